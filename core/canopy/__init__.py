@@ -1,0 +1,1 @@
+"""From points and surfaces to ground and canopy heights."""

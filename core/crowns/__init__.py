@@ -1,0 +1,1 @@
+"""From treetops to crown segments, outlines and the tree table."""

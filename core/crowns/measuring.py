@@ -1,0 +1,83 @@
+"""From what a detector found to the tree table: outlines, areas, heights and the edge flag."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..detectors.method import Detection
+from ..detectors.scene import Scene
+from ..geometry.planar import point_inside
+from ..geometry.shapes import Shapes
+from ..grid import Grid
+from ..jit import kernel
+from .outlines import trace_crowns
+from .trees import Trees
+
+
+def measure_trees(
+    found: Detection,
+    scene: Scene,
+    which: np.ndarray | None = None,
+    whole: Grid | None = None,
+    smooth: bool = False,
+) -> Trees:
+    """The table of the trees at the indices `which`, less any whose top the mask forbids.
+
+    Positions are reckoned on the `whole` grid where it is given, so that they agree exactly between tiles.
+    """
+    which = np.arange(len(found.rows)) if which is None else which
+    which = which[scene.allowed[found.rows[which], found.cols[which]]]
+    if found.labels is not None:
+        which = which[found.labels[found.rows[which], found.cols[which]] == which + 1]
+    rows, cols = found.rows[which].astype(np.int64), found.cols[which].astype(np.int64)
+    grid, (top, left) = (whole, scene.window[:2]) if whole else (scene.grid, (0, 0))
+    peaks = np.full(scene.valid.shape, np.nan, np.float32) if scene.peaks is None else scene.peaks
+    x, y = grid.centre(rows + top, cols + left)
+
+    if found.labels is not None:
+        traced, cells, highest, edge = trace_crowns(found.labels, rows, cols, scene.valid, peaks, smooth)
+        outlines = traced.mapped(lambda col, row: grid.corner(row + top, col + left))
+        area = cells * scene.cell**2
+    elif found.outlines is not None:
+        outlines = found.outlines.take(which)
+        local = outlines.mapped(lambda x, y: scene.grid.locate(x, y)[::-1])
+        highest, edge = _look_inside(
+            local.xy, local.ring_starts, local.shape_starts, local.bounds(), scene.valid, peaks
+        )
+        area, highest = outlines.areas(), np.fmax(highest, peaks[rows, cols])
+    else:
+        outlines, area = Shapes.points(x, y), np.full(len(x), np.nan)
+        highest, edge = peaks[rows, cols], np.zeros(len(x), bool)
+
+    height = highest if scene.bands else peaks[rows, cols]
+    if found.heights is not None:
+        height = found.heights[which]
+    score = np.full(len(x), np.nan) if found.score is None else found.score[which]
+    columns = {name: column[which] for name, column in found.columns.items()}
+    return Trees(x, y, height.astype(float), area, score.astype(float), edge, outlines, columns)
+
+
+@kernel
+def _look_inside(
+    xy: np.ndarray,
+    ring_starts: np.ndarray,
+    shape_starts: np.ndarray,
+    bounds: np.ndarray,
+    valid: np.ndarray,
+    peaks: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For outlines in columns and rows: the highest peak in each, and whether it covers a void."""
+    highest = np.full(len(bounds), np.nan, np.float32)
+    edge = np.zeros(len(bounds), np.bool_)
+    for i in range(len(bounds)):
+        rings = ring_starts[shape_starts[i] : shape_starts[i + 1] + 1]
+        for row in range(int(np.floor(bounds[i, 1])), int(np.ceil(bounds[i, 3]))):
+            for col in range(int(np.floor(bounds[i, 0])), int(np.ceil(bounds[i, 2]))):
+                void = not (0 <= row < valid.shape[0] and 0 <= col < valid.shape[1] and valid[row, col])
+                higher = not void and not np.isnan(peaks[row, col]) and not peaks[row, col] <= highest[i]
+                if (void or higher) and point_inside(xy, rings, col + 0.5, row + 0.5):
+                    if void:
+                        edge[i] = True
+                    else:
+                        highest[i] = peaks[row, col]
+    return highest, edge

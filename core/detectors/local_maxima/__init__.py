@@ -1,0 +1,62 @@
+"""Local maxima of a smoothed surface, with watershed crowns."""
+
+from ...imagery.index_names import INDICES
+from ...parameters import Parameter
+from ..declaration import Detector, working_cell
+
+DETECTOR = Detector(
+    name="local_maxima",
+    algorithm="localmaxima",
+    title="Local maxima",
+    help=(
+        "Smooths the canopy, takes every cell that is the highest in its window as a treetop, and grows "
+        "crowns downhill from the tops. The fastest method, and hard to beat on a canopy height model."
+    ),
+    citation=(
+        "Popescu and Wynne (2004), Photogrammetric Engineering & Remote Sensing 70:589–604; "
+        "Meyer and Beucher (1990), Journal of Visual Communication and Image Representation 1:21–46."
+    ),
+    kinds=("chm", "photo"),
+    implementation="method:LocalMaxima",
+    tags=("watershed", "variable window"),
+    parameters=(
+        Parameter(
+            "smoothing", "Smoothing", {"chm": 0.3, "photo": 1.2},
+            "The standard deviation of a Gaussian blur. More merges branches, and then small trees.",
+            unit="m", limits=(0.0, 20.0), search={"chm": (0.0, 0.8), "photo": (0.3, 2.5)},
+        ),
+        Parameter(
+            "window", "Window diameter", {"chm": 2.0, "photo": 4.0},
+            "A top is the highest point of a circle this wide, before the growth with height is added.",
+            unit="m", limits=(0.0, 60.0), search={"chm": (0.5, 4.0), "photo": (1.0, 8.0)},
+        ),
+        Parameter(
+            "window_growth", "Window growth with height", 0.04,
+            "Metres added to the window's diameter for each metre of height.",
+            unit="m/m", limits=(0.0, 0.5), search=(0.0, 0.12), kinds=("chm",),
+        ),
+        Parameter(
+            "min_height", "Lowest tree", 2.0, "Nothing lower is a tree or part of a crown.",
+            unit="m", limits=(0.0, 100.0),
+        ),
+        Parameter(
+            "max_radius", "Largest crown radius", 8.0, "No crown reaches further from its top.",
+            unit="m", limits=(0.1, 50.0), search={"photo": (2.0, 8.0)},
+        ),
+        Parameter(
+            "crown_base", "Crown base", 0.5,
+            "A crown ends where the surface falls below this share of its top.",
+            limits=(0.0, 0.99), search=(0.2, 0.8), advanced=True,
+        ),
+        Parameter(
+            "index", "Vegetation index", "auto", "The surface that is searched in a photo.",
+            choices=("auto", *INDICES), kinds=("photo",), advanced=True,
+        ),
+        Parameter(
+            "threshold", "Lowest index of a crown", None,
+            "Lower values are not trees. Left empty, it is found from the photo.",
+            limits=(-1e6, 1e6), kinds=("photo",), advanced=True,
+        ),
+        working_cell({"chm": 0.5, "photo": 0.4}),
+    ),
+)  # fmt: skip

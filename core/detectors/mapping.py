@@ -1,0 +1,54 @@
+"""Runs a detector over a whole raster, tile by tile."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..crowns.measuring import measure_trees
+from ..crowns.trees import Trees
+from ..errors import CrownwiseError
+from ..job import Job
+from ..tiles import Tile, plan_tiles, run_tasks
+from .method import Method
+from .scene import Source
+
+
+def map_trees(
+    source: Source, method: Method[Any], job: Job, *, min_height: float = 0.0, smooth: bool = False
+) -> Iterator[Trees]:
+    """The trees of a raster in reading order, one row of tiles at a time. `method` must be `adapted`.
+
+    A tree belongs to the tile that holds its top, so tiling changes neither the trees nor their order.
+    """
+    if source.mask and not source.mask.any_positive():
+        raise CrownwiseError(
+            f"The mask {source.mask.name} is empty: no cell is 1, so no tree is allowed anywhere."
+        )
+    native = source.grid.cell
+    source = source.at(method.cell_for(native))
+    if source.grid.cell != native:
+        job.info(f"Working in cells of {source.grid.cell:g} m; the input has {native:.3g} m.")
+    margin = source.grid.cells_in(method.margin(source.grid.cell)) + 1
+    tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
+    results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
+    for _, row in itertools.groupby(zip(tiles, results), key=lambda pair: pair[0].place[0]):
+        if parts := [trees for _, trees in row if trees]:
+            yield Trees.join(parts).in_reading_order(source.grid)
+
+
+def _trees_of_tile(
+    source: Source, method: Method[Any], min_height: float, smooth: bool, tile: Tile
+) -> Trees | None:
+    scene = source.scene(tile.padded)
+    if scene is None or not scene.allowed.any():
+        return None
+    found = method.detect(method.prepare(scene))
+    owned = tile.core.holds(found.rows + scene.window.row, found.cols + scene.window.col)
+    trees = measure_trees(found, scene, np.flatnonzero(owned), source.grid, smooth)
+    too_low = trees.height < min_height
+    return trees.take(~too_low) if too_low.any() else trees

@@ -1,0 +1,93 @@
+"""What a detector implements, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ..fields import Field
+from ..geometry.shapes import Shapes
+from ..io.model_files import Entry
+from ..job import Job
+from ..parameters import Settings
+from .declaration import Detector
+from .scene import Scene, Source
+
+Prepared = TypeVar("Prepared")
+
+
+@dataclass(frozen=True)
+class Detection:
+    """The trees of one scene, by the cells of their tops. No two tops share a cell.
+
+    Crowns are `labels` (int32, i + 1 on the cells of tree i), or else `outlines` in the frame's metres.
+    `heights` defaults to the unsmoothed height at the top or, for a photo, the highest in the crown.
+    """
+
+    rows: np.ndarray
+    cols: np.ndarray
+    score: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    outlines: Shapes | None = None
+    heights: np.ndarray | None = None
+    # Values for the method's `extra_fields`, and for `crown_d_m` if it measures that its own way.
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Method(ABC, Generic[Prepared]):
+    """A detector with its settings, and whatever it has `learned` that no parameter can hold.
+
+    It never changes once made, so that threads can share it, and it pickles.
+    """
+
+    # The settings that `prepare` depends on besides the cell size. Training caches by them.
+    prepared_by: tuple[str, ...] = ()
+
+    def __init__(self, detector: Detector, kind: str, settings: Settings, learned: Any = None) -> None:
+        self.detector, self.kind, self.settings, self.learned = detector, kind, settings, learned
+
+    def changed(self, learned: Any = None, **settings: Any) -> Method[Prepared]:
+        """The same method with some settings, or what it has learned, replaced."""
+        kept = self.learned if learned is None else learned
+        return self.detector.method(self.kind, {**self.settings, **settings}, kept)
+
+    def cell_for(self, native: float) -> float:
+        """The cell size to work in, for input of cell size `native`."""
+        wanted = self.settings["working_cell"] or native
+        return wanted if wanted > 1.1 * native else native
+
+    def adapted(self, source: Source, job: Job) -> Method[Prepared]:
+        """The method with whatever it estimates once from the whole raster filled in.
+
+        `source` is as the user gave it; `source.at(self.cell_for(source.grid.cell))` is what `prepare` gets.
+        """
+        return self
+
+    @property
+    def extra_fields(self) -> Sequence[Field]:
+        return ()
+
+    @abstractmethod
+    def margin(self, cell: float) -> float:
+        """The metres around a tile that decide the trees in it, crowns included."""
+
+    @abstractmethod
+    def prepare(self, scene: Scene) -> Prepared:
+        """The part of the work that most settings do not affect."""
+
+    @abstractmethod
+    def detect(self, prepared: Prepared, crowns: bool = True) -> Detection:
+        """Finds the trees. Without `crowns` it may skip drawing them, but the tops must be the same."""
+
+    def saved(self) -> Any:
+        """`learned` as a model file holds it: dictionaries, lists, arrays and numbers."""
+        return self.learned
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Any:
+        """`learned` from a model file, checked in full."""
+        return None

@@ -1,0 +1,40 @@
+"""The columns of layers, and those that every tree has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from .job import Job
+
+
+class Field(NamedTuple):
+    """`kind` is `real`, `integer`, `boolean`, `text`, `date`, `time` or `datetime`."""
+
+    name: str
+    kind: str = "real"
+    alias: str = ""
+
+
+TREE_FIELDS = (
+    Field("tree_id", "integer", "Tree"),
+    Field("x", alias="Top x"),
+    Field("y", alias="Top y"),
+    Field("height_m", alias="Height (m)"),
+    Field("crown_m2", alias="Crown area (m²)"),
+    Field("crown_d_m", alias="Crown diameter (m)"),
+    Field("score", alias="Detection score"),
+    Field("edge", "integer", "Cut by the data's border"),
+)
+
+# Optional, and 1 where absent: what one row counts for in a stand's sums.
+STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
+
+
+def with_computed(own: Iterable[Field], computed: Sequence[Field], job: Job) -> list[Field]:
+    """An input's fields followed by computed ones, which replace any of the same name."""
+    names = {field.name.lower() for field in computed}
+    own = list(own)
+    if replaced := [field.name for field in own if field.name.lower() in names]:
+        job.info(f"Computed values replace the input's own fields of the same name: {', '.join(replaced)}.")
+    return [field for field in own if field.name.lower() not in names] + list(computed)

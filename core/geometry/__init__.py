@@ -1,0 +1,1 @@
+"""Many points or polygons at once, as flat arrays."""

@@ -1,0 +1,26 @@
+"""The vegetation indices: what each is called, how it is computed, and the bands that it needs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Index(NamedTuple):
+    formula: str
+    bands: tuple[str, ...]
+
+
+_VISIBLE = ("red", "green", "blue")
+
+INDICES = {
+    "ndvi": Index("(NIR − red) / (NIR + red)", ("nir", "red")),
+    "nir_minus_red": Index("NIR − red", ("nir", "red")),
+    "green_minus_red": Index("green − red", ("green", "red")),
+    "nir": Index("NIR", ("nir",)),
+    "green": Index("green", ("green",)),
+    "excess_green": Index("(2·green − red − blue) / (red + green + blue)", _VISIBLE),
+    "green_red_ratio": Index("green / red", ("green", "red")),
+    "ngrdi": Index("(green − red) / (green + red)", ("green", "red")),
+    "hue": Index("hue in degrees, with green at 120", _VISIBLE),
+    "brightness": Index("the mean of all bands", ()),
+}

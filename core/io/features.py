@@ -1,0 +1,111 @@
+"""Rows of a vector layer or a table, held as columns, and what all such sources have in common."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import CrownwiseError, listing
+from ..fields import Field
+from ..geometry.shapes import Shapes
+from ..geometry.wkb import from_wkb
+from ..grid import Bounds
+from ..job import Job
+from .frames import Frame
+from .numbers import parse_numbers
+
+BATCH_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Features:
+    """Columns are lists or arrays, in which None and NaN are NULL. Geometries are WKB in `crs`."""
+
+    columns: Mapping[str, Any]
+    geometries: list[bytes | None]
+    crs: str = ""
+    source: str = ""
+
+    def __len__(self) -> int:
+        return len(self.geometries)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as floats, NaN where empty. Numbers stored as text are read; other text is refused."""
+        values = self.columns[name]
+        if not isinstance(values, np.ndarray) and any(isinstance(value, str) for value in values):
+            return parse_numbers(values, f"Field {name} of {self.source}")
+        return np.array(values, float)
+
+    def texts(self, name: str) -> list[str]:
+        """A column as trimmed text, empty where NULL."""
+        return [_as_text(value) for value in self.columns[name]]
+
+    def shapes(self, frame: Frame) -> Shapes:
+        """The geometries in a frame's metres."""
+        return from_wkb(self.geometries).mapped(lambda x, y: frame.to_metres(x, y, self.crs))
+
+    def tops(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """Where each tree stands, in a frame's metres: at its `x` and `y`, or else its centroid.
+
+        `x` and `y` count only where they lie on the geometry, which a reprojected layer's do not.
+        """
+        shapes = from_wkb(self.geometries)
+        x, y = shapes.centroids()
+        names = {name.lower(): name for name in self.columns}
+        if "x" in names and "y" in names and shapes.areas().any():
+            top_x, top_y = self.numbers(names["x"]), self.numbers(names["y"])
+            west, south, east, north = shapes.bounds().T
+            near = (abs(top_x - x) <= east - west) & (abs(top_y - y) <= north - south)
+            x, y = np.where(near, top_x, x), np.where(near, top_y, y)
+        return frame.to_metres(x, y, self.crs)
+
+
+class Layer(ABC):
+    """A source of features. `geometry` is `point`, `polygon`, `line` or `none`."""
+
+    name: str
+    fields: list[Field]
+    geometry: str
+    crs: str
+    count: int
+    bounds: Bounds
+    paths: tuple[str, ...]
+
+    @abstractmethod
+    def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:
+        """All features, some rows at a time, with the fields `names` or else all of them."""
+
+    def read(self, names: Iterable[str] | None = None) -> Features:
+        """All features at once, for layers that are small."""
+        names = [field.name for field in self.fields] if names is None else list(names)
+        empty = Features({name: [] for name in names}, [], self.crs, self.name)
+        return next(self.batches(names, self.count + 1), empty)
+
+    def find(self, *candidates: str) -> str | None:
+        """The layer's own spelling of the first of these fields that it has."""
+        exact = {field.name: field.name for field in self.fields}
+        loose = {field.name.strip().lower(): field.name for field in self.fields}
+        spellings = (exact.get(name) or loose.get(name.strip().lower()) for name in candidates)
+        return next(filter(None, spellings), None)
+
+    def require(self, name: str, cure: str = "") -> str:
+        """The layer's own spelling of a field that it must have."""
+        if found := self.find(name):
+            return found
+        names = listing((field.name for field in self.fields), 30) or "none"
+        raise CrownwiseError(f"{self.name} has no field {name}. Its fields are: {names}. {cure}".strip())
+
+    def frame(self, job: Job) -> Frame:
+        """The frame to work in where this layer is the main input."""
+        return Frame.of(self.crs, self.bounds, self.name, job) if self.count else Frame(self.crs, self.crs)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.15g}"
+    return "" if value is None else str(value).strip()

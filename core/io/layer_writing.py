@@ -1,0 +1,127 @@
+"""Writes vector layers, in the format that the file's ending names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from osgeo import gdal, ogr
+
+from ..errors import CrownwiseError
+from ..fields import Field
+from .features import Layer
+from .frames import spatial_reference
+from .gdal_errors import writing
+from .geopackage import GeoPackageRows
+from .layers import OGR_TYPES, OgrLayer
+
+_GEOMETRY_TYPES = {
+    "point": ogr.wkbPoint,
+    "polygon": ogr.wkbPolygon,
+    "line": ogr.wkbUnknown,
+    "none": ogr.wkbNone,
+}
+_DRIVERS = {"gpkg": "GPKG", "shp": "ESRI Shapefile", "geojson": "GeoJSON", "json": "GeoJSON", "csv": "CSV"}
+_LAYER_OPTIONS = {"ESRI Shapefile": ["ENCODING=UTF-8"], "CSV": ["WRITE_BOM=YES"]}
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class LayerWriter:
+    """Made by `create_layer`."""
+
+    def __init__(self, rows: GeoPackageRows, fields: Sequence[Field], guard_formulas: bool) -> None:
+        self._rows, self._fields, self._guard_formulas = rows, fields, guard_formulas
+
+    def write(self, columns: Mapping[str, Any], geometries: Sequence[bytes | None]) -> None:
+        """Adds rows, given a column for each field and WKB in the layer's CRS. None and NaN are NULL."""
+        self._rows.insert([self._cells(field, columns[field.name]) for field in self._fields], geometries)
+
+    def _cells(self, field: Field, values: Any) -> list[Any]:
+        cells = values.tolist() if isinstance(values, np.ndarray) else list(map(_plain, values))
+        if field.kind in ("date", "datetime"):
+            return [cell and cell.replace("/", "-").replace(" ", "T") for cell in cells]
+        if field.kind == "text" and self._guard_formulas:
+            return [cell and _as_text(cell) for cell in cells]
+        return cells
+
+
+@contextmanager
+def create_layer(
+    path: str | Path, fields: Sequence[Field], geometry: str | Layer, crs: str
+) -> Iterator[LayerWriter]:
+    """A new file of one layer, whose `geometry` is `point`, `polygon`, `none`, or that of a layer being copied.
+
+    Every format starts as a GeoPackage, which is by far the fastest to fill.
+    """
+    path = Path(path)
+    driver = _driver_for(path)
+    package = path if driver == "GPKG" else path.with_name(path.name + ".gpkg")
+    guard = driver == "CSV"
+    _create_package(
+        package, path.stem, [f._replace(name=_as_text(f.name)) if guard else f for f in fields], geometry, crs
+    )
+    with GeoPackageRows(package) as rows:
+        yield LayerWriter(rows, fields, guard)
+    if package != path:
+        with writing(path.name):
+            options = _LAYER_OPTIONS.get(driver, [])
+            gdal.VectorTranslate(str(path), str(package), format=driver, layerCreationOptions=options)
+        package.unlink()
+
+
+def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: str | Layer, crs: str) -> None:
+    taken = {field.name.lower() for field in fields}
+    options = [f"FID={_free_name('fid', taken)}", f"GEOMETRY_NAME={_free_name('geom', taken)}"]
+    table = (
+        f"layer_{name}" if not name[:1].isalnum() or name.lower().startswith(("gpkg", "sqlite_")) else name
+    )
+    path.unlink(missing_ok=True)
+    with writing(path.name):
+        dataset = ogr.GetDriverByName("GPKG").CreateDataSource(str(path))
+        reference = spatial_reference(crs or 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
+        layer = dataset.CreateLayer(table, reference, _geometry_type(geometry), options)
+        for field in fields:
+            definition = ogr.FieldDefn(
+                field.name, ogr.OFTString if field.kind == "time" else OGR_TYPES[field.kind]
+            )
+            if field.kind == "boolean":
+                definition.SetSubType(ogr.OFSTBoolean)
+            layer.CreateField(definition)
+        del layer, dataset
+
+
+def _geometry_type(geometry: str | Layer) -> int:
+    if isinstance(geometry, OgrLayer):
+        return geometry.ogr_type
+    return int(_GEOMETRY_TYPES[geometry if isinstance(geometry, str) else geometry.geometry])
+
+
+def _driver_for(path: Path) -> str:
+    ending = path.suffix.lower().lstrip(".")
+    if ending in _DRIVERS:
+        return _DRIVERS[ending]
+    for driver in map(gdal.GetDriver, range(gdal.GetDriverCount())):
+        facts = driver.GetMetadata()
+        if (
+            "DCAP_VECTOR" in facts
+            and "DCAP_CREATE" in facts
+            and ending in facts.get("DMD_EXTENSIONS", "").split()
+        ):
+            return str(driver.ShortName)
+    raise CrownwiseError(f"{path.name} does not end like a vector file. Name the output .gpkg.")
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    return _free_name(name + "_", taken) if name in taken else name
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _as_text(cell: str) -> str:
+    return "'" + cell if cell.startswith(_FORMULA_STARTS) else cell

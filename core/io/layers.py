@@ -1,0 +1,136 @@
+"""Opens vector layers and tables for reading."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from osgeo import gdal, ogr
+
+from ..errors import CrownwiseError
+from ..fields import Field
+from ..job import Job
+from .features import BATCH_ROWS, Features, Layer
+from .gdal_errors import gdal_errors, reading
+from .tables import TABLE_ENDINGS, Table, read_table
+
+OGR_TYPES = {
+    "real": ogr.OFTReal,
+    "integer": ogr.OFTInteger64,
+    "boolean": ogr.OFTInteger,
+    "text": ogr.OFTString,
+    "date": ogr.OFTDate,
+    "time": ogr.OFTTime,
+    "datetime": ogr.OFTDateTime,
+}
+_GETTERS = {"real": "GetFieldAsDouble", "integer": "GetFieldAsInteger64", "boolean": "GetFieldAsInteger"}
+_SPREADSHEETS = (".xlsx", ".xls", ".ods")
+
+
+def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") -> Layer:
+    """Opens a file's first layer or the named one. `crs` overrides the file's own."""
+    path, ending = str(path), Path(path).suffix.lower()
+    if ending in TABLE_ENDINGS:
+        return read_table(path, crs, job)
+    source = OgrLayer(path, layer, crs)
+    if ending in _SPREADSHEETS:
+        cells = source.read()
+        rows = [list(row) for row in zip(*map(cells.texts, cells.columns))]
+        titled = not all(name.startswith("Field") for name in cells.columns)
+        return Table(path, [list(cells.columns)] * titled + rows, crs)
+    return source
+
+
+class OgrLayer(Layer):
+    """Any layer that GDAL reads, streamed from its file."""
+
+    def __init__(self, path: str, layer: str, crs: str) -> None:
+        self._path, self._layer, self.name = path, layer, Path(path).name
+        dataset, source = self._open()
+        with reading(self.name):
+            self.paths = tuple(dataset.GetFileList() or ())
+            self.fields = [Field(field.GetName(), _kind(field)) for field in source.schema]
+            reference = source.GetSpatialRef()
+            undefined = reference is None or reference.GetName().startswith("Undefined")
+            self.crs = crs or ("" if undefined else reference.ExportToWkt())
+            self.count = source.GetFeatureCount()
+            self.geometry = _geometry_kind(source)
+            self.ogr_type: int = ogr.GT_GetLinear(source.GetGeomType())
+            # Shapefiles and GeoJSON mix single and multiple polygons, which a GeoPackage layer may not.
+            self._promote = self.geometry == "polygon" and dataset.GetDriver().ShortName != "GPKG"
+            if self._promote:
+                has_z, has_m = ogr.GT_HasZ(self.ogr_type), ogr.GT_HasM(self.ogr_type)
+                self.ogr_type = ogr.GT_SetModifier(ogr.wkbMultiPolygon, has_z, has_m)
+            extent = (
+                source.GetExtent(can_return_null=True) if self.count and self.geometry != "none" else None
+            )
+            west, east, south, north = extent or (0.0, 0.0, 0.0, 0.0)
+            self.bounds = west, south, east, north
+
+    def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:
+        wanted = {field.name for field in self.fields} if names is None else set(names)
+        getters = [
+            (field.name, index, getattr(ogr.Feature, _GETTERS.get(field.kind, "GetFieldAsString")))
+            for index, field in enumerate(self.fields)
+            if field.name in wanted
+        ]
+        _dataset, source = self._open()
+        source.SetIgnoredFields([field.name for field in self.fields if field.name not in wanted])
+        features = iter(source.GetNextFeature, None)
+        while True:
+            columns: dict[str, list[Any]] = {name: [] for name, _, _ in getters}
+            geometries = []
+            with reading(self.name):
+                for feature in itertools.islice(features, rows):
+                    for name, index, get in getters:
+                        # NULL reads as 0 or as nothing, so only those need a second look.
+                        value = get(feature, index)
+                        columns[name].append(value if value or feature.IsFieldSetAndNotNull(index) else None)
+                    geometries.append(_wkb(feature.GetGeometryRef(), self._promote))
+            if geometries:
+                yield Features(columns, geometries, self.crs, self.name)
+            if len(geometries) < rows:
+                return
+
+    def _open(self) -> tuple[gdal.Dataset, ogr.Layer]:
+        cure = "Check the path, and that QGIS can show it."
+        with gdal_errors(f"{self.name} could not be opened as a vector layer", cure):
+            dataset = gdal.OpenEx(self._path, gdal.OF_VECTOR | gdal.OF_VERBOSE_ERROR)
+            source = dataset.GetLayer(self._layer or 0)
+        if source is None:
+            raise CrownwiseError(f"{self.name} holds no vector layer {self._layer}".strip() + f". {cure}")
+        return dataset, source
+
+
+def _kind(field: ogr.FieldDefn) -> str:
+    if field.GetType() == ogr.OFTInteger:
+        return "boolean" if field.GetSubType() == ogr.OFSTBoolean else "integer"
+    return next((kind for kind, code in OGR_TYPES.items() if code == field.GetType()), "text")
+
+
+def _geometry_kind(source: ogr.Layer) -> str:
+    code = source.GetGeomType()
+    if ogr.GT_Flatten(code) == ogr.wkbUnknown:
+        codes = (shape.GetGeometryType() for feature in source if (shape := feature.GetGeometryRef()))
+        code = next(codes, ogr.wkbNone)
+    name = ogr.GeometryTypeToName(code).lower()
+    kinds = {
+        "point": "point",
+        "polygon": "polygon",
+        "surface": "polygon",
+        "collection": "polygon",
+        "none": "none",
+    }
+    return next((kind for word, kind in kinds.items() if word in name), "line")
+
+
+def _wkb(geometry: ogr.Geometry | None, promote: bool) -> bytes | None:
+    if geometry is None or geometry.IsEmpty():
+        return None
+    if promote:
+        geometry = ogr.ForceToMultiPolygon(geometry)
+    elif geometry.HasCurveGeometry():
+        geometry = geometry.GetLinearGeometry()
+    return bytes(geometry.ExportToIsoWkb(ogr.wkbNDR))

@@ -1,0 +1,175 @@
+"""A raster as methods see it: square north-up cells in metres, and one validity mask."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grid import Bounds, Grid, Window
+from ..tiles import plan_tiles
+from .frames import Frame, same_crs
+from .raster_files import RasterFile
+
+Transform = tuple[float, float, float, float, float, float]
+
+# Cells are resampled in pieces of this size, which bounds the pixels in memory.
+_PIECE = 256
+# Reprojection is exact on a lattice this many cells apart, and bilinear in between.
+_LATTICE = 32
+# Beyond about this many pixels along a cell, more add time but no information.
+_PIXELS_PER_CELL = 4
+
+
+class Block(NamedTuple):
+    """`values` is float32 (band, row, column) and 0 where not `valid`.
+
+    `peaks` is the first band's highest pixel in each cell, which averaging would blunt.
+    """
+
+    values: np.ndarray
+    valid: np.ndarray
+    peaks: np.ndarray
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Made by `open_raster`. It holds no data, may be read from any thread, and pickles.
+
+    `kind` is `chm` or `elevation` (metres), `photo` (0 black, 1 white) or `mask`.
+    """
+
+    file: RasterFile
+    kind: str
+    bands: tuple[str, ...]
+    crs: str
+    transform: Transform
+    frame: Frame
+    grid: Grid
+    filled_pixels: tuple[Window, ...]
+    # Every file that it reads from, such as the tiles of a mosaic.
+    paths: tuple[str, ...]
+    # The file's own value that a photo delivers as 1.
+    white: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    def at(self, cell: float) -> Raster:
+        """The same raster, delivered in cells of another size."""
+        if math.isclose(cell, self.grid.cell, rel_tol=1e-6):
+            return self
+        rows, cols = (math.ceil(n * self.grid.cell / cell - 1e-6) for n in self.grid.extent.shape)
+        return replace(self, grid=replace(self.grid, cell=cell, rows=rows, cols=cols))
+
+    def onto(self, grid: Grid, frame: Frame) -> Raster:
+        """The same raster, delivered on another input's grid."""
+        return replace(self, grid=grid, frame=frame, crs=self.crs or frame.crs)
+
+    def filled(self) -> list[Window]:
+        """Windows of the grid that together hold all the data."""
+        boxes = (
+            self.frame.bounds_in_metres(pixel_bounds(w, self.transform), self.crs) for w in self.filled_pixels
+        )
+        slack = 1e-6 * self.grid.cell
+        windows = (self.grid.window((w + slack, s + slack, e - slack, n - slack)) for w, s, e, n in boxes)
+        return [inside for window in windows if (inside := window & self.grid.extent).cells]
+
+    def read(self, window: Window) -> Block:
+        """The cells of a window. Those beyond the raster are void."""
+        if self._offset is not None:
+            row, col = self._offset
+            values, valid = self.file.read(window._replace(row=window.row + row, col=window.col + col))
+            return Block(values, valid, values[0])
+        values = np.zeros((len(self.bands), *window.shape), np.float32)
+        valid, peaks = np.zeros(window.shape, bool), np.zeros(window.shape, np.float32)
+        for piece, _, _ in plan_tiles(window, _PIECE, 0):
+            rows, cols = piece.within(window)
+            values[:, rows, cols], valid[rows, cols], peaks[rows, cols] = self._resample(piece)
+        return Block(values, valid, peaks)
+
+    def sample_windows(self, count: int, size: int) -> list[Window]:
+        """Up to `count` windows with data, spread over the raster, and the same on every run."""
+        with_data = (
+            w for w in spread_windows(self.grid.extent, self.filled(), size) if self.read(w).valid.any()
+        )
+        return sorted(window for _, window in zip(range(count), with_data))
+
+    def any_positive(self) -> bool:
+        """Whether any cell is above 0. It stops reading at the first that is."""
+        windows = spread_windows(self.grid.extent, self.filled(), 4 * _PIECE)
+        return any(self.read(window).values.max() > 0 for window in windows)
+
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        """Pixel rows and columns moved by one cell down (first column) and one across (second)."""
+        rows, cols = self._to_pixels(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
+        return np.array([rows[1:] - rows[0], cols[1:] - cols[0]])
+
+    @functools.cached_property
+    def _offset(self) -> tuple[int, int] | None:
+        """Where cell (0, 0) lies among the pixels, if cells and pixels coincide."""
+        if not same_crs(self.crs, self.frame.plane):
+            return None
+        rows, cols = np.array([[0, self.grid.rows, 0], [0, 0, self.grid.cols]], float)
+        shifts = np.array(self._to_pixels(rows, cols)) - (rows, cols)
+        whole = np.round(shifts[:, :1])
+        return (int(whole[0, 0]), int(whole[1, 0])) if np.abs(shifts - whole).max() < 0.01 else None
+
+    def _to_pixels(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.frame.from_metres(*self.grid.corner(rows, cols), self.crs)
+        x0, a, b, y0, c, d = self.transform
+        x, y, determinant = x - x0, y - y0, a * d - b * c
+        return (a * y - c * x) / determinant, (d * x - b * y) / determinant
+
+    def _cell_centres_in_pixels(self, window: Window) -> list[np.ndarray]:
+        # The lattice is tied to the grid, not to the window, so that tiling changes nothing.
+        down = (np.arange(window.row, window.bottom) + 0.5) / _LATTICE
+        across = (np.arange(window.col, window.right) + 0.5) / _LATTICE
+        knots = [np.arange(math.floor(axis[0]), math.floor(axis[-1]) + 2) for axis in (down, across)]
+        i, j = np.floor(down).astype(int) - knots[0][0], np.floor(across).astype(int) - knots[1][0]
+        rows, cols = np.meshgrid(*(_LATTICE * axis for axis in knots), indexing="ij")
+        centres = []
+        for lattice in self._to_pixels(rows, cols):
+            lines = lattice[i] + (lattice[i + 1] - lattice[i]) * (down % 1)[:, None]
+            positions = lines[:, j] + (lines[:, j + 1] - lines[:, j]) * (across % 1)
+            # Rounding to a binary fraction keeps shifts exact, and aligned cells free of rounding noise.
+            centres.append(np.round(positions * 4096, out=np.empty(window.shape)) / 4096)
+        return centres
+
+    def _resample(self, window: Window) -> Block:
+        from .resampling import average_boxes
+
+        box = np.round(np.hypot(*self._steps.T) * 4096) / 4096
+        stride = max(int(box.min() // _PIXELS_PER_CELL), 1)
+        height, width = np.maximum(box / stride, 1.0)
+        rows, cols = (centres / stride for centres in self._cell_centres_in_pixels(window))
+        pixels = Window.between(
+            math.floor(rows.min() - height),
+            math.floor(cols.min() - width),
+            math.ceil(rows.max() + height),
+            math.ceil(cols.max() + width),
+        )
+        values, valid = self.file.read(pixels, stride)
+        return Block(*average_boxes(values, valid, rows - pixels.row, cols - pixels.col, height, width))
+
+
+def pixel_bounds(window: Window, transform: Sequence[float]) -> Bounds:
+    """The bounds of a window of pixels, in the file's own CRS."""
+    x0, a, b, y0, c, d = transform
+    corners = [(row, col) for row in (window.row, window.bottom) for col in (window.col, window.right)]
+    x, y = zip(*((x0 + a * col + b * row, y0 + c * col + d * row) for row, col in corners))
+    return min(x), min(y), max(x), max(y)
+
+
+def spread_windows(extent: Window, filled: Sequence[Window], size: int) -> Iterator[Window]:
+    """Every filled window of `size`, in an order of which any first few lie well apart."""
+    tiles = plan_tiles(extent, size, 0, filled)
+    golden_order = np.argsort(np.arange(len(tiles)) * (math.sqrt(5) - 1) / 2 % 1)
+    # Whole windows first: slivers along an edge say little.
+    return iter(sorted((tiles[i].core for i in golden_order), key=lambda core: 2 * core.cells < size**2))

@@ -1,0 +1,163 @@
+"""Delimited text as spreadsheets save it."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from osgeo import ogr
+
+from ..errors import CrownwiseError
+from ..fields import Field
+from ..geometry.shapes import Shapes
+from ..geometry.wkb import from_wkb, to_wkb
+from ..job import Job
+from .features import BATCH_ROWS, Features, Layer
+from .frames import spatial_reference
+from .gdal_errors import gdal_errors
+from .numbers import decimal_marks, parse_numbers
+
+TABLE_ENDINGS = (".csv", ".tsv", ".txt")
+
+_EASTINGS, _NORTHINGS = ("x", "easting", "east", "x_m", "xcoord"), ("y", "northing", "north", "y_m", "ycoord")
+_LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
+
+
+class Table(Layer):
+    """A table in memory. Columns named x and y, longitude and latitude, or WKT give its geometry."""
+
+    def __init__(self, path: str, rows: list[list[str]], crs: str) -> None:
+        self.name, self.paths, self.crs = Path(path).name, (path,), crs
+        header, records = _header_and_records(rows, self.name)
+        self.count = len(records)
+        texts = {name: [record[i] for record in records] for i, name in enumerate(header)}
+        # Columns that can be read only one way settle those that could be read either way.
+        certain = {marks for column in texts.values() if len(marks := decimal_marks(column)) == 1}
+        mark = certain.pop() if len(certain) == 1 else ""
+        typed = [_typed(name, column, mark) for name, column in texts.items()]
+        self.fields = [field for field, _ in typed]
+        self._columns = {field.name: values for field, values in typed}
+        self._geometries = self._locate()
+        shapes = from_wkb(self._geometries)
+        self.geometry = "none" if not len(shapes.xy) else "polygon" if shapes.areas().any() else "point"
+        corners = shapes.xy if len(shapes.xy) else np.zeros((1, 2))
+        (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+        self.bounds = west, south, east, north
+
+    def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:
+        wanted = list(self._columns if names is None else names)
+        for start in range(0, self.count, rows):
+            columns = {name: self._columns[name][start : start + rows] for name in wanted}
+            yield Features(columns, self._geometries[start : start + rows], self.crs, self.name)
+
+    def _locate(self) -> list[bytes | None]:
+        cells = Features(self._columns, [], source=self.name)
+        if outline := self.find("wkt"):
+            self.fields = [field for field in self.fields if field.name != outline]
+            with gdal_errors(
+                f"Field {outline} of {self.name} is not all WKT", "Correct or empty those cells."
+            ):
+                shapes = [ogr.CreateGeometryFromWkt(text) if text else None for text in cells.texts(outline)]
+            del self._columns[outline]
+            return [shape and bytes(shape.GetLinearGeometry().ExportToIsoWkb(ogr.wkbNDR)) for shape in shapes]
+        east, north = self.find(*_EASTINGS), self.find(*_NORTHINGS)
+        if not (east and north):
+            east, north = self.find(*_LONGITUDES), self.find(*_LATITUDES)
+            if not (east and north):
+                return [None] * self.count
+            self.crs = self.crs or spatial_reference("EPSG:4326").ExportToWkt()
+        x, y = cells.numbers(east), cells.numbers(north)
+        return [
+            point if known else None for point, known in zip(to_wkb(Shapes.points(x, y)), np.isfinite(x + y))
+        ]
+
+
+def read_table(path: str, crs: str, job: Job) -> Table:
+    """Reads delimited text, whatever its encoding, separator and decimal mark."""
+    name = Path(path).name
+    try:
+        text = _decoded(Path(path).read_bytes(), name, job)
+        text = re.sub(r"\A\"?sep=.\"?\s*[\r\n]", "", text)
+        readings = {
+            mark: list(csv.reader(io.StringIO(text, newline=None), delimiter=mark)) for mark in "\t;|,"
+        }
+    except OSError as error:
+        raise CrownwiseError(f"{name} could not be opened ({error.strerror}). Check the path.") from None
+    except (csv.Error, UnicodeError) as error:
+        raise CrownwiseError(
+            f"{name} is not a readable table ({error}). Save it again as CSV UTF-8."
+        ) from None
+    separator = max(readings, key=lambda mark: _regularity(readings[mark]))
+    return Table(path, readings[separator], crs)
+
+
+def _decoded(data: bytes, name: str, job: Job) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig").rstrip("\x1a")
+    except UnicodeDecodeError:
+        job.warn(
+            f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as CSV UTF-8."
+        )
+        return data.decode("cp1252", "replace")
+
+
+def _regularity(rows: list[list[str]]) -> int:
+    """How many rows share the commonest width, where that is more than one column."""
+    widths = Counter(len(row) for row in rows if any(row)).most_common(1)
+    return widths[0][1] if widths and widths[0][0] > 1 else 0
+
+
+def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]]:
+    """Drops titles above the header, and empty rows and columns."""
+    lines = [(n, cells) for n, row in enumerate(rows, 1) if any(cells := [cell.strip() for cell in row])]
+    if not lines:
+        raise CrownwiseError(f"{name} is empty. It needs a row of column names, and a row for each record.")
+    filled = [sum(map(bool, cells)) for _, cells in lines]
+    first = next(
+        i for i, count in enumerate(filled) if count >= min(2, max(filled)) and 2 * count > max(filled)
+    )
+    header = lines[first][1]
+    records = []
+    for number, cells in lines[first + 1 :]:
+        if any(cells[len(header) :]):
+            raise CrownwiseError(
+                f"Line {number} of {name} has {len(cells)} values under {len(header)} column names. "
+                "Put quotes around values that hold the separator, such as decimal commas."
+            )
+        if cells != header:
+            records.append(cells + [""] * (len(header) - len(cells)))
+    used = [i for i, title in enumerate(header) if title or any(record[i] for record in records)]
+    titles = [header[i] or f"field_{i + 1}" for i in used]
+    if twice := [title for title, count in Counter(map(str.lower, titles)).items() if count > 1]:
+        raise CrownwiseError(f"{name} has two columns named {twice[0]}. Rename one of them.")
+    return titles, [[record[i] for i in used] for record in records]
+
+
+def _typed(name: str, texts: list[str], decimal_mark: str) -> tuple[Field, list[Any]]:
+    """Numbers where the whole column is numbers. Codes such as 007 stay text."""
+    as_text = Field(name, "text"), [text or None for text in texts]
+    if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts):
+        return as_text
+    try:
+        numbers = parse_numbers(texts, name, decimal_mark)
+    except CrownwiseError:
+        # Asking this column for numbers raises the error again, and until then it does no harm.
+        return as_text
+    if np.isnan(numbers).all():
+        return as_text
+    if all(np.isnan(number) or re.fullmatch(r"[+-]?\d+", text) for text, number in zip(texts, numbers)):
+        return Field(name, "integer"), [None if np.isnan(number) else int(number) for number in numbers]
+    return Field(name), numbers.tolist()

@@ -1,0 +1,1 @@
+"""Statistical tools shared by everything that is fitted to field data."""
