@@ -1,0 +1,1 @@
+"""Checks results against reference trees, real or simulated."""

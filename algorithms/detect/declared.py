@@ -1,0 +1,105 @@
+"""The algorithm of a declared detector, made from its declaration."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from ...core.detectors import detectors
+from ...core.detectors.declaration import Detector
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+if TYPE_CHECKING:
+    from ...core.detectors.method import Method
+    from ...core.detectors.scene import Source
+
+_INPUT_LABELS = {("chm",): "Canopy height model", ("photo",): "Aerial photo"}
+
+
+def source_parameters(kinds: tuple[str, ...] = ("chm", "photo")) -> list[p.Definition]:
+    """INPUT, with the heights and the mask that may go with it."""
+    heights = p.raster(
+        "CHM", "Canopy height model for the photo", "Adds heights to a photo's trees.", optional=True
+    )
+    mask_help = "Trees are sought only where this raster is 1."
+    return [
+        p.raster("INPUT", _INPUT_LABELS.get(kinds, "Canopy height model or aerial photo")),
+        *([heights] if "photo" in kinds else []),
+        p.raster("MASK", "Tree mask", mask_help, optional=True, advanced=True),
+    ]
+
+
+def read_source(call: Call) -> Source:
+    from ...core.detectors.scene import Source
+
+    return Source(
+        call.raster("INPUT"), call.optional_raster("CHM", "chm"), call.optional_raster("MASK", "mask")
+    )
+
+
+def tree_outputs() -> list[p.Definition]:
+    smooth_help = (
+        "Cuts the corners of the cells. Crowns still never overlap, and their areas stay those of the cells."
+    )
+    return [
+        p.switch("SMOOTH_OUTLINES", "Smooth the outlines", False, smooth_help, advanced=True),
+        p.layer_output("OUTPUT", "Crowns", "polygon"),
+        p.layer_output("TOPS", "Treetops", "point", optional=True),
+    ]
+
+
+def write_detection(call: Call, source: Source, method: Method[Any], min_height: float) -> dict[str, Any]:
+    """Maps the trees of an adapted method into the outputs of `tree_outputs`."""
+    from ...core.detectors.mapping import map_trees
+    from ...core.io.tree_writing import write_trees
+
+    crowns = call.output("OUTPUT", "crowns", method.extra_fields)
+    tops = call.optional_output("TOPS", "tops", method.extra_fields)
+    trees = map_trees(
+        source, method, call.job.part(0.05, 1), min_height=min_height, smooth=call.value("SMOOTH_OUTLINES")
+    )
+    return {"TREE_COUNT": write_trees(trees, source.frame, crowns, tops, call.job, method.extra_fields)}
+
+
+def tree_count() -> Any:
+    return p.number_output("TREE_COUNT", "Number of trees")
+
+
+class DeclaredAlgorithm(Algorithm):
+    """Subclass it, with `detector=`, only for a detector that has further inputs or outputs."""
+
+    detector: ClassVar[Detector]
+
+    def __init_subclass__(cls, detector: Detector) -> None:
+        cls.detector, cls.id_, cls.title = detector, detector.algorithm, detector.title
+        cls.help_, cls.citation = detector.help, detector.citation
+        cls.keywords = ("detect", "crown", "treetop", "segmentation", *detector.tags)
+
+    def parameters(self) -> list[Any]:
+        kinds = self.detector.kinds
+        return [
+            *source_parameters(kinds),
+            *map(p.declared, self.detector.parameters),
+            *(p.raster_reading() if "photo" in kinds else [p.input_kind(), p.z_unit(), p.pixel_size()]),
+            *p.tiling(),
+            *tree_outputs(),
+            tree_count(),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        source = read_source(call)
+        method = self.method(call, source)
+        return write_detection(call, source, method, method.settings.get("min_height") or 0.0)
+
+    def method(self, call: Call, source: Source) -> Method[Any]:
+        """The detector as the user set it, adapted to the input."""
+        method = self.detector.method(source.kind, call.settings(self.detector.parameters))
+        return method.adapted(source, call.job.part(0, 0.05))
+
+
+def declared_algorithms() -> Iterator[type[Algorithm]]:
+    for detector in detectors().values():
+        if detector.algorithm:
+            yield type(detector.algorithm, (DeclaredAlgorithm,), {"__module__": __name__}, detector=detector)

@@ -1,0 +1,158 @@
+"""One run of an algorithm: its parameters as the core wants them, and its outputs as QGIS wants them."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qgis.core import QgsProcessingAlgorithm, QgsProcessingContext, QgsProcessingFeedback, QgsProcessingUtils
+
+from ...core.errors import CrownwiseError
+from ...core.fields import Field
+from ...core.io.bands import COLOURS
+from ...core.io.outputs import Outputs
+from ...core.job import DEFAULT_TILE_SIZE, Feedback, Job
+from ...core.parameters import Parameter
+from .destinations import Destination
+from .qt import is_null
+from .sources import raster_source, vector_source
+
+if TYPE_CHECKING:
+    from ...core.io.features import Layer
+    from ...core.io.rasters import Raster
+
+
+class _QgisFeedback(Feedback):
+    def __init__(self, feedback: QgsProcessingFeedback) -> None:
+        self._feedback = feedback
+
+    def info(self, message: str) -> None:
+        self._feedback.pushInfo(message)
+
+    def warn(self, message: str) -> None:
+        self._feedback.pushWarning(f"Warning: {message}")
+
+    def progress(self, fraction: float) -> None:
+        self._feedback.setProgress(100 * fraction)
+
+    def cancelled(self) -> bool:
+        return self._feedback.isCanceled()
+
+
+class Call:
+    """Inputs that were left empty come back as None, and so do outputs that were not asked for."""
+
+    def __init__(
+        self,
+        algorithm: QgsProcessingAlgorithm,
+        parameters: dict[str, Any],
+        context: QgsProcessingContext,
+        feedback: QgsProcessingFeedback | None,
+    ) -> None:
+        self.algorithm, self.parameters, self.context = algorithm, parameters, context
+        self.feedback = feedback or QgsProcessingFeedback()
+        threads, tile_size = self.value("THREADS") or 0, self.value("TILE_SIZE") or DEFAULT_TILE_SIZE
+        self.job = Job(_QgisFeedback(self.feedback), threads, tile_size, self.value("SCHEDULER") or "")
+        self._outputs = Outputs()
+        self._destinations: list[Destination] = []
+        self._scratch = Path()
+
+    def run(self, execute: Callable[[Call], dict[str, Any] | None]) -> dict[str, Any]:
+        """Runs `execute`, and publishes its outputs only if it ends well."""
+        scratch = tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
+        self._scratch = Path(scratch)
+        try:
+            with self._outputs:
+                values = execute(self) or {}
+                self.job.advance(1.0)
+            return {**values, **{d.name: d.deliver() for d in self._destinations if d.written}}
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def given(self, name: str) -> bool:
+        value = self.parameters.get(name)
+        return not is_null(value) and value != "" and self.algorithm.parameterDefinition(name) is not None
+
+    def value(self, name: str) -> Any:
+        """A number, switch, choice, field name, text or file name; its default where not given."""
+        definition = self.algorithm.parameterDefinition(name)
+        if definition is None or not self.given(name):
+            return (
+                None
+                if definition is None or is_null(definition.defaultValue())
+                else definition.defaultValue()
+            )
+        arguments = self.parameters, name, self.context
+        if definition.type() == "number":
+            number = self.algorithm.parameterAsDouble(*arguments)
+            return round(number) if definition.dataType() == definition.Type.Integer else number
+        if definition.type() == "boolean":
+            return self.algorithm.parameterAsBoolean(*arguments)
+        if definition.type() == "enum":
+            return self.algorithm.parameterAsEnumString(*arguments)
+        return self.algorithm.parameterAsString(*arguments) or None
+
+    def settings(self, parameters: Iterable[Parameter]) -> dict[str, Any]:
+        """The values of declared parameters, by their names in the core."""
+        return {parameter.name: self.value(parameter.name.upper()) for parameter in parameters}
+
+    def file(self, name: str) -> str | None:
+        """The path of an input file, which no output may then replace."""
+        if path := self.value(name):
+            self.protect([path])
+        return path
+
+    def raster(self, name: str, kind: str = "auto") -> Raster:
+        """An input raster. Band numbers, CELL_SIZE and INPUT_KIND speak of INPUT, and Z_UNIT of all heights."""
+        from ...core.io.raster_opening import RasterOptions, open_raster
+
+        path, crs = raster_source(self, name)
+        main = name == "INPUT"
+        bands = {colour: n for colour in COLOURS if main and (n := self.value(f"{colour.upper()}_BAND"))}
+        options = RasterOptions(self.value("Z_UNIT") or "auto", bands, self.value("CELL_SIZE"), crs)
+        stated = self.value("INPUT_KIND") if main and kind == "auto" else None
+        raster = open_raster(path, stated or kind, self.job, options)
+        self.protect(raster.paths)
+        return raster
+
+    def optional_raster(self, name: str, kind: str = "auto") -> Raster | None:
+        return self.raster(name, kind) if self.given(name) else None
+
+    def layer(self, name: str) -> Layer:
+        """An input vector layer or table, with its selection and filter applied."""
+        from ...core.io.layers import open_layer
+
+        source = vector_source(self, name)
+        layer = open_layer(source.path, self.job, layer=source.layer, crs=source.crs)
+        layer.name = source.name
+        self.protect([*layer.paths, source.original])
+        return layer
+
+    def optional_layer(self, name: str) -> Layer | None:
+        return self.layer(name) if self.given(name) else None
+
+    def protect(self, paths: Iterable[str | Path]) -> None:
+        """Names input files, so that an output that would replace one is refused."""
+        self._outputs.protect(paths)
+
+    def output(self, name: str, style: str = "", fields: Sequence[Field] = (), title: str = "") -> Path:
+        """Where the core is to write an output. A layer loads with the named style and these aliases."""
+        if path := self.optional_output(name, style, fields, title):
+            return path
+        raise CrownwiseError(f"{name} is empty. Give a file to write, or TEMPORARY_OUTPUT.")
+
+    def optional_output(
+        self, name: str, style: str = "", fields: Sequence[Field] = (), title: str = ""
+    ) -> Path | None:
+        destination = Destination(self, name, style, fields, title)
+        if not destination.target:
+            return None
+        self._destinations.append(destination)
+        return destination.stage(self._outputs)
+
+    def scratch(self, name: str) -> Path:
+        """A path for a file that is needed only during this run."""
+        return self._scratch / name

@@ -1,0 +1,100 @@
+"""Finds the file behind a QGIS layer, or writes one where the core could not see what the user sees."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeatureRequest,
+    QgsFeatureSink,
+    QgsProcessingFeatureSource,
+    QgsProcessingFeatureSourceDefinition,
+    QgsProviderRegistry,
+    QgsVectorFileWriter,
+)
+
+from ...core.errors import CrownwiseError
+
+if TYPE_CHECKING:
+    from .call import Call
+
+
+class VectorSource(NamedTuple):
+    path: str
+    layer: str
+    crs: str
+    name: str
+    # The user's own file, where `path` is a copy.
+    original: str
+
+
+def raster_source(call: Call, name: str) -> tuple[str, str]:
+    """The path of a raster input, and the CRS that the project gives it, if any."""
+    if path := _plain_path(call, name):
+        return path, ""
+    layer = call.algorithm.parameterAsRasterLayer(call.parameters, name, call.context)
+    if layer is None:
+        raise CrownwiseError(
+            f"{name} ({call.parameters.get(name)}) is not a raster that exists. Check the path."
+        )
+    if layer.providerType() != "gdal":
+        raise CrownwiseError(f"{layer.name()} is not a raster file. Export it as a GeoTIFF first.")
+    return layer.source(), _assigned_crs(layer)
+
+
+def vector_source(call: Call, name: str) -> VectorSource:
+    if path := _plain_path(call, name):
+        return VectorSource(path, "", "", Path(path).name, path)
+    layer = call.algorithm.parameterAsVectorLayer(call.parameters, name, call.context)
+    source = call.algorithm.parameterAsSource(call.parameters, name, call.context)
+    if source is None:
+        raise CrownwiseError(
+            f"{name} ({call.parameters.get(name)}) is not a layer that exists. Check the path."
+        )
+    parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source()) if layer else {}
+    path = parts.get("path") or ""
+    if layer and _is_whole_file(layer, call.parameters[name]) and not parts.get("layerId"):
+        return VectorSource(path, parts.get("layerName") or "", _assigned_crs(layer), layer.name(), path)
+    copy = str(call.scratch(f"{name}.gpkg"))
+    _export(source, copy, call)
+    return VectorSource(copy, "", "", source.sourceName(), path)
+
+
+def _plain_path(call: Call, name: str) -> str:
+    """The input if it is a file's path. QGIS need not open that, which is slow and rewrites a VRT."""
+    value = call.parameters.get(name)
+    try:
+        return value if isinstance(value, str) and Path(value).is_file() else ""
+    except OSError:
+        return ""
+
+
+def _assigned_crs(layer: Any) -> str:
+    crs: QgsCoordinateReferenceSystem = layer.crs()
+    return crs.toWkt() if crs.isValid() and crs != layer.dataProvider().crs() else ""
+
+
+def _is_whole_file(layer: Any, value: Any) -> bool:
+    narrowed = isinstance(value, QgsProcessingFeatureSourceDefinition) and (
+        value.selectedFeaturesOnly or value.featureLimit >= 0 or getattr(value, "filterExpression", "")
+    )
+    altered = layer.subsetString() or layer.isModified() or layer.fields() != layer.dataProvider().fields()
+    return layer.providerType() == "ogr" and not narrowed and not altered
+
+
+def _export(source: QgsProcessingFeatureSource, path: str, call: Call) -> None:
+    options = QgsVectorFileWriter.SaveVectorOptions()
+    options.driverName, options.layerOptions = "GPKG", ["SPATIAL_INDEX=NO", "FID=crownwise_row"]
+    writer = QgsVectorFileWriter.create(
+        path, source.fields(), source.wkbType(), source.sourceCrs(), call.context.transformContext(), options
+    )
+    unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+    for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
+        call.job.check()
+        if not writer.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
+            raise CrownwiseError(
+                f"{source.sourceName()} could not be read ({writer.errorMessage()}). Save it to a file."
+            )
+    del writer

@@ -1,0 +1,1 @@
+"""Measures trees, and sums them to stands."""

@@ -1,0 +1,1 @@
+"""Makes the rasters and clouds that detectors work on."""

@@ -1,0 +1,1 @@
+"""Accuracy and speed, measured through `scripts/run` as a user would get them."""

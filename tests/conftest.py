@@ -1,0 +1,60 @@
+"""Fixtures for all tests. `scripts/test` makes the checkout importable as `crownwise`."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import Log, QgisLog
+
+from crownwise.core.job import Job
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# No deadline, since a first example may compile kernels.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def job():
+    """A job whose messages are kept in `job.feedback.text`."""
+    return Job(Log())
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the reference data is not beside the checkout, in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def provider(qgis_app):
+    from crownwise.algorithms.provider import Provider
+
+    provider = Provider()
+    qgis_app.processingRegistry().addProvider(provider)
+    return provider
+
+
+@pytest.fixture(scope="session")
+def run(provider, qgis_processing):
+    """Runs an algorithm in QGIS: `run("detecttrees", INPUT=…)`. The results gain the `log` as text."""
+    import processing
+
+    def run(algorithm, **parameters):
+        log = QgisLog()
+        parameters = {
+            name: str(value) if isinstance(value, Path) else value for name, value in parameters.items()
+        }
+        results = processing.run(f"crownwise:{algorithm}", parameters, feedback=log)
+        return {**results, "log": "\n".join(log.lines)}
+
+    return run
