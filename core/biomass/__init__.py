@@ -1,0 +1,1 @@
+"""Biomass of single trees: published equations, species tables, and models fitted to plots."""
