@@ -1,0 +1,71 @@
+"""Forests predict as scikit-learn does, and survive any model file."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import ensemble
+
+from crownwise.core.errors import CrownwiseError
+from crownwise.core.io.model_files import Entry
+from crownwise.core.learning.forest import Forest
+
+SAMPLES, FRESH = np.random.default_rng(0).normal(size=(2, 300, 4)).round(1)
+SIGNAL = SAMPLES[:, 0] * SAMPLES[:, 1] + SAMPLES[:, 2]
+SMALL = Forest.of(ensemble.RandomForestRegressor(3, max_depth=3, random_state=0).fit(SAMPLES, SIGNAL))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "target"),
+    [
+        (ensemble.RandomForestRegressor(10), SIGNAL),
+        (ensemble.RandomForestRegressor(2), np.ones(300)),
+        (ensemble.ExtraTreesRegressor(10), SIGNAL),
+        (ensemble.RandomForestClassifier(10, class_weight="balanced"), np.digitize(SIGNAL, [-1, 1])),
+        (ensemble.HistGradientBoostingRegressor(max_iter=8), SIGNAL),
+        (ensemble.HistGradientBoostingRegressor(max_iter=8, loss="poisson"), SIGNAL**2),
+        (ensemble.HistGradientBoostingClassifier(max_iter=8), SIGNAL > 0),
+        (ensemble.HistGradientBoostingClassifier(max_iter=8), np.digitize(SIGNAL, [-1, 1])),
+    ],
+)
+def test_a_saved_forest_predicts_as_scikit_learn_does(estimator, target):
+    estimator.set_params(random_state=0).fit(SAMPLES, target)
+    expected = getattr(estimator, "predict_proba", estimator.predict)(FRESH)
+    forest = Forest.of(estimator)
+    restored = Forest.restored(Entry.of(forest.saved()), 4, forest.outputs)
+    np.testing.assert_allclose(forest.predict(FRESH), expected, atol=1e-5)
+    np.testing.assert_array_equal(restored.predict(FRESH), forest.predict(FRESH))
+
+
+def test_missing_values_go_where_boosting_sent_them():
+    samples = np.where(SIGNAL[:, None] > 1, [np.nan, 1, 1, 1], 1) * SAMPLES
+    estimator = ensemble.HistGradientBoostingRegressor(max_iter=8).fit(samples, SIGNAL)
+    np.testing.assert_allclose(Forest.of(estimator).predict(samples), estimator.predict(samples), atol=1e-5)
+
+
+def test_a_tree_that_loops_is_refused():
+    looping = {
+        "trees": 1,
+        "features": [-1, 0, -1],
+        "thresholds": [0],
+        "missing_left": [0],
+        "leaves": [[0], [0]],
+    }
+    with pytest.raises(CrownwiseError, match="whole trees"):
+        Forest.restored(Entry.of({**SMALL.saved(), **looping}), 4)
+
+
+@given(
+    st.sampled_from(sorted(SMALL.saved())), st.integers(0, 99), st.integers(-3, 6) | st.floats() | st.none()
+)
+def test_a_mutated_forest_is_refused_or_predicts_numbers(key, position, value):
+    entry = Entry.of(SMALL.saved())
+    if isinstance(values := entry.value[key], list):
+        values[position % len(values)] = value
+    else:
+        entry.value[key] = value
+    try:
+        outcome = np.isfinite(Forest.restored(entry, 4).predict(FRESH)).all()
+    except CrownwiseError as error:
+        outcome = "is damaged" in str(error)
+    assert outcome
