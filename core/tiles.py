@@ -6,10 +6,10 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from . import limits
+from .cluster import open_cluster
 from .errors import CrownwiseError
 from .grid import Window
 from .job import Job
@@ -69,35 +69,29 @@ def run_tasks(
     Only a few tasks run ahead of the consumer, so memory stays flat while writing overlaps computing.
     On a cluster the function must pickle, and every worker must see `files`.
     """
-    with _executor(job, list(files)) as (executor, workers):
+    with open_cluster(job, list(files)) if job.scheduler else _Threads(job.workers) as pool:
         waiting = iter(tasks)
-        ahead = itertools.islice(waiting, _TASKS_AHEAD_PER_WORKER * workers)
-        running = deque(executor.submit(function, task) for task in ahead)
+        ahead = itertools.islice(waiting, _TASKS_AHEAD_PER_WORKER * pool.workers)
+        running = deque(pool.submit(function, task) for task in ahead)
         for done in range(len(tasks)):
-            result = _await(running.popleft(), job)
-            running.extend(executor.submit(function, task) for task in itertools.islice(waiting, 1))
+            job.check()
+            while not futures.wait([running[0]], _POLL_SECONDS).done:
+                job.check()
+                pool.check()
+            result = running.popleft().result()
+            running.extend(pool.submit(function, task) for task in itertools.islice(waiting, 1))
             job.advance((done + 1) / len(tasks))
             yield result
 
 
-def _await(future: futures.Future[Result], job: Job) -> Result:
-    job.check()
-    while not futures.wait([future], _POLL_SECONDS).done:
-        job.check()
-    return future.result()
+class _Threads(futures.ThreadPoolExecutor):
+    def __init__(self, workers: int) -> None:
+        super().__init__(workers, thread_name_prefix="crownwise")
+        self.workers = workers
 
+    def check(self) -> None:
+        """Threads, unlike a cluster's workers, cannot go missing."""
 
-@contextmanager
-def _executor(job: Job, files: list[str]) -> Iterator[tuple[Any, int]]:
-    if job.scheduler:
-        from .cluster import cluster_executor
-
-        with cluster_executor(job, files) as cluster:
-            yield cluster
-        return
-    threads = futures.ThreadPoolExecutor(job.workers, thread_name_prefix="crownwise")
-    try:
-        yield threads, job.workers
-    finally:
+    def __exit__(self, *exception: object) -> None:
         # A task that is compiling cannot be interrupted, and the user should not have to wait for it.
-        threads.shutdown(wait=False, cancel_futures=True)
+        self.shutdown(wait=False, cancel_futures=True)

@@ -45,7 +45,8 @@ class RasterOptions:
 def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | None = None) -> Raster:
     """Opens a raster of the given `kind`, where `auto` means a `chm` or a `photo`."""
     options = options or RasterOptions()
-    path, name = str(path), Path(path).name
+    # Absolute, since a cluster's workers have a working folder of their own.
+    path, name = str(Path(path).absolute() if Path(path).exists() else path), Path(path).name
     dataset = _open_dataset(path)
     crs = options.crs or dataset.GetProjection()
     transform = _geotransform(dataset, name, options.pixel_size)
