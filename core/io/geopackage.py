@@ -14,6 +14,8 @@ import numpy as np
 
 from ..errors import CrownwiseError
 from ..geometry.wkb import from_wkb
+from . import rtree
+from .features import BATCH_ROWS
 from .gdal_errors import WRITE_CURE
 
 # The least that any SQLite allows in one statement.
@@ -26,6 +28,7 @@ class GeoPackageRows:
     def __init__(self, path: Path) -> None:
         self._name, self._count = path.name, 0
         self._extent = np.full(4, np.nan)
+        self._indexed: list[tuple[np.ndarray, np.ndarray]] = []
         with self._writing():
             self._db = sqlite3.connect(path, isolation_level=None)
             # A file that is not finished is thrown away, so it needs no journal.
@@ -47,7 +50,7 @@ class GeoPackageRows:
         self._count += len(ids)
         with self._writing():
             if self._index:
-                self._add_to_index(ids, geometries)
+                self._note_bounds(ids, geometries)
                 columns = [[wkb and self._header + wkb for wkb in geometries], *columns]
             self._insert(self._table, [ids.tolist(), *columns])
 
@@ -62,12 +65,13 @@ class GeoPackageRows:
         finally:
             self._db.close()
 
-    def _add_to_index(self, ids: np.ndarray, geometries: Sequence[bytes | None]) -> None:
+    def _note_bounds(self, ids: np.ndarray, geometries: Sequence[bytes | None]) -> None:
         bounds = from_wkb(geometries).bounds()
         known = np.isfinite(bounds[:, 0])
         self._extent[:2] = np.fmin.reduce([self._extent[:2], np.fmin.reduce(bounds[:, :2], initial=np.nan)])
         self._extent[2:] = np.fmax.reduce([self._extent[2:], np.fmax.reduce(bounds[:, 2:], initial=np.nan)])
-        self._insert(self._index, [ids[known].tolist(), *bounds[known].T[[0, 2, 1, 3]].tolist()])
+        if known.any():
+            self._indexed.append((ids[known], rtree.rounded_outwards(bounds[known])))
 
     def _insert(self, table: str, columns: list[list[Any]]) -> None:
         # Many rows to a statement, since each statement has to win the GIL back from the tile threads.
@@ -82,7 +86,22 @@ class GeoPackageRows:
             rows = ",".join([row] * (len(chunk) // width))
             self._db.execute(" ".join(["INSERT INTO", _quoted(table), "VALUES", rows]), chunk)
 
+    def _write_index(self) -> None:
+        nodes = f"{self._index}_node"
+        (empty_root,) = self._db.execute(" ".join(["SELECT data FROM", _quoted(nodes)])).fetchone()
+        self._db.execute(" ".join(["DELETE FROM", _quoted(nodes)]))
+        ids, boxes = map(np.concatenate, zip(*self._indexed))
+        for depth, level in enumerate(rtree.pack(ids, boxes, len(empty_root))):
+            self._insert(nodes, [level.numbers.tolist(), level.blobs])
+            for start in range(0, len(level.children), BATCH_ROWS):
+                links = [
+                    column[start : start + BATCH_ROWS].tolist() for column in (level.children, level.holders)
+                ]
+                self._insert(f"{self._index}_{'parent' if depth else 'rowid'}", links)
+
     def _finish(self) -> None:
+        if self._indexed:
+            self._write_index()
         for _, sql in self._triggers:
             self._db.execute(sql)
         extent = self._extent.tolist()
