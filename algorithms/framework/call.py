@@ -89,6 +89,9 @@ class Call:
         if definition.type() == "number":
             number = self.algorithm.parameterAsDouble(*arguments)
             return round(number) if definition.dataType() == definition.Type.Integer else number
+        if definition.type() == "band":
+            # The dialog's "not set" is -1.
+            return max(self.algorithm.parameterAsInt(*arguments), 0) or None
         if definition.type() == "boolean":
             return self.algorithm.parameterAsBoolean(*arguments)
         if definition.type() == "enum":

@@ -6,6 +6,22 @@ import numpy as np
 
 from ..jit import kernel
 
+RIM_REACH = 3
+
+
+def on_rim(valid: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Which tops adjoin a void of 3 × 3 cells or more. Such a top is only where the data ends on a slope.
+
+    Single missing cells, which are common inside crowns, do not count.
+    """
+    near = np.arange(2 * RIM_REACH + 1)
+    around = np.pad(valid, RIM_REACH)[rows[:, None, None] + near[:, None], cols[:, None, None] + near]
+    rim = np.zeros(len(rows), bool)
+    doubtful = np.flatnonzero(~around.all(axis=(1, 2)))
+    blocks = np.lib.stride_tricks.sliding_window_view(around[doubtful], (3, 3), axis=(1, 2))
+    rim[doubtful] = ~blocks.any(axis=(3, 4)).all(axis=(1, 2))
+    return rim
+
 
 @kernel
 def find_maxima(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..crowns.maxima import RIM_REACH, on_rim
 from ..crowns.measuring import measure_trees
 from ..crowns.trees import Trees
 from ..errors import CrownwiseError
@@ -33,7 +34,7 @@ def map_trees(
     source = source.at(method.cell_for(native))
     if source.grid.cell != native:
         job.info(f"Working in cells of {source.grid.cell:g} m; the input has {native:.3g} m.")
-    margin = source.grid.cells_in(method.margin(source.grid.cell)) + 1
+    margin = source.grid.cells_in(method.margin(source.grid.cell)) + RIM_REACH
     tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
     results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
     for _, row in itertools.groupby(zip(tiles, results), key=lambda pair: pair[0].place[0]):
@@ -49,6 +50,8 @@ def _trees_of_tile(
         return None
     found = method.detect(method.prepare(scene))
     owned = tile.core.holds(found.rows + scene.window.row, found.cols + scene.window.col)
+    if source.kind == "chm":
+        owned &= ~on_rim(scene.valid, found.rows, found.cols)
     trees = measure_trees(found, scene, np.flatnonzero(owned), source.grid, smooth)
     too_low = trees.height < min_height
     return trees.take(~too_low) if too_low.any() else trees
