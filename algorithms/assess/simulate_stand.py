@@ -1,0 +1,96 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.simulation.scenarios import DEFAULT_SUN, LOWEST_SUN, SCENARIOS, SMALLEST_SIZE, Sun
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+_BY_SCENARIO = "Left empty, it suits the scenario."
+
+
+class SimulateStand(Algorithm):
+    id_ = "simulatestand"
+    title = "Simulate a stand"
+    help_ = (
+        "Makes up a forest whose every tree is known, with its point cloud, canopy height model, photo and "
+        "field plots. Use it to try the tools without data of your own. Real forests are harder, so do not "
+        "take accuracy here as a promise.\n\n"
+        + "\n\n".join(f"{name}: {scenario.description}." for name, scenario in SCENARIOS.items())
+    )
+    citation = (
+        "Zhang (2015), Single Tree Detection from Airborne Laser Scanning Data: A Stochastic Approach, "
+        "PhD dissertation, York University."
+    )
+    keywords = ("synthetic", "sample data", "demo", "test", "lidar", "photo")
+    needs = ("laspy", "lazrs")
+
+    def parameters(self) -> list[Any]:
+        def setting(name: str, label: str, default: float | None, low: float, high: float, help: str) -> Any:
+            return p.number(name, label, default, help, low=low, high=high, advanced=True)
+
+        surface_help = "Imitates a drone's image matching: one smoothed surface, with no ground class."
+        outlines_help = "Writes the true trees as circles of their crown diameter, not as points."
+        return [
+            p.choice("SCENARIO", "Scenario", SCENARIOS, "mixed", "The kind of forest."),
+            p.number("SIZE", "Side of the square (m)", None, _BY_SCENARIO, low=SMALLEST_SIZE, high=2000),
+            setting("PULSES", "Pulses per m²", None, 0.1, 500, _BY_SCENARIO),
+            p.switch("SURFACE_ONLY", "Photogrammetric cloud", False, surface_help, advanced=True),
+            setting("CHM_CELL", "Cell size of the heights (m)", None, 0.05, 5, _BY_SCENARIO),
+            setting("PHOTO_CELL", "Cell size of the photo (m)", None, 0.02, 5, _BY_SCENARIO),
+            setting("SUN_AZIMUTH", "Sun azimuth (°)", DEFAULT_SUN.azimuth, 0, 360, "Clockwise from north."),
+            setting(
+                "SUN_ELEVATION",
+                "Sun elevation (°)",
+                DEFAULT_SUN.elevation,
+                LOWEST_SUN,
+                90,
+                "Above the horizon.",
+            ),
+            setting("PLOT_RADIUS", "Plot radius (m)", None, 1, 100, _BY_SCENARIO),
+            p.switch("TREE_OUTLINES", "True trees as outlines", False, outlines_help, advanced=True),
+            p.seed(),
+            p.file_output(
+                "OUTPUT",
+                "Point cloud",
+                "LAZ files (*.laz);;LAS files (*.las)",
+                optional=True,
+                by_default=True,
+            ),
+            p.raster_output("CHM", "Canopy height model", optional=True, by_default=True),
+            p.raster_output("PHOTO", "Photo", optional=True, by_default=True),
+            p.layer_output("TREES", "True trees", "any", optional=True, by_default=True),
+            p.layer_output("PLOTS", "Field plots", "polygon", optional=True, by_default=True),
+        ]
+
+    def execute(self, call: Call) -> None:
+        from ...core.errors import CrownwiseError
+        from ...core.simulation import files
+        from ...core.simulation.growing import simulate_stand
+        from ...core.simulation.plots import field_plots
+
+        cloud, chm, photo, trees, plot_layer = outputs = (
+            call.optional_output("OUTPUT"),
+            call.optional_output("CHM", "chm"),
+            call.optional_output("PHOTO"),
+            call.optional_output("TREES", fields=files.STEM_FIELDS),
+            call.optional_output("PLOTS", fields=files.PLOT_FIELDS),
+        )
+        if not any(outputs):
+            raise CrownwiseError("Nothing is to be written. Give OUTPUT, CHM, PHOTO, TREES or PLOTS.")
+        job, value = call.job, call.value
+        stand = simulate_stand(value("SCENARIO"), value("SIZE"), value("SEED"))
+        plots = field_plots(stand, value("PLOT_RADIUS"))
+        job.info(f"Simulated {len(stand):,} trees on {stand.size**2 / 1e4:g} ha, with {len(plots.x)} plots.")
+        if photo:
+            sun = Sun(value("SUN_AZIMUTH"), value("SUN_ELEVATION"))
+            files.write_photo(stand, photo, job.part(0, 0.35), value("PHOTO_CELL"), sun)
+        if cloud:
+            files.write_cloud(stand, cloud, job.part(0.35, 0.75), value("PULSES"), value("SURFACE_ONLY"))
+        if chm:
+            files.write_chm(stand, chm, job.part(0.75, 0.95), value("CHM_CELL"))
+        if trees:
+            files.write_stems(stand, plots, trees, value("TREE_OUTLINES"))
+        if plot_layer:
+            files.write_plots(plots, plot_layer)

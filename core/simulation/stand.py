@@ -1,0 +1,104 @@
+"""A simulated stand: the truth from which its cloud, its rasters and its plots are made."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..grid import Grid
+from .scenarios import SCENARIOS, Scenario
+from .species import SPECIES
+
+CRS = "EPSG:32632"
+# Every stand has its upper left corner here.
+WEST, NORTH = 500_000.0, 5_000_000.0
+
+_NOISE_PERIOD = 128
+
+
+class Branches(NamedTuple):
+    """Gaussian bumps on crowns. Tree i owns those from `starts[i]` to `starts[i + 1]`."""
+
+    starts: np.ndarray
+    # Rows of metres east and north of the stem, height and standard deviation.
+    bumps: np.ndarray
+
+
+@dataclass(frozen=True)
+class Stand:
+    """A square of `size` metres, with one array for each column of its trees. NaN is unknown."""
+
+    scenario: str
+    size: float
+    seed: int
+    x: np.ndarray
+    y: np.ndarray
+    height_m: np.ndarray
+    crown_d_m: np.ndarray
+    dbh_cm: np.ndarray
+    # Indices into `SPECIES`.
+    kind: np.ndarray
+    # Rows of depth and taper (see `Species`), how far the outline is from round, and its turn in radians.
+    form: np.ndarray
+    branches: Branches
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def survey(self) -> Scenario:
+        return SCENARIOS[self.scenario]
+
+    @property
+    def species(self) -> np.ndarray:
+        return trait("name", self.kind)
+
+    @property
+    def group(self) -> np.ndarray:
+        return trait("group", self.kind)
+
+    @property
+    def agb_kg(self) -> np.ndarray:
+        return np.exp(trait("b0", self.kind) + trait("b1", self.kind) * np.log(self.dbh_cm))
+
+    def grid(self, cell: float) -> Grid:
+        cells = max(round(self.size / cell), 1)
+        return Grid(WEST, NORTH, cell, cells, cells)
+
+    def ground(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The elevation of the terrain: a slope of about 14% with gentle swells."""
+        east, south = x - WEST, NORTH - y
+        swells = 1.5 * np.sin(east / 23 + self.seed) * np.cos(south / 31)
+        return 800 + 0.12 * east - 0.07 * south + swells
+
+
+def trait(name: str, kind: np.ndarray) -> np.ndarray:
+    """One field of `Species` for each index into `SPECIES`."""
+    return np.array([getattr(species, name) for species in SPECIES])[kind]
+
+
+def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
+    """Random numbers of their own for each product and block, so that none depends on another."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *place])
+
+
+def patches(seed: int, purpose: str, metres: float, x: Any, y: Any) -> np.ndarray:
+    """A smooth random field with a spread of about 1, whose patches are about `metres` wide."""
+    knots = stream(seed, purpose).normal(0, 1.3, (_NOISE_PERIOD, _NOISE_PERIOD)).astype(np.float32)
+    # Turned, so that the patches do not line up with the cells of a raster.
+    east, south = (x - WEST) / metres, (NORTH - y) / metres
+    (left, right, across), (top, bottom, down) = map(
+        _between_knots, (0.8 * east + 0.6 * south, 0.8 * south - 0.6 * east)
+    )
+    upper = knots[top, left] * (1 - across) + knots[top, right] * across
+    lower = knots[bottom, left] * (1 - across) + knots[bottom, right] * across
+    return upper * (1 - down) + lower * down
+
+
+def _between_knots(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    whole = np.floor(position)
+    before, share = whole.astype(int) % _NOISE_PERIOD, (position - whole).astype(np.float32)
+    return before, (before + 1) % _NOISE_PERIOD, share * share * (3 - 2 * share)
