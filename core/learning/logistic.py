@@ -1,0 +1,73 @@
+"""Logistic regression by Newton's method, with no need of scikit-learn."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+_TOLERANCE = 1e-10
+
+
+class Logistic(NamedTuple):
+    """P(true | x) = 1 / (1 + exp(−intercept − x · slopes)), with the weighted log-likelihood of its fit."""
+
+    intercept: float
+    slopes: np.ndarray
+    log_likelihood: float = float("nan")
+
+    def logit(self, x: np.ndarray) -> np.ndarray:
+        return self.intercept + _as_rows(x) @ self.slopes
+
+    def probability(self, x: np.ndarray) -> np.ndarray:
+        return _sigmoid(self.logit(x))
+
+
+def fit_logistic(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None, ridge: float = 1e-3
+) -> Logistic:
+    """Fits true-or-false `y` to finite `x`, which holds one row, or one number, for each sample.
+
+    `ridge` penalises the slopes of the standardised features, which keeps the answer finite where the
+    classes separate or features repeat.
+    """
+    x, y = _as_rows(x), np.asarray(y, float)
+    weights = np.ones(len(y)) if weights is None else np.asarray(weights, float)
+    mean = np.average(x, axis=0, weights=weights)
+    spread = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+    spread[spread <= 1e-12 * abs(mean)] = np.inf
+    design = np.column_stack([np.ones(len(y)), (x - mean) / spread])
+    penalty = np.array([1e-9, *[max(ridge, 1e-9)] * x.shape[1]])
+
+    def likelihood(beta: np.ndarray) -> float:
+        logit = design @ beta
+        return float(weights @ (y * logit - np.logaddexp(0, logit)))
+
+    beta = np.zeros(len(penalty))
+    best = likelihood(beta)
+    for _ in range(_MOST_STEPS):
+        chance = _sigmoid(design @ beta)
+        gradient = design.T @ (weights * (y - chance)) - penalty * beta
+        curvature = (design.T * (weights * chance * (1 - chance))) @ design + np.diag(penalty)
+        step = np.linalg.lstsq(curvature, gradient, rcond=None)[0]
+        if gradient @ step < _TOLERANCE * (1 + abs(best)):
+            break
+        for _ in range(_MOST_HALVINGS):
+            reached = likelihood(beta + step) - penalty @ (beta + step) ** 2 / 2
+            if reached >= best:
+                break
+            step /= 2
+        beta, best = beta + step, reached
+    slopes = beta[1:] / spread
+    return Logistic(float(beta[0] - mean @ slopes), slopes, likelihood(beta))
+
+
+def _as_rows(x: np.ndarray) -> np.ndarray:
+    x = np.asarray(x, float)
+    return x[:, None] if x.ndim == 1 else x
+
+
+def _sigmoid(logit: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(logit / 2)
