@@ -35,6 +35,8 @@ class Detector:
 
     `implementation` names its `Method` as `module:Class` within the detector's own package.
     `algorithm` is the id of its own Processing algorithm; without one it runs only from a model.
+    `least_trees` is how many reference trees it needs to learn well; with none, plot counts will do.
+    `crown_parameters` move no top, so training searches them only where the reference has crowns.
     """
 
     name: str
@@ -46,6 +48,8 @@ class Detector:
     implementation: str
     algorithm: str = ""
     tags: tuple[str, ...] = ()
+    least_trees: int = 0
+    crown_parameters: tuple[str, ...] = ()
 
     def method_class(self) -> type[Method[Any]]:
         module, _, name = self.implementation.partition(":")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ..job import Job
 from ..parameters import Settings
 from .declaration import Detector
 from .scene import Scene, Source
+
+if TYPE_CHECKING:
+    from ..accuracy.tree_sets import TreeSet
+    from ..training.study import Study
 
 Prepared = TypeVar("Prepared")
 
@@ -38,6 +42,20 @@ class Detection:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Fit:
+    """A method that has learned from examples.
+
+    `held_out` maps the index of each example in a fold to the trees found in it by a fit that never saw
+    that fold. With it, training is complete. Without it, training searches the declared parameters
+    next, and calls `fit` again for each fold. `notes` are sentences for the report.
+    """
+
+    method: Method[Any]
+    held_out: Mapping[int, TreeSet] | None = None
+    notes: Sequence[str] = ()
+
+
 class Method(ABC, Generic[Prepared]):
     """A detector with its settings, and whatever it has `learned` that no parameter can hold.
 
@@ -46,6 +64,8 @@ class Method(ABC, Generic[Prepared]):
 
     # The settings that `prepare` depends on besides the cell size. Training caches by them.
     prepared_by: tuple[str, ...] = ()
+    # About how many nanoseconds `detect` takes for each cell. Training plans its evaluations by it.
+    cost: float = 40.0
 
     def __init__(self, detector: Detector, kind: str, settings: Settings, learned: Any = None) -> None:
         self.detector, self.kind, self.settings, self.learned = detector, kind, settings, learned
@@ -66,6 +86,18 @@ class Method(ABC, Generic[Prepared]):
         `source` is as the user gave it; `source.at(self.cell_for(source.grid.cell))` is what `prepare` gets.
         """
         return self
+
+    def fit(self, study: Study, job: Job) -> Fit:
+        """Learns whatever a search of the declared parameters cannot. The result is `adapted` afterwards.
+
+        A `CrownwiseError` says that the method does not suit these examples, and `auto` passes it over.
+        """
+        return Fit(self)
+
+    @property
+    def needs_heights(self) -> bool:
+        """Whether, on a photo, it cannot run without a canopy height model."""
+        return False
 
     @property
     def extra_fields(self) -> Sequence[Field]:

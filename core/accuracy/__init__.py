@@ -1,0 +1,1 @@
+"""Pairs detected trees with reference trees, and scores the result."""

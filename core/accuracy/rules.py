@@ -1,0 +1,68 @@
+"""When a detection counts as a reference tree. Light enough for dialogs to import."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+RULES = (
+    "auto",
+    "distance",
+    "distance_height",
+    "box_iou",
+    "top_inside",
+    "outline_iou",
+    "coverage",
+    "staged_overlap",
+)
+# The rules under which the size of a detected crown matters, and those that need reference crowns.
+CROWN_RULES = ("box_iou", "outline_iou", "coverage", "staged_overlap")
+REFERENCE_CROWN_RULES = (*CROWN_RULES, "top_inside")
+
+_DISTANCES = {"distance": 6.0, "distance_height": 1.5, "staged_overlap": 0.3}
+_OVERLAPS = {"box_iou": 0.4, "outline_iou": 0.5, "coverage": 0.9, "staged_overlap": 0.2}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One of `RULES` with its limits. A limit of None is the rule's usual one.
+
+    Where the reference has heights, only trees of at least `canopy_share` of a plot's top height are scored.
+    """
+
+    name: str = "auto"
+    max_distance: float | None = None
+    max_height_difference: float = 3.0
+    min_overlap: float | None = None
+    canopy_share: float = 2 / 3
+
+    @property
+    def distance(self) -> float:
+        return self.max_distance or _DISTANCES[self.name]
+
+    @property
+    def overlap(self) -> float:
+        return _OVERLAPS[self.name] if self.min_overlap is None else self.min_overlap
+
+    @property
+    def needs_crowns(self) -> bool:
+        return self.name in CROWN_RULES
+
+    def __str__(self) -> str:
+        """What a pair must meet, to follow "trees pair when"."""
+        if self.name == "distance":
+            return f"they are at most {self.distance:g} m apart"
+        if self.name == "distance_height":
+            return (
+                f"they are at most {self.distance:g} m apart, and {self.max_height_difference:g} m in height"
+            )
+        if self.name == "top_inside":
+            return "the detected top lies inside the reference crown"
+        if self.name == "coverage":
+            return f"the detected crown covers at least {self.overlap:.0%} of the reference crown"
+        if self.name == "staged_overlap":
+            return (
+                f"their crowns overlap by at least {self.overlap:.0%}, "
+                f"searching in three steps out to {self.distance:g} m"
+            )
+        shapes = "bounding boxes" if self.name == "box_iou" else "outlines"
+        return f"their {shapes} have an intersection over union of at least {self.overlap:g}"

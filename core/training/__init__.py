@@ -1,0 +1,1 @@
+"""Fits any declared detector to field plots, and measures the error to expect on new ground."""
