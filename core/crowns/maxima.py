@@ -36,15 +36,17 @@ def find_maxima(
     is_top = np.zeros((rows, cols), np.bool_)
     seen = np.zeros((rows, cols), np.bool_)
     plateau = np.empty(rows * cols, np.int32)
+    overlooked = np.empty(cols, np.bool_)
     for row in range(rows):
+        # Nearly every cell has a higher one beside it, which whole rows can be tested for at once.
+        here, above, below = surface[row], max(row - 1, 0), min(row + 1, rows - 1)
+        overlooked.fill(False)
+        _mark_lower(overlooked, here, surface[above], eligible[above])
+        _mark_lower(overlooked, here, surface[below], eligible[below])
+        _mark_lower(overlooked[1:], here[1:], here[:-1], eligible[row, :-1])
+        _mark_lower(overlooked[:-1], here[:-1], here[1:], eligible[row, 1:])
         for col in range(cols):
-            value = surface[row, col]
-            # Most cells have a higher neighbour beside them, which is the quickest test.
-            if col > 0 and surface[row, col - 1] > value and eligible[row, col - 1]:
-                continue
-            if col + 1 < cols and surface[row, col + 1] > value and eligible[row, col + 1]:
-                continue
-            if eligible[row, col] and not seen[row, col]:
+            if not overlooked[col] and eligible[row, col] and not seen[row, col]:
                 summit = _summit(surface, eligible, seen, plateau, row, col)
                 if summit >= 0:
                     is_top[summit // cols, summit % cols] = True
@@ -56,6 +58,12 @@ def find_maxima(
             top_rows[kept], top_cols[kept] = row, col
             kept += 1
     return top_rows[:kept].copy(), top_cols[:kept].copy()
+
+
+@kernel
+def _mark_lower(marks: np.ndarray, values: np.ndarray, others: np.ndarray, counted: np.ndarray) -> None:
+    for i in range(len(marks)):
+        marks[i] |= (others[i] > values[i]) & counted[i]
 
 
 @kernel

@@ -8,7 +8,7 @@ from .. import limits
 from ..errors import CrownwiseError
 from ..jit import kernel
 
-_MOST_LEVELS = 1 << 20
+_MOST_LEVELS = 1 << 17
 
 
 def grow_crowns(
@@ -31,60 +31,73 @@ def grow_crowns(
             f"A crown radius of {radius.max():.0f} cells is over the limit of {limits.MAX_CROWN_RADIUS_CELLS}. "
             "Lower the largest crown radius, or raise WORKING_CELL."
         )
-    padded = np.full((surface.shape[0] + 2, surface.shape[1] + 2), -np.inf, np.float32)
-    np.copyto(padded[1:-1, 1:-1], surface, where=eligible, casting="same_kind")
-    labels = _flood(padded, rows.astype(np.int64) + 1, cols.astype(np.int64) + 1, radius**2, floor, 1 / step)
-    return np.ascontiguousarray(labels[1:-1, 1:-1])
+    tops = np.floor(surface[rows, cols][eligible[rows, cols]].astype(float) / step)
+    # Levels count steps down from above the highest top, on a scale that every tile shares.
+    ceiling = tops.max() + 1 if len(tops) else 0.0
+    state = np.zeros((surface.shape[0] + 2, surface.shape[1] + 2), np.int32)
+    capacities = _quantise(surface.astype(np.float32, copy=False), eligible, ceiling, step, state)
+    deepest = np.clip(ceiling - np.floor(floor / step + 1e-6), 0, _MOST_LEVELS).astype(np.int64)
+    _flood(state, capacities, rows.astype(np.int64) + 1, cols.astype(np.int64) + 1, radius**2, deepest)
+    return np.maximum(state[1:-1, 1:-1], 0)
+
+
+@kernel
+def _quantise(
+    surface: np.ndarray, eligible: np.ndarray, ceiling: float, step: float, state: np.ndarray
+) -> np.ndarray:
+    """Puts minus the level of each eligible cell inside the rim of `state`; counts the cells on each level."""
+    counts = np.zeros(_MOST_LEVELS + 1, np.int32)
+    deepest = 1
+    for row in range(surface.shape[0]):
+        for col in range(surface.shape[1]):
+            if eligible[row, col] and not np.isnan(surface[row, col]):
+                level = int(min(max(ceiling - np.floor(surface[row, col] / step), 1.0), _MOST_LEVELS))
+                state[row + 1, col + 1] = -level
+                counts[level] += 1
+                deepest = max(deepest, level)
+    return counts[: deepest + 1]
 
 
 @kernel
 def _flood(
-    surface: np.ndarray,
+    state: np.ndarray,
+    capacities: np.ndarray,
     rows: np.ndarray,
     cols: np.ndarray,
     reach2: np.ndarray,
-    floor: np.ndarray,
-    per_unit: float,
-) -> np.ndarray:
-    """Meyer's flooding with one first-in, first-out queue for each level. The rim must be -inf."""
-    width, values = surface.shape[1], surface.ravel()
-    labels = np.zeros(len(values), np.int32)
-    if len(rows) == 0:
-        return labels.reshape(surface.shape)
-    highest, lowest = -np.inf, np.inf
-    for i in range(len(rows)):
-        highest = max(highest, surface[rows[i], cols[i]])
-    for value in values:
-        if -np.inf < value < lowest:
-            lowest = value
-    if highest < lowest:
-        highest = lowest = 0.0
-    top = np.floor(highest * per_unit)
-    levels = int(min(top - np.floor(lowest * per_unit) + 1, _MOST_LEVELS))
-    heads, tails = np.full(levels, -1, np.int32), np.empty(levels, np.int32)
-    following = np.empty(len(values), np.int32)
+    deepest: np.ndarray,
+) -> None:
+    """Meyer's flooding, with a first-in, first-out queue for each level.
 
-    def enqueue(cell: int, label: int, current: int) -> None:
-        level = int(min(max(top - np.floor(values[cell] * per_unit), current), levels - 1))
-        labels[cell], following[cell] = label, -1
-        if heads[level] < 0:
-            heads[level] = cell
-        else:
-            following[tails[level]] = cell
-        tails[level] = cell
-
-    for i in range(len(rows)):
-        enqueue(rows[i] * width + cols[i], i + 1, 0)
-    for level in range(levels):
-        cell = heads[level]
-        while cell >= 0:
-            tree = labels[cell] - 1
-            row = np.int64(np.uint32(cell) // np.uint32(width))
-            down, across = row - rows[tree], cell - row * width - cols[tree]
-            for r, c in ((-1, 0), (0, -1), (0, 1), (1, 0)):
-                neighbour = cell + r * width + c
-                free = labels[neighbour] == 0 and values[neighbour] > floor[tree]
-                if free and (down + r) * (down + r) + (across + c) * (across + c) <= reach2[tree]:
-                    enqueue(neighbour, tree + 1, level)
-            cell = following[cell]
-    return labels.reshape(surface.shape)
+    A cell's `state` turns from its level into its label, so that a visit touches a single array.
+    The queues lie end to end; level 0's holds the cells that are due at once, being above the flood.
+    """
+    starts = np.empty(len(capacities), np.int64)
+    total = 0
+    for level in range(len(capacities) - 1, -1, -1):
+        starts[level] = total
+        total += capacities[level]
+    queue, ends = np.empty(2 * total + len(rows), np.uint32), starts.copy()
+    for tree in range(len(rows)):
+        level = max(-state[rows[tree], cols[tree]], 0)
+        state[rows[tree], cols[tree]] = tree + 1
+        queue[ends[level]] = rows[tree] << 16 | cols[tree]
+        ends[level] += 1
+    for current in range(1, len(capacities)):
+        for source in (current, 0):
+            at = starts[source]
+            while at < ends[source]:
+                row, col = np.int64(queue[at] >> 16), np.int64(queue[at] & 0xFFFF)
+                at += 1
+                tree = state[row, col] - 1
+                for r, c in ((row - 1, col), (row, col - 1), (row, col + 1), (row + 1, col)):
+                    level = -state[r, c]
+                    if (
+                        0 < level <= deepest[tree]
+                        and (r - rows[tree]) ** 2 + (c - cols[tree]) ** 2 <= reach2[tree]
+                    ):
+                        state[r, c] = tree + 1
+                        due = level if level > current else 0
+                        queue[ends[due]] = r << 16 | c
+                        ends[due] += 1
+        ends[0] = starts[0]

@@ -18,8 +18,8 @@ def to_wkb(shapes: Shapes) -> list[bytes | None]:
     """Little-endian WKB for each shape: a point, a polygon or, with several outer rings, a multipolygon."""
     xy = np.ascontiguousarray(shapes.xy, float)
     buffer, ends = _encode(xy, xy.view(np.uint8).ravel(), shapes.ring_starts, shapes.shape_starts)
-    data, cuts = buffer[: ends[-1]].tobytes(), ends.tolist()
-    return [data[start:end] or None for start, end in zip(cuts, cuts[1:])]
+    data, cuts = buffer.data, ends.tolist()
+    return [bytes(data[start:end]) or None for start, end in zip(cuts, cuts[1:])]
 
 
 def from_wkb(geometries: Sequence[bytes | None]) -> Shapes:
@@ -27,6 +27,12 @@ def from_wkb(geometries: Sequence[bytes | None]) -> Shapes:
     blobs = [blob or struct.pack("<BII", 1, _COLLECTION, 0) for blob in geometries]
     ends = np.cumsum([0, *map(len, blobs)])
     return Shapes(*_decode(np.frombuffer(bytearray().join(blobs), np.uint8), ends))
+
+
+@kernel
+def _copy(target: np.ndarray, source: np.ndarray) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @kernel
@@ -68,9 +74,8 @@ def _encode(
                 at = _put_header(buffer, at, _POINT if stop - start == 1 else _POLYGON, rings)
             if stop - start > 1:
                 at = _put(buffer, at, stop - start)
-            for byte in range(16 * start, 16 * stop):
-                buffer[at] = xy_bytes[byte]
-                at += 1
+            _copy(buffer[at:], xy_bytes[16 * start : 16 * stop])
+            at += 16 * (stop - start)
         ends[shape + 1] = at
     return buffer, ends
 
@@ -105,10 +110,10 @@ def _decode(data: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray,
                 start = ring_starts[rings]
                 stop = start + (1 if kind == _POINT else _get(data, at))
                 at += 0 if kind == _POINT else 4
-                for vertex in range(start, stop):
-                    for byte in range(16):
-                        raw[16 * vertex + byte] = data[at + byte]
-                    at += vertex_bytes
+                run = stop - start if vertex_bytes == 16 else 1
+                for vertex in range(start, stop, max(run, 1)):
+                    _copy(raw[16 * vertex :], data[at : at + 16 * run])
+                    at += vertex_bytes * run
                 if (ring_area(xy, start, stop) < 0) == (ring == 0):
                     for i in range((stop - start) // 2):
                         for axis in range(2):

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import CrownwiseError
-from ..geometry.wkb import from_wkb
+from ..geometry.shapes import Shapes
+from ..geometry.wkb import from_wkb, to_wkb
 from . import rtree
 from .features import BATCH_ROWS
 from .gdal_errors import WRITE_CURE
 
 # The least that any SQLite allows in one statement.
 _MAX_VARIABLES = 999
+# Four times the usual, for a quarter of the writes.
+_PAGE_BYTES = 16384
 
 
 class GeoPackageRows:
@@ -32,11 +35,13 @@ class GeoPackageRows:
         with self._writing():
             self._db = sqlite3.connect(path, isolation_level=None)
             # A file that is not finished is thrown away, so it needs no journal.
-            self._db.executescript("PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; BEGIN")
+            self._db.executescript("PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF")
+            self._db.executescript(f"PRAGMA page_size={_PAGE_BYTES}; VACUUM; BEGIN")
             self._table, srs = self._db.execute("SELECT table_name, srs_id FROM gpkg_contents").fetchone()
             column = self._db.execute("SELECT column_name FROM gpkg_geometry_columns").fetchone()
             self._index = column and f"rtree_{self._table}_{column[0]}"
-            self._header = b"GP\0\1" + struct.pack("<i", srs or 0)
+            # A bytearray, which sqlite3 binds without first looking for an adapter.
+            self._header = bytearray(b"GP\0\1" + struct.pack("<i", srs or 0))
             # The triggers call functions that only GDAL has; they are put back at the end.
             self._triggers = self._db.execute(
                 "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [self._table]
@@ -44,14 +49,16 @@ class GeoPackageRows:
             for name, _ in self._triggers:
                 self._db.execute(f"DROP TRIGGER {_quoted(name)}")
 
-    def insert(self, columns: list[list[Any]], geometries: Sequence[bytes | None]) -> None:
+    def insert(self, columns: list[list[Any]], geometries: Sequence[bytes | None] | Shapes) -> None:
         """Adds rows. SQLite stores NaN as NULL."""
         ids = np.arange(self._count, self._count + len(geometries)) + 1
         self._count += len(ids)
         with self._writing():
             if self._index:
-                self._note_bounds(ids, geometries)
-                columns = [[wkb and self._header + wkb for wkb in geometries], *columns]
+                shapes = geometries if isinstance(geometries, Shapes) else from_wkb(geometries)
+                blobs = to_wkb(geometries) if isinstance(geometries, Shapes) else geometries
+                self._note_bounds(ids, shapes.bounds())
+                columns = [[wkb and self._header + wkb for wkb in blobs], *columns]
             self._insert(self._table, [ids.tolist(), *columns])
 
     def __enter__(self) -> GeoPackageRows:
@@ -65,8 +72,7 @@ class GeoPackageRows:
         finally:
             self._db.close()
 
-    def _note_bounds(self, ids: np.ndarray, geometries: Sequence[bytes | None]) -> None:
-        bounds = from_wkb(geometries).bounds()
+    def _note_bounds(self, ids: np.ndarray, bounds: np.ndarray) -> None:
         known = np.isfinite(bounds[:, 0])
         self._extent[:2] = np.fmin.reduce([self._extent[:2], np.fmin.reduce(bounds[:, :2], initial=np.nan)])
         self._extent[2:] = np.fmax.reduce([self._extent[2:], np.fmax.reduce(bounds[:, 2:], initial=np.nan)])

@@ -12,6 +12,7 @@ from osgeo import gdal, ogr
 
 from ..errors import CrownwiseError
 from ..fields import Field
+from ..geometry.shapes import Shapes
 from .features import Layer
 from .frames import spatial_reference
 from .gdal_errors import writing
@@ -36,8 +37,8 @@ class LayerWriter:
     def __init__(self, rows: GeoPackageRows, fields: Sequence[Field], guard_formulas: bool) -> None:
         self._rows, self._fields, self._guard_formulas = rows, fields, guard_formulas
 
-    def write(self, columns: Mapping[str, Any], geometries: Sequence[bytes | None]) -> None:
-        """Adds rows, given a column for each field and WKB in the layer's CRS. None and NaN are NULL."""
+    def write(self, columns: Mapping[str, Any], geometries: Sequence[bytes | None] | Shapes) -> None:
+        """Adds rows, given a column for each field and WKB or shapes in the layer's CRS. NaN is NULL."""
         self._rows.insert([self._cells(field, columns[field.name]) for field in self._fields], geometries)
 
     def _cells(self, field: Field, values: Any) -> list[Any]:

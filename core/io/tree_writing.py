@@ -11,7 +11,6 @@ import numpy as np
 from ..crowns.trees import Trees
 from ..fields import TREE_FIELDS, Field
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import to_wkb
 from ..job import Job
 from .frames import Frame
 from .layer_writing import create_layer
@@ -43,9 +42,9 @@ def write_trees(
                 "score": trees.score.round(4),
                 "edge": trees.edge.astype(int),
             }
-            crown_layer.write(columns, to_wkb(trees.outlines.mapped(frame.from_metres)))
+            crown_layer.write(columns, trees.outlines.mapped(frame.from_metres))
             if top_layer:
-                top_layer.write(columns, to_wkb(Shapes.points(x, y)))
+                top_layer.write(columns, Shapes.points(x, y))
             count += len(trees)
             job.check()
     job.info(f"Found {count:,} trees.")
