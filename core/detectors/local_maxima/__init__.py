@@ -18,6 +18,7 @@ DETECTOR = Detector(
     ),
     kinds=("chm", "photo"),
     implementation="method:LocalMaxima",
+    crown_parameters=("max_radius", "crown_base"),
     tags=("watershed", "variable window"),
     parameters=(
         Parameter(
