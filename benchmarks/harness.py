@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,6 +42,11 @@ def run(algorithm: str, **parameters: object) -> Run:
     return timed(
         CHECKOUT / "scripts/run", algorithm, *(f"{name}={value}" for name, value in parameters.items())
     )
+
+
+def fastest(attempt: Callable[[], Run], times: int = 3) -> Run:
+    """The quickest of a few runs, of which the first also warms the caches."""
+    return min(attempt() for _ in range(times))
 
 
 def score(kind: str, site: str, result: Path, split: str = "test") -> dict[str, float]:
