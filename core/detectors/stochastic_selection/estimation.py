@@ -1,0 +1,84 @@
+"""Fits the three sigmoids of the energy, from reference trees or from the method's own selection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...job import Job
+from ...learning.logistic import fit_logistic
+from .basins import Basins
+from .energy import measure_discs, overlapping_pairs
+from .merging import owners
+from .presets import DIRECTIONS, NARROWEST, SHAPE_LIMIT, Sigmoid, Sigmoids
+
+# With fewer, the fit would mostly echo the accidents of a few crowns.
+LEAST_CANDIDATES = 50
+
+_SUBSETS = 50
+_LEAST_SAMPLES = 20
+_MOST_ROUNDS = 5
+_SETTLED = 0.01
+
+
+class Samples(NamedTuple):
+    """Values of one feature, each of which is true if candidates `one` and `other` both are."""
+
+    values: np.ndarray
+    one: np.ndarray
+    other: np.ndarray
+
+
+# The samples of asymmetry, area ratio and overlap in one scene.
+Pool = tuple[Samples, ...]
+
+
+def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.random.Generator) -> Pool:
+    """The features of the `usable` candidates, in random states that each select half of all."""
+    drawn = []
+    for _ in range(_SUBSETS):
+        discs = measure_discs(basins, owners(basins, rng.random(basins.size) < 0.5))
+        radius = np.where(usable, np.minimum(discs.radius, max_radius), 0)
+        trees = np.flatnonzero(radius)
+        one, other, overlap = overlapping_pairs(basins, radius)
+        shapes = ((feature[trees], trees, trees) for feature in (discs.asymmetry, discs.area_ratio))
+        drawn.append([*shapes, (overlap, one, other)])
+    return tuple(Samples(*map(np.concatenate, zip(*feature))) for feature in zip(*drawn))
+
+
+def fit_sigmoid(values: np.ndarray, false: np.ndarray, direction: int) -> Sigmoid | None:
+    """The chance of being false, or None where samples are too few or show no trend in `direction`."""
+    if min(np.count_nonzero(false), np.count_nonzero(~false)) < _LEAST_SAMPLES:
+        return None
+    intercept, (slope,), _ = fit_logistic(values, false)
+    if slope * direction * SHAPE_LIMIT < 1 or abs(intercept / slope) > SHAPE_LIMIT:
+        return None
+    return Sigmoid(float(-intercept / slope), direction * max(float(1 / abs(slope)), NARROWEST))
+
+
+def fit_sigmoids(
+    pools: Sequence[Pool], truths: Sequence[np.ndarray], previous: Sigmoids
+) -> tuple[Sigmoids, list[str]]:
+    """Fits to masks of the true candidates. Also names the features that keep their `previous` values."""
+    fitted = []
+    for samples, direction in zip(zip(*pools), DIRECTIONS):
+        false = [~(true[each.one] & true[each.other]) for each, true in zip(samples, truths)]
+        values = np.concatenate([each.values for each in samples])
+        fitted.append(fit_sigmoid(values, np.concatenate(false), direction))
+    kept = [name.replace("_", " ") for name, new in zip(Sigmoids._fields, fitted) if new is None]
+    return Sigmoids(*(new or old for new, old in zip(fitted, previous))), kept
+
+
+def fit_unsupervised(
+    pools: Sequence[Pool], select: Callable[[Sigmoids, Job], Sequence[np.ndarray]], start: Sigmoids, job: Job
+) -> tuple[Sigmoids, list[str]]:
+    """Hard expectation-maximisation: whatever `select` keeps in each scene is taken as the truth."""
+    sigmoids = start
+    for done in range(_MOST_ROUNDS):
+        truths = select(sigmoids, job.part(done / _MOST_ROUNDS, (done + 1) / _MOST_ROUNDS))
+        previous, (sigmoids, kept) = sigmoids, fit_sigmoids(pools, truths, sigmoids)
+        if np.abs(np.subtract(sigmoids, previous)).max() < _SETTLED:
+            break
+    return sigmoids, kept
