@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support import Log, QgisLog
+from support import CHECKOUT, Log, QgisLog
 
 from crownwise.core.job import Job
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = CHECKOUT.parent / "shared"
 
 # No deadline, since a first example may compile kernels.
 settings.register_profile(

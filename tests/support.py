@@ -1,11 +1,14 @@
 """Makes and reads small files with plain GDAL, independently of the code under test."""
 
+from pathlib import Path
+
 import numpy as np
 from osgeo import gdal, gdal_array, ogr, osr
 from qgis.core import QgsProcessingFeedback
 
 from crownwise.core.job import Feedback
 
+CHECKOUT = Path(__file__).resolve().parents[1]
 WEST, NORTH, EPSG = 500_000.0, 5_000_000.0, 32632
 
 

@@ -22,6 +22,7 @@ from .layers import OGR_TYPES, OgrLayer
 _GEOMETRY_TYPES = {
     "point": ogr.wkbPoint,
     "polygon": ogr.wkbPolygon,
+    "multipolygon": ogr.wkbMultiPolygon,
     "line": ogr.wkbUnknown,
     "none": ogr.wkbNone,
 }
@@ -54,7 +55,7 @@ class LayerWriter:
 def create_layer(
     path: str | Path, fields: Sequence[Field], geometry: str | Layer, crs: str
 ) -> Iterator[LayerWriter]:
-    """A new file of one layer, whose `geometry` is `point`, `polygon`, `none`, or that of a layer being copied.
+    """A new file of one layer, whose `geometry` is `point`, `polygon`, `multipolygon`, `none` or a layer's.
 
     Every format starts as a GeoPackage, which is by far the fastest to fill.
     """
