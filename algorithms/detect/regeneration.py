@@ -1,0 +1,27 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.detectors.regeneration import DETECTOR
+from ..framework import parameters as p
+from ..framework.call import Call
+from .declared import DeclaredAlgorithm, read_source, write_detection
+
+
+class YoungConifers(DeclaredAlgorithm, detector=DETECTOR):
+    def parameters(self) -> list[Any]:
+        return [*super().parameters(), p.report_output("Report with the smoothing curve")]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.regeneration.report import write_report
+
+        source, report = read_source(call), call.optional_output("REPORT")
+        if report is None:
+            return write_detection(call, source, self.method(call, source), 0.0)
+        given: Any = DETECTOR.method(source.kind, call.settings(DETECTOR.parameters))
+        method, pictures = given.with_mask(source, call.job)
+        curve = method.scale_curve(pictures, call.job.part(0, 0.05))
+        method = method.with_scale(curve, method.cell_for(source.grid.cell), call.job)
+        results = write_detection(call, source, method, 0.0)
+        write_report(report, source, method, pictures, curve, results["TREE_COUNT"], call.job)
+        return results

@@ -1,0 +1,73 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.imagery.index_names import INDICES
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+
+class TreeMask(Algorithm):
+    id_ = "treemask"
+    title = "Tree mask"
+    help_ = (
+        "Marks where an aerial photo shows trees, for use as the MASK of any detector. Use it when a "
+        "detector finds trees in grass, moss or roofs.\n\n"
+        "With examples, the photo's colours are clustered and each cluster follows the examples in it. Mark "
+        "30 or more spots on trees, in sun and in shade, and as many on each other kind of cover.\n\n"
+        "Without examples, trees are wherever a vegetation index exceeds a threshold."
+    )
+    citation = (
+        "Pouliot, King and Pitt (2005), Canadian Journal of Forest Research 35; "
+        "Otsu (1979), IEEE Transactions on Systems, Man, and Cybernetics 9:62–66."
+    )
+    keywords = ("mask", "classify", "cluster", "threshold", "photo", "conifer", "canopy cover")
+
+    def parameters(self) -> list[Any]:
+        examples_help = "Points or polygons, some on trees and some on other things."
+        field_help = "Left empty, a field called class, label, tree or type is used."
+        class_help = (
+            "Several can be given, with commas. Left empty: 1, true, yes, tree, conifer and the like."
+        )
+        index_help = "auto takes ndvi where there is a near-infrared band, and otherwise excess_green."
+        threshold_help = (
+            "In the numbers that Vegetation index writes. Left empty, it is found from the photo."
+        )
+        ground_help = "Finds the threshold that keeps only the greenest of the plants."
+        dilation_help = "Closes pinholes, and recovers the dark rims of crowns."
+        return [
+            p.raster("INPUT", "Aerial photo"),
+            p.layer("EXAMPLES", "Examples", "any", examples_help, optional=True),
+            p.field("CLASS_FIELD", "Field with each example's class", "EXAMPLES", field_help, optional=True),
+            p.text("TREE_CLASS", "Class that means tree", class_help),
+            p.choice("INDEX", "Index (without examples)", ("auto", *INDICES), "auto", index_help),
+            p.number("THRESHOLD", "Threshold (without examples)", None, threshold_help, low=-1e6, high=1e6),
+            p.switch("GREEN_GROUND", "The ground has grass or moss (without examples)", False, ground_help),
+            p.number("CLUSTERS", "Number of clusters", 100, low=2, high=1000, advanced=True),
+            p.number("DILATION", "Grow the mask (cells)", 1, dilation_help, high=50, advanced=True),
+            p.seed(),
+            *p.bands(),
+            p.pixel_size(),
+            *p.tiling(),
+            p.raster_output("OUTPUT", "Tree mask"),
+            p.number_output("COVER", "Share of the photo in the mask (%)"),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.imagery.mask_examples import read_mask_examples
+        from ...core.imagery.masks import cluster_rule, index_rule, write_mask
+
+        job, value = call.job, call.value
+        photo, layer = call.raster("INPUT", "photo"), call.optional_layer("EXAMPLES")
+        output = call.output("OUTPUT", "mask")
+        if layer is None:
+            rule = index_rule(photo, job, value("INDEX"), value("THRESHOLD"), value("GREEN_GROUND"))
+        else:
+            if call.given("THRESHOLD"):
+                job.warn("THRESHOLD is not used, since EXAMPLES are given.")
+            examples = read_mask_examples(
+                layer, photo, job.part(0, 0.1), value("CLASS_FIELD"), value("TREE_CLASS")
+            )
+            rule = cluster_rule(photo, examples, job, value("CLUSTERS"), value("SEED"))
+        return {"COVER": 100 * write_mask(photo, rule, output, job.part(0.1, 1), value("DILATION"))}

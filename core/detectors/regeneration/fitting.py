@@ -1,0 +1,75 @@
+"""What reference trees teach: the size of the crowns, their colours, and height from diameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...accuracy.tree_sets import TreeSet
+from ...errors import CrownwiseError
+from ...imagery.clusters import Clusters, fit_clusters
+from ...job import Job
+from ...parameters import Settings
+from ...training.examples import Example
+
+_CLUSTERS = 100
+_MOST_PIXELS = 100_000
+# Pixels are examples of a tree within this share of its radius, and of the ground beyond the second.
+_CORE, _CLEAR = 0.7, 1.25
+# Where no crown was measured, they are taken to be this many cells wide, and at most the second.
+_USUAL_CELLS, _WIDEST_CELLS = 10, 30
+_LEAST_FOR_HEIGHTS = 10
+# The published height equation comes from crowns well below this, in metres.
+_LARGEST_SAPLING = 2.5
+
+
+def crown_settings(trees: Sequence[TreeSet], settings: Settings, cell: float) -> dict[str, Any]:
+    """The largest crown, and the line from diameter to height, as far as the reference tells them."""
+    diameter, height = (
+        np.concatenate([getattr(each, name) for each in trees]) for name in ("diameter", "height")
+    )
+    known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
+    largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
+    fitted: dict[str, Any] = {"max_diameter": min(max(largest, settings["max_diameter"]), 60.0)}
+    if np.count_nonzero(both) >= _LEAST_FOR_HEIGHTS and np.ptp(diameter[both]) > cell:
+        slope, intercept = np.polyfit(diameter[both], height[both], 1).tolist()
+        if 0 < slope <= 50 and abs(intercept) <= 100:
+            return {**fitted, "height_slope": slope, "height_intercept": intercept}
+    if (np.median(known) if len(known) else _USUAL_CELLS * cell) > _LARGEST_SAPLING:
+        fitted["estimate_height"] = False
+    return fitted
+
+
+def learn_colours(examples: Sequence[Example], cell: float, seed: int, job: Job) -> Clusters:
+    """Clusters labelled by the pixels well inside the reference crowns, and those well clear of them."""
+    rng, bands = np.random.default_rng(seed), examples[0].source.raster.bands
+    pixels, distances = [], []
+    for done, example in enumerate(examples):
+        job.advance(done / len(examples))
+        scene = example.scene(cell, 0.0)
+        cells = np.argwhere(example.inside(scene) & scene.valid)
+        at = tuple(cells[rng.permutation(len(cells))[: _MOST_PIXELS // len(examples) + 1]].T)
+        pixels.append(np.column_stack([scene.bands[colour][at] for colour in bands]))
+        distances.append(_radii_away(example.trees, np.column_stack(scene.grid.centre(*at)), cell))
+    sample, away = np.concatenate(pixels), np.concatenate(distances)
+    trees, others = sample[away <= _CORE], sample[away > _CLEAR]
+    if not len(trees) or not len(others):
+        raise CrownwiseError(
+            f"The plots give examples of only one class: {'no ground shows' if len(trees) else 'no crown is seen'} "
+            "in them. This method needs small, separate crowns in fine cells; try the method learned."
+        )
+    return fit_clusters(bands, sample, trees, others, _CLUSTERS, seed)
+
+
+def _radii_away(trees: TreeSet, xy: np.ndarray, cell: float) -> np.ndarray:
+    """How far each point lies from the trees around it, in their own radii."""
+    if not len(trees):
+        return np.full(len(xy), np.inf)
+    radius = np.where(trees.diameter > 0, trees.diameter, _USUAL_CELLS * cell) / 2
+    distance, tree = cKDTree(np.column_stack([trees.x, trees.y])).query(
+        xy, list(range(1, min(len(trees), 4) + 1))
+    )
+    return (distance / radius[tree]).min(axis=1)

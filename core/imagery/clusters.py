@@ -1,0 +1,106 @@
+"""Clusters of a photo's colours, labelled as tree or not by examples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import CrownwiseError
+from ..io.model_files import Entry
+from ..jit import kernel
+
+MOST_CLUSTERS = 1000
+
+_SAMPLE_PIXELS = 20_000
+_ROUNDS = 15
+_MOST_BANDS = 1000
+
+
+class Clusters(NamedTuple):
+    """`centres` has a column for each of `bands`; `tree_share` is how far the examples call each a tree."""
+
+    bands: tuple[str, ...]
+    centres: np.ndarray
+    tree_share: np.ndarray
+
+    def tree_shares(self, photo: Mapping[str, np.ndarray]) -> np.ndarray:
+        """For each pixel, the `tree_share` of its cluster."""
+        if lacking := [colour for colour in self.bands if colour not in photo]:
+            raise CrownwiseError(f"The model needs a {lacking[0]} band. Train a model on this kind of photo.")
+        pixels = np.array([photo[colour] for colour in self.bands], np.float32)
+        return self.tree_share.astype(np.float32)[_nearest(pixels, self.centres.astype(np.float32))]
+
+    def saved(self) -> dict[str, Any]:
+        return {"bands": self.bands, "centres": self.centres, "tree_share": self.tree_share}
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Clusters:
+        bands = tuple(band.text() for band in entry["bands"].items(1, _MOST_BANDS))
+        count = len(entry["centres"].items(1, MOST_CLUSTERS))
+        centres = entry["centres"].array(count, len(bands), low=-1e6, high=1e6)
+        return cls(bands, centres, entry["tree_share"].array(count, low=0, high=1))
+
+
+def fit_clusters(
+    bands: Sequence[str], sample: np.ndarray, trees: np.ndarray, others: np.ndarray, count: int, seed: int
+) -> Clusters:
+    """Clusters a `sample` of the photo by k-means, and lets examples vote. All have one row for each pixel.
+
+    Both classes carry the same weight in all. A cluster with no example follows the one nearest in colour.
+    """
+    rng = np.random.default_rng(seed)
+    sample, trees, others = (_thinned(pixels, rng) for pixels in (sample, trees, others))
+    centres = _k_means(
+        np.concatenate([sample, trees[: len(sample) // 4], others[: len(sample) // 4]]), count, rng
+    )
+    for_tree, against = (
+        np.bincount(_members(p, centres), minlength=len(centres)) / len(p) for p in (trees, others)
+    )
+    nearest_is_tree = _members(centres, np.concatenate([others, trees])) >= len(others)
+    votes = for_tree + against
+    share = np.divide(for_tree, votes, out=nearest_is_tree.astype(float), where=votes > 0)
+    return Clusters(tuple(bands), centres.astype(float).round(5), share.round(4))
+
+
+def _thinned(pixels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return pixels[rng.choice(len(pixels), min(len(pixels), _SAMPLE_PIXELS), replace=False)]
+
+
+def _k_means(pixels: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    centres = rng.permutation(np.unique(pixels, axis=0))[:count]
+    for _ in range(_ROUNDS):
+        member_of = _members(pixels, centres)
+        sizes = np.bincount(member_of)
+        sums = np.column_stack([np.bincount(member_of, band) for band in pixels.T])
+        centres = sums[sizes > 0] / sizes[sizes > 0, None]
+    return centres
+
+
+def _members(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    as_photo = np.ascontiguousarray(pixels.T[:, None], np.float32)
+    return _nearest(as_photo, np.ascontiguousarray(centres, np.float32))[0]
+
+
+@kernel
+def _nearest(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The nearest centre to each pixel of (band, row, column). The inner loops run along rows, as vectors."""
+    bands, rows, cols = pixels.shape
+    nearest = np.zeros((rows, cols), np.int32)
+    least, distance = np.empty(cols, np.float32), np.empty(cols, np.float32)
+    for row in range(rows):
+        chosen = nearest[row]
+        for col in range(cols):
+            least[col], distance[col] = np.inf, 0
+        for centre in range(len(centres)):
+            for band in range(bands):
+                line, value = pixels[band, row], centres[centre, band]
+                for col in range(cols):
+                    distance[col] += (line[col] - value) * (line[col] - value)
+            for col in range(cols):
+                closer = distance[col] < least[col]
+                chosen[col] = np.int32(centre) if closer else chosen[col]
+                least[col] = distance[col] if closer else least[col]
+                distance[col] = 0
+    return nearest

@@ -1,0 +1,120 @@
+"""Masks of where a photo shows trees, from a vegetation index or from labelled clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..io.raster_writing import create_raster
+from ..io.rasters import Raster
+from ..job import DEFAULT_SEED, Job
+from ..tiles import Tile, plan_tiles, run_tasks
+from .clusters import Clusters, fit_clusters
+from .indices import choose_index, compute_index
+from .mask_examples import MaskExamples
+from .thresholds import index_threshold
+
+# A cluster is a tree when more than this share of its examples are.
+MAJORITY = 0.5
+
+_SAMPLE_WINDOWS, _SAMPLE_SIZE = 16, 256
+_POOR_AGREEMENT = 0.8
+_LEAST_AMONG_NINE = 4
+
+
+class MaskRule(NamedTuple):
+    """A pixel is a tree where an index, or its cluster's share of trees, exceeds `threshold`."""
+
+    measure: str | Clusters
+    threshold: float
+
+    def values(self, bands: Mapping[str, np.ndarray]) -> np.ndarray:
+        if isinstance(self.measure, Clusters):
+            return self.measure.tree_shares(bands)
+        return compute_index(self.measure, bands)
+
+
+def dilate(mask: np.ndarray, cells: int = 1) -> np.ndarray:
+    """Grows a mask by a 3 × 3 square, `cells` times. That closes pinholes and recovers the rims of crowns."""
+    for _ in range(cells):
+        mask = _among_nine(mask) > 0
+    return mask
+
+
+def without_specks(mask: np.ndarray) -> np.ndarray:
+    """Drops the pixels that hardly any neighbour bears out. Noise makes many of them in shade."""
+    return mask & (_among_nine(mask) >= _LEAST_AMONG_NINE)
+
+
+def _among_nine(mask: np.ndarray) -> np.ndarray:
+    padded = np.pad(mask, 1).view(np.uint8)
+    across = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return across[:-2] + across[1:-1] + across[2:]
+
+
+def index_rule(
+    photo: Raster, job: Job, index: str = "auto", threshold: float | None = None, green_ground: bool = False
+) -> MaskRule:
+    """`threshold` is in the numbers that `vegetationindex` writes. Without one, it is found from the photo."""
+    index = choose_index(index, photo.bands)
+    unit = _file_units(index, photo)
+    if threshold is None:
+        values = compute_index(index, dict(zip(photo.bands, _sample_pixels(photo).T)))
+        threshold = unit * index_threshold(index, values, green_ground)
+    job.info(f"Trees are where {index} exceeds {threshold:.3g}.")
+    return MaskRule(index, threshold / unit)
+
+
+def cluster_rule(
+    photo: Raster, examples: MaskExamples, job: Job, count: int = 100, seed: int = DEFAULT_SEED
+) -> MaskRule:
+    clusters = fit_clusters(photo.bands, _sample_pixels(photo), *examples, count, seed)
+    rule = MaskRule(clusters, MAJORITY)
+    kept, let_in = (np.mean(rule.values(dict(zip(photo.bands, p.T[:, None]))) > MAJORITY) for p in examples)
+    job.info(
+        f"{np.count_nonzero(clusters.tree_share > MAJORITY)} of {len(clusters.centres)} clusters are trees. They "
+        f"hold {kept:.0%} of the pixels marked as trees, and {let_in:.0%} of those marked as other things."
+    )
+    if min(kept, 1 - let_in) < _POOR_AGREEMENT:
+        job.warn("Colour alone does not set the examples apart well. Look at the mask before relying on it.")
+    return rule
+
+
+def write_mask(photo: Raster, rule: MaskRule, output: str | Path, job: Job, dilation: int = 1) -> float:
+    """Writes 1 on trees and 0 elsewhere. Returns the share of the photo that is trees."""
+    tiles = plan_tiles(photo.grid.extent, job.tile_size, dilation + 1, photo.filled())
+    masks = run_tasks(partial(_mask_tile, photo, rule, dilation), tiles, job, photo.paths)
+    trees = cells = 0
+    with create_raster(output, photo.grid, photo.frame, "mask", "trees") as writer:
+        for tile, (mask, valid) in zip(tiles, masks):
+            writer.write(tile.core, mask, valid)
+            trees, cells = trees + np.count_nonzero(mask), cells + np.count_nonzero(valid)
+    if not trees:
+        job.warn("The mask is empty: no pixel passes for a tree. Lower THRESHOLD, or give EXAMPLES.")
+    job.info(f"Trees cover {trees / max(cells, 1):.1%} of the photo.")
+    return trees / max(cells, 1)
+
+
+def _mask_tile(photo: Raster, rule: MaskRule, dilation: int, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    values, valid, _ = photo.read(tile.padded)
+    mask = without_specks(valid & (rule.values(dict(zip(photo.bands, values))) > rule.threshold))
+    core = tile.core.within(tile.padded)
+    return (dilate(mask, dilation) & valid)[core], valid[core]
+
+
+def _sample_pixels(photo: Raster) -> np.ndarray:
+    blocks = map(photo.read, photo.sample_windows(_SAMPLE_WINDOWS, _SAMPLE_SIZE))
+    return np.concatenate(
+        [np.empty((0, len(photo.bands)), np.float32), *(b.values[:, b.valid].T for b in blocks)]
+    )
+
+
+def _file_units(index: str, photo: Raster) -> float:
+    """What an index must be multiplied by to be in the file's own numbers: 1 for a ratio."""
+    pixel = dict(zip(photo.bands, np.linspace(0.2, 0.7, len(photo.bands))[:, None]))
+    doubled = {colour: 2 * value for colour, value in pixel.items()}
+    return 1.0 if np.allclose(compute_index(index, doubled), compute_index(index, pixel)) else photo.white
