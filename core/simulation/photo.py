@@ -16,7 +16,7 @@ from .stand import Stand, patches, stream, trait
 
 # Red, green, blue and near-infrared.
 _SOIL = np.float32([0.52, 0.46, 0.36, 0.48])
-_HERBS = np.float32([0.42, 0.51, 0.29, 0.62])
+_HERBS = np.float32([0.39, 0.50, 0.28, 0.64])
 # The share of the light that reaches shade: the sky is blue, and leaves scatter the near-infrared.
 _SKYLIGHT = np.float32([0.36, 0.40, 0.48, 0.44])
 _BLUR_CELLS, _BLUR_REACH = 0.7, 4
@@ -95,6 +95,6 @@ def _colours(stand: Stand, cell: float, x: np.ndarray, y: np.ndarray, tree: np.n
     herbs = patches(stand.seed, "herbs", 40 * grain, x, y) + 0.5 * patches(
         stand.seed, "tufts", 7 * grain, x, y
     )
-    ground = _SOIL + (_HERBS - _SOIL) * (2 * herbs - 0.6).clip(0, 1)[..., None]
+    ground = _SOIL + (_HERBS - _SOIL) * (1.35 * np.tanh(herbs - 0.25)).clip(0)[..., None]
     texture = 1 + 0.07 * patches(stand.seed, "texture", max(2 * grain, cell), x, y)
     return np.moveaxis(np.where(tree[..., None] < 0, ground, foliage[tree]), -1, 0) * texture
