@@ -1,0 +1,35 @@
+"""Fills the pits that pulses leave where they slip between branches."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..jit import kernel
+from .method_names import DEFAULT_PIT_DEPTH
+
+
+def fill_pits(heights: np.ndarray, depth: float = DEFAULT_PIT_DEPTH, passes: int = 1) -> np.ndarray:
+    """Zhang's (2015) rule, on a raster that is NaN where void.
+
+    A cell more than `depth` below each of its eight neighbours, or else each of an upright or a
+    diagonal cross, takes their mean. Each pass needs a margin of one cell.
+    """
+    heights = np.ascontiguousarray(heights, np.float32)
+    for _ in range(passes):
+        before, heights = heights, heights.copy()
+        _fill_pits(before, float(depth), heights)
+    return heights
+
+
+@kernel
+def _fill_pits(heights: np.ndarray, depth: float, filled: np.ndarray) -> None:
+    for i in range(1, heights.shape[0] - 1):
+        for j in range(1, heights.shape[1] - 1):
+            rim, total, count = heights[i, j] + depth, 0.0, 0
+            for di, dj in ((0, 1), (1, 1)):
+                a, b = heights[i + di, j + dj], heights[i - di, j - dj]
+                c, d = heights[i + dj, j - di], heights[i - dj, j + di]
+                if a > rim and b > rim and c > rim and d > rim:
+                    total, count = total + a + b + c + d, count + 4
+            if count:
+                filled[i, j] = total / count

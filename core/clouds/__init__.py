@@ -1,0 +1,1 @@
+"""Point clouds as heights above ground, read by area."""

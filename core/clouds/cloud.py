@@ -1,0 +1,174 @@
+"""A point cloud as methods see it: clean points in metres, read by area and mapped over tiles."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import CrownwiseError
+from ..grid import Bounds, Grid, Window
+from ..io.frames import Frame
+from ..job import Job
+from ..tiles import Tile, plan_tiles, run_tasks
+from .store import BIN, INDEX, MM, Attributes, Store, X, Y, Z
+from .terrain import Terrain
+
+Result = TypeVar("Result")
+
+_MOST_POINTS_PER_TILE = 2_000_000
+_SMALLEST_TILE_METRES = 32
+
+
+@dataclass(frozen=True)
+class Points:
+    """`z` is the height above ground, and 0 on buildings and water. `index` numbers the survey's points."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    intensity: np.ndarray
+    return_number: np.ndarray
+    return_count: np.ndarray
+    classification: np.ndarray
+    index: np.ndarray
+    # The flight line, which LAS calls the point source.
+    strip: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def first(self) -> np.ndarray:
+        """Which are first returns. All are, in a cloud with no return numbers."""
+        return self.return_number <= 1
+
+    def take(self, chosen: Any) -> Points:
+        return Points(*(getattr(self, column.name)[chosen] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Made by `load_cloud`, and valid inside its `with` block. It may be read from any thread, and pickles.
+
+    Densities are per m² of the area that has points. `terrain` is what was subtracted, if anything.
+    """
+
+    name: str
+    frame: Frame
+    bounds: Bounds
+    density: float
+    pulse_density: float
+    has_intensity: bool
+    has_returns: bool
+    survey_count: int
+    origin: tuple[float, float]
+    store: Store
+    terrain: Terrain | None
+
+    def grid(self, cell: float) -> Grid:
+        return Grid.covering(self.bounds, cell)
+
+    def around(self, bounds: Bounds) -> Cloud:
+        """The part needed to read `bounds`, which is small enough to send to a worker."""
+        bins = self._bins(bounds)
+        return replace(
+            self, store=self.store.around(bins), terrain=self.terrain and self.terrain.around(bins)
+        )
+
+    def read(self, bounds: Bounds) -> Points:
+        """The points within `bounds`, edges included, in an order that all areas share."""
+        records = self.store.around(self._bins(bounds)).read()
+        area = self._millimetres(bounds)
+        records = records.take(np.flatnonzero(area.holds(records[:, Y], records[:, X])), axis=0)
+        x, y = (records[:, axis] / MM for axis in (X, Y))
+        x += self.origin[0]
+        y += self.origin[1]
+        classes, returns, intensity, strip = map(np.ascontiguousarray, Attributes.of(records)[:4])
+        z = np.divide(records[:, Z], MM, dtype=np.float32)
+        index = records[:, INDEX].astype(np.uint32)
+        return Points(x, y, z, intensity, returns & 15, returns >> 4, classes, index, strip)
+
+    def ground_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The elevation of the ground, in metres. It is 0 for a survey that came as heights."""
+        if self.terrain is None:
+            return np.zeros(len(x))
+        x, y = (np.rint((axis - zero) * MM).astype(np.int64) for axis, zero in zip((x, y), self.origin))
+        return self.terrain.at(x, y) / MM
+
+    def tiles(
+        self, grid: Grid, margin: float, job: Job, within: Sequence[Bounds] | None = None
+    ) -> list[Tile]:
+        """Tiles of `grid` over all that lies within `margin` metres of points, or over `within`."""
+        size, cells = job.tile_size, grid.cells_in(margin)
+        while size * grid.cell >= 2 * _SMALLEST_TILE_METRES and (
+            self.store.fullest(math.ceil(size * grid.cell * MM / BIN)) > _MOST_POINTS_PER_TILE
+        ):
+            size //= 2
+        if within is not None:
+            return plan_tiles(grid.extent, size, cells, map(grid.window, within))
+        return plan_tiles(grid.extent, size, cells, (grid.window(b).grown(cells) for b in self._filled()))
+
+    def map(
+        self,
+        function: Callable[[Points, Tile], Result],
+        grid: Grid,
+        margin: float,
+        job: Job,
+        within: Sequence[Bounds] | None = None,
+    ) -> Iterator[tuple[Tile, Result]]:
+        """Yields each tile with `function` of the points in it and its margin, in reading order."""
+        return self.map_parts(partial(_with_points, function, grid), grid, margin, job, within)
+
+    def map_parts(
+        self,
+        function: Callable[[Cloud, Tile], Result],
+        grid: Grid,
+        margin: float,
+        job: Job,
+        within: Sequence[Bounds] | None = None,
+    ) -> Iterator[tuple[Tile, Result]]:
+        """As `map`, for a function that takes the part of the cloud around its tile."""
+        tiles = self.tiles(grid, margin, job, within)
+        tasks = [(self.around(grid.cropped(tile.padded).bounds), tile) for tile in tiles]
+        results = run_tasks(partial(_spread, function), tasks, job, [str(self.store.folder)])
+        return ((tile, result) for result, tile in zip(results, tiles))
+
+    def column(self, kind: Any) -> np.ndarray:
+        """Zeros on disk, one for each point of the survey's files, to be filled by `Points.index`."""
+        if self.survey_count > 2**32:
+            raise CrownwiseError(f"{self.name} has over 4 billion points to rewrite. Process it in parts.")
+        with tempfile.TemporaryFile(dir=self.store.folder) as stream:
+            return np.memmap(stream, kind, "w+", shape=self.survey_count)
+
+    def _filled(self) -> Iterator[Bounds]:
+        (east, north), step = self.origin, BIN / MM
+        for strip in self.store.strips():
+            yield (
+                east + strip.col * step,
+                north + strip.row * step,
+                east + strip.right * step,
+                north + strip.bottom * step,
+            )
+
+    def _millimetres(self, bounds: Bounds) -> Window:
+        offsets = np.clip(np.subtract(bounds, self.origin * 2) * MM, 1 - 2**31, 2**31 - 2)
+        west, south, east, north = (round(offset) for offset in offsets.tolist())
+        return Window.between(south, west, north + 1, east + 1)
+
+    def _bins(self, bounds: Bounds) -> Window:
+        area = self._millimetres(bounds)
+        return Window.between(area.row // BIN, area.col // BIN, -(-area.bottom // BIN), -(-area.right // BIN))
+
+
+def _spread(function: Callable[[Cloud, Tile], Result], task: tuple[Cloud, Tile]) -> Result:
+    return function(*task)
+
+
+def _with_points(function: Callable[[Points, Tile], Result], grid: Grid, cloud: Cloud, tile: Tile) -> Result:
+    return function(cloud.read(grid.cropped(tile.padded).bounds), tile)

@@ -1,0 +1,250 @@
+"""Decodes a survey into stores, each point once, and notes on the way what kind of survey it is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import CrownwiseError
+from ..grid import Bounds
+from ..io.frames import Frame
+from ..io.points.files import PointFile
+from ..io.points.survey import Survey
+from ..job import Job
+from ..tiles import run_tasks
+from .colours import LEVELS, brightness
+from .preparation import Preparation
+from .store import (
+    BIN, GROUND, INDEX, ISOLATED, MM, NOISE, UNCLASSIFIED, WATER, WIDTH, Attributes, Store, X, Y, Z, write_records,
+)  # fmt: skip
+
+# Millimetres from the origin must fit 32 bits.
+_REACH_METRES = 2_000_000
+# The origin lies on this lattice, so that bins and blocks do not move with a survey's extent.
+_ORIGIN_STEP = 4096
+# How far beyond the wanted areas points are kept, for the sake of their ground.
+_CONTEXT_METRES = 64
+LEVEL_MM = 250
+_CELLS_ACROSS_BIN = 8
+_CELL = BIN // _CELLS_ACROSS_BIN
+
+
+class Tally(NamedTuple):
+    """Counts of points. `level` is ground at a height of about 0."""
+
+    points: int = 0
+    pulses: int = 0
+    ground: int = 0
+    level: int = 0
+    with_intensity: int = 0
+    with_returns: int = 0
+    flagged: int = 0
+    astray: int = 0
+
+    @classmethod
+    def total(cls, tallies: Sequence[Tally]) -> Tally:
+        return cls(*map(sum, zip(*tallies)))
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """`tallies` and `pieces`, the store's files, are by the path of the file that they came from."""
+
+    points: Store
+    ground: Store
+    origin: tuple[float, float]
+    tallies: dict[str, Tally]
+    pieces: dict[str, list[int]]
+    # Square metres that hold points.
+    area: float
+    brightness: np.ndarray
+
+
+class _Piece(NamedTuple):
+    number: int
+    file: PointFile
+    run: range
+    first: int
+    wanted: np.ndarray | None
+
+
+class _Result(NamedTuple):
+    points: np.ndarray
+    ground: np.ndarray
+    occupied: np.ndarray
+    tally: Tally
+    brightness: np.ndarray
+
+
+def decode(
+    survey: Survey, folder: Path, preparation: Preparation, within: Sequence[Bounds] | None, job: Job
+) -> Decoded:
+    pieces = _pieces(survey, within)
+    if not pieces:
+        raise no_overlap(survey)
+    origin = _origin(survey, pieces[0].file)
+    for name in ("decoded", "ground"):
+        (folder / name).mkdir()
+    # The decoder's own threads serve a few large pieces, but only fight with ours over many.
+    parallel = not job.threads and not job.scheduler and len(pieces) < 2 * job.workers
+    task = partial(_decode_piece, folder, survey.frame, origin, preparation, parallel)
+    results = list(run_tasks(task, pieces, job, [*survey.paths, str(folder)]))
+
+    numbers: dict[str, list[int]] = {}
+    for piece in pieces:
+        numbers.setdefault(piece.file.path, []).append(piece.number)
+    tallies = {path: Tally.total([results[n].tally for n in own]) for path, own in numbers.items()}
+    for file in survey.files:
+        if file.path in tallies and tallies[file.path].astray > file.count / 2:
+            raise CrownwiseError(
+                f"{file.name} lies thousands of kilometres from {pieces[0].file.name}. "
+                "Check the CRS of both, or process them apart."
+            )
+    return Decoded(
+        Store.of(folder / "decoded", (result.points for result in results)),
+        Store.of(folder / "ground", (result.ground for result in results)),
+        origin,
+        tallies,
+        numbers,
+        _area(results),
+        np.sum([result.brightness for result in results], axis=0),
+    )
+
+
+def no_overlap(survey: Survey) -> CrownwiseError:
+    return CrownwiseError(
+        f"{survey.name} and the other inputs do not overlap. Check that they cover the same place, "
+        "and that each has the right CRS."
+    )
+
+
+def _pieces(survey: Survey, within: Sequence[Bounds] | None) -> list[_Piece]:
+    boxes = (
+        None if within is None else np.reshape(within, (-1, 4)) + _CONTEXT_METRES * np.array([-1, -1, 1, 1])
+    )
+    pieces: list[_Piece] = []
+    for file, first in zip(survey.files, survey.firsts):
+        wanted = boxes
+        if boxes is not None:
+            bounds = np.array(survey.bounds_of(file))
+            wanted = boxes[((boxes[:, :2] <= bounds[2:]) & (boxes[:, 2:] >= bounds[:2])).all(axis=1)]
+            if not len(wanted):
+                continue
+        for run in file.runs():
+            pieces.append(_Piece(len(pieces), file, run, first + run.start, wanted))
+    return pieces
+
+
+def _origin(survey: Survey, file: PointFile) -> tuple[float, float]:
+    # From points rather than bounds, which a single stray point can stretch across the globe.
+    x, y, _ = file.metres(file.read(range(min(file.count, 100))), survey.frame)
+    east, north = (float(np.median(axis) // _ORIGIN_STEP * _ORIGIN_STEP) for axis in (x, y))
+    return east, north
+
+
+def _decode_piece(
+    folder: Path,
+    frame: Frame,
+    origin: tuple[float, float],
+    preparation: Preparation,
+    parallel: bool,
+    piece: _Piece,
+) -> _Result:
+    points = piece.file.read(piece.run, parallel)
+    records, keep = _records(points, piece, frame, origin, preparation)
+    astray, flagged = len(keep) - int(np.count_nonzero(keep)), Attributes.of(records).classification == NOISE
+    if not preparation.keep_noise:
+        keep &= ~flagged
+    if piece.wanted is not None:
+        keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))
+    entries, records = write_records(
+        folder / "decoded", piece.number, records if keep.all() else records[keep]
+    )
+
+    attributes = Attributes.of(records)
+    classes, returns, intensity = map(np.ascontiguousarray, attributes[:3])
+    terrain = records[np.flatnonzero((classes == GROUND) | (classes == WATER))]
+    ground_z = terrain[Attributes.of(terrain).classification == GROUND, Z]
+    counted = ((returns & 15) <= 1, np.abs(ground_z) <= LEVEL_MM, intensity, returns >> 4 > 1, flagged)
+    pulses, level, with_intensity, with_returns, noise = (int(np.count_nonzero(values)) for values in counted)
+    return _Result(
+        entries,
+        write_records(folder / "ground", piece.number, terrain)[0],
+        _occupied_cells(records, entries),
+        Tally(len(records), pulses, len(ground_z), level, with_intensity, with_returns, noise, astray),
+        np.bincount(attributes.brightness if preparation.colour != "none" else [0], minlength=LEVELS),
+    )
+
+
+def _records(
+    points: Any, piece: _Piece, frame: Frame, origin: tuple[float, float], preparation: Preparation
+) -> tuple[np.ndarray, np.ndarray]:
+    """Records, and which of them lie within reach of the origin."""
+    records, near = np.empty((len(points), WIDTH), np.int32), np.ones(len(points), bool)
+    for axis, metres, zero in zip((X, Y, Z), piece.file.metres(points, frame), (*origin, 0)):
+        metres -= zero
+        if not -_REACH_METRES < metres.min() <= metres.max() < _REACH_METRES:
+            near &= np.abs(metres) < _REACH_METRES
+            metres[~near] = 0
+        metres *= MM
+        records[:, axis] = np.rint(metres, out=metres)
+    records[:, INDEX] = np.arange(piece.first, piece.first + len(points))
+
+    classes = np.array(points.classification)
+    classes[(classes == ISOLATED) | np.asarray(points.withheld, bool)] = NOISE
+    if preparation.ground == "classify":
+        classes[classes == GROUND] = UNCLASSIFIED
+    attributes = Attributes.of(records)
+    attributes.classification[:] = classes
+    attributes.returns[:] = np.asarray(points.return_number) | np.asarray(points.number_of_returns) << 4
+    attributes.intensity[:] = points.intensity
+    attributes.strip[:] = points.point_source_id
+    attributes.brightness[:] = 0 if preparation.colour == "none" else brightness(points, preparation.colour)
+    return records, near
+
+
+def _in_boxes(records: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Whether each record is in a bin that one of the boxes touches."""
+    cols, rows = records[:, X] // BIN, records[:, Y] // BIN
+    # Only the rows and columns that hold points, so that a stray one costs nothing.
+    (cols_used, col_of), (rows_used, row_of) = map(_ranks, (cols, rows))
+    wanted = np.zeros((len(rows_used), len(cols_used)), bool)
+    west, south, east, north = (boxes * MM // BIN).T
+    edges = [
+        np.searchsorted(*pair)
+        for pair in ((rows_used, south), (rows_used, north + 1), (cols_used, west), (cols_used, east + 1))
+    ]
+    for bottom, top, left, right in zip(*edges):
+        wanted[bottom:top, left:right] = True
+    return wanted[row_of, col_of]
+
+
+def _ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with the inverse, but in linear time."""
+    lowest = values.min()
+    used = np.bincount(values - lowest) > 0
+    return np.flatnonzero(used) + lowest, (np.cumsum(used) - 1)[values - lowest]
+
+
+def _occupied_cells(records: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """For each bin, one bit for each of its 64 cells that holds a point."""
+    row, col = ((records[:, axis] // _CELL).astype(np.uint8) % _CELLS_ACROSS_BIN for axis in (Y, X))
+    bits = np.left_shift(1, row * _CELLS_ACROSS_BIN + col, dtype=np.uint64, casting="unsafe")
+    return np.bitwise_or.reduceat(bits, entries["start"]) if len(entries) else bits
+
+
+def _area(results: Sequence[_Result]) -> float:
+    """The area of the occupied cells, or of whole bins where points are too sparse to fill cells."""
+    bins, inverse = np.unique(
+        np.concatenate([result.points["key"] for result in results]), return_inverse=True
+    )
+    occupied = np.zeros(len(bins), np.uint64)
+    np.bitwise_or.at(occupied, inverse, np.concatenate([result.occupied for result in results]))
+    cells = int(np.unpackbits(occupied.view(np.uint8)).sum())
+    is_dense = sum(result.tally.pulses for result in results) >= 2 * cells
+    return cells * (_CELL / MM) ** 2 if is_dense else len(bins) * (BIN / MM) ** 2

@@ -1,0 +1,113 @@
+"""From a survey's files to a `Cloud`: decode, find the ground, drop the noise, subtract the terrain.
+
+The last three steps work in blocks that are fixed on the map, so a point's height does not depend
+on tiles, threads, or how the survey is cut into files.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import CrownwiseError
+from ..grid import Bounds
+from ..io.points.survey import Survey
+from ..job import Job
+from .cloud import Cloud
+from .colours import check_colour
+from .decoding import Tally, decode, no_overlap
+from .grounding import find_terrain
+from .heights import subtract_terrain
+from .noise import fewest_neighbours
+from .preparation import Preparation
+
+SCRATCH_VARIABLE = "CROWNWISE_SCRATCH"
+
+_SPARSEST = 0.05
+_BLOCK_SIZES = (16, 8, 4, 2)
+_MOST_POINTS_PER_BLOCK = 2_000_000
+
+
+@contextmanager
+def load_cloud(
+    survey: Survey, job: Job, preparation: Preparation | None = None, within: Sequence[Bounds] | None = None
+) -> Iterator[Cloud]:
+    """The survey's clean points, kept in a temporary folder. `within` skips what lies far from those areas."""
+    folder = _scratch_folder(survey, job)
+    try:
+        yield _load(survey, folder, preparation or Preparation(), within, job)
+    finally:
+        # Tasks that were running when the job stopped may still be writing. Once the folder has
+        # moved, they can add nothing to it.
+        shutil.rmtree(_moved_aside(folder), ignore_errors=True)
+
+
+def _load(
+    survey: Survey, folder: Path, preparation: Preparation, within: Sequence[Bounds] | None, job: Job
+) -> Cloud:
+    if preparation.colour != "none":
+        check_colour(survey, preparation.colour, job)
+    decoded = decode(survey, folder, preparation, within, job.part(0, 0.55))
+    tally = Tally.total(list(decoded.tallies.values()))
+    if not tally.points:
+        raise _only_noise(survey) if within is None else no_overlap(survey)
+    density = tally.points / decoded.area
+    if density < _SPARSEST:
+        raise CrownwiseError(
+            f"{survey.name} has {density:.1g} points per m², too sparse to show trees, which takes at least "
+            f"{_SPARSEST:g} and better 2. Use the full survey, and check that its CRS has the right units."
+        )
+    job.info(f"Read {tally.points:,} points, about {density:.2g} per m².")
+    if tally.flagged + tally.astray:
+        job.info(f"Ignoring {tally.flagged + tally.astray:,} points that are withheld, noise or far astray.")
+
+    fitting = (size for size in _BLOCK_SIZES if decoded.points.fullest(size) <= _MOST_POINTS_PER_BLOCK)
+    block_size, fewest = next(fitting, 1), fewest_neighbours(density)
+    grounding = find_terrain(survey, decoded, preparation, block_size, fewest, job.part(0.55, 0.7))
+    store, bounds = subtract_terrain(
+        survey.name, decoded, grounding, preparation, block_size, fewest, job.part(0.7, 1)
+    )
+    if bounds is None:
+        raise _only_noise(survey)
+    shutil.rmtree(decoded.points.folder, ignore_errors=True)
+    return Cloud(
+        name=survey.name,
+        frame=survey.frame,
+        bounds=bounds,
+        density=density,
+        pulse_density=(tally.pulses or tally.points) / decoded.area,
+        has_intensity=tally.with_intensity > 0,
+        has_returns=tally.with_returns > 0,
+        survey_count=survey.count,
+        origin=decoded.origin,
+        store=store,
+        terrain=grounding.terrain,
+    )
+
+
+def _only_noise(survey: Survey) -> CrownwiseError:
+    return CrownwiseError(f"Every point of {survey.name} is withheld, noise or isolated. Check its classes.")
+
+
+def _scratch_folder(survey: Survey, job: Job) -> Path:
+    """Workers of a cluster cannot see our temporary folder, but they do see the survey's."""
+    parent = os.environ.get(SCRATCH_VARIABLE) or (Path(survey.paths[0]).parent if job.scheduler else None)
+    try:
+        return Path(tempfile.mkdtemp(prefix=".crownwise-points-", dir=parent)).absolute()
+    except OSError as error:
+        shared = " that every worker sees" if job.scheduler else ""
+        raise CrownwiseError(
+            f"Decoded points cannot be kept in {parent or 'the temporary folder'} ({error.strerror}). "
+            f"Set the environment variable {SCRATCH_VARIABLE} to a writable folder{shared}."
+        ) from None
+
+
+def _moved_aside(folder: Path) -> Path:
+    try:
+        return folder.rename(folder.with_name(folder.name + "-done"))
+    except OSError:
+        return folder

@@ -1,0 +1,147 @@
+"""Decoded points on disk, sorted into square bins, so that any area can be read without decoding again.
+
+A record is a row of six 32-bit integers: X, Y and Z in millimetres, the point's index in the
+survey, and two of packed attributes. A window of bins counts its rows northward.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grid import Window
+
+X, Y, Z, INDEX, _PACKED = range(5)
+WIDTH = 6
+MM = 1000
+BIN = 16 * MM
+
+UNCLASSIFIED, GROUND, BUILDING, ISOLATED, WATER, NOISE = 1, 2, 6, 7, 9, 18
+
+_ENTRY = np.dtype([("key", np.int64), ("file", np.int32), ("start", np.int32), ("count", np.int32)])
+_BIAS = 2**20
+
+
+class Attributes(NamedTuple):
+    """Views into records. `returns` is the return number plus 16 times the number of returns."""
+
+    classification: np.ndarray
+    returns: np.ndarray
+    intensity: np.ndarray
+    strip: np.ndarray
+    brightness: np.ndarray
+
+    @classmethod
+    def of(cls, records: np.ndarray) -> Attributes:
+        octets, pairs = records.view(np.uint8).T[4 * _PACKED :], records.view(np.uint16).T[2 * _PACKED :]
+        return cls(octets[0], octets[1], pairs[1], pairs[2], pairs[3])
+
+
+@dataclass(frozen=True)
+class Store:
+    """Numbered files in `folder`, and an entry for each bin of each, sorted by bin."""
+
+    folder: Path
+    entries: np.ndarray
+
+    @classmethod
+    def of(cls, folder: Path, parts: Iterable[np.ndarray]) -> Store:
+        """Joins the entries that `write_records` returned."""
+        entries = np.concatenate([np.empty(0, _ENTRY), *parts])
+        return cls(folder, entries[np.argsort(entries["key"], kind="stable")])
+
+    @property
+    def count(self) -> int:
+        return int(self.entries["count"].sum(dtype=np.int64))
+
+    def around(self, bins: Window) -> Store:
+        """The part within a window, which is small enough to send to a worker."""
+        rows = np.arange(bins.row, bins.bottom)
+        starts, stops = (
+            np.searchsorted(self.entries["key"], _key(rows, col)) for col in (bins.col, bins.right)
+        )
+        lengths = stops - starts
+        chosen = np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+        return replace(self, entries=self.entries[chosen])
+
+    def only(self, files: Collection[int]) -> Store:
+        return replace(self, entries=self.entries[np.isin(self.entries["file"], list(files))])
+
+    def read(self) -> np.ndarray:
+        """All records, in an order that any part of the store shares."""
+        entries = self.entries[np.argsort(self.entries["file"], kind="stable")]
+        records, done = np.empty((self.count, WIDTH), np.int32), 0
+        for of_file in (
+            np.split(entries, np.flatnonzero(np.diff(entries["file"])) + 1) if len(entries) else ()
+        ):
+            starts, stops = of_file["start"], of_file["start"] + of_file["count"]
+            breaks = starts[1:] != stops[:-1]
+            with (self.folder / str(of_file["file"][0])).open("rb") as stream:
+                for start, stop in zip(
+                    starts[np.r_[True, breaks]].tolist(), stops[np.r_[breaks, True]].tolist()
+                ):
+                    stream.seek(start * WIDTH * 4)
+                    target = records[done : done + stop - start]
+                    if stream.readinto(target.data) != target.nbytes:
+                        raise OSError(0, "a temporary file was cut short", stream.name)
+                    done += stop - start
+        return records
+
+    def blocks(self, size: int) -> list[Window]:
+        """The squares of `size` bins that hold points."""
+        rows, cols = _places(self._block_counts(size)[0])
+        return [Window(row * size, col * size, size, size) for row, col in zip(rows.tolist(), cols.tolist())]
+
+    def fullest(self, size: int) -> int:
+        """The most points in any square of `size` bins."""
+        return int(self._block_counts(size)[1].max(initial=0))
+
+    def strips(self) -> list[Window]:
+        """Runs of neighbouring bins that together hold all the points."""
+        keys = np.unique(self.entries["key"])
+        firsts = np.flatnonzero(np.diff(keys, prepend=-2) > 1)
+        rows, cols = _places(keys[firsts])
+        lengths = np.diff(firsts, append=len(keys))
+        return [Window(row, col, 1, n) for row, col, n in zip(rows.tolist(), cols.tolist(), lengths.tolist())]
+
+    def _block_counts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        rows, cols = _places(self.entries["key"])
+        keys, inverse = np.unique(_key(rows // size, cols // size), return_inverse=True)
+        return keys, np.bincount(inverse, self.entries["count"])
+
+
+def write_records(folder: Path, file: int, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Writes one file of a store. Returns its entries, and the records in the order written."""
+    if not len(records):
+        return np.empty(0, _ENTRY), records
+    rows, cols = records[:, Y] // BIN, records[:, X] // BIN
+    south, west = int(rows.min()), int(cols.min())
+    across = int(cols.max()) - west + 1
+    # NumPy sorts 16-bit numbers in linear time, and most files have few enough bins for those.
+    kind = np.min_scalar_type((int(rows.max()) - south + 1) * across)
+    bins = (rows - south).astype(kind) * kind.type(across) + (cols - west).astype(kind)
+    if (bins[1:] < bins[:-1]).any():
+        order = np.argsort(bins, kind="stable")
+        bins, records = bins[order], records.take(order, axis=0)
+    starts = np.flatnonzero(np.r_[True, bins[1:] != bins[:-1]])
+    entries = np.empty(len(starts), _ENTRY)
+    entries["key"] = _key(records[starts, Y] // BIN, records[starts, X] // BIN)
+    entries["file"], entries["start"], entries["count"] = file, starts, np.diff(starts, append=len(records))
+    (folder / str(file)).write_bytes(records.data)
+    return entries, records
+
+
+def inside(records: np.ndarray, bins: Window) -> np.ndarray:
+    return Window(*(BIN * n for n in bins)).holds(records[:, Y], records[:, X])
+
+
+def _key(rows: np.ndarray, cols: np.ndarray | int) -> np.ndarray:
+    return (rows.astype(np.int64) + _BIAS) * (2 * _BIAS) + cols + _BIAS
+
+
+def _places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return keys // (2 * _BIAS) - _BIAS, keys % (2 * _BIAS) - _BIAS

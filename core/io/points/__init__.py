@@ -1,0 +1,1 @@
+"""LAS and LAZ files: finding, reading and rewriting them."""

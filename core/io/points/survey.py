@@ -1,0 +1,134 @@
+"""Many LAS and LAZ files as one survey, in one frame of true metres."""
+
+from __future__ import annotations
+
+import glob
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ...errors import CrownwiseError, listing
+from ...grid import Bounds
+from ...job import Feedback, Job
+from ..frames import Frame, height_unit, same_crs, spatial_reference
+from .files import PointFile
+
+_ENDINGS = (".las", ".laz")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Made by `open_survey` from the files' headers. It holds no points, and pickles."""
+
+    files: tuple[PointFile, ...]
+    frame: Frame
+
+    @property
+    def name(self) -> str:
+        return _name_of(self.files)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(file.path for file in self.files)
+
+    @property
+    def count(self) -> int:
+        return sum(file.count for file in self.files)
+
+    @property
+    def firsts(self) -> list[int]:
+        """The index of each file's first point, when all points are numbered in order."""
+        return [0, *itertools.accumulate(file.count for file in self.files[:-1])]
+
+    @property
+    def bounds(self) -> Bounds:
+        return enclosing(map(self.bounds_of, self.files))
+
+    def bounds_of(self, file: PointFile) -> Bounds:
+        return self.frame.bounds_in_metres(file.bounds, file.crs)
+
+    def onto(self, frame: Frame) -> Survey:
+        """The same survey, delivered in another input's frame."""
+        return replace(self, frame=frame) if frame.plane else self
+
+
+def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str = "auto") -> Survey:
+    """Opens a file, a folder, a wildcard such as `tiles/*.laz`, or several of those."""
+    sources = [source] if isinstance(source, (str, Path)) else source
+    files = []
+    for path in {path.resolve(): path for one in sources for path in _find(str(one))}.values():
+        job.check()
+        files.append(PointFile.open(path.absolute()))
+    empty, files = [file for file in files if not file.count], [file for file in files if file.count]
+    if not files:
+        raise CrownwiseError(f"There are no points in {_name_of(empty)}. Choose a file that has some.")
+    if empty:
+        job.warn(f"Skipped, having no points: {listing(file.name for file in empty)}.")
+
+    leader = next((file for file in files if file.crs), files[0])
+    peers = [file for file in files if file.crs == leader.crs]
+    frame = Frame.of(leader.crs, leader.bounds, _name_of(peers), job)
+    if leader.crs and (without := [file for file in files if not file.crs]):
+        job.warn(f"{_name_of(without)} has no CRS; taking that of {leader.name}.")
+        files = [replace(file, crs=file.crs or leader.crs) for file in files]
+    if others := [file for file in files if not same_crs(file.crs, leader.crs)]:
+        job.info(
+            f"{_name_of(others)} is in another CRS; bringing it onto {spatial_reference(leader.crs).GetName()}."
+        )
+    return Survey(tuple(_with_z_units(files, z_unit, job)), frame)
+
+
+def enclosing(boxes: Iterable[Bounds]) -> Bounds:
+    west, south, east, north = zip(*boxes)
+    return min(west), min(south), max(east), max(north)
+
+
+def _find(source: str) -> list[Path]:
+    path = Path(source).expanduser()
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        found = [child for child in path.iterdir() if child.suffix.lower() in _ENDINGS]
+    elif re.search(r"[*?\[]", source):
+        found = _matches(path)
+    else:
+        raise CrownwiseError(f"{source} does not exist. Check the path.")
+    # macOS leaves a hidden "._" companion beside each file on a foreign disk.
+    found = [match for match in found if match.is_file() and not match.name.startswith("._")]
+    if not found:
+        raise CrownwiseError(f"No LAS or LAZ file was found at {source}. Check the path.")
+    return sorted(found)
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Clouds that match a wildcard, whatever the case of their endings and the brackets in their folders."""
+    folder = next(parent for parent in pattern.absolute().parents if parent.is_dir())
+    rest = str(pattern.absolute().relative_to(folder))
+    rest = re.sub(r"(?i)\.la[sz?*]$", lambda end: re.sub(r"\w", _either_case, end[0]), rest)
+    found = glob.glob(str(Path(glob.escape(str(folder))) / rest), recursive=True)  # noqa: PTH207
+    return [path for path in map(Path, found) if path.suffix.lower() in _ENDINGS]
+
+
+def _either_case(letter: re.Match[str]) -> str:
+    return f"[{letter[0].lower()}{letter[0].upper()}]"
+
+
+def _with_z_units(files: Sequence[PointFile], chosen: str, job: Job) -> list[PointFile]:
+    """Settles the unit once for each kind of header, so that the log stays short."""
+    kinds: dict[tuple[str, str], list[PointFile]] = {}
+    for file in files:
+        kinds.setdefault((file.crs, file.declared_z_unit), []).append(file)
+    settled = {}
+    for (crs, declared), alike in kinds.items():
+        unit = height_unit(crs, _name_of(alike), job, chosen=chosen, declared=declared)
+        implied = height_unit(crs, "", Job(Feedback()), declared=declared) if chosen != "auto" else unit
+        settled.update({file.path: replace(file, z_unit=unit, implied_z_unit=implied) for file in alike})
+    return [settled[file.path] for file in files]
+
+
+def _name_of(files: Sequence[PointFile]) -> str:
+    if len(files) < 2:
+        return files[0].name if files else "the empty list of files"
+    return f"{files[0].name} (with {len(files) - 1} more)"
