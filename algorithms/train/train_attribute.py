@@ -1,0 +1,108 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+
+class TrainAttribute(Algorithm):
+    id_ = "trainattribute"
+    title = "Train a model of species or diameter"
+    help_ = (
+        "Learns any field of your mapped stems, such as conifer or broadleaf, species or diameter, from the "
+        "crowns above them. Use it after Tree metrics, and apply the model with Predict species or diameter."
+        "\n\nCrowns are paired with stems by position and height. A linear model and a random forest are "
+        "tried on neighbourhoods that they have not seen, and the better is kept. Name the fields group, "
+        "species and dbh_cm for Estimate biomass to use the predictions.\n\n"
+        "Intensity differs between sensors and seasons, so train on the survey that you will predict."
+    )
+    citation = "Ayrey (2015), MSc thesis, University of Maine; Breiman (2001), Machine Learning 45:5–32."
+    keywords = ("species", "dbh", "diameter", "classification", "random forest", "regression")
+
+    def parameters(self) -> list[Any]:
+        group_help = (
+            "Stems that share a value, such as a plot cluster, are held out together when the error is "
+            "measured. Left empty, groups are formed from the stems' positions."
+        )
+        further_help = "Such as a predicted species or a vegetation index. Sizes and metrics are always used."
+        further = p.field(
+            "FURTHER_FIELDS",
+            "Further fields to learn from",
+            "INPUT",
+            further_help,
+            optional=True,
+            advanced=True,
+        )
+        further.setAllowMultiple(True)
+        kind_help = "Text, and up to 12 whole-number codes, are taken as classes."
+        method_help = "Linear is logistic regression for classes, and least squares for numbers."
+        balance_help = "Finds rare classes as often as common ones, but then overstates their share."
+        return [
+            p.layer("INPUT", "Crowns with metrics", "any"),
+            p.layer("TREES", "Field stems", "table"),
+            p.field("FIELD", "Field to learn", "TREES"),
+            p.field(
+                "HEIGHT_FIELD", "Height of the stems (m)", "TREES", "Left empty: height_m.", optional=True
+            ),
+            p.field("GROUP_FIELD", "Group of neighbouring stems", "TREES", group_help, optional=True),
+            further,
+            p.choice(
+                "KIND", "The field holds", ("auto", "class", "number"), "auto", kind_help, advanced=True
+            ),
+            p.choice("METHOD", "Method", ("auto", "linear", "forest"), "auto", method_help, advanced=True),
+            p.switch("BALANCE", "Balance unequal classes", True, balance_help, advanced=True),
+            p.number(
+                "MAX_DISTANCE",
+                "Greatest distance from top to stem (m)",
+                1.5,
+                low=0.01,
+                high=20,
+                advanced=True,
+            ),
+            p.number(
+                "MAX_HEIGHT_DIFFERENCE",
+                "Greatest difference in height (m)",
+                3.0,
+                low=0.01,
+                high=100,
+                advanced=True,
+            ),
+            p.seed(),
+            p.model_output("Attribute model"),
+            p.report_output(),
+            p.number_output("PAIRS", "Paired trees"),
+            p.number_output("BALANCED_ACCURACY", "Cross-validated balanced accuracy"),
+            p.number_output("RMSE", "Cross-validated RMSE"),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.attributes.examples import Lesson, read_examples
+        from ...core.attributes.report import write_report
+        from ...core.attributes.training import train_attribute
+
+        crowns, trees, job = call.layer("INPUT"), call.layer("TREES"), call.job
+        output, report = call.output("OUTPUT"), call.optional_output("REPORT")
+        lesson = Lesson(
+            call.value("FIELD"),
+            call.value("KIND"),
+            call.value("GROUP_FIELD") or "",
+            call.value("HEIGHT_FIELD") or "",
+            self.parameterAsFields(call.parameters, "FURTHER_FIELDS", call.context),
+            call.value("MAX_DISTANCE"),
+            call.value("MAX_HEIGHT_DIFFERENCE"),
+        )
+        examples = read_examples(crowns, trees, lesson, job)
+        training = train_attribute(
+            examples, job.part(0.1, 0.95), call.value("METHOD"), call.value("BALANCE"), call.value("SEED")
+        )
+        training.model.save(output)
+        if report:
+            write_report(training, report, job.warnings)
+        scores = training.model.scores
+        return {
+            "PAIRS": len(examples),
+            "BALANCED_ACCURACY": scores.get("balanced_accuracy"),
+            "RMSE": scores.get("rmse"),
+        }

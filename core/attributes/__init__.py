@@ -1,0 +1,1 @@
+"""Metrics of each crown's points, and models that predict species or diameter from them."""

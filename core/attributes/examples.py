@@ -1,0 +1,249 @@
+"""Pairs crowns with field stems, to make the examples that an attribute is learned from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..accuracy.matching import match, settled_rule
+from ..accuracy.reading import TreeFields, read_trees
+from ..accuracy.rules import Rule
+from ..accuracy.tree_sets import TreeSet
+from ..errors import CrownwiseError, listing
+from ..io.features import Features, Layer
+from ..io.frames import Frame
+from ..io.numbers import BLANKS, decimal_marks
+from ..job import Job
+from .inputs import Column, read_columns
+from .metric_fields import LEAF_OFF, METRICS
+from .model import MOST_CLASSES, RESERVED_FIELDS
+
+MIN_PAIRS = 20
+MIN_PER_CLASS = 10
+
+_SIZE_FIELDS = ("height_m", "crown_m2", "crown_d_m")
+_NEAR_STEMS_M = 30.0
+_MOST_CODES = 12
+_NEIGHBOURHOODS = 10
+_MOST_PLACES = 2000
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What to learn: the stems' `field`, as a `kind` of `class`, `number` or `auto`.
+
+    `further` names fields of the crowns to learn from besides their sizes and metrics.
+    """
+
+    field: str
+    kind: str = "auto"
+    group: str = ""
+    height: str = ""
+    further: Sequence[str] = ()
+    max_distance: float = 1.5
+    max_height_difference: float = 3.0
+
+
+@dataclass(frozen=True)
+class Examples:
+    """One row of `matrix` for each pair. `values` are numbers, or else indices into `classes`."""
+
+    target: str
+    columns: list[Column]
+    matrix: np.ndarray
+    values: np.ndarray
+    classes: list[str]
+    groups: np.ndarray
+    # For the report.
+    stems: int
+    pairing: str
+    grouping: str
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def read_examples(crowns: Layer, trees: Layer, lesson: Lesson, job: Job) -> Examples:
+    target = trees.require(lesson.field)
+    if target.lower() in RESERVED_FIELDS:
+        raise CrownwiseError(f"{target} identifies a tree, and cannot be learned. Choose another FIELD.")
+    group = trees.require(lesson.group) if lesson.group else ""
+    frame = crowns.frame(job)
+    read = read_trees(trees, frame, job, TreeFields(height=lesson.height))
+    records = _rows(trees.read(), read.rows)
+    pairable = _dominant(read.trees, trees, records, lesson, job)
+    stems, records = read.trees.take(pairable), _rows(records, pairable)
+
+    near = _crowns_near(crowns, stems, frame, job)
+    rule = Rule("distance_height", lesson.max_distance, lesson.max_height_difference)
+    rule = settled_rule(Rule(), stems) if stems.has_crowns else rule
+    found, partners = match(_tree_set(crowns, near, frame), stems, rule)
+    job.info(f"{len(found):,} of {len(read.trees):,} stems pair with a crown. Trees pair when {rule}.")
+    if len(found) < MIN_PAIRS:
+        raise CrownwiseError(
+            f"Only {len(found)} crowns of {crowns.name} pair with a stem of {trees.name}, and training needs "
+            f"{MIN_PAIRS}. Check that the two overlap and their CRSs, or raise MAX_DISTANCE."
+        )
+
+    values, classes = _outcomes(records, target, partners, lesson.kind, job)
+    known = ~np.isnan(values)
+    if known.sum() < MIN_PAIRS:
+        raise CrownwiseError(
+            f"Only {known.sum()} paired stems have a usable value in {target}, and training needs {MIN_PAIRS}."
+        )
+    paired, partners, values = _rows(near, found[known]), partners[known], values[known]
+    columns, matrix = _predictors(crowns, paired, target, lesson.further, job)
+    if group:
+        groups = np.unique(np.array(records.texts(group))[partners], return_inverse=True)[1]
+    else:
+        groups = neighbourhoods(stems.x[partners], stems.y[partners])
+    grouping = f"{groups.max() + 1} " + (f"groups by {group}" if group else "neighbourhoods")
+    values = values.astype(int) if classes else values
+    return Examples(target, columns, matrix, values, classes, groups, len(read.trees), str(rule), grouping)
+
+
+def neighbourhoods(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Compact groups by Ward's method, which keeps a plot or a cluster of plots together if it can."""
+    from scipy.cluster import hierarchy
+
+    cell = 1.0
+    while True:
+        places, place_of = np.unique(np.column_stack([x, y]) // cell, axis=0, return_inverse=True)
+        if len(places) <= _MOST_PLACES:
+            break
+        cell *= 2
+    if len(places) < 2:
+        return np.zeros(len(x), int)
+    return hierarchy.fcluster(hierarchy.ward(places), _NEIGHBOURHOODS, "maxclust")[place_of.ravel()] - 1
+
+
+def _rows(features: Features, rows: np.ndarray) -> Features:
+    columns = {name: [column[row] for row in rows] for name, column in features.columns.items()}
+    return Features(columns, [features.geometries[row] for row in rows], features.crs, features.source)
+
+
+def _dominant(stems: TreeSet, layer: Layer, records: Features, lesson: Lesson, job: Job) -> np.ndarray:
+    """The stems that may own a crown. One with no height is passed over where a thicker one stands by."""
+    from scipy.spatial import cKDTree
+
+    unmeasured = np.isnan(stems.height)
+    if stems.has_crowns or not unmeasured.any():
+        return np.arange(len(stems))
+    diameter = layer.find("dbh_cm", "dbh")
+    job.warn(
+        f"{unmeasured.sum():,} stems of {layer.name} have no height, so one below the canopy may be paired "
+        "with the crown above it. Name their heights as HEIGHT_FIELD, or leave overtopped stems out."
+    )
+    if not diameter:
+        return np.arange(len(stems))
+    a, b = (
+        cKDTree(np.column_stack([stems.x, stems.y]))
+        .query_pairs(2 * lesson.max_distance, output_type="ndarray")
+        .T
+    )
+    thickness, overtopped = records.numbers(diameter), np.zeros(len(stems), bool)
+    overtopped[a[thickness[a] < thickness[b]]] = overtopped[b[thickness[b] < thickness[a]]] = True
+    return np.flatnonzero(~(overtopped & unmeasured))
+
+
+def _crowns_near(crowns: Layer, stems: TreeSet, frame: Frame, job: Job) -> Features:
+    """The few crowns of a large layer that can pair at all."""
+    from scipy.spatial import cKDTree
+
+    index = cKDTree(np.column_stack([stems.x, stems.y]))
+    near = Features({field.name: [] for field in crowns.fields}, [], crowns.crs, crowns.name)
+    for batch in crowns.batches():
+        job.check()
+        tops = np.column_stack(batch.tops(frame))
+        placed = np.flatnonzero(np.isfinite(tops).all(axis=1))
+        part = _rows(
+            batch, placed[np.isfinite(index.query(tops[placed], distance_upper_bound=_NEAR_STEMS_M)[0])]
+        )
+        near.geometries.extend(part.geometries)
+        for name, column in part.columns.items():
+            near.columns[name].extend(column)
+    return near
+
+
+def _tree_set(layer: Layer, features: Features, frame: Frame) -> TreeSet:
+    height = layer.find("height_m", "top_m")
+    outlines = features.shapes(frame) if layer.geometry == "polygon" else None
+    return TreeSet.of(*features.tops(frame), features.numbers(height) if height else None, outlines=outlines)
+
+
+def _outcomes(
+    records: Features, target: str, partners: np.ndarray, kind: str, job: Job
+) -> tuple[np.ndarray, list[str]]:
+    """The paired stems' numbers, or their classes' indices and names. NaN marks those of no use."""
+    texts = _labels(records, target)
+    if kind == "auto":
+        kind = "class" if _holds_classes(texts) else "number"
+        job.info(f"Learning {target} as a {kind}. Set KIND if that is wrong.")
+    if kind == "number":
+        values = records.numbers(target)[partners]
+        values = np.where(np.isfinite(values), values, np.nan)
+        if len(np.unique(values[~np.isnan(values)])) == 1:
+            raise CrownwiseError(f"All paired stems have the same {target}, so there is nothing to learn.")
+        return values, []
+
+    counts = Counter(texts[row] for row in partners if texts[row])
+    classes = sorted(name for name, count in counts.items() if count >= MIN_PER_CLASS)
+    rare = listing((f"{name} ({count})" for name, count in counts.most_common() if name not in classes), 20)
+    if not 2 <= len(classes) <= MOST_CLASSES:
+        found = listing(f"{name} ({count})" for name, count in counts.most_common()) or "none"
+        raise CrownwiseError(
+            f"Learning {target} needs 2 to {MOST_CLASSES} classes with at least {MIN_PER_CLASS} paired stems "
+            f"each, and there are: {found}. Add stems, or merge classes."
+        )
+    if rare:
+        job.warn(
+            f"These classes of {target} have under {MIN_PER_CLASS} paired stems, so they are left out of the "
+            f"model and its scores, and are never predicted: {rare}. Merge them into a class such as 'other'."
+        )
+    index = {name: i for i, name in enumerate(classes)}
+    return np.array([index.get(texts[row], np.nan) for row in partners], float), classes
+
+
+def _labels(features: Features, name: str) -> list[str]:
+    """A column as text, in which names that differ only in case take the commonest spelling."""
+    texts = [" ".join(text.split()) for text in features.texts(name)]
+    spelling = {text.casefold(): text for text, _ in reversed(Counter(texts).most_common())}
+    return ["" if text.lower() in BLANKS - {"none"} else spelling[text.casefold()] for text in texts]
+
+
+def _holds_classes(texts: Sequence[str]) -> bool:
+    """Words are classes, and so are a few whole numbers. A column of numbers with a typo is not."""
+    distinct = set(texts) - {""}
+    if len(distinct) <= _MOST_CODES and all(text.isdigit() for text in distinct):
+        return True
+    return sum(bool(decimal_marks([text])) for text in distinct) < 0.8 * len(distinct)
+
+
+def _predictors(
+    crowns: Layer, paired: Features, target: str, further: Sequence[str], job: Job
+) -> tuple[list[Column], np.ndarray]:
+    metrics = [field.name for field in (*METRICS, *LEAF_OFF) if crowns.find(field.name)]
+    if not metrics:
+        job.warn(f"{crowns.name} has no point metrics. Run treemetrics first for a far better model.")
+    columns = [Column(name) for name in (*filter(crowns.find, _SIZE_FIELDS), *metrics)]
+    for name in map(crowns.require, further):
+        texts = _labels(paired, name)
+        if _holds_classes(texts):
+            common = (level for level, count in Counter(texts).most_common() if count >= MIN_PER_CLASS)
+            columns += [Column(name, level) for level in common if level]
+        else:
+            columns.append(Column(name))
+    # Learning a field from itself would say nothing, unless it is one that the crowns measure themselves.
+    columns = [
+        c for c in dict.fromkeys(columns) if c.field.lower() != target.lower() or c.field in _SIZE_FIELDS
+    ]
+    matrix = read_columns(columns, crowns, paired)
+    usable = np.flatnonzero(np.isnan(matrix).mean(axis=0) < 0.5)
+    if not len(usable):
+        raise CrownwiseError(
+            f"{crowns.name} has no sizes or metrics to learn from. Run treemetrics on it first."
+        )
+    return [columns[i] for i in usable], matrix[:, usable]

@@ -1,0 +1,80 @@
+"""Adds a model's predictions to a layer of crowns."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import CrownwiseError, listing
+from ..fields import Field, with_computed
+from ..io.features import Layer
+from ..io.layer_writing import create_layer
+from ..job import Job
+from .inputs import read_columns
+from .model import AttributeModel
+
+# Where `estimatebiomass` says that a diameter is its own guess from the crown.
+_DIAMETER, _DIAMETER_SOURCE = "dbh_cm", "dbh_src"
+# Fewer crowns than this can lack a metric, or be odd, by chance.
+_ENOUGH_TO_JUDGE = 20
+_UNUSUAL_SHARE = 1 / 3
+
+
+def predicted_fields(model: AttributeModel) -> list[Field]:
+    """The field that was learned and, for a class, its probability."""
+    name = model.target
+    if not model.classes:
+        return [Field(name, alias=f"{name} (predicted)")]
+    chance = f"{name[:8]}_p" if name.lower() != f"{name[:8]}_p".lower() else f"p_{name[:8]}"
+    return [Field(name, "text", f"{name} (predicted)"), Field(chance, alias=f"Probability of that {name}")]
+
+
+def write_predictions(crowns: Layer, model: AttributeModel, path: str | Path, job: Job) -> None:
+    """Copies the crowns with the predicted field, which is NULL where most of the model's inputs are."""
+    inputs, computed = model.inputs, predicted_fields(model)
+    stale = _DIAMETER_SOURCE if model.target.lower() == _DIAMETER else None
+    fields = with_computed((field for field in crowns.fields if field.name.lower() != stale), computed, job)
+    known, unusual = np.zeros((2, len(inputs.columns)), int)
+    done = unpredicted = 0
+    with create_layer(path, fields, crowns, crowns.crs) as layer:
+        for batch in crowns.batches(rows=5000):
+            matrix = read_columns(inputs.columns, crowns, batch)
+            enough = np.isnan(matrix).mean(axis=1) <= 0.5
+            values = dict(zip((field.name for field in computed), _predictions(model, matrix, enough)))
+            layer.write({**batch.columns, **values}, batch.geometries)
+            known += np.sum(~np.isnan(matrix), axis=0)
+            unusual += np.sum((matrix < inputs.low) | (matrix > inputs.high), axis=0)
+            done, unpredicted = done + len(batch), unpredicted + int(np.sum(~enough))
+            job.advance(done / crowns.count)
+    if done >= _ENOUGH_TO_JUDGE:
+        _check_likeness(crowns.name, model, known, unusual, job)
+    if unpredicted:
+        job.warn(
+            f"{unpredicted:,} of {done:,} crowns lack most of the metrics, so their {model.target} is NULL."
+        )
+
+
+def _predictions(model: AttributeModel, matrix: np.ndarray, enough: np.ndarray) -> list[Any]:
+    values = model.predict(matrix)
+    if not model.classes:
+        return [np.where(enough, values, np.nan)]
+    names = np.array(model.classes, object)[values.argmax(axis=1)]
+    return [np.where(enough, names, np.array(None)), np.where(enough, values.max(axis=1).round(3), np.nan)]
+
+
+def _check_likeness(
+    name: str, model: AttributeModel, known: np.ndarray, unusual: np.ndarray, job: Job
+) -> None:
+    columns = model.inputs.columns
+    if empty := sorted({columns[i].field for i in np.flatnonzero(known == 0)}):
+        raise CrownwiseError(
+            f"The model needs {listing(empty)}, which no crown of {name} has a value for. If the cloud has no "
+            "intensity or return numbers, train a model on crowns measured in that cloud."
+        )
+    if odd := [columns[i] for i in np.flatnonzero(unusual > _UNUSUAL_SHARE * known)]:
+        job.warn(
+            f"Many crowns of {name} lie far outside the training data in {listing(odd)}. The model may be much "
+            "less accurate than its scores say. Train on stems in this forest and this survey."
+        )

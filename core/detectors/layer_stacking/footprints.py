@@ -1,0 +1,139 @@
+"""The ground that each cluster covers in its layer, as cells."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...jit import kernel
+from ...runs import counting_sort
+from .slices import CELL_M, CELL_MM, Slices
+
+_TOLERANCE_MM = 1
+_EMPTY, _COVERED, _DONE = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Footprints:
+    """Footprint i, in its `layer`, covers `cells[starts[i]:starts[i + 1]]`. Layers rise."""
+
+    cells: np.ndarray
+    starts: np.ndarray
+    layer: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.layer)
+
+    @property
+    def areas(self) -> np.ndarray:
+        return np.diff(self.starts) * CELL_M**2
+
+
+def draw_footprints(slices: Slices, peaks: np.ndarray, buffer: float, holes: str) -> Footprints:
+    """Buffers each cluster's points. Detached pieces are footprints of their own.
+
+    `holes` says which to fill: `none`, the `enclosed` ones, or also those of rings that are `broken`.
+    """
+    clustered = np.flatnonzero(peaks >= 0)
+    count, layers = peaks.max(initial=0) + 1, slices.layer.max(initial=0) + 1
+    order, starts = counting_sort((slices.layer * count + peaks)[clustered], layers * count)
+    order, reach = clustered[order], round(1000 * buffer) + _TOLERANCE_MM
+    east, south, fill = slices.east[order], slices.south[order], (holes == "enclosed", holes == "broken")
+    room = 2 * len(order) + 16
+    while True:
+        cells = np.empty(room, np.int32)
+        ends, clusters = _draw(east, south, starts, reach, CELL_MM, *slices.shape, *fill, cells)
+        if ends[-1] <= room:
+            return Footprints(cells[: ends[-1]], ends, clusters // count)
+        room = ends[-1]
+
+
+@kernel
+def _draw(
+    east: np.ndarray,
+    south: np.ndarray,
+    starts: np.ndarray,
+    reach: int,
+    cell: int,
+    height: int,
+    width: int,
+    fill_enclosed: bool,
+    fill_broken: bool,
+    cells: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Writes as many `cells` as fit. Returns where each footprint starts, and its cluster."""
+    ends, clusters = np.zeros(len(east) + 1, np.int64), np.empty(len(east), np.int64)
+    # A cluster is drawn in a box with an empty rim, from which the outside is flooded.
+    around = math.ceil(reach / cell)
+    rim = around + 1
+    box = np.empty((height + 2 * rim) * (width + 2 * rim), np.uint8)
+    queue, count, used = np.empty(len(box), np.int64), 0, 0
+    for cluster in range(len(starts) - 1):
+        if starts[cluster] == starts[cluster + 1]:
+            continue
+        top, left, bottom, right = height, width, 0, 0
+        for i in range(starts[cluster], starts[cluster + 1]):
+            top, bottom = min(top, south[i] // cell - rim), max(bottom, south[i] // cell + rim + 1)
+            left, right = min(left, east[i] // cell - rim), max(right, east[i] // cell + rim + 1)
+        span = right - left
+        size = span * (bottom - top)
+        for place in range(size):
+            box[place] = _EMPTY
+        for i in range(starts[cluster], starts[cluster + 1]):
+            for row in range(max(south[i] // cell - around, 0), min(south[i] // cell + around + 1, height)):
+                for col in range(max(east[i] // cell - around, 0), min(east[i] // cell + around + 1, width)):
+                    down, across = row * cell + cell // 2 - south[i], col * cell + cell // 2 - east[i]
+                    if down * down + across * across <= reach * reach:
+                        box[(row - top) * span + col - left] = _COVERED
+        if fill_broken:
+            _fill_between(box, size, span, queue)
+        if fill_enclosed:
+            _flood(box, size, span, np.int64(0), False, True, queue)
+        for place in range(size):
+            if box[place] == _COVERED:
+                for member in range(_flood(box, size, span, place, True, fill_enclosed, queue)):
+                    if used < len(cells):
+                        cells[used] = (queue[member] // span + top) * width + queue[member] % span + left
+                    used += 1
+                clusters[count], ends[count + 1] = cluster, used
+                count += 1
+    return ends[: count + 1], clusters[:count]
+
+
+@kernel
+def _flood(
+    box: np.ndarray, size: int, span: int, start: int, covered: bool, empty: bool, queue: np.ndarray
+) -> int:
+    """Marks as done, and queues, the patch of cells of the wanted kinds. Only covered ones join at corners."""
+    box[start], queue[0], visited, found = _DONE, start, 0, 1
+    while visited < found:
+        place = queue[visited]
+        visited += 1
+        steps = (-1, 1, -span, span, -span - 1, -span + 1, span - 1, span + 1)
+        for direction in range(8 if covered else 4):
+            other = place + steps[direction]
+            if 0 <= other < size and (covered if box[other] == _COVERED else empty and box[other] == _EMPTY):
+                box[other], queue[found] = _DONE, other
+                found += 1
+    return found
+
+
+@kernel
+def _fill_between(box: np.ndarray, size: int, span: int, ends: np.ndarray) -> None:
+    """Covers the cells that have cover on all four sides: somewhere along their row, and their column."""
+    for col in range(span):
+        ends[col], ends[span + col] = size, 0
+    for place in range(size):
+        if box[place] == _COVERED:
+            col = place % span
+            ends[col], ends[span + col] = min(ends[col], place), place
+    for row_start in range(0, size, span):
+        first, last = span, 0
+        for col in range(span):
+            if box[row_start + col] == _COVERED:
+                first, last = min(first, col), col
+        for col in range(first, last):
+            if ends[col] < row_start + col < ends[span + col]:
+                box[row_start + col] = _COVERED

@@ -1,0 +1,106 @@
+"""Layer stacking on the points of one tile."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...crowns.watershed import grow_crowns
+from ...parameters import Settings
+from ...runs import Runs, counting_sort
+from .centres import LOCAL_RADIUS_M, Centres, find_centres, local_heights, overlap_map
+from .clusters import canopy_surface, cluster_layers
+from .extrusion import extrude
+from .filters import assign_footprints, core_shares
+from .footprints import draw_footprints
+from .slices import CELL_M, Slices, without_undergrowth
+
+# A top this far under the canopy is overtopped, and a widened crown ends at this share of its height.
+_OVERTOPPED_M = 2.0
+_CROWN_BASE = 0.5
+
+
+class Stacking(NamedTuple):
+    """Tree i has its top at the point `tops[i]`, and is i + 1 in `plan` (cells) and `labels` (points)."""
+
+    tops: np.ndarray
+    centres: Centres
+    plan: np.ndarray
+    labels: np.ndarray
+
+
+def margin(settings: Settings) -> float:
+    """The metres around a tile that decide its trees: a crown, its neighbours', and the peaks beyond."""
+    peaks = max(settings["cluster_window"] / 2, settings["peak_radius"], LOCAL_RADIUS_M)
+    return 3 * settings["max_radius"] + peaks + settings["merge_distance"] + settings["buffer"]
+
+
+def stack_layers(all_slices: Slices, settings: Settings) -> Stacking:
+    s = settings
+    slices = without_undergrowth(all_slices, s["undergrowth_layers"])
+    highest = slices.highest()
+    surface = canopy_surface(highest)
+    clusters = cluster_layers(slices, surface, s["cluster_window"], s["max_radius"], s["refinements"])
+    footprints = draw_footprints(slices, clusters, s["buffer"], s["holes"])
+
+    stand = s["reference_height"]
+    reference = local_heights(highest) if stand is None else np.full(slices.shape, stand, np.float32)
+    overlap = overlap_map(footprints, reference, s["apex_weight"])
+    centres = find_centres(overlap, s["peak_radius"], s["min_overlap"], s["merge_distance"])
+    trees = assign_footprints(footprints, core_shares(centres, s["core_radius"], slices.shape))
+    labels, plan = extrude(slices, footprints, trees, centres, s["core_radius"])
+
+    kept, tops = _treetops(slices, labels, len(centres.east), s["min_height"])
+    # The spare last entry takes the label -1 to 0.
+    numbers = np.zeros(len(centres.east) + 1, np.int32)
+    numbers[kept] = np.arange(len(kept)) + 1
+    labels, plan = numbers[labels], numbers[plan]
+    _uncover(plan, slices.cells[tops])
+    if s["widen"]:
+        _widen(plan, labels, slices, tops, surface, s["max_radius"])
+    by_source = np.zeros(all_slices.source.max(initial=-1) + 1, np.int32)
+    by_source[slices.source] = labels
+    return Stacking(slices.source[tops], Centres(*(column[kept] for column in centres)), plan, by_source)
+
+
+def _treetops(slices: Slices, labels: np.ndarray, count: int, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """The trees that are tall enough, with their highest points. Of two in one cell, the taller stays."""
+    order, starts = counting_sort(labels + 1, count + 1)
+    order = order[starts[1] :]
+    places = Runs(labels[order], count).argmax(slices.z[order])
+    trees = np.flatnonzero(places >= 0)
+    tops = order[places[trees]]
+    falling = np.argsort(-slices.z[tops], kind="stable")
+    falling = falling[slices.z[tops[falling]] >= least]
+    kept = falling[np.unique(slices.cells[tops[falling]], return_index=True)[1]]
+    return trees[kept], tops[kept]
+
+
+def _uncover(plan: np.ndarray, top_cells: np.ndarray) -> None:
+    """Crowns never overlap, so a tree that is hidden from above gets the nine cells about its top."""
+    numbers = np.arange(len(top_cells)) + 1
+    rows, cols = np.divmod(top_cells, plan.shape[1])
+    hidden = plan[rows, cols] != numbers
+    for down, across in np.ndindex(3, 3):
+        row, col = rows[hidden] + down - 1, cols[hidden] + across - 1
+        plan[np.clip(row, 0, plan.shape[0] - 1), np.clip(col, 0, plan.shape[1] - 1)] = numbers[hidden]
+    plan[rows, cols] = numbers
+
+
+def _widen(
+    plan: np.ndarray, labels: np.ndarray, slices: Slices, tops: np.ndarray, surface: np.ndarray, radius: float
+) -> None:
+    """Shares the unclaimed canopy, and its upper points, among the trees whose tops are in the open."""
+    rows, cols = np.divmod(slices.cells[tops], plan.shape[1])
+    heights = slices.z[tops]
+    exposed = np.flatnonzero(surface[rows, cols] <= heights + _OVERTOPPED_M)
+    base = _CROWN_BASE * heights[exposed]
+    grown = grow_crowns(surface, surface > 0, rows[exposed], cols[exposed], radius / CELL_M, base)
+    grown, ceilings = np.append(0, exposed + 1).astype(np.int32)[grown], np.append(np.float32(0), heights)
+    free = (plan == 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
+    plan[free] = grown[free]
+
+    above = plan.ravel()[slices.cells]
+    joins = (labels == 0) & (slices.z >= _CROWN_BASE * ceilings[above]) & (slices.z <= ceilings[above])
+    labels[joins] = above[joins]
