@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ...core.canopy.choices import MAX_PIT_PASSES, PitRule
 from ...core.clouds.preparation import GROUND_SOURCES
 from ...core.errors import CrownwiseError
 from . import parameters as p
@@ -47,6 +48,28 @@ def ground_parameters() -> list[p.Definition]:
         p.choice("GROUND", "Ground", GROUND_SOURCES, "auto", ground_help, advanced=True),
         p.switch("REMOVE_NOISE", "Treat isolated points as noise", True, noise_help, advanced=True),
     ]
+
+
+def pit_parameters(*, advanced: bool) -> list[p.Definition]:
+    depth_help = "A cell is a pit when it is more than this below its neighbours."
+    passes_help = "More passes close larger pits, and more true gaps. 0 fills none."
+    return [
+        p.number(
+            "PIT_DEPTH", "Least depth of a pit (m)", PitRule.depth, depth_help, high=100, advanced=advanced
+        ),
+        p.number(
+            "PIT_PASSES",
+            "Passes of pit filling",
+            PitRule.passes,
+            passes_help,
+            high=MAX_PIT_PASSES,
+            advanced=True,
+        ),
+    ]
+
+
+def read_pit_rule(call: Call) -> PitRule:
+    return PitRule(call.value("PIT_DEPTH"), call.value("PIT_PASSES"))
 
 
 def read_survey(call: Call) -> Survey:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,11 @@ from ..io.points.survey import Survey
 from ..io.raster_writing import create_raster
 from ..job import Job
 from ..tiles import Tile
-from .recipe import Recipe, Surfacing
+from .choices import Surfacing
+from .recipe import Recipe
+
+# Kriging is slow, and a running tile cannot be cancelled.
+_KRIGED_TILE_SIZE = 128
 
 
 def write_height_model(
@@ -46,6 +51,8 @@ def write_cloud_heights(
     """The same for a cloud that is already loaded."""
     recipe = Recipe.for_cloud(cloud, surfacing or Surfacing(), job)
     grid = cloud.grid(recipe.cell)
+    if recipe.method == "kriged":
+        job = replace(job, tile_size=min(job.tile_size, _KRIGED_TILE_SIZE))
     if (dtm or dsm) and cloud.terrain is None:
         job.warn(f"{cloud.name} holds heights above ground, so its terrain is 0 everywhere.")
     layers = ((output, "chm", "canopy height"), (dtm, "elevation", "terrain"), (dsm, "elevation", "surface"))
@@ -64,10 +71,11 @@ def write_cloud_heights(
 def _rasters_of_tile(
     recipe: Recipe, grid: Grid, with_terrain: bool, cloud: Cloud, tile: Tile
 ) -> list[np.ndarray]:
-    heights, lift = recipe.heights(cloud, grid, tile)
+    heights, terrain = recipe.apply(cloud, grid, tile)
     if not with_terrain:
         return [heights]
-    rows, cols = np.nonzero(~np.isnan(heights))
-    terrain = np.full(heights.shape, np.nan)
-    terrain[rows, cols] = cloud.ground_at(*grid.centre(rows + tile.core.row, cols + tile.core.col))
-    return [heights, terrain + lift, terrain + lift + heights]
+    if terrain is None:
+        rows, cols = np.nonzero(~np.isnan(heights))
+        terrain = np.full(heights.shape, np.nan)
+        terrain[rows, cols] = cloud.ground_at(*grid.centre(rows + tile.core.row, cols + tile.core.col))
+    return [heights, terrain.astype(np.float32), (terrain + heights).astype(np.float32)]

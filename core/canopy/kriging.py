@@ -10,6 +10,8 @@ _NEIGHBOURS = 12
 _BATCH = 10_000
 _SAMPLE, _SAMPLE_NEIGHBOURS, _LAGS = 2000, 64, 12
 _LEAST_NUGGET = 1e-4
+# Gridded points lie equally far from a cell, and every tile must choose the same ones.
+_TIE_BREAK = np.array([1e-6, 3.1e-6])
 
 
 class Variogram(NamedTuple):
@@ -63,7 +65,7 @@ def krige(
     positions, values = np.append(places[:, 0] + 1j * places[:, 1], 0), np.append(values, 0)
     for start in range(0, len(targets), _BATCH):
         batch = targets[start : start + _BATCH]
-        distances, nearest = tree.query(batch, _NEIGHBOURS, distance_upper_bound=reach)
+        distances, nearest = tree.query(batch + _TIE_BREAK, _NEIGHBOURS, distance_upper_bound=reach)
         present = np.isfinite(distances)
         offsets = ((positions[nearest] - (batch[:, :1] + 1j * batch[:, 1:])) * present).astype(np.complex64)
         between = variogram.covariance(offsets[:, :, None] - offsets[:, None]).astype(float)

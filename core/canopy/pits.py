@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from ..jit import kernel
-from .method_names import DEFAULT_PIT_DEPTH
+from .choices import PitRule
 
 
-def fill_pits(heights: np.ndarray, depth: float = DEFAULT_PIT_DEPTH, passes: int = 1) -> np.ndarray:
+def fill_pits(heights: np.ndarray, rule: PitRule) -> np.ndarray:
     """Zhang's (2015) rule, on a raster that is NaN where void.
 
-    A cell more than `depth` below each of its eight neighbours, or else each of an upright or a
+    A cell more than the rule's depth below each of its eight neighbours, or else each of an upright or a
     diagonal cross, takes their mean. Each pass needs a margin of one cell.
     """
     heights = np.ascontiguousarray(heights, np.float32)
-    for _ in range(passes):
+    for _ in range(rule.passes):
         before, heights = heights, heights.copy()
-        _fill_pits(before, float(depth), heights)
+        _fill_pits(before, float(rule.depth), heights)
     return heights
 
 

@@ -3,45 +3,135 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..clouds.cloud import Cloud, Points
-from ..clouds.store import GROUND
-from ..errors import CrownwiseError
+from ..clouds.store import GROUND, WATER
 from ..grid import Grid
 from ..job import Job
 from ..tiles import Tile
-from .method_names import DEFAULT_PIT_DEPTH, MAX_PIT_PASSES, METHODS
+from .choices import PitRule, Surfacing
+from .kriging import Variogram, krige
 from .pits import fill_pits
-from .surfaces import Returns, closed, fill_gaps
+from .surfaces import Returns, closed, fill_gaps, triangulated
 
+# Gaps in the points up to twice this wide are shadows. Wider ones lie outside the survey.
 _SHADOW_METRES = 5.0
-
-
-@dataclass(frozen=True)
-class Surfacing:
-    cell: float | None = None
-    method: str = "auto"
+# Pulses per cell. With many, next to no cell is empty; with few, holes span several cells.
+_MANY_PULSES, _FEW_PULSES = 4.0, 1.5
+# In pulse spacings: how far a return covers the surface, and how far from any the ground counts as open.
+_COVER, _OPEN = 0.7, 1.5
+_VARIOGRAM_POINTS = 50_000
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """`spacing` is the mean distance between pulses, in metres like `cell`."""
+
+    method: str
     cell: float
     spacing: float
+    pits: PitRule
+    canopy_variogram: Variogram = Variogram()
+    ground_variogram: Variogram = Variogram()
 
     @classmethod
     def for_cloud(cls, cloud: Cloud, surfacing: Surfacing, job: Job) -> Recipe:
-        return cls(surfacing.cell or 0.5, cloud.pulse_density**-0.5)
+        density = cloud.pulse_density
+        cell = surfacing.cell or (0.5 if density >= 1 else 1.0 if density >= 0.25 else 2.0)
+        recipe = cls(surfacing.method, cell, density**-0.5, surfacing.pits)
+        job.info(
+            f"Making cells of {cell:g} m from about {density:.3g} pulses per m², by method {recipe.method}."
+        )
+        if density < 1:
+            job.warn(
+                f"With {density:.1g} pulses per m², small trees are missed and treetops come out too low."
+            )
+        if recipe.method == "highest" and recipe.pulses_per_cell < _MANY_PULSES:
+            job.warn(
+                f"About {math.exp(-recipe.pulses_per_cell):.0%} of cells get no pulse, and leave holes in the "
+                f"crowns. Use METHOD=auto, or a CELL_SIZE of {math.ceil(20 * recipe.spacing) / 10:g} m."
+            )
+        if recipe.method != "kriged":
+            return recipe
+        sample = cloud.sample(_VARIOGRAM_POINTS)
+        canopy, ground = (Variogram.fitted(*part) for part in _kriging_inputs(cloud, sample))
+        return replace(recipe, canopy_variogram=canopy, ground_variogram=ground)
+
+    @property
+    def pulses_per_cell(self) -> float:
+        return (self.cell / self.spacing) ** 2
 
     @property
     def margin(self) -> float:
-        return 2 * _SHADOW_METRES + 4 * self.cell
+        """Metres around a cell on which its height depends."""
+        return 2 * self._shadow_cells * self.cell + (self.pits.passes + 4) * self.cell
 
-    def heights(self, cloud: Cloud, grid: Grid, tile: Tile) -> tuple[np.ndarray, float]:
-        returns = Returns.of(cloud.read(grid.cropped(tile.padded).bounds), grid, tile.padded)
-        surface = returns.highest()
-        footprint = closed(~np.isnan(surface), grid.cells_in(_SHADOW_METRES))
-        surface = np.where(footprint, np.nan_to_num(fill_gaps(surface, footprint, 3)), np.nan)
-        return fill_pits(surface)[tile.core.within(tile.padded)], 0.0
+    def apply(self, cloud: Cloud, grid: Grid, tile: Tile) -> tuple[np.ndarray, np.ndarray | None]:
+        """The canopy heights of a tile's core, and its terrain if the method makes one of its own."""
+        points = cloud.read(grid.cropped(tile.padded).bounds)
+        returns = Returns.of(points, grid, tile.padded)
+        highest = returns.highest()
+        surveyed = closed(~np.isnan(highest), self._shadow_cells)
+        core, terrain, pits = tile.core.within(tile.padded), None, self.pits
+        if self.method == "auto":
+            surface = self._without_holes(returns, highest)
+            if pits.passes and self.pulses_per_cell < _MANY_PULSES:
+                pits = PitRule(pits.depth, max(pits.passes, 2))
+        elif self.method == "sparse":
+            reach = max(_OPEN * self.spacing / self.cell, 1)
+            near = ~np.isnan(returns.take(~_is_terrain(points)).highest(reach))
+            surface = fill_gaps(highest, near, 2 * math.ceil(reach))
+        elif self.method == "triangulated":
+            surface = triangulated(returns.take(points.first), self._shadow_cells / 2)
+            surface = np.where(np.isnan(surface), highest, surface)
+        elif self.method == "kriged":
+            surface, terrain = self._kriged(cloud, points, grid, tile, surveyed)
+        else:
+            surface = highest
+        heights = fill_pits(np.where(surveyed, np.fmax(surface, 0), np.nan), pits)
+        return heights[core], None if terrain is None else terrain[core]
+
+    @property
+    def _shadow_cells(self) -> int:
+        return max(math.ceil(max(_SHADOW_METRES, 4 * self.spacing) / self.cell), 1)
+
+    def _without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
+        spacing = self.spacing / self.cell
+        surface = returns.highest(_COVER * spacing) if _COVER * spacing > 0.5 else highest
+        if self.pulses_per_cell < _MANY_PULSES:
+            reach = min(math.ceil(_OPEN * spacing) + 1, self._shadow_cells)
+            surface = fill_gaps(surface, closed(~np.isnan(surface), reach), reach)
+        is_hole, surface = np.isnan(surface), np.nan_to_num(surface)
+        bridged = closed(surface, 1)
+        if self.pulses_per_cell < _FEW_PULSES and self.pits.passes:
+            is_hole |= bridged > surface + self.pits.depth
+        return np.where(is_hole, bridged, surface)
+
+    def _kriged(
+        self, cloud: Cloud, points: Points, grid: Grid, tile: Tile, surveyed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, cols = np.nonzero(surveyed)
+        needed = tile.core.grown(self.pits.passes).holds(rows + tile.padded.row, cols + tile.padded.col)
+        rows, cols = rows[needed], cols[needed]
+        targets = np.column_stack(grid.centre(rows + tile.padded.row, cols + tile.padded.col))
+        reach = 2 * self._shadow_cells * self.cell
+        canopy, ground = _kriging_inputs(cloud, points)
+        floor = krige(*ground, targets, self.ground_variogram, reach)
+        floor[np.isnan(floor)] = cloud.ground_at(*targets[np.isnan(floor)].T)
+        surface, terrain = np.full((2, *surveyed.shape), np.nan)
+        surface[rows, cols] = krige(*canopy, targets, self.canopy_variogram, reach) - floor
+        terrain[rows, cols] = floor
+        return surface, terrain
+
+
+def _is_terrain(points: Points) -> np.ndarray:
+    return (points.classification == GROUND) | (points.classification == WATER)
+
+
+def _kriging_inputs(cloud: Cloud, points: Points) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The places and elevations of the first returns, and of the ground."""
+    places, elevations = np.column_stack([points.x, points.y]), points.z + cloud.ground_at(points.x, points.y)
+    return [(places[chosen], elevations[chosen]) for chosen in (points.first, _is_terrain(points))]

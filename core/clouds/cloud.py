@@ -94,6 +94,16 @@ class Cloud:
         index = records[:, INDEX].astype(np.uint32)
         return Points(x, y, z, intensity, returns & 15, returns >> 4, classes, index, strip)
 
+    def sample(self, count: int) -> Points:
+        """About `count` neighbouring points, from the middle of the survey's widest part."""
+        strip, half = (
+            max(self.store.strips(), key=lambda strip: strip.cols),
+            math.sqrt(count / self.density) / 2,
+        )
+        x, y = np.array([strip.col + strip.cols / 2, strip.row + 0.5]) * BIN / MM + self.origin
+        half = max(half, BIN / MM / 2)
+        return self.read((x - half, y - half, x + half, y + half))
+
     def ground_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The elevation of the ground, in metres. It is 0 for a survey that came as heights."""
         if self.terrain is None:
@@ -106,7 +116,7 @@ class Cloud:
     ) -> list[Tile]:
         """Tiles of `grid` over all that lies within `margin` metres of points, or over `within`."""
         size, cells = job.tile_size, grid.cells_in(margin)
-        while size * grid.cell >= 2 * _SMALLEST_TILE_METRES and (
+        while size * grid.cell >= 2 * max(_SMALLEST_TILE_METRES, grid.cell) and (
             self.store.fullest(math.ceil(size * grid.cell * MM / BIN)) > _MOST_POINTS_PER_TILE
         ):
             size //= 2

@@ -20,7 +20,21 @@ from ..tiles import run_tasks
 from .colours import LEVELS, brightness
 from .preparation import Preparation
 from .store import (
-    BIN, GROUND, INDEX, ISOLATED, MM, NOISE, UNCLASSIFIED, WATER, WIDTH, Attributes, Store, X, Y, Z, write_records,
+    BIN,
+    GROUND,
+    INDEX,
+    ISOLATED,
+    MM,
+    NOISE,
+    UNCLASSIFIED,
+    WATER,
+    WIDTH,
+    Attributes,
+    Store,
+    X,
+    Y,
+    Z,
+    write_records,
 )  # fmt: skip
 
 # Millimetres from the origin must fit 32 bits.

@@ -61,7 +61,7 @@ def _load(
             f"{survey.name} has {density:.1g} points per m², too sparse to show trees, which takes at least "
             f"{_SPARSEST:g} and better 2. Use the full survey, and check that its CRS has the right units."
         )
-    job.info(f"Read {tally.points:,} points, about {density:.2g} per m².")
+    job.info(f"Read {tally.points:,} points, about {density:.3g} per m².")
     if tally.flagged + tally.astray:
         job.info(f"Ignoring {tally.flagged + tally.astray:,} points that are withheld, noise or far astray.")
 
