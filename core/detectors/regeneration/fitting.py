@@ -27,18 +27,21 @@ _LARGEST_SAPLING = 2.5
 
 
 def crown_settings(trees: Sequence[TreeSet], settings: Settings, cell: float) -> dict[str, Any]:
-    """The largest crown, and the line from diameter to height, as far as the reference tells them."""
+    """The cell size, the largest crown and the line from diameter to height that suit the reference."""
     diameter, height = (
         np.concatenate([getattr(each, name) for each in trees]) for name in ("diameter", "height")
     )
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
     largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
     fitted: dict[str, Any] = {"max_diameter": min(max(largest, settings["max_diameter"]), 60.0)}
+    usual = float(np.median(known)) if len(known) else _USUAL_CELLS * cell
+    if usual > _WIDEST_CELLS * cell:
+        fitted["working_cell"] = min(round(usual / (2 * _USUAL_CELLS), 2), 3.0)
     if np.count_nonzero(both) >= _LEAST_FOR_HEIGHTS and np.ptp(diameter[both]) > cell:
         slope, intercept = np.polyfit(diameter[both], height[both], 1).tolist()
         if 0 < slope <= 50 and abs(intercept) <= 100:
             return {**fitted, "height_slope": slope, "height_intercept": intercept}
-    if (np.median(known) if len(known) else _USUAL_CELLS * cell) > _LARGEST_SAPLING:
+    if usual > _LARGEST_SAPLING:
         fitted["estimate_height"] = False
     return fitted
 

@@ -142,11 +142,14 @@ class Regeneration(Method[Picture]):
 
         if not study.has_trees:
             return Fit(self)
-        cell = self.cell_for(study.source.grid.cell)
-        settings = crown_settings([example.trees for example in study.examples], self.settings, cell)
-        clusters = learn_colours(study.examples, cell, study.seed, job)
+        native = study.source.grid.cell
+        suiting = crown_settings([e.trees for e in study.examples], self.settings, self.cell_for(native))
+        # What the user has set stays as it is.
+        untouched = {p.name for p in self.detector.parameters if self.settings[p.name] == p.default}
+        method = self.changed(**{name: suiting[name] for name in suiting.keys() & untouched})
+        clusters = learn_colours(study.examples, method.cell_for(native), study.seed, job)
         note = f"The mask comes from {len(clusters.centres)} clusters of colour, labelled by the reference trees."
-        return Fit(self.changed(clusters, **settings), notes=[note])
+        return Fit(method.changed(clusters), notes=[note])
 
     def saved(self) -> Any:
         return self.learned and self.learned.saved()

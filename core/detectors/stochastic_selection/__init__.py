@@ -54,17 +54,17 @@ DETECTOR = Detector(
             unit="m", limits=(0.0, 20.0), search=(0.5, 1.8),
         ),
         Parameter(
-            "max_radius", "Largest crown radius", 6.0, "A larger crown is split, or else dropped.",
+            "max_radius", "Largest crown radius", 8.0, "A larger crown is split, or else dropped.",
             unit="m", limits=(0.5, 30.0),
         ),
         Parameter(
-            "window_share", "Candidate window, as a share of height", 0.2,
+            "window_share", "Candidate window, as a share of height", 0.11,
             "A candidate is the highest point of a circle this wide. Keep it small: a missed top stays missed.",
-            limits=(0.0, 0.6), search=(0.04, 0.22), advanced=True,
+            limits=(0.0, 0.6), search=(0.05, 0.16), advanced=True,
         ),
         Parameter(
-            "smoothing", "Smoothing", 0.0, "The standard deviation of a Gaussian blur, for rough heights.",
-            unit="m", limits=(0.0, 5.0), search=(0.0, 0.5), advanced=True,
+            "smoothing", "Smoothing", 0.35, "The standard deviation of a Gaussian blur. The publication uses none.",
+            unit="m", limits=(0.0, 5.0), search=(0.15, 0.5), advanced=True,
         ),
         Parameter(
             "canopy_floor", "Lowest canopy", 2.0, "Lower cells are in no crown. Raise it above any understorey.",
@@ -76,7 +76,7 @@ DETECTOR = Detector(
         ),
         Parameter(
             "data_weight", "Weight of shape against overlap", 0.5, "Higher values keep more trees.",
-            limits=(0.01, 1.0), search=(0.3, 0.8), advanced=True,
+            limits=(0.01, 1.0), search=(0.4, 0.85), advanced=True,
         ),
         Parameter(
             "symmetry_weight", "Weight of symmetry against area ratio", 0.5,
@@ -87,7 +87,7 @@ DETECTOR = Detector(
         *_sigmoid("area_ratio", "Area ratio", "the share of its crown that lies within its disc"),
         *_sigmoid("overlap", "Overlap", "the share of the smaller of two discs that lies in the other"),
         Parameter(
-            "schedule", "Cooling schedule", "standard",
+            "schedule", "Cooling schedule", "quick",
             "How long the search takes. The published schedules are I, II and III of the dissertation.",
             choices=tuple(SCHEDULES), advanced=True,
         ),

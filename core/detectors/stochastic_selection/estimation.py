@@ -17,7 +17,12 @@ from .presets import DIRECTIONS, NARROWEST, SHAPE_LIMIT, Sigmoid, Sigmoids
 # With fewer, the fit would mostly echo the accidents of a few crowns.
 LEAST_CANDIDATES = 50
 
-_SUBSETS = 50
+# Random states hold most candidates. With only half, a true crown looks as bad as a false one, having
+# swallowed its missing neighbours.
+_SUBSETS, _INCLUDED = 50, 0.9
+# True samples to false ones, whatever the pool holds. Its own ratio would make each round of unsupervised
+# fitting push the next one further, towards keeping everything or nothing.
+_PRIOR_ODDS = 3.0
 _LEAST_SAMPLES = 20
 _MOST_ROUNDS = 5
 _SETTLED = 0.01
@@ -36,10 +41,10 @@ Pool = tuple[Samples, ...]
 
 
 def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.random.Generator) -> Pool:
-    """The features of the `usable` candidates, in random states that each select half of all."""
+    """The features of the `usable` candidates, in random states."""
     drawn = []
     for _ in range(_SUBSETS):
-        discs = measure_discs(basins, owners(basins, rng.random(basins.size) < 0.5))
+        discs = measure_discs(basins, owners(basins, rng.random(basins.size) < _INCLUDED))
         radius = np.where(usable, np.minimum(discs.radius, max_radius), 0)
         trees = np.flatnonzero(radius)
         one, other, overlap = overlapping_pairs(basins, radius)
@@ -48,11 +53,17 @@ def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.r
     return tuple(Samples(*map(np.concatenate, zip(*feature))) for feature in zip(*drawn))
 
 
-def fit_sigmoid(values: np.ndarray, false: np.ndarray, direction: int) -> Sigmoid | None:
-    """The chance of being false, or None where samples are too few or show no trend in `direction`."""
+def fit_sigmoid(
+    values: np.ndarray, false: np.ndarray, direction: int, odds: float | None = None
+) -> Sigmoid | None:
+    """The chance of being false, or None where samples are too few or show no trend in `direction`.
+
+    Given `odds`, the true samples together weigh that many times the false ones.
+    """
     if min(np.count_nonzero(false), np.count_nonzero(~false)) < _LEAST_SAMPLES:
         return None
-    intercept, (slope,), _ = fit_logistic(values, false)
+    weights = None if odds is None else np.where(false, 1 / false.mean(), odds / (1 - false.mean()))
+    intercept, (slope,), _ = fit_logistic(values, false, weights)
     if slope * direction * SHAPE_LIMIT < 1 or abs(intercept / slope) > SHAPE_LIMIT:
         return None
     return Sigmoid(float(-intercept / slope), direction * max(float(1 / abs(slope)), NARROWEST))
@@ -66,7 +77,7 @@ def fit_sigmoids(
     for samples, direction in zip(zip(*pools), DIRECTIONS):
         false = [~(true[each.one] & true[each.other]) for each, true in zip(samples, truths)]
         values = np.concatenate([each.values for each in samples])
-        fitted.append(fit_sigmoid(values, np.concatenate(false), direction))
+        fitted.append(fit_sigmoid(values, np.concatenate(false), direction, _PRIOR_ODDS))
     kept = [name.replace("_", " ") for name, new in zip(Sigmoids._fields, fitted) if new is None]
     return Sigmoids(*(new or old for new, old in zip(fitted, previous))), kept
 

@@ -26,13 +26,13 @@ from .estimation import LEAST_CANDIDATES, Pool, fit_sigmoids, fit_unsupervised, 
 from .presets import DIRECTIONS, PRESETS, SCHEDULES, Sigmoid, Sigmoids
 
 # A choice passes from neighbour to neighbour, but dies out within this many of the largest radii.
-_INFLUENCE_RADII = 5
+_INFLUENCE_RADII = 4
 _SAMPLE_SCENES, _SAMPLE_METRES = 6, 100.0
 
 
 class StochasticSelection(Method[Candidates]):
     prepared_by = CANDIDATE_SETTINGS
-    cost = 1000.0
+    cost = 600.0
 
     @property
     def extra_fields(self) -> Sequence[Field]:

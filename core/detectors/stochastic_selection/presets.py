@@ -46,8 +46,8 @@ def _published(first: float, cooling: float, iterations: int) -> Schedule:
 
 
 SCHEDULES = {
-    "standard": Schedule(0.5, 0.01, 200),
-    "quick": Schedule(0.3, 0.02, 30),
+    "quick": Schedule(0.3, 0.02, 40),
+    "thorough": Schedule(0.5, 0.01, 200),
     "published_1": _published(5, 0.99995, 87_500),
     "published_2": _published(5, 0.9998, 21_500),
     "published_3": _published(0.5, 0.99995, 41_500),
