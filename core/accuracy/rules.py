@@ -20,6 +20,8 @@ REFERENCE_CROWN_RULES = (*CROWN_RULES, "top_inside")
 
 _DISTANCES = {"distance": 6.0, "distance_height": 1.5, "staged_overlap": 0.3}
 _OVERLAPS = {"box_iou": 0.4, "outline_iou": 0.5, "coverage": 0.9, "staged_overlap": 0.2}
+# The other rules are published protocols, which score every tree.
+_CANOPY_SHARES = dict.fromkeys(("distance", "distance_height", "box_iou"), 2 / 3)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Rule:
     max_distance: float | None = None
     max_height_difference: float = 3.0
     min_overlap: float | None = None
-    canopy_share: float = 2 / 3
+    canopy_share: float | None = None
 
     @property
     def distance(self) -> float:
@@ -42,6 +44,10 @@ class Rule:
     @property
     def overlap(self) -> float:
         return _OVERLAPS[self.name] if self.min_overlap is None else self.min_overlap
+
+    @property
+    def canopy(self) -> float:
+        return _CANOPY_SHARES.get(self.name, 0.0) if self.canopy_share is None else self.canopy_share
 
     @property
     def needs_crowns(self) -> bool:

@@ -97,7 +97,7 @@ class ReferencePlot:
         """The least height that is scored: a share of the mean of the 100 tallest trees per hectare."""
         heights = np.sort(self.trees.height[~np.isnan(self.trees.height)])
         tallest = heights[-max(1, round(self.outline.areas()[0] * _TOP_TREES_PER_M2)) :]
-        return self.rule.canopy_share * float(tallest.mean()) if len(tallest) else -math.inf
+        return self.rule.canopy * float(tallest.mean()) if len(tallest) else -math.inf
 
     @functools.cached_property
     def scored(self) -> np.ndarray:

@@ -1,0 +1,159 @@
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from ...core.detectors import detectors
+from ...core.errors import CrownwiseError
+from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
+from ..assess.pairing import read_rule, rule_parameters
+from ..detect.declared import read_source, source_parameters
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+if TYPE_CHECKING:
+    from ...core.training.examples import Example
+
+# The other rules intersect outlines, which is too slow to do thousands of times.
+_RULES = ("auto", "distance", "distance_height", "box_iou", "top_inside")
+
+
+class TrainDetector(Algorithm):
+    id_ = "traindetector"
+    title = "Train a detector"
+    help_ = (
+        "Learns how to find trees from your own field plots, so that you never guess a window size. Give "
+        "plots with a count of trees each, or better, a layer of the trees in them. Then give the model to "
+        "Detect trees.\n\n"
+        "The report states the error to expect on new ground, measured on plots that were held out. Ten or "
+        "more plots are best, and three are the least. Training takes a few minutes.\n\n"
+        "Where many stems are hidden below the canopy, train on mapped trees or use no model, and calibrate "
+        "the density with Train a biomass model."
+    )
+    citation = detectors()["adaptive_peaks"].citation
+    keywords = ("train", "calibrate", "optimise", "tune", "plots", "cross-validation", "machine learning")
+
+    def parameters(self) -> list[Any]:
+        main, *others = source_parameters()
+        trees_help = "Stems, tops, boxes or outlines of every tree in the plots."
+        method_help = "auto tries all that suit the input, and keeps the best in cross-validation."
+        return [
+            main,
+            p.layer("PLOTS", "Field plots", "table", "Polygons, or points with a radius."),
+            p.field("COUNT_FIELD", "Trees counted in each plot", "PLOTS", "Not per hectare.", optional=True),
+            p.layer("TREES", "Reference trees, instead of counts", "table", trees_help, optional=True),
+            *p.plot_reading(),
+            p.choice("METHOD", "Method", ("auto", *sorted(detectors())), "auto", method_help),
+            *others,
+            *_search_parameters(),
+            *_biomass_parameters(),
+            *rule_parameters("TREES", _RULES, advanced=True),
+            *p.raster_reading(),
+            p.number("THREADS", "Threads", 0, "0 uses every core.", advanced=True),
+            p.seed(),
+            p.model_output("Detector model"),
+            p.report_output(),
+            p.number_output("F1", "Cross-validated F1"),
+            p.number_output("COUNT_RMSE", "Cross-validated count RMSE (trees a plot)"),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.training.report import write_report
+        from ...core.training.trainer import train_detector
+
+        options = Options(
+            method=call.value("METHOD"),
+            optimizer=call.value("OPTIMIZER"),
+            combination=call.value("COMBINE"),
+            members=call.value("MEMBERS"),
+            folds=call.value("FOLDS"),
+            evaluations=call.value("EVALUATIONS"),
+            min_height=call.value("MIN_HEIGHT"),
+            biomass_weight=call.value("BIOMASS_WEIGHT"),
+            fixed=parse_settings(call.value("SETTINGS") or ""),
+            seed=call.value("SEED"),
+        )
+        examples = _examples(call)
+        output, report = call.output("OUTPUT"), call.optional_output("REPORT")
+        training = train_detector(examples, options, call.job.part(0.02, 0.98))
+        training.model.save(output)
+        if report:
+            write_report(training, report, call.job.warnings)
+        scores = training.model.scores
+        return {"F1": None if math.isnan(scores.f1) else scores.f1, "COUNT_RMSE": scores.count_rmse}
+
+
+def _search_parameters() -> list[p.Definition]:
+    combine_help = (
+        "How several searches become one model. auto averages their counts when training on counts, and "
+        "otherwise keeps the one with the least error on all plots."
+    )
+    evaluations_help = "0 plans them so that training takes a few minutes. Any other number uses every plot."
+    settings_help = (
+        "Parameters of the method that are not to be searched, as in working_cell=0.25; index=ndvi."
+    )
+    return [
+        p.number(
+            "MIN_HEIGHT", "Lowest tree (m)", 2.0, "Applies where heights are known.", high=100, advanced=True
+        ),
+        p.choice(
+            "OPTIMIZER", "Optimiser", OPTIMIZERS, OPTIMIZERS[0], "Neither is always better.", advanced=True
+        ),
+        p.choice(
+            "COMBINE", "Combine the searches by", ("auto", *COMBINATIONS), "auto", combine_help, advanced=True
+        ),
+        p.number("MEMBERS", "Searches", Options.members, low=1, high=20, advanced=True),
+        p.number("FOLDS", "Cross-validation folds", Options.folds, low=2, high=20, advanced=True),
+        p.number(
+            "EVALUATIONS", "Evaluations in each search", 0, evaluations_help, high=100_000, advanced=True
+        ),
+        p.text("SETTINGS", "Fixed settings", settings_help, advanced=True),
+    ]
+
+
+def _biomass_parameters() -> list[p.Definition]:
+    field_help = "Fits a per-tree biomass equation together with the counts. It needs heights."
+    weight_help = "Against a weight of 1 for the counts. The published figures used 0.002."
+    return [
+        p.field("BIOMASS_FIELD", "Plot biomass (t/ha)", "PLOTS", field_help, optional=True, advanced=True),
+        p.number(
+            "BIOMASS_WEIGHT",
+            "Weight of the biomass",
+            Options.biomass_weight,
+            weight_help,
+            high=1000,
+            advanced=True,
+        ),
+    ]
+
+
+def _examples(call: Call) -> list[Example]:
+    from ...core.accuracy.reading import TreeFields, read_trees
+    from ...core.io.plots import read_plots
+    from ...core.training.examples import read_examples
+
+    count, biomass = call.value("COUNT_FIELD") or "", call.value("BIOMASS_FIELD") or ""
+    if not count and not call.given("TREES"):
+        raise CrownwiseError(
+            "There is nothing to learn from. Give COUNT_FIELD, or a layer of trees as TREES."
+        )
+    source, job = read_source(call), call.job.part(0, 0.02)
+    plots = read_plots(
+        call.layer("PLOTS"),
+        source.frame,
+        job,
+        values=list(filter(None, (count, biomass))),
+        radius=call.value("PLOT_RADIUS"),
+        group=call.value("GROUP_FIELD") or "",
+    )
+    trees = None
+    if layer := call.optional_layer("TREES"):
+        trees = read_trees(layer, source.frame, job, TreeFields(call.value("HEIGHT_FIELD") or ""))
+        if count:
+            job.info(
+                "The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts."
+            )
+    return read_examples(
+        source, plots, job, trees=trees, rule=read_rule(call), count_field=count, biomass_field=biomass
+    )

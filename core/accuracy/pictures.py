@@ -1,0 +1,106 @@
+"""The pictures that the reports of training and assessment share. Each draws on Matplotlib axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..detectors.scene import Scene
+from ..geometry.shapes import Shapes
+from ..reports.page import BLUE, GREY, ORANGE, SKY, VERMILION, Page
+from .scoring import ReferencePlot
+from .tree_sets import TreeSet
+
+_MOST_CROWNS_DRAWN = 2000
+_PLOTS_A_ROW = 3
+
+
+class PlotView(NamedTuple):
+    """With no `reference`, the detections are drawn unjudged."""
+
+    title: str
+    outline: Shapes
+    found: TreeSet
+    reference: ReferencePlot | None
+    backdrop: Scene | None = None
+
+
+def best_and_worst(faults: Sequence[float]) -> list[int]:
+    """The indices of up to three plots with the least fault, and then of three with the most."""
+    order = sorted((i for i, fault in enumerate(faults) if not math.isnan(fault)), key=faults.__getitem__)
+    return order if len(order) <= 2 * _PLOTS_A_ROW else order[:_PLOTS_A_ROW] + order[-_PLOTS_A_ROW:]
+
+
+def add_plot_views(page: Page, views: Sequence[PlotView], caption: str) -> None:
+    columns = min(len(views), _PLOTS_A_ROW)
+    rows = math.ceil(len(views) / columns)
+
+    def draw(figure: Any) -> None:
+        for place, view in enumerate(views, 1):
+            _draw_plot(figure.add_subplot(rows, columns, place), view)
+        handles, labels = figure.axes[0].get_legend_handles_labels()
+        figure.supxlabel(" ", fontsize=14)
+        figure.legend(handles, labels, loc="lower center", ncol=len(labels), frameon=False, fontsize=8)
+
+    page.figure(draw, caption, (7.5, min(7.5 / columns, 5.5) * rows + 0.8))
+
+
+def draw_agreement(axes: Any, true: np.ndarray, found: np.ndarray, true_label: str, found_label: str) -> None:
+    """Predicted against observed, with the line on which they would agree."""
+    most = 1.05 * (np.nanmax(np.r_[true, found, 0.0]) or 1.0)
+    axes.plot([0, most], [0, most], color=GREY, linewidth=0.8)
+    axes.scatter(true, found, s=16 if len(true) < 200 else 5, color=BLUE, alpha=0.7, linewidths=0)
+    axes.set(xlabel=true_label, ylabel=found_label, xlim=(0, most), ylim=(0, most), aspect="equal")
+
+
+def _draw_plot(axes: Any, view: PlotView) -> None:
+    if view.backdrop:
+        west, south, east, north = view.backdrop.grid.bounds
+        axes.imshow(_picture(view.backdrop), extent=(west, east, south, north), interpolation="nearest")
+    _draw_rings(axes, view.outline, "black", 1.0)
+    found, reference = view.found, view.reference
+    if reference is None:
+        inside = view.outline.contains(0, found.x, found.y)
+        marks = [("detected top", found, inside, "o", SKY)]
+    else:
+        verdict = reference.judge(found)
+        hits = verdict.found[verdict.hit[verdict.reference]]
+        if reference.trees.has_crowns and len(reference.trees) <= _MOST_CROWNS_DRAWN:
+            _draw_rings(axes, reference.trees.crowns, "white" if view.backdrop else GREY, 0.5)
+        marks = [
+            ("hit", found, hits, "o", SKY),
+            ("miss", reference.trees, verdict.missed, "^", ORANGE),
+            ("false", found, verdict.false, "X", VERMILION),
+        ]
+    size = float(np.clip(2000 / max(len(found), 1), 2, 22))
+    for label, trees, which, marker, colour in marks:
+        axes.scatter(
+            trees.x[which], trees.y[which], size, colour, marker=marker, label=label, edgecolors="black",
+            linewidths=0.3, zorder=3,
+        )  # fmt: skip
+    west, south, east, north = view.outline.bounds()[0]
+    rim = 0.06 * max(east - west, north - south)
+    axes.set(xlim=(west - rim, east + rim), ylim=(south - rim, north + rim), aspect="equal")
+    axes.set_title(view.title, fontsize=8)
+    axes.set_axis_off()
+
+
+def _draw_rings(axes: Any, shapes: Shapes, colour: str, width: float) -> None:
+    x, y = np.insert(shapes.xy, shapes.ring_starts[1:], np.nan, axis=0).T
+    axes.plot(x, y, color=colour, linewidth=width)
+
+
+def _picture(scene: Scene) -> np.ndarray:
+    """Red, green, blue and opacity: a photo's own colours where it has them, and otherwise greys."""
+    colours = next(
+        (c for c in (("red", "green", "blue"), ("nir", "red", "green")) if set(c) <= {*scene.bands}), ()
+    )
+    layers = [scene.bands[colour] for colour in colours] or 3 * [
+        next(iter(scene.bands.values()), scene.heights)
+    ]
+    image = np.dstack(layers)
+    low, high = np.percentile(image[scene.valid], (1, 99.5))
+    return np.dstack([np.clip((image - low) / (high - low or 1), 0, 1), scene.valid])

@@ -1,0 +1,138 @@
+"""Finds adaptive peaks, and draws their crowns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...crowns.smoothing import gaussian_reach, smooth
+from ...crowns.watershed import grow_crowns
+from ...errors import CrownwiseError
+from ...geometry.shapes import Shapes
+from ...imagery.indices import compute_index
+from ...job import Job
+from ..method import Detection, Method
+from ..scene import Scene, Source
+from .circles import discs, eliminate, highest_in_discs, rings, search_circles
+from .layers import Layers
+
+_RANGE_PERCENTILES = (2, 98)
+# The kernel reaches this many cells, or as far as the largest circle if that is more.
+_LEAST_PAD = 16
+_MOST_RADIUS_CELLS = 100
+_PHOTO_SEGMENT_BLUR_CELLS = 1.0
+
+
+class AdaptivePeaks(Method[Layers]):
+    prepared_by = (
+        *("index", "index_low", "index_high"),
+        *("edge_layer", "edge_low", "edge_high"),
+        *("strip_width", "max_radius"),
+    )
+    cost = 45.0
+
+    def adapted(self, source: Source, job: Job) -> Method[Layers]:
+        ends = {layer: (f"{layer}_low", f"{layer}_high") for layer in ("index", "edge")}
+        if self.kind == "chm" or all(self.settings[name] is not None for name in sum(ends.values(), ())):
+            return self
+        scenes = source.at(self.cell_for(source.grid.cell)).sample_scenes(16, 80)
+        found: dict[str, float] = {}
+        for layer, names in ends.items():
+            values = [self._unscaled(layer, scene)[scene.valid] for scene in scenes] or [np.arange(2.0)]
+            low, high = np.percentile(np.concatenate(values), _RANGE_PERCENTILES).round(5).tolist()
+            found.update(zip(names, (low, max(high, low + 1e-3))))
+        return self.changed(**{name: value for name, value in found.items() if self.settings[name] is None})
+
+    def margin(self, cell: float) -> float:
+        s, largest = self.settings, self._largest(cell)
+        tops = (3 * largest + max(largest, _LEAST_PAD) + 2) * cell + s["strip_width"]
+        segments = 3 * s["crown_radius"] + gaussian_reach(_PHOTO_SEGMENT_BLUR_CELLS) * cell
+        return tops + (segments if s["crowns"] == "segments" else 0)
+
+    def prepare(self, scene: Scene) -> Layers:
+        if self.kind == "chm":
+            index = edge = scene.canopy
+        else:
+            index, edge = self._scaled("index", scene), self._scaled("edge", scene)
+        largest = self._largest(scene.cell)
+        half_strip = min(int(self.settings["strip_width"] / scene.cell / 2), largest)
+        return Layers.of(scene, index, edge, half_strip, max(largest, _LEAST_PAD))
+
+    def detect(self, layers: Layers, crowns: bool = True) -> Detection:
+        s, cell, width = self.settings, layers.scene.cell, layers.layout.width
+        valley, peak = layers.curvatures(s["sigma"], s["kernel"] == "published")
+        least = max(s["min_value"], s["min_height"]) if self.kind == "chm" else s["min_value"]
+        candidates = np.flatnonzero((valley < s["max_valley"]) & (layers.centres > least))
+
+        largest = self._largest(cell)
+        smallest = min(max(round(s["min_radius"] / cell), 1), largest)
+        barrier, limits = self._stop_rule(layers, candidates)
+        radii, strengths = search_circles(
+            candidates, valley, barrier, limits, *rings(largest, width),
+            smallest, s["radius_bonus"] * cell, s["min_boundary"],
+        )  # fmt: skip
+        quality = self._quality(layers, peak, candidates, strengths)
+        disc = discs(largest, width, self.kind == "chm")
+        trees = eliminate(candidates, radii, quality, *disc)
+
+        tops, radii = candidates[trees], radii[trees]
+        heights = None if layers.peaks is None else highest_in_discs(tops, radii, layers.peaks, *disc)
+        found = Detection(*layers.layout.locate(tops), score=quality[tops], heights=heights)
+        if not crowns:
+            return found
+        if s["crowns"] == "segments":
+            return replace(found, labels=self._segments(layers, found.rows, found.cols))
+        x, y = layers.scene.grid.centre(found.rows, found.cols)
+        return replace(found, outlines=Shapes.circles(x, y, (radii + 0.5) * cell, corners=32))
+
+    def _stop_rule(self, layers: Layers, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A layer, and for each candidate the value of it below which a ring triggers the stop."""
+        s = self.settings
+        if self.kind == "chm":
+            return layers.smoothed, layers.index[candidates] - np.float32(s["stop_drop"])
+        barrier = np.where(layers.index < s["stop_index"], np.float32(-np.inf), layers.smoothed)
+        return barrier, np.full(len(candidates), s["stop_shadow"], np.float32)
+
+    def _quality(
+        self, layers: Layers, peak: np.ndarray, candidates: np.ndarray, strengths: np.ndarray
+    ) -> np.ndarray:
+        s = self.settings
+        # Void cells are -inf, and must stay so with a weight of zero.
+        quality = layers.index * np.float32(max(s["value_weight"], 1e-30))
+        quality += np.multiply(peak, np.float32(s["peak_weight"]), out=peak)
+        quality[candidates] += np.float32(s["boundary_weight"]) * strengths
+        return quality
+
+    def _segments(self, layers: Layers, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        s, scene = self.settings, layers.scene
+        if self.kind == "chm":
+            surface = layers.layout.image(layers.smoothed)
+            eligible, step = scene.allowed & (scene.canopy >= s["min_height"]), 0.01
+        else:
+            surface = smooth(layers.layout.image(layers.index), scene.valid, _PHOTO_SEGMENT_BLUR_CELLS)
+            eligible, step = scene.allowed, 0.002
+        floors = s["crown_base"] * surface[rows, cols]
+        return grow_crowns(surface, eligible, rows, cols, s["crown_radius"] / scene.cell, floors, step)
+
+    def _largest(self, cell: float) -> int:
+        cells = max(round(self.settings["max_radius"] / cell), 1)
+        if cells > _MOST_RADIUS_CELLS:
+            raise CrownwiseError(
+                f"The largest circle has a radius of {cells} cells, over the limit of {_MOST_RADIUS_CELLS}. "
+                "Lower MAX_RADIUS, or raise WORKING_CELL until a crown spans four to seven cells."
+            )
+        return cells
+
+    def _unscaled(self, layer: str, scene: Scene) -> np.ndarray:
+        name = self.settings["edge_layer"] if layer == "edge" else "index"
+        return compute_index(self.settings["index"] if name == "index" else name, scene.bands)
+
+    def _scaled(self, layer: str, scene: Scene) -> np.ndarray:
+        low, high = self.settings[f"{layer}_low"] or 0.0, self.settings[f"{layer}_high"]
+        span = (1.0 if high is None else high) - low
+        if span < 1e-6:
+            raise CrownwiseError(
+                f"{layer.upper()}_HIGH must be above {layer.upper()}_LOW. Clear both, or swap them."
+            )
+        return (self._unscaled(layer, scene) - low) / span

@@ -1,0 +1,154 @@
+"""Chooses among detectors: a quick trial drops the weak ones, and cross-validation decides."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..detectors import detectors
+from ..detectors.declaration import Detector
+from ..errors import CrownwiseError, listing
+from ..job import Job
+from ..learning.folds import grouped_folds
+from .contender import Contender, spread
+from .objectives import Objective
+from .options import Options
+from .quiet import quietly
+from .study import Study
+from .validation import Validation
+
+_TRIAL_PLOTS, _TRIAL_FOLDS = 24, 3
+_TRIAL_EFFORT, _CONTEST_EFFORT = 0.15, 0.5
+# A trial is noisy, so whatever comes this close to its leader goes on: in F1, or as a ratio of errors.
+_F1_BEHIND, _ERROR_RATIO = 0.07, 1.3
+# Three go on, or two where the plots hold more cells than this.
+_LARGE_STUDY_CELLS = 2_000_000
+# With fewer than this share of the trees that it needs, a method does not enter.
+_HOPELESS_SHARE = 0.25
+
+
+@dataclass
+class Standing:
+    """How one detector fared, in the objective's figure. `remark` says why it went no further."""
+
+    detector: Detector
+    trial: float | None = None
+    validated: float | None = None
+    remark: str = ""
+
+
+class Winner(NamedTuple):
+    contender: Contender
+    validation: Validation
+    standings: Sequence[Standing]
+
+
+def hold_contest(study: Study, options: Options, job: Job) -> Winner:
+    """Cross-validates the chosen method or, for `auto`, the most promising of all that suit."""
+    if options.method != "auto":
+        contender = Contender(_chosen(study, options, job), study, options)
+        return Winner(contender, contender.validate(job), [])
+    standings = [Standing(d) for d in detectors().values() if study.source.kind in d.kinds]
+    _check_fixed(options, [standing.detector for standing in standings])
+    for standing in standings:
+        standing.remark = _barred(standing.detector, study, job)
+    running = [standing for standing in standings if not standing.remark]
+    if len(running) > 2:
+        running = _after_trial(running, study, options, job.part(0, 0.2))
+
+    objective, best = Objective.suiting(study.examples), None
+    for place, standing in enumerate(running):
+        part = job.part(0.2, 1).part(place / len(running), (place + 1) / len(running))
+        job.info(f"Cross-validating {standing.detector.name}.")
+        if result := _run(standing, study, options, _CONTEST_EFFORT, part):
+            standing.validated = figure = result[1].figure(objective)
+            job.info(
+                f"{standing.detector.name} has a cross-validated {objective.figure_name} of {figure:.3g}."
+            )
+            if best is None or objective.fault(figure) < objective.fault(best[0]):
+                best = figure, result
+    if best is None:
+        reasons = " ".join(f"{standing.detector.name}: {standing.remark}" for standing in standings)
+        raise CrownwiseError(f"No method could be trained on these plots. {reasons}")
+    return Winner(*best[1], standings)
+
+
+def _chosen(study: Study, options: Options, job: Job) -> Detector:
+    if options.method not in detectors():
+        raise CrownwiseError(f"There is no method {options.method}. Choose auto, {listing(detectors())}.")
+    detector = detectors()[options.method]
+    detector.require_kind(study.source.kind)
+    _check_fixed(options, [detector])
+    if detector.least_trees and not study.has_trees:
+        raise CrownwiseError(
+            f"The method {detector.name} learns from single trees. Give a layer of them as TREES, or choose "
+            "a method that can train on counts, such as adaptive_peaks."
+        )
+    _warn_if_few(detector, study, job)
+    return detector
+
+
+def _check_fixed(options: Options, entrants: Sequence[Detector]) -> None:
+    known = {parameter.name: parameter for detector in entrants for parameter in detector.parameters}
+    if unknown := options.fixed.keys() - known.keys():
+        raise CrownwiseError(f"SETTINGS names {min(unknown)}, which is none of: {', '.join(sorted(known))}.")
+
+
+def _barred(detector: Detector, study: Study, job: Job) -> str:
+    if detector.least_trees and not study.has_trees:
+        return "It needs single trees, not counts."
+    _warn_if_few(detector, study, job)
+    return "There are too few trees." if _trees(study) < _HOPELESS_SHARE * detector.least_trees else ""
+
+
+def _warn_if_few(detector: Detector, study: Study, job: Job) -> None:
+    if _trees(study) < detector.least_trees:
+        job.warn(
+            f"There are too few trees for the method {detector.name} to learn from: {_trees(study)}, where it "
+            f"needs about {detector.least_trees}. Map the trees of more plots."
+        )
+
+
+def _trees(study: Study) -> int:
+    return sum(int(example.reference.scored.sum()) for example in study.examples if example.reference)
+
+
+def _after_trial(entrants: Sequence[Standing], study: Study, options: Options, job: Job) -> list[Standing]:
+    examples = spread(study)[:_TRIAL_PLOTS]
+    folds = grouped_folds(np.array([example.group for example in examples]), _TRIAL_FOLDS, study.seed)
+    trial, objective = Study(examples, [min(folds, key=sum)], study.seed, True), Objective.suiting(examples)
+    faults = {}
+    for place, standing in enumerate(entrants):
+        part = job.part(place / len(entrants), (place + 1) / len(entrants))
+        if result := _run(standing, trial, replace(options, evaluations=0), _TRIAL_EFFORT, part):
+            standing.trial = result[1].figure(objective)
+            faults[place] = objective.fault(standing.trial)
+            job.info(
+                f"In a quick trial, {standing.detector.name} has {objective.figure_name} {standing.trial:.3g}."
+            )
+    leader = min(faults.values(), default=0.0)
+    limit = leader + _F1_BEHIND if study.has_trees else leader * _ERROR_RATIO
+    cells = (
+        sum(example.hectares for example in study.examples) * 10_000 / max(study.source.grid.cell, 0.5) ** 2
+    )
+    places = [place for place in sorted(faults, key=faults.__getitem__) if faults[place] <= limit]
+    places = places[: 2 if cells > _LARGE_STUDY_CELLS else 3]
+    for place in faults.keys() - set(places):
+        entrants[place].remark = "It was dropped after the trial."
+    return [entrants[place] for place in places]
+
+
+def _run(
+    standing: Standing, study: Study, options: Options, effort: float, job: Job
+) -> tuple[Contender, Validation] | None:
+    """None, with a remark, for a method that refuses these plots."""
+    try:
+        contender = Contender(standing.detector, study, options, effort)
+        return contender, contender.validate(quietly(job) if study.trial else job)
+    except CrownwiseError as error:
+        standing.remark = str(error)
+        job.info(f"Passing over {standing.detector.name}. {error}")
+        return None

@@ -1,0 +1,113 @@
+"""Trains a detector on plots, from the choice of method to the model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import CrownwiseError
+from ..job import Job
+from ..learning.folds import grouped_folds
+from .advice import advise
+from .contender import Final, spread
+from .contest import Standing, hold_contest
+from .examples import Example
+from .model import DetectorModel, photo_bands
+from .objectives import Objective, fit_biomass
+from .options import Options
+from .study import Study
+from .validation import Validation
+from .value_ranges import value_ranges
+
+_RANGE_PLOTS = 50
+
+
+@dataclass(frozen=True)
+class Training:
+    """A model, with all that its report tells."""
+
+    model: DetectorModel
+    objective: Objective
+    validation: Validation
+    final: Final
+    standings: Sequence[Standing]
+
+
+def train_detector(examples: Sequence[Example], options: Options, job: Job) -> Training:
+    """Cross-validates by plot or group, fits to all examples, and warns of what the scores reveal."""
+    job = job.local()
+    _check_reference(examples, job)
+    folds = grouped_folds(np.array([example.group for example in examples]), options.folds, options.seed)
+    study = Study(examples, folds, options.seed)
+    contender, validation, standings = hold_contest(study, options, job.part(0, 0.65))
+    job.info(f"Fitting {contender.detector.name} to all {len(examples)} plots.")
+    final = contender.finish(job.part(0.65, 0.98))
+    advise(validation, options.min_height, job)
+
+    cell = final.members[0].cell_for(study.source.grid.cell)
+    # Finer input is later averaged to the cells that were trained on.
+    pinned = {"working_cell": round(cell, 6)} if "working_cell" in final.members[0].settings else {}
+    model = DetectorModel(
+        [member.changed(**pinned) for member in final.members],
+        round(cell, 6),
+        photo_bands(study.source),
+        options.min_height,
+        value_ranges([example.scene(cell, 0.0) for example in spread(study)[:_RANGE_PLOTS]]),
+        validation.scores,
+        _record(study, options, contender.objective, final),
+        _biomass_model(final, validation) if len(validation.biomass) else None,
+    )
+    job.info(summary(model))
+    return Training(model, contender.objective, validation, final, standings)
+
+
+def summary(model: DetectorModel) -> str:
+    scores = model.scores
+    counts = (
+        f"count RMSE {scores.count_rmse:.3g} trees a plot (guessing the mean: {scores.count_guess_rmse:.3g})"
+    )
+    f1 = "" if np.isnan(scores.f1) else f"F1 {scores.f1:.3f}, "
+    return f"The model is {model.detector.name}. Cross-validated: {f1}{counts}."
+
+
+def _check_reference(examples: Sequence[Example], job: Job) -> None:
+    first = examples[0]
+    if not any(example.count for example in examples):
+        raise CrownwiseError("Every plot has a count of 0, so there is nothing to learn. Check COUNT_FIELD.")
+    has_heights = first.source.kind == "chm" or first.source.chm
+    if first.reference and first.reference.rule.name == "distance_height" and not has_heights:
+        job.warn(
+            "The photo has no heights to compare, so trees pair by distance alone. Give a CHM if there is one."
+        )
+    if np.isnan(first.biomass):
+        return
+    if first.reference:
+        raise CrownwiseError(
+            "BIOMASS_FIELD is fitted together with plot counts, not with TREES. Give COUNT_FIELD instead, or "
+            "train on TREES alone and then run trainbiomass on the crowns."
+        )
+    if not has_heights:
+        raise CrownwiseError("BIOMASS_FIELD needs tree heights. Give a canopy height model as CHM.")
+
+
+def _record(study: Study, options: Options, objective: Objective, final: Final) -> Mapping[str, Any]:
+    reference = study.examples[0].reference
+    return {
+        "objective": objective.name,
+        "rule": asdict(reference.rule) if reference else None,
+        "plots": len(study.examples),
+        "plot_ha": round(float(np.mean([example.hectares for example in study.examples])), 6),
+        "trees": sum(example.count for example in study.examples),
+        "folds": len(study.folds),
+        "optimizer": options.optimizer if final.searches else None,
+        "evaluations": sum(len(search.progress) for search in final.searches),
+        "combination": final.combination or None,
+        "seed": options.seed,
+    }
+
+
+def _biomass_model(final: Final, validation: Validation) -> Mapping[str, Any]:
+    return {"method": "height_density", "coefficients": fit_biomass(final.outcomes).coefficients}
