@@ -15,7 +15,7 @@ from ..learning.least_squares import stepwise, usable_columns
 from ..learning.logistic import fit_logistic
 
 # Metrics repeat one another, so the slopes of the standardised ones are shrunk a little.
-_RIDGE = 2.0
+_RIDGE = 8.0
 # AIC falls when a predictor whose chi-square is below this is dropped.
 _AIC_PENALTY = 2.0
 _TREES_PER_PREDICTOR = 8

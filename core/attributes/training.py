@@ -17,6 +17,7 @@ from .model import AttributeModel
 from .scores import class_scores, loss, number_scores
 
 _FOLDS = 5
+_MOST_CLASS_WEIGHT = 6.0
 _MOST_SHUFFLED_ROWS = 1000
 # Under this gain over guessing, a model is of no use.
 _LEAST_SKILL = 0.1
@@ -34,7 +35,10 @@ class Trial:
 
     @property
     def error(self) -> float:
-        return self.scores["rmse"] if "rmse" in self.scores else 1 - self.scores["balanced_accuracy"]
+        scores = self.scores
+        return (
+            scores["rmse"] if "rmse" in scores else 1 - (scores["balanced_accuracy"] + scores["accuracy"]) / 2
+        )
 
 
 @dataclass(frozen=True)
@@ -94,9 +98,7 @@ class _Learner:
         else:
             predictor, used = fit_forest(x, y, classes, self.seed, job), np.arange(x.shape[1])
         job.advance(1)
-        # Dividing by a class's share moves the cut-off to where the classes are found equally often.
-        counts = np.bincount(y, minlength=classes) if classes else np.empty(0)
-        weights = np.where((counts > 0) & self.balance, len(y) / np.maximum(counts, 1), 1.0)
+        weights = _class_weights(y, classes) if self.balance and classes else np.ones(classes)
         model = AttributeModel(
             examples.target, inputs.take(used), predictor, examples.classes, weights, _limits(y)
         )
@@ -128,6 +130,12 @@ class _Learner:
             rises[column] = loss(values[sample], predicted[sample]) / before - 1
             job.advance((column + 1) / len(rises))
         return rises
+
+
+def _class_weights(y: np.ndarray, classes: int) -> np.ndarray:
+    """Moves the cut-offs to where classes are found equally often, but stops a very rare one flooding the rest."""
+    counts = np.bincount(y, minlength=classes)
+    return np.minimum(counts.max() / np.maximum(counts, 1), _MOST_CLASS_WEIGHT)
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:

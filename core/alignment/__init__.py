@@ -1,0 +1,1 @@
+"""Registers one point cloud to another, such as a drone survey to LiDAR."""
