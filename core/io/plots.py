@@ -11,14 +11,14 @@ from osgeo import ogr
 
 from ..errors import CrownwiseError, listing
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import to_wkb
+from ..geometry.wkb import from_wkb, to_wkb
 from ..job import Job
-from .features import Layer
+from .features import Features, Layer
 from .frames import Frame
 
 MIN_PLOTS = 3
 
-_NAME_FIELDS = ("plot", "plot_id", "plotid", "name", "stand", "stand_id", "id")
+NAME_FIELDS = ("plot", "plot_id", "plotid", "name", "stand", "stand_id", "id")
 _OVERLAP_SHARE = 0.01
 
 
@@ -67,20 +67,8 @@ def read_plots(
     group: str = "",
 ) -> Plots:
     """Reads polygons, or points with a `radius` in metres. Plots lacking one of `values` are skipped."""
-    if layer.geometry not in ("point", "polygon") and layer.count:
-        raise CrownwiseError(
-            f"{layer.name} holds neither polygons nor points. A table needs columns named x and y, "
-            "or longitude and latitude."
-        )
-    if layer.geometry == "point" and not radius:
-        raise CrownwiseError(
-            f"The plots in {layer.name} are points. Give their radius in metres as PLOT_RADIUS."
-        )
     features = layer.read()
-    shapes = features.shapes(frame)
-    if layer.geometry == "point" and radius:
-        shapes = Shapes.circles(*shapes.centroids(), radius)
-    names = record_names(layer, features.texts(field) if (field := layer.find(*_NAME_FIELDS)) else [])
+    names, shapes = read_outlines(layer, features, frame, job, radius)
     labels = features.texts(layer.require(group)) if group else [""] * len(names)
     groups = np.unique(
         [f"={label}" if label else f"#{i:09}" for i, label in enumerate(labels)], return_inverse=True
@@ -97,9 +85,33 @@ def read_plots(
     return plots
 
 
-def record_names(layer: Layer, given: Sequence[str]) -> list[str]:
-    """A name for every record: the given one, or else its row number."""
-    return [name or f"row {row}" for row, name in enumerate(given or [""] * layer.count, 1)]
+def read_outlines(
+    layer: Layer, features: Features, frame: Frame, job: Job, radius: float | None, placed: bool = True
+) -> tuple[list[str], Shapes]:
+    """The name and the outline in metres of each plot or stand. Unless `placed`, a radius alone will do."""
+    located = layer.geometry in ("point", "polygon")
+    if layer.count and not located and (placed or not radius):
+        raise CrownwiseError(
+            f"{layer.name} holds neither polygons nor points. A table needs columns named x and y, "
+            f"or longitude and latitude{'' if placed else ', or else PLOT_RADIUS'}."
+        )
+    if layer.geometry == "point" and not radius:
+        raise CrownwiseError(
+            f"The plots in {layer.name} are points. Give their radius in metres as PLOT_RADIUS."
+        )
+    if located and frame.crs and not layer.crs:
+        job.warn(
+            f"{layer.name} has no CRS, so it is taken to be in that of the main input. "
+            "If it is in another, load it in QGIS and assign that."
+        )
+    shapes = features.shapes(frame)
+    if layer.geometry == "point" and radius:
+        x, y = shapes.centroids()
+        known = np.isfinite(x)
+        circles = Shapes.join([from_wkb([None]), Shapes.circles(x[known], y[known], radius)])
+        shapes = circles.take(np.cumsum(known) * known)
+    given = features.texts(field) if (field := layer.find(*NAME_FIELDS)) else [""] * len(features)
+    return [name or f"row {row}" for row, name in enumerate(given, 1)], shapes
 
 
 def overlapping_pairs(shapes: Shapes) -> list[tuple[int, int]]:

@@ -33,7 +33,7 @@ _LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng"), ("latitude", "lat
 class Table(Layer):
     """A table in memory. Columns named x and y, longitude and latitude, or WKT give its geometry."""
 
-    def __init__(self, path: str, rows: list[list[str]], crs: str) -> None:
+    def __init__(self, path: str, rows: list[list[str]], crs: str, job: Job | None = None) -> None:
         self.name, self.paths, self.crs = Path(path).name, (path,), crs
         header, records = _header_and_records(rows, self.name)
         self.count = len(records)
@@ -44,7 +44,7 @@ class Table(Layer):
         typed = [_typed(name, column, mark) for name, column in texts.items()]
         self.fields = [field for field, _ in typed]
         self._columns = {field.name: values for field, values in typed}
-        self._geometries = self._locate()
+        self._geometries = self._locate(job or Job())
         shapes = from_wkb(self._geometries)
         self.geometry = "none" if not len(shapes.xy) else "polygon" if shapes.areas().any() else "point"
         corners = shapes.xy if len(shapes.xy) else np.zeros((1, 2))
@@ -57,7 +57,7 @@ class Table(Layer):
             columns = {name: self._columns[name][start : start + rows] for name in wanted}
             yield Features(columns, self._geometries[start : start + rows], self.crs, self.name)
 
-    def _locate(self) -> list[bytes | None]:
+    def _locate(self, job: Job) -> list[bytes | None]:
         cells = Features(self._columns, [], source=self.name)
         if outline := self.find("wkt"):
             self.fields = [field for field in self.fields if field.name != outline]
@@ -74,6 +74,9 @@ class Table(Layer):
                 return [None] * self.count
             self.crs = self.crs or spatial_reference("EPSG:4326").ExportToWkt()
         x, y = cells.numbers(east), cells.numbers(north)
+        if not self.crs and _look_like_degrees(x, y):
+            job.warn(f"{east} and {north} of {self.name} look like degrees, and are taken as WGS 84.")
+            self.crs = spatial_reference("EPSG:4326").ExportToWkt()
         return [
             point if known else None for point, known in zip(to_wkb(Shapes.points(x, y)), np.isfinite(x + y))
         ]
@@ -95,7 +98,21 @@ def read_table(path: str, crs: str, job: Job) -> Table:
             f"{name} is not a readable table ({error}). Save it again as CSV UTF-8."
         ) from None
     separator = max(readings, key=lambda mark: _regularity(readings[mark]))
-    return Table(path, readings[separator], crs)
+    return Table(path, readings[separator], crs or _crs_beside(Path(path)), job)
+
+
+def _crs_beside(path: Path) -> str:
+    """The CRS in a .prj file of the same name, as GDAL and QGIS write it for a table."""
+    sidecar = path.with_suffix(".prj")
+    return spatial_reference(sidecar.read_text(errors="replace")).ExportToWkt() if sidecar.is_file() else ""
+
+
+def _look_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether positions fit on the globe, and lie too close together to be in metres."""
+    points = np.column_stack([x, y])[np.isfinite(x + y)]
+    if len(points) < 2 or (np.abs(points) > (180, 90)).any():
+        return False
+    return bool(np.ptp(points, axis=0).max() < 3 and (points.round(2) != points).any())
 
 
 def _decoded(data: bytes, name: str, job: Job) -> str:

@@ -1,0 +1,130 @@
+"""The parameters that the biomass and stand algorithms share, and what they come to in the core."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ...core.biomass.equations import AUTO, EQUATION_CHOICES, REGIONS
+from ...core.biomass.fields import DBH_UNITS
+from ...core.io.units import HEIGHT_UNITS
+from . import parameters as p
+from .expressions import tree_expression
+from .points import optional_survey, point_parameters
+
+if TYPE_CHECKING:
+    from ...core.biomass.allometry import Allometry
+    from ...core.stands.areas import Areas
+    from ...core.stands.site import Canopy
+    from ...core.stands.summary import Summary
+    from .call import Call
+
+_TOTALS = {
+    "TREE_COUNT": ("detected", "Number of trees"),
+    "AREA_HA": ("data_ha", "Area with data (ha)"),
+    "TREES_HA": ("trees_ha", "Stems per hectare"),
+    "AGB_T_HA": ("agb_t_ha", "Biomass (t/ha)"),
+    "CARBON_T_HA": ("carb_t_ha", "Carbon (t/ha)"),
+}
+
+
+def equation_parameters(parent: str) -> list[p.Definition]:
+    """EQUATION and what goes with it. An expression may use the fields of the layer `parent`."""
+    equation_help = (
+        "auto follows each tree: Jenkins's equation for its species or group where it has a diameter, and "
+        "otherwise Jucker's crown equation for its group. A tree of unknown group is taken as a conifer."
+    )
+    expression_help = "Kilograms from the trees' fields and dbh_cm, such as 0.1 * dbh_cm ^ 2.4."
+    region_help = "For stem diameters that are estimated from the crown."
+    density_help = "For chave_tropical, where a tree has no field wood_density."
+    return [
+        p.choice("EQUATION", "Biomass equation", EQUATION_CHOICES, AUTO, equation_help),
+        p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help, advanced=True),
+        p.choice("REGION", "Region of the diameter equation", REGIONS, "global", region_help, advanced=True),
+        p.number(
+            "WOOD_DENSITY", "Wood density (g/cm³)", None, density_help, low=0.08, high=1.5, advanced=True
+        ),
+        carbon_fraction(),
+    ]
+
+
+def carbon_fraction() -> p.Definition:
+    help = "Left empty, it is 0.47, or the species table's."
+    return p.number(
+        "CARBON_FRACTION", "Carbon fraction of biomass", None, help, low=0.1, high=1, advanced=True
+    )
+
+
+def read_allometry(call: Call) -> Allometry:
+    from ...core.biomass.allometry import Allometry
+    from ...core.biomass.measurements import TreeColumns
+    from ...core.biomass.species_table import read_species_table
+
+    names = {
+        role: call.value(f"{role.upper()}_FIELD")
+        for role in ("dbh", "height", "species", "group", "crown_class")
+    }
+    units = (
+        DBH_UNITS[call.value("DBH_UNIT") or "centimetre"],
+        HEIGHT_UNITS[call.value("HEIGHT_UNIT") or "metre"],
+    )
+    table = call.optional_layer("SPECIES_TABLE")
+    return Allometry(
+        call.value("EQUATION"),
+        tree_expression(call.value("EXPRESSION")) if call.given("EXPRESSION") else None,
+        read_species_table(table, call.job) if table else None,
+        call.value("REGION"),
+        call.value("WOOD_DENSITY"),
+        call.value("CARBON_FRACTION"),
+        TreeColumns(names, *units),
+    )
+
+
+def area_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
+    return [
+        p.layer("STANDS", "Stands", "table", help, optional=True, advanced=advanced),
+        p.number(
+            "GRID_SIZE",
+            "Or a grid of this size (m)",
+            None,
+            "Squares to map.",
+            low=1,
+            high=1e5,
+            advanced=advanced,
+        ),
+        p.described(p.plot_radius(), "For stands that are plots given as points.", advanced=True),
+    ]
+
+
+def read_areas(call: Call) -> Areas:
+    from ...core.stands.areas import Areas
+
+    return Areas(call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"))
+
+
+def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
+    points, folder, z_unit = point_parameters(optional=True)
+    return [
+        p.raster("CHM", "Canopy height model", help, optional=True, advanced=advanced),
+        p.described(points, points.help(), advanced=advanced),
+        p.described(folder, folder.help(), advanced=True),
+        z_unit,
+    ]
+
+
+def read_canopy(call: Call) -> Canopy:
+    from ...core.stands.site import Canopy
+
+    return Canopy(call.optional_raster("CHM", "chm"), optional_survey(call))
+
+
+def total_outputs() -> list[Any]:
+    return [p.number_output(name, label) for name, (_, label) in _TOTALS.items()]
+
+
+def totals(summary: Summary) -> dict[str, Any]:
+    """The values of `total_outputs`, None where unknown."""
+    values = {name: summary.totals[key] for name, (key, _) in _TOTALS.items()}
+    return {
+        **{name: v if v >= 0 else None for name, v in values.items()},
+        "TREE_COUNT": int(values["TREE_COUNT"]),
+    }

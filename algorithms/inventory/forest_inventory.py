@@ -1,0 +1,65 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.biomass.equations import JUCKER
+from ...core.biomass.fields import BIOMASS_FIELDS
+from ...core.fields import STEMS_FIELD
+from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from ..framework import parameters as p
+from ..framework import stands
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+from ..framework.points import optional_survey, point_parameters
+
+
+class ForestInventory(Algorithm):
+    id_ = "forestinventory"
+    title = "Forest inventory"
+    help_ = (
+        "Turns a point cloud, a canopy height model or an aerial photo into crowns with biomass, figures for "
+        "each stand, and a report. Start here.\n\n"
+        "Without models the figures are uncalibrated: choose the equation that fits your trees, and expect "
+        "the stems under the canopy to be missed. With field plots, Train a biomass model corrects that and "
+        "adds 90% intervals. A photo needs heights, from a point cloud or a height model, to give biomass."
+    )
+    citation = f"{JUCKER}."
+    keywords = ("inventory", "biomass", "carbon", "lidar", "stand", "crown", "report")
+
+    def parameters(self) -> list[Any]:
+        height_help = "Left empty, it is the detector model's, or else 2 m."
+        return [
+            p.raster("INPUT", "Canopy height model or aerial photo", "Give this, or points.", optional=True),
+            *point_parameters(optional=True, z_unit=False),
+            *stands.area_parameters("Left empty, the whole area is one stand."),
+            *stands.equation_parameters(""),
+            p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
+            p.model("BIOMASS_MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
+            p.raster("CHM", "Canopy height model for the photo", optional=True, advanced=True),
+            p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100, advanced=True),
+            *p.raster_reading(),
+            *p.tiling(),
+            p.layer_output("OUTPUT", "Crowns with biomass", "polygon"),
+            p.layer_output("SUMMARY", "Stands", "polygon", optional=True, by_default=True),
+            p.report_output("Inventory report"),
+            *stands.total_outputs(),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.inventory import run_inventory
+
+        summary = run_inventory(
+            call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, STEMS_FIELD]),
+            call.job,
+            raster=call.optional_raster("INPUT"),
+            survey=optional_survey(call),
+            chm=call.optional_raster("CHM", "chm"),
+            areas=stands.read_areas(call),
+            allometry=stands.read_allometry(call),
+            detector_model=call.file("MODEL"),
+            biomass_model=call.file("BIOMASS_MODEL"),
+            min_height=call.value("MIN_HEIGHT"),
+            summary=call.optional_output("SUMMARY", "stands", [*STAND_FIELDS, *FURTHER_FIELDS]),
+            report=call.optional_output("REPORT"),
+        )
+        return stands.totals(summary)

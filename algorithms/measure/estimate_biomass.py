@@ -1,0 +1,68 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.biomass.equations import CHAVE, JENKINS, JUCKER, NAIDU
+from ...core.biomass.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME
+from ...core.io.units import HEIGHT_UNITS
+from ..framework import parameters as p
+from ..framework import stands
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+_FIELDS = (
+    ("DBH_FIELD", "Stem diameter field", "dbh_cm or dbh"),
+    ("HEIGHT_FIELD", "Height field", "height_m or height"),
+    ("SPECIES_FIELD", "Species field", "species"),
+    ("GROUP_FIELD", "Conifer or broadleaf field", "group"),
+    ("CROWN_CLASS_FIELD", "Crown class field (D or S)", "crown_class"),
+)
+
+
+class EstimateBiomass(Algorithm):
+    id_ = "estimatebiomass"
+    title = "Estimate tree biomass"
+    help_ = (
+        "Gives each tree a stem diameter, an above-ground biomass and its carbon. Use it on detected crowns, "
+        "or on a list of stems measured in the field.\n\n"
+        "A group, species or diameter that the trees already have, measured or predicted, is used. A species "
+        "table of your own adds stem volume. Published equations can be far off in a particular forest; a "
+        "model from Train a biomass model makes the trees add up to what your field plots show."
+    )
+    citation = f"{JUCKER}; {JENKINS}; {CHAVE}; {NAIDU}."
+    keywords = ("biomass", "carbon", "allometry", "dbh", "diameter", "volume", "agb")
+
+    def parameters(self) -> list[Any]:
+        table_help = (
+            "A row for each species, with its volume equation, wood density, and branch and foliage terms."
+        )
+        stands_help = "With a model that works on cells, the trees add up exactly in each of these stands."
+        return [
+            p.layer("INPUT", "Crowns or stems", "table"),
+            *stands.equation_parameters("INPUT"),
+            p.model("MODEL", "Or a biomass model", "A file from Train a biomass model.", optional=True),
+            p.layer("SPECIES_TABLE", "Or a species table", "table", table_help, optional=True),
+            *(
+                p.field(name, label, "INPUT", f"Left empty, it is {usual}.", optional=True, advanced=True)
+                for name, label, usual in _FIELDS
+            ),
+            p.choice("DBH_UNIT", "Unit of the diameter field", DBH_UNITS, "centimetre", advanced=True),
+            p.choice("HEIGHT_UNIT", "Unit of the height field", HEIGHT_UNITS, "metre", advanced=True),
+            *stands.area_parameters(stands_help, advanced=True),
+            *stands.canopy_parameters("For a model that was trained with one.", advanced=True),
+            p.layer_output("OUTPUT", "Trees with biomass", "any"),
+        ]
+
+    def execute(self, call: Call) -> None:
+        from ...core.biomass.estimation import estimate_biomass
+
+        layer, allometry, job, kg = call.layer("INPUT"), stands.read_allometry(call), call.job, None
+        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME])
+        if call.given("MODEL"):
+            from ...core.stands.calibration.application import tree_biomass
+            from ...core.stands.calibration.model import load_biomass_model
+
+            model = load_biomass_model(str(call.file("MODEL")))
+            areas, canopy = stands.read_areas(call), stands.read_canopy(call)
+            kg = tree_biomass(layer, model, areas, canopy, job.part(0, 0.5), allometry.columns)
+        estimate_biomass(layer, output, job if kg is None else job.part(0.5, 1), allometry, kg)

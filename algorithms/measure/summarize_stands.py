@@ -1,0 +1,87 @@
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.stands.calibration.methods import AYREY, BORTOLOT
+from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from ..framework import parameters as p
+from ..framework import stands
+from ..framework.algorithm import Algorithm
+from ..framework.call import Call
+
+
+class SummarizeStands(Algorithm):
+    id_ = "summarizestands"
+    title = "Summarize stands"
+    help_ = (
+        "Sums trees up into stems, biomass and carbon per hectare, for each stand or grid cell, and writes an "
+        "inventory report. With neither, it sums up the whole area.\n\n"
+        "With a model from Train a biomass model, the figures are calibrated and have 90% intervals. Without "
+        "one they are plain sums, which miss the trees hidden under the canopy.\n\n"
+        "It also turns a field stem list into plot totals: run Estimate tree biomass on the stems, and give "
+        "the plots as stands."
+    )
+    citation = f"{BORTOLOT}; {AYREY}."
+    keywords = ("stand", "plot", "grid", "hectare", "density", "biomass", "carbon", "basal area", "interval")
+
+    def parameters(self) -> list[Any]:
+        chm_help = "Shows exactly where there was data. A model that was trained with one needs it."
+        link_help = "For a stem list without positions: a field that names the plot in both layers."
+        count_help = "Where only a sample of the stems was measured: the field with each plot's full count."
+        rate_help = (
+            "A percentage of the trees in the field. Sums are multiplied by 1 + omission − commission."
+        )
+        rates = []
+        for name, label in (("OMISSION", "Trees missed"), ("COMMISSION", "False trees")):
+            rates += [
+                p.number(name, f"{label} (%)", None, rate_help, high=1000, advanced=True),
+                p.field(
+                    f"{name}_FIELD", f"{label} in each stand (%)", "STANDS", optional=True, advanced=True
+                ),
+            ]
+        return [
+            p.layer(
+                "INPUT", "Trees", "table", "Crowns or stems. Without a model, they need the field agb_kg."
+            ),
+            *stands.area_parameters("Polygons, or plots given as points with a radius."),
+            p.model("MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
+            *stands.canopy_parameters(chm_help),
+            p.field("PLOT_FIELD", "Plot of each stem", "INPUT", link_help, optional=True, advanced=True),
+            p.field(
+                "COUNT_FIELD",
+                "Stems counted in each plot",
+                "STANDS",
+                count_help,
+                optional=True,
+                advanced=True,
+            ),
+            p.number("MIN_DBH", "Thinnest stem to count (cm)", None, high=1000, advanced=True),
+            *rates,
+            stands.carbon_fraction(),
+            *p.tiling(),
+            p.layer_output("OUTPUT", "Stands", "any"),
+            p.report_output("Inventory report"),
+            *stands.total_outputs(),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.stands.calibration.model import load_biomass_model
+        from ...core.stands.counting import Counting
+        from ...core.stands.report import write_inventory_report
+        from ...core.stands.summary import summarize_stands
+
+        trees, areas, canopy = call.layer("INPUT"), stands.read_areas(call), stands.read_canopy(call)
+        model = load_biomass_model(path) if (path := call.file("MODEL")) else None
+        rates = (call.value(f"{name}_FIELD") or call.value(name) for name in ("OMISSION", "COMMISSION"))
+        counting = Counting(
+            call.value("PLOT_FIELD"), call.value("COUNT_FIELD"), call.value("MIN_DBH"), *rates
+        )
+        output = call.output("OUTPUT", "stands", [*STAND_FIELDS, *FURTHER_FIELDS])
+        report, carbon = call.optional_output("REPORT"), call.value("CARBON_FRACTION")
+        summary = summarize_stands(
+            trees, call.job, areas, model=model, canopy=canopy, counting=counting, carbon_fraction=carbon
+        )
+        summary.write(output, call.job)
+        if report:
+            write_inventory_report(summary, report, call.job)
+        return stands.totals(summary)

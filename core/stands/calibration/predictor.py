@@ -1,0 +1,45 @@
+"""What every fitted method can do."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...io.model_files import Entry
+from ..samples import Sample
+
+# Where errors are this close to the least, the plots cannot tell the candidates apart.
+_CLOSE = 1.1
+
+
+class Predictor(Protocol):
+    @property
+    def uses(self) -> Collection[str]:
+        """The metrics and the tree columns that it reads."""
+
+    def predict(self, sample: Sample) -> np.ndarray:
+        """The value per hectare of each unit."""
+
+    def describe(self) -> str:
+        """The fit in a line of text."""
+
+    def saved(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Predictor: ...
+
+
+def rmse(predicted: np.ndarray, observed: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(predicted - observed))))
+
+
+def best_few(errors: Mapping[str, float], most: int = 3) -> list[str]:
+    """The candidates to average: the best, and those that come close to it."""
+    ranked = sorted(errors, key=errors.__getitem__)
+    return [name for name in ranked[:most] if errors[name] <= _CLOSE * errors[ranked[0]]]
+
+
+def names_in(entry: Entry, choices: Collection[str]) -> tuple[str, ...]:
+    return tuple(item.text(choices) for item in entry.items(0, len(choices)))

@@ -1,0 +1,154 @@
+"""Regressions on many metrics at once: ridge, which is not upset by their collinearity, and a random forest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...dependencies import require
+from ...io.model_files import Entry
+from ...learning.forest import Forest
+from ...learning.least_squares import usable_columns
+from ..area_metrics import CHM_METRICS, POINT_METRICS
+from ..samples import TREE_METRICS, Sample
+from .predictor import best_few, names_in, rmse
+
+AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
+ALL_METRICS = (*TREE_METRICS, *AREA_METRICS)
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+# There and back, for values that have been divided by their mean. The offset keeps zeros finite.
+_SCALES: dict[str, tuple[Transform, Transform]] = {
+    "linear": (np.positive, np.positive),
+    "root": (np.sqrt, lambda values: np.maximum(values, 0) ** 2),
+    "log": (lambda values: np.log(values + 0.05), lambda values: np.exp(np.minimum(values, 20)) - 0.05),
+}
+_PENALTIES = np.array([0.01, 0.3, 1, 2, 4, 8, 16, 40, 100, 1000])
+# A metric counts for no more than this share of its range beyond what the plots showed.
+_REACH = 0.25
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The sum of up to three regressions, each with metrics and response on one of the `scales`.
+
+    `coefficients` has a row for each scale: the gain, the intercept, then a slope for each metric.
+    """
+
+    metrics: tuple[str, ...]
+    means: np.ndarray
+    limits: np.ndarray
+    scales: tuple[str, ...]
+    coefficients: np.ndarray
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return self.metrics
+
+    def predict(self, sample: Sample) -> np.ndarray:
+        x = np.clip(np.nan_to_num(_table(sample, self.metrics)), *self.limits) / self.means
+        total = np.zeros(len(sample))
+        for scale, (gain, intercept, *slopes) in zip(self.scales, self.coefficients):
+            there, back = _SCALES[scale]
+            total += gain * np.maximum(back(intercept + there(x) @ np.array(slopes)), 0)
+        return total
+
+    def describe(self) -> str:
+        there = _SCALES[self.scales[0]][0]
+        sway = np.abs(self.coefficients[0, 2:] * np.diff(there(self.limits / self.means), axis=0)[0])
+        leading = ", ".join(self.metrics[i] for i in np.argsort(-sway)[:4]) or "none"
+        return f"{len(self.metrics)} metrics on the {' and '.join(self.scales)} scale, led by {leading}"
+
+    def saved(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Ridge:
+        metrics, scales = names_in(entry["metrics"], ALL_METRICS), names_in(entry["scales"], _SCALES)
+        if not scales:
+            entry["scales"].refuse("should not be empty")
+        return cls(
+            metrics,
+            entry["means"].array(len(metrics), low=1e-30),
+            entry["limits"].array(2, len(metrics), low=0),
+            scales,
+            entry["coefficients"].array(len(scales), len(metrics) + 2),
+        )
+
+
+@dataclass(frozen=True)
+class RandomForest:
+    metrics: tuple[str, ...]
+    forest: Forest
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return self.metrics
+
+    def predict(self, sample: Sample) -> np.ndarray:
+        return self.forest.predict(np.nan_to_num(_table(sample, self.metrics)))
+
+    def describe(self) -> str:
+        return f"{self.forest.trees} regression trees on {len(self.metrics)} metrics"
+
+    def saved(self) -> dict[str, Any]:
+        return {"metrics": self.metrics, "forest": self.forest.saved()}
+
+    @classmethod
+    def restored(cls, entry: Entry) -> RandomForest:
+        metrics = names_in(entry["metrics"], ALL_METRICS)
+        return cls(metrics, Forest.restored(entry["forest"], len(metrics)))
+
+
+def fit_area_based(sample: Sample, observed: np.ndarray, _quantity: str, _seed: int) -> Ridge:
+    return _fit_ridge(sample, observed, AREA_METRICS)
+
+
+def fit_combined(sample: Sample, observed: np.ndarray, _quantity: str, _seed: int) -> Ridge:
+    return _fit_ridge(sample, observed, ALL_METRICS)
+
+
+def fit_random_forest(sample: Sample, observed: np.ndarray, _quantity: str, seed: int) -> RandomForest:
+    metrics = tuple(name for name in AREA_METRICS if np.isfinite(sample.metrics.get(name, np.nan)).all())
+    forest = require("sklearn.ensemble").RandomForestRegressor(
+        100, min_samples_leaf=2, max_features=1 / 3, random_state=seed
+    )
+    return RandomForest(metrics, Forest.of(forest.fit(_table(sample, metrics), observed)))
+
+
+def _table(sample: Sample, metrics: Sequence[str]) -> np.ndarray:
+    return np.array([sample.metrics[name] for name in metrics]).reshape(len(metrics), len(sample)).T
+
+
+def _fit_ridge(sample: Sample, observed: np.ndarray, offered: Sequence[str]) -> Ridge:
+    present = [name for name in offered if name in sample.metrics]
+    metrics = tuple(present[i] for i in usable_columns(_table(sample, present)))
+    x, mean = _table(sample, metrics), observed.mean() or 1.0
+    means, reach = x.mean(axis=0), _REACH * np.ptp(x, axis=0)
+    limits = np.array([np.maximum(x.min(axis=0) - reach, x.min(axis=0) / 2), x.max(axis=0) + reach])
+    fits = {scale: _fit_scale(x / means, observed / mean, scale) for scale in _SCALES}
+    scales = best_few({scale: error for scale, (error, _) in fits.items()})
+    coefficients = np.array([fits[scale][1] for scale in scales])
+    coefficients[:, 0] *= mean / len(scales)
+    return Ridge(metrics, means, limits, tuple(scales), coefficients)
+
+
+def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndarray]:
+    """The least error with each plot left out in turn, and the coefficients at the penalty that gives it."""
+    there, back = _SCALES[scale]
+    x, response = there(x), there(y)
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    u, singular, vt = np.linalg.svd((x - centre) / spread, full_matrices=False)
+    along = u.T @ (response - response.mean())
+    kept = singular**2 / (singular**2 + _PENALTIES[:, None])
+    fitted, leverage = response.mean() + (kept * along) @ u.T, 1 / len(y) + kept @ (u**2).T
+    left_out = response - (response - fitted) / np.maximum(1 - leverage, 1e-9)
+    gains = y.sum() / np.maximum(np.maximum(back(fitted), 0).sum(axis=1), 1e-9)
+    errors = [rmse(gain * np.maximum(back(values), 0), y) for gain, values in zip(gains, left_out)]
+    best = int(np.argmin(errors))
+    slopes = vt.T @ (along * singular / (singular**2 + _PENALTIES[best])) / spread
+    return errors[best], np.r_[gains[best], response.mean() - centre @ slopes, slopes]

@@ -1,0 +1,108 @@
+"""Squares of a grid as stands, for maps."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..errors import CrownwiseError
+from ..fields import Field
+from ..geometry.shapes import Shapes
+from ..geometry.wkb import to_wkb
+from ..grid import Grid, Window
+from ..io.features import Features
+from ..io.frames import Frame
+from ..job import Job
+from ..tiles import plan_tiles
+from .cells import Cells, Members
+from .footprint import Footprint
+from .stands import Stands
+
+MAX_SQUARES = 2_000_000
+# Samples along each piece, by which its share with data is measured, and pieces along a tile of them.
+_SAMPLES, _TILE = 10, 64
+_ROW = 2**32
+
+
+class GridStands(Stands):
+    """The squares that hold data or trees, in reading order. Grid lines fall on multiples of `size`."""
+
+    fields = (Field("cell_id", "integer", "Grid cell"),)
+
+    def __init__(
+        self, size: float, footprint: Footprint, x: np.ndarray, y: np.ndarray, frame: Frame, job: Job
+    ) -> None:
+        self._size = size
+        self._grid = Grid(0.0, 0.0, size, 0, 0)
+        boxes = (footprint.grid.cropped(window).bounds for window in footprint.windows())
+        windows = [self._grid.window((w + 1e-6, s + 1e-6, e - 1e-6, n - 1e-6)) for w, s, e, n in boxes]
+        everywhere = Window(-_ROW // 2, -_ROW // 2, _ROW, _ROW)
+        self._tiles = [tile.core for tile in plan_tiles(everywhere, _TILE, 0, windows)]
+        if sum(tile.cells for tile in self._tiles) > MAX_SQUARES:
+            raise CrownwiseError(
+                f"A GRID_SIZE of {size:g} m makes more than {MAX_SQUARES:,} cells here. Choose a larger one."
+            )
+        rows, cols, _ = self._pieces(footprint, 1, job)
+        placed = np.isfinite(x)
+        self._keys = np.union1d(_key(rows, cols), _keys_of(size, x[placed], y[placed]))
+        rows, cols = np.divmod(self._keys, _ROW)
+        west, north = self._grid.corner(rows, cols - _ROW // 2)
+        self.shapes = Shapes.boxes(np.column_stack([west, north - size, west + size, north]))
+        self.hectares = np.full(len(rows), size**2 / 10_000)
+        numbers = np.arange(len(rows)) + 1
+        self.names = [f"cell {number}" for number in numbers]
+        self.rows = Features({"cell_id": numbers}, to_wkb(self.shapes.mapped(frame.from_metres)), frame.crs)
+
+    def members(self, x: np.ndarray, y: np.ndarray) -> Members:
+        return _locate(self._size, self._keys, x, y)
+
+    def cells(self, footprint: Footprint, cell_ha: float, job: Job) -> Cells:
+        """Squares larger than a cell are divided, and smaller ones share a cell with their neighbours."""
+        side = math.sqrt(cell_ha * 10_000)
+        split, joined = max(round(self._size / side), 1), max(round(side / self._size), 1)
+        rows, cols, share = self._pieces(footprint, split, job)
+        stand, listed = _find(self._keys, _key(rows // split, cols // split))
+        rows, cols, share, stand = rows[listed], cols[listed], share[listed], stand[listed]
+        covered = np.bincount(stand, share)[stand] / split**2
+        hectares = (
+            share / np.where(covered >= 1 - footprint.tolerance, covered, 1) * self.hectares[stand] / split**2
+        )
+        keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
+        return Cells(stand, cell, hectares, partial(_locate, self._size * joined / split, keys))
+
+    def _pieces(self, footprint: Footprint, split: int, job: Job) -> list[np.ndarray]:
+        """The row, column and share with data of the squares' parts that have any."""
+        step = self._size / split
+        samples = max(_SAMPLES, min(math.ceil(step / 2), 100))
+        found = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+        for tile in self._tiles:
+            fine = Window(*(split * number for number in tile))
+            for (top, left, rows, cols), _, _ in plan_tiles(fine, _TILE * _SAMPLES * 2 // samples, 0):
+                x = (left + (np.arange(cols * samples) + 0.5) / samples) * step
+                y = -(top + (np.arange(rows * samples) + 0.5) / samples) * step
+                share = footprint.covers(x, y).reshape(rows, samples, cols, samples).mean(axis=(1, 3))
+                row, col = np.nonzero(share)
+                found.append((row + top, col + left, share[row, col]))
+                job.check()
+        return [np.concatenate(column) for column in zip(*found)]
+
+
+def _key(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return rows * _ROW + cols + _ROW // 2
+
+
+def _keys_of(size: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return _key(-1 - np.floor(y / size).astype(np.int64), np.floor(x / size).astype(np.int64))
+
+
+def _find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    places = np.searchsorted(keys, wanted)
+    return places, np.append(keys, np.iinfo(np.int64).max)[places] == wanted
+
+
+def _locate(size: float, keys: np.ndarray, x: np.ndarray, y: np.ndarray) -> Members:
+    placed = np.flatnonzero(np.isfinite(x))
+    places, listed = _find(keys, _keys_of(size, x[placed], y[placed]))
+    return Members(placed[listed], places[listed])

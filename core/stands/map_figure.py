@@ -1,0 +1,98 @@
+"""The map in the inventory report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..dependencies import require
+from .summary import Summary
+
+_MOST_LABELS, _MOST_OUTLINES, _MOST_CROWNS = 30, 3000, 20_000
+# A stand narrower than this share of the map would not be seen, and is drawn as a dot.
+_VISIBLE = 0.015
+
+
+def draw_map(summary: Summary, figure: Any) -> None:
+    """Stands by biomass or else by stems; a single stand shows its trees instead."""
+    axes = figure.subplots()
+    bounds = summary.stands.shapes.bounds()
+    (west, south), (east, north) = np.nanmin(bounds[:, :2], axis=0), np.nanmax(bounds[:, 2:], axis=0)
+    width = max(east - west, north - south)
+    single = len(summary.stands) == 1 and np.isfinite(summary.tallies.column("x")).any()
+    colours, label = (_draw_trees if single else _draw_stands)(axes, summary, width)
+    if label:
+        figure.colorbar(colours, ax=axes, label=label, shrink=0.6)
+    margin = 0.04 * width
+    axes.set(xlim=(west - margin, east + margin), ylim=(south - 2.5 * margin, north + margin), aspect="equal")
+    axes.set_axis_off()
+    length = max(
+        size for k in range(-1, 8) for size in (10**k, 2 * 10**k, 5 * 10**k) if size <= max(width / 4, 0.1)
+    )
+    axes.plot(
+        [west, west + length],
+        [south - 1.5 * margin] * 2,
+        color="black",
+        linewidth=3,
+        solid_capstyle="butt",
+        clip_on=False,
+    )
+    scale = f"  {length / 1000:g} km" if length >= 1000 else f"  {length:g} m"
+    axes.text(west + length, south - 1.5 * margin, scale, va="center", fontsize=9)
+
+
+def _draw_stands(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
+    values, label = summary.columns["agb_t_ha"], "Biomass (t/ha)"
+    if np.isnan(values).all():
+        values, label = summary.columns["trees_ha"], "Stems per hectare"
+    known, stands = np.isfinite(values), summary.stands
+    edges = 0.5 if len(stands) <= _MOST_OUTLINES else 0
+    _outlines(axes, summary, ~known, facecolor="white", hatch="////", linewidth=edges)
+    colours = _outlines(axes, summary, known, cmap="YlGn", linewidth=edges)
+    colours.set_array(values[known])
+    colours.set_clim(0, max(values[known].max(initial=0), 1))
+    x, y = stands.shapes.centroids()
+    tiny = known & (np.sqrt(stands.shapes.areas()) < _VISIBLE * width)
+    if edges:
+        axes.scatter(
+            x[tiny],
+            y[tiny],
+            45,
+            values[tiny],
+            cmap="YlGn",
+            norm=colours.norm,
+            edgecolors="#333",
+            linewidths=0.5,
+        )
+    if len(stands) <= _MOST_LABELS:
+        box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        for i in np.flatnonzero(np.isfinite(x) & ~tiny):
+            axes.text(x[i], y[i], stands.names[i][:20], ha="center", va="center", fontsize=7, bbox=box)
+    return colours, label
+
+
+def _draw_trees(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
+    _outlines(axes, summary, np.ones(1, bool), facecolor="#f4f1e8", linewidth=0.8)
+    x, y, height, crown = map(summary.tallies.column, ("x", "y", "height", "crown_d"))
+    crown = np.fmax(crown, width / 300)
+    values, label = (
+        (height, "Tree height (m)") if np.isfinite(height).any() else (crown, "Crown diameter (m)")
+    )
+    if len(x) > _MOST_CROWNS:
+        return axes.hexbin(x, y, values, gridsize=120, cmap="viridis", linewidths=0.1), label
+    order = np.argsort(values)
+    offsets = {"offsets": np.column_stack([x, y])[order], "offset_transform": axes.transData}
+    discs = require("matplotlib.collections").EllipseCollection(
+        crown[order], crown[order], 0, units="xy", cmap="viridis", edgecolor="white", linewidth=0.2, **offsets
+    )
+    discs.set_array(values[order])
+    return axes.add_collection(discs, autolim=False), label
+
+
+def _outlines(axes: Any, summary: Summary, which: np.ndarray, **style: Any) -> Any:
+    path = require("matplotlib.path").Path
+    rings = filter(None, map(summary.stands.shapes.rings, np.flatnonzero(which)))
+    paths = [path.make_compound_path(*(path(ring, closed=True) for ring in shape)) for shape in rings]
+    patches = require("matplotlib.collections").PathCollection(paths, edgecolor="#555", **style)
+    return axes.add_collection(patches, autolim=False)

@@ -1,0 +1,220 @@
+"""The inventory report: totals, a map, the stands, the trees' sizes, and how it was all made."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..biomass.equations import JUCKER
+from ..biomass.estimation import describe_source
+from ..job import Job
+from ..reports.page import BLUE, GREEN, Page, figure_text
+from .calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
+from .map_figure import draw_map
+from .summary import Summary
+from .sums import Tallies
+
+_MOST_ROWS = 200
+_FIGURES = (
+    ("Stems", "trees_ha", "trees", "per ha", ""),
+    ("Biomass", "agb_t_ha", "agb", "t/ha", " (t)"),
+    ("Carbon", "carb_t_ha", "carb", "t/ha", " (t)"),
+    ("CO₂ equivalent", "co2_t_ha", "co2", "t/ha", " (t)"),
+)
+
+
+def write_inventory_report(
+    summary: Summary, path: str | Path, job: Job, source: str = "", steps: Sequence[str] = ()
+) -> None:
+    """`source` names the data, and `steps` say how the trees were found in it, where that is known."""
+    totals = summary.totals
+    area = f"{figure_text(totals['data_ha'])} ha"
+    page = Page(
+        "Forest inventory",
+        f"{source or summary.tallies.trees.name} · {area} · {datetime.date.today():%d %B %Y}",
+    )
+    page.headlines(
+        (f"{label} ({unit})", totals[name], _certainty(summary, stem))
+        for label, name, stem, unit, _ in _FIGURES
+    )
+    if summary.stands.shapes.areas().any():
+        page.heading("Map")
+        page.figure(partial(draw_map, summary), "North is up. Hatched ground has no estimate.", (7.5, 5.5))
+        job.check()
+    _totals(page, summary)
+    if len(summary.stands) > 1:
+        _stand_table(page, summary)
+    _distributions(page, summary.tallies)
+    _species(page, summary)
+    if job.warnings:
+        page.heading("Cautions")
+        page.warnings(job.warnings)
+    page.heading("Method and sources")
+    page.bullets([*steps, *_method(summary)])
+    page.save(path)
+
+
+def _certainty(summary: Summary, stem: str) -> str:
+    low, high = summary.totals[f"{stem}_lo"], summary.totals[f"{stem}_hi"]
+    if np.isfinite(low):
+        return f"90% interval {_span(low, high)}"
+    if stem != "trees" and np.isnan(summary.totals["agb_t_ha"]):
+        return "not estimated"
+    return "from a field list" if summary.tallies.trees.from_field else "uncalibrated; no interval"
+
+
+def _span(low: float, high: float) -> str:
+    decimals = int(high < 100)
+    return f"{figure_text(low, decimals)}–{figure_text(high, decimals)}" if np.isfinite(low) else "–"
+
+
+def _totals(page: Page, summary: Summary) -> None:
+    totals, hectares = summary.totals, summary.totals["data_ha"]
+    page.heading("Totals")
+    whole = f" of the {figure_text(totals['area_ha'])} ha" if hectares < 0.999 * totals["area_ha"] else ""
+    page.text(
+        f"{totals['detected']:,.0f} trees were counted on the {figure_text(hectares)} ha{whole} that have data."
+    )
+    further = (("Basal area", "basal_m2ha", "", "", " (m²)"), ("Stem volume", "vol_m3_ha", "", "", " (m³)"))
+    rows = []
+    for label, name, stem, _, unit in (*_FIGURES, *further):
+        value, low, high = (totals.get(key, np.nan) for key in (name, f"{stem}_lo", f"{stem}_hi"))
+        if np.isfinite(value):
+            note = ", uncalibrated" if summary.model and np.isnan(low) else ""
+            rows.append(
+                [
+                    label + unit + note,
+                    value,
+                    _span(low, high),
+                    value * hectares,
+                    _span(low * hectares, high * hectares),
+                ]
+            )
+    _table(page, ["", "Per hectare", "90% interval", "In all", "90% interval"], rows)
+
+
+def _stand_table(page: Page, summary: Summary) -> None:
+    columns, count = summary.columns, len(summary.stands)
+    page.heading("Stands")
+    if count > _MOST_ROWS:
+        page.text(f"These are the first {_MOST_ROWS} of {count:,}. The stand layer has them all.")
+    rows = [
+        [
+            summary.stands.names[i],
+            columns["area_ha"][i],
+            figure_text(columns["trees_ha"][i], 0),
+            _span(columns["trees_lo"][i], columns["trees_hi"][i]),
+            figure_text(columns["h_top_m"][i], 1),
+            figure_text(columns["cover_pct"][i], 0),
+            figure_text(columns["agb_t_ha"][i], 1),
+            _span(columns["agb_lo"][i], columns["agb_hi"][i]),
+            figure_text(columns["carb_t_ha"][i], 1),
+            columns["flags"][i] or "",
+        ]
+        for i in range(min(count, _MOST_ROWS))
+    ]
+    header = ["Stand", "Area (ha)", "Stems per ha", "90% interval", "Top height (m)", "Cover (%)"]
+    _table(page, [*header, "Biomass (t/ha)", "90% interval", "Carbon (t/ha)", "Cautions"], rows)
+
+
+def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """A table without the columns that hold nothing."""
+    used = [i for i in range(len(header)) if any(figure_text(row[i]) not in ("–", "") for row in rows)]
+    page.table([header[i] for i in used], [[row[i] for i in used] for row in rows])
+
+
+def _distributions(page: Page, tallies: Tallies) -> None:
+    sizes = [
+        (values, label, colour)
+        for name, label, colour in (
+            ("height", "Height (m)", GREEN),
+            ("dbh", "Stem diameter (cm)", BLUE),
+            ("crown_d", "Crown diameter (m)", BLUE),
+        )
+        if np.isfinite(values := tallies.column(name)).any()
+    ][:2]
+    if not sizes or not tallies.hectares.any():
+        return
+
+    def draw(figure: Any) -> None:
+        for axes, (values, label, colour) in zip(figure.subplots(1, len(sizes), squeeze=False)[0], sizes):
+            known, top = np.isfinite(values), np.nanmax(values)
+            step = next((step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10) if top / step <= 24), top / 24)
+            counts, edges = np.histogram(
+                values[known], np.arange(0, top + 1.001 * step, step), weights=tallies.weight[known]
+            )
+            axes.bar(edges[:-1], counts / tallies.hectares.sum(), 0.9 * step, align="edge", color=colour)
+            axes.set(xlabel=label, ylabel="Trees per hectare")
+
+    page.heading("Tree sizes")
+    seen = (
+        "listed trees"
+        if tallies.trees.from_field
+        else "detected trees; those hidden under the canopy are not shown"
+    )
+    page.figure(draw, f"The sizes of the {seen}.", (7.5, 2.8))
+
+
+def _species(page: Page, summary: Summary) -> None:
+    if not summary.species:
+        return
+    tallies, by_basal_area = summary.tallies, "basal_m2ha" in summary.columns
+    amounts = np.nan_to_num(summary.columns["basal_m2ha" if by_basal_area else "trees_ha"]) * tallies.hectares
+    if amounts.any():
+        page.heading("Species")
+        shares = [
+            [name, np.average(np.nan_to_num(summary.columns[field]), weights=amounts)]
+            for field, name in summary.species.items()
+        ]
+        page.table(["Species", f"Share of {'basal area' if by_basal_area else 'stems'} (%)"], shares)
+
+
+def _method(summary: Summary) -> Iterable[str]:
+    model, trees, counting = summary.model, summary.tallies.trees, summary.counting
+    link = f"that its field {counting.plot_field} names" if counting.plot_field else "that holds its top"
+    yield (
+        f"A tree belongs to the stand {link}. Figures per hectare are for the part of a stand that has data. "
+        "Top height is the mean of the 100 tallest trees on each hectare."
+    )
+    if counting.count_field:
+        yield f"The listed trees are a sample, expanded to each stand's stem count in {counting.count_field}."
+    if counting.min_dbh:
+        yield f"Stems thinner than {counting.min_dbh:g} cm are left out."
+    if counting.corrects:
+        yield f"Sums are multiplied by 1 + omission − commission, after {AYREY}."
+    if model:
+        yield from _calibration(summary)
+    if not (model and BIOMASS in model.quantities):
+        yield from (f"Tree biomass comes from {describe_source(name)}." for name in trees.sources)
+    if trees.knows("dbh") and not trees.from_field:
+        yield f"Stem diameters that the tree layer did not already hold are estimated from the crown, after {JUCKER}."
+    if summary.totals["agb_t_ha"] > 0:
+        fraction = summary.totals["carb_t_ha"] / summary.totals["agb_t_ha"]
+        yield (
+            f"Biomass is the dry mass above ground; roots, dead wood and soil are not included. Carbon is "
+            f"{fraction:.2f} of it, and CO₂ is 44/12 of the carbon."
+        )
+
+
+def _calibration(summary: Summary) -> Iterable[str]:
+    if not (model := summary.model):
+        return
+    for quantity, (estimator, _, scores) in model.quantities.items():
+        methods = (METHODS[name] for name in estimator.members)
+        titles = "; and ".join(m.title + (f", after {m.citation}" if m.citation else "") for m in methods)
+        yield (
+            f"{'Stem density' if quantity == DENSITY else 'Biomass'} is calibrated on {model.plots} field plots, by "
+            f"{'the mean of ' * (len(estimator.members) > 1)}{titles}. On plots that it had not seen, it was "
+            f"typically off by {figure_text(scores.rmse)} {UNITS[quantity]} (RMSE)."
+        )
+    yield (
+        f"The model is applied in cells of about {model.plot_ha:.3g} ha, the size of the plots. The true value "
+        "should lie within an interval nine times in ten, where the plots are typical of the forest. Intervals "
+        "narrow with area, but keep the errors that cells have in common. They do not include any error in the "
+        "equations by which the plots' own biomass was worked out."
+    )
