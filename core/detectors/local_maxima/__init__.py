@@ -22,12 +22,12 @@ DETECTOR = Detector(
     tags=("watershed", "variable window"),
     parameters=(
         Parameter(
-            "smoothing", "Smoothing", {"chm": 0.3, "photo": 1.2},
+            "smoothing", "Smoothing", {"chm": 0.3, "photo": None},
             "The standard deviation of a Gaussian blur. More merges branches, and then small trees.",
             unit="m", limits=(0.0, 20.0), search={"chm": (0.0, 0.8), "photo": (0.3, 2.5)},
         ),
         Parameter(
-            "window", "Window diameter", {"chm": 2.0, "photo": 4.0},
+            "window", "Window diameter", {"chm": 2.0, "photo": None},
             "A top is the highest point of a circle this wide, before the growth with height is added.",
             unit="m", limits=(0.0, 60.0), search={"chm": (0.5, 4.0), "photo": (1.0, 8.0)},
         ),
@@ -41,22 +41,40 @@ DETECTOR = Detector(
             unit="m", limits=(0.0, 100.0),
         ),
         Parameter(
-            "max_radius", "Largest crown radius", 8.0, "No crown reaches further from its top.",
-            unit="m", limits=(0.1, 50.0), search={"photo": (2.0, 8.0)},
+            "max_radius", "Largest crown radius", {"chm": 8.0, "photo": None},
+            "No crown reaches further from its top.",
+            unit="m", limits=(0.1, 50.0), search={"photo": (2.0, 10.0)},
         ),
         Parameter(
-            "crown_base", "Crown base", 0.5,
+            "crown_base", "Crown base", {"chm": 0.5, "photo": 0.35},
             "A crown ends where the surface falls below this share of its top.",
             limits=(0.0, 0.99), search=(0.2, 0.8), advanced=True,
         ),
         Parameter(
-            "index", "Vegetation index", "auto", "The surface that is searched in a photo.",
+            "index", "Vegetation index", "auto", "What tells foliage from the ground in a photo.",
             choices=("auto", *INDICES), kinds=("photo",), advanced=True,
         ),
         Parameter(
             "threshold", "Lowest index of a crown", None,
             "Lower values are not trees. Left empty, it is found from the photo.",
             limits=(-1e6, 1e6), kinds=("photo",), advanced=True,
+        ),
+        Parameter(
+            "crown_index", "Typical index of a crown", None,
+            "Set it below the lowest index where trees are darker than the ground. Left empty, it is found "
+            "from the photo.",
+            limits=(-1e6, 1e6), kinds=("photo",), advanced=True,
+        ),
+        Parameter(
+            "crown_texture", "Texture of a crown", None,
+            "The contrast between neighbouring cells below which plants count as lawn. Left empty, it is "
+            "found from the photo.",
+            limits=(0.011, 1.0), kinds=("photo",), advanced=True,
+        ),
+        Parameter(
+            "min_likeness", "Least likeness to a crown", 0.4,
+            "How much a top must look like sunlit foliage, where 1 is typical. Lower it to find more trees.",
+            limits=(0.01, 2.0), search=(0.2, 0.8), kinds=("photo",),
         ),
         working_cell({"chm": 0.5, "photo": 0.4}),
     ),

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...job import Job
 from ..method import Detection, Method
 from ..scene import Scene, Source
 from . import canopy, photo
 
+# A scene, and the surface that is searched in it.
+Prepared = tuple[Scene, np.ndarray]
 
-class LocalMaxima(Method[Scene]):
-    def adapted(self, source: Source, job: Job) -> Method[Scene]:
+
+class LocalMaxima(Method[Prepared]):
+    prepared_by = photo.SURFACE_SETTINGS
+
+    def adapted(self, source: Source, job: Job) -> Method[Prepared]:
         if self.kind == "chm":
             return self
         return self.changed(**photo.estimate(source.at(self.cell_for(source.grid.cell)), self.settings, job))
@@ -17,8 +24,11 @@ class LocalMaxima(Method[Scene]):
     def margin(self, cell: float) -> float:
         return (canopy.margin if self.kind == "chm" else photo.margin)(self.settings, cell)
 
-    def prepare(self, scene: Scene) -> Scene:
-        return scene
+    def prepare(self, scene: Scene) -> Prepared:
+        return scene, scene.canopy if self.kind == "chm" else photo.surface(scene, self.settings)
 
-    def detect(self, scene: Scene, crowns: bool = True) -> Detection:
-        return (canopy.detect if self.kind == "chm" else photo.detect)(scene, self.settings, crowns)
+    def detect(self, prepared: Prepared, crowns: bool = True) -> Detection:
+        scene, surface = prepared
+        if self.kind == "chm":
+            return canopy.detect(scene, self.settings, crowns)
+        return photo.detect(scene, surface, self.settings, crowns)
