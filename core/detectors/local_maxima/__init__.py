@@ -27,7 +27,7 @@ DETECTOR = Detector(
             unit="m", limits=(0.0, 20.0), search={"chm": (0.0, 0.8), "photo": (0.3, 2.5)},
         ),
         Parameter(
-            "window", "Window diameter", {"chm": 2.0, "photo": None},
+            "window", "Window diameter", {"chm": 1.5, "photo": None},
             "A top is the highest point of a circle this wide, before the growth with height is added.",
             unit="m", limits=(0.0, 60.0), search={"chm": (0.5, 4.0), "photo": (1.0, 8.0)},
         ),
@@ -46,7 +46,7 @@ DETECTOR = Detector(
             unit="m", limits=(0.1, 50.0), search={"photo": (2.0, 10.0)},
         ),
         Parameter(
-            "crown_base", "Crown base", {"chm": 0.5, "photo": 0.35},
+            "crown_base", "Crown base", {"chm": 0.6, "photo": 0.35},
             "A crown ends where the surface falls below this share of its top.",
             limits=(0.0, 0.99), search=(0.2, 0.8), advanced=True,
         ),
