@@ -1,4 +1,4 @@
-"""Ground classification by progressive TIN densification (Axelsson 2000).
+"""Ground classification by progressive TIN densification (Axelsson 1999).
 
 Points are rows that start with x, y and z in whole millimetres.
 """
@@ -6,50 +6,97 @@ Points are rows that start with x, y and z in whole millimetres.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.delaunay import Triangulation
-from .ground_surface import TRUSTED_RADIUS, local_planes
+from .ground_surface import TRUSTED_RADIUS, local_planes, prominences
 
 CANDIDATE_CELL = 1_000
-_SEED_CELL = 16_000
-_FURTHEST = 1_400
-_ANGLES = (6, 10, 14)
-_MOST_ROUNDS = 20
+SEED_CELL = 10_000
+
+# A point joins the ground if it is no further above its triangle, and no steeper from any corner.
+_FURTHEST, _STEEPEST = 1_400, math.tan(math.radians(22))
+_MOST_ROUNDS = 25
+
+
+class _Tolerance(NamedTuple):
+    """How far a point may stand above or below its neighbours: a height, and a slope on their distance."""
+
+    above: tuple[float, float]
+    below: tuple[float, float]
+    passes: int
+
+
+# A seed on a crown or a roof would lift the ground all around, so those are weeded out first.
+_FOR_SEEDS = _Tolerance((0, 0.2), (math.inf, 0), 10)
+# The wide angle climbs ridges and banks, but also shrubs, which are taken out afterwards.
+_FOR_GROUND = _Tolerance((100, 0.05), (1_000, 0.3), 3)
 
 
 def lowest_in_cells(points: np.ndarray, cell: int) -> np.ndarray:
     """The index of the lowest point in each square cell."""
     x, y, z = points[:, :3].T.astype(np.int64)
-    cells = (y // cell << 32) + x // cell
-    order = np.lexsort(((y << 32) + x, z, cells))
-    return order[np.diff(cells[order], prepend=cells[order[:1]] - 1) != 0]
+    if not len(x):
+        return np.empty(0, np.intp)
+    (row, down), (col, across) = np.divmod(y, cell), np.divmod(x, cell)
+    cells = (row - row.min()) * (np.ptp(col) + 1) + col - col.min()
+    order = np.argsort(cells)
+    # Ties go by place rather than by order.
+    rank = (z * cell * cell + down * cell + across)[order]
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    is_lowest = rank == np.repeat(np.minimum.reduceat(rank, starts), np.diff(starts, append=len(x)))
+    lowest = np.flatnonzero(is_lowest)
+    return order[lowest[np.searchsorted(lowest, starts)]]
 
 
-def find_ground(candidates: np.ndarray, doubtful: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Which candidates are ground, given some `known` ground. `doubtful` ones are never seeds."""
-    is_ground = np.zeros(len(candidates), bool)
-    sure = np.flatnonzero(~doubtful)
-    is_ground[sure[lowest_in_cells(candidates[sure], _SEED_CELL)]] = True
-    ground = np.concatenate([known[:, :3], candidates[is_ground, :3]])
-    if not len(ground) or not len(candidates):
-        return is_ground
-    triangles = Triangulation((int(ground[0, 0]), int(ground[0, 1]))).add(*ground.T)
-    for angle in _ANGLES:
-        for _ in range(_MOST_ROUNDS):
-            waiting = np.flatnonzero(~is_ground)
-            x, y, z = candidates[waiting, :3].T
-            above = z - triangles.interpolate(x, y, TRUSTED_RADIUS)
-            dx, dy, _ = triangles.corners_around(x, y)
-            reach = np.hypot(dx, dy).min(axis=1)
-            loose = np.isnan(above)
-            plane, _, reach[loose] = local_planes(ground, x[loose], y[loose])
-            above[loose] = z[loose] - plane
-            new = waiting[np.abs(above) <= np.minimum(_FURTHEST, reach * math.tan(math.radians(angle)))]
-            if not len(new):
-                break
-            is_ground[new] = True
-            triangles.add(*candidates[new, :3].T)
-            ground = np.concatenate([ground, candidates[new, :3]])
-    return is_ground
+def find_ground(
+    candidates: np.ndarray, doubtful: np.ndarray, known: np.ndarray, seed_cell: int = SEED_CELL
+) -> np.ndarray:
+    """Which candidates are ground, given some `known` ground. `doubtful` ones must fit it from both sides."""
+    points = np.concatenate([candidates[:, :3], known[:, :3]])
+    is_known = np.arange(len(points)) >= len(candidates)
+    doubtful = np.append(doubtful, np.zeros(len(known), bool))
+    is_ground, sure = is_known.copy(), np.flatnonzero(~doubtful)
+    is_ground[sure[lowest_in_cells(points[sure], seed_cell)]] = True
+    if is_ground.any():
+        _weed(points, is_ground, is_known, _FOR_SEEDS)
+        _densify(points, is_ground, doubtful)
+        _weed(points, is_ground, is_known, _FOR_GROUND)
+    return is_ground[: len(candidates)]
+
+
+def _weed(points: np.ndarray, is_ground: np.ndarray, is_known: np.ndarray, tolerance: _Tolerance) -> None:
+    (over, over_slope), (under, under_slope), passes = tolerance
+    for _ in range(passes):
+        ground = np.flatnonzero(is_ground)
+        rise, distance = prominences(points[ground])
+        misfits = (
+            (rise > over + over_slope * distance) | (-rise > under + under_slope * distance)
+        ) & ~is_known[ground]
+        if misfits.all() or not misfits.any():
+            return
+        is_ground[ground[misfits]] = False
+
+
+def _densify(points: np.ndarray, is_ground: np.ndarray, doubtful: np.ndarray) -> None:
+    """Each round, every triangle takes in the lowest of its points that fit."""
+    surface, new = Triangulation((int(points[0, 0]), int(points[0, 1]))), np.flatnonzero(is_ground)
+    for _ in range(_MOST_ROUNDS):
+        surface.add(*points[new].T)
+        waiting = np.flatnonzero(~is_ground)
+        x, y, z = points[waiting].T
+        triangles, level = surface.locate(x, y, TRUSTED_RADIUS)
+        reach = surface.nearest_corner(triangles, x, y)
+        if (loose := np.isnan(level)).any():
+            level[loose], reach[loose] = local_planes(points[is_ground], x[loose], y[loose])
+        above = z - level
+        fits = (above <= np.minimum(_FURTHEST, _STEEPEST * reach)) & (
+            (above > -_FURTHEST) | ~doubtful[waiting]
+        )
+        lowest_first = np.flatnonzero(fits)[np.argsort(above[fits], kind="stable")]
+        new = waiting[lowest_first[np.unique(triangles[lowest_first], return_index=True)[1]]]
+        if not len(new):
+            return
+        is_ground[new] = True

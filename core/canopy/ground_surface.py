@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..geometry.delaunay import Triangulation
 
 # A triangle with a circumcircle no larger is the same in any tile with twice this margin.
 TRUSTED_RADIUS = 16_000
-_NEIGHBOURS = 12
+# How many points give the slope beyond the ground's edge, and how many a point is compared with.
+_SLOPE_POINTS, _PEERS = 12, 8
 # Between these distances from ground points, their own slope gives way to a large triangle.
 _NEAR, _FAR = 2_000, 6_000
 _LONGEST_EXTRAPOLATION = 10_000
 _STEEPEST = 1.5
-_BATCH = 50_000
+# Decides between neighbours that are equally near by their place, rather than by their order.
+_TIE_BREAK = np.array([1e-3, 3.1e-3])
 
 
 def ground_elevations(ground: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,42 +31,57 @@ def ground_elevations(ground: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple
     triangles = Triangulation((int(x[0]), int(y[0]))).add(*ground.T[:3])
     z, distance = triangles.interpolate(x, y, TRUSTED_RADIUS), np.zeros(len(x), np.float32)
     if len(loose := np.flatnonzero(np.isnan(z))):
-        local, _, distance[loose] = local_planes(ground, x[loose], y[loose])
+        local, distance[loose] = local_planes(ground, x[loose], y[loose])
         spanning = triangles.interpolate(x[loose], y[loose])
         weight = np.clip((distance[loose] - _NEAR) / (_FAR - _NEAR), 0, 1)
         z[loose] = local + np.nan_to_num(weight * (spanning - local))
     return z, distance
 
 
-def local_planes(
-    ground: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Planes through the nearest ground point, sloping as those around it do: z, slope and distance."""
-    from scipy.spatial import cKDTree
+def local_planes(ground: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The elevation on a plane through the nearest ground point that slopes as its neighbours do.
 
-    # Sorted, so that ties between neighbours do not depend on the order of the files.
-    ground = ground[np.lexsort(ground.T[2::-1]), :3].astype(float)
-    tree = cKDTree(ground[:, :2], balanced_tree=False, compact_nodes=False)
-    places = np.column_stack([x, y]).astype(float)
+    Also returns the distance to that point.
+    """
+    ground = ground[:, :3].astype(float)
+    tree, places = _tree(ground), np.column_stack([x, y]) + _TIE_BREAK
     distance, nearest = tree.query(places)
     anchors, anchor_of = np.unique(nearest, return_inverse=True)
-    slopes = np.empty((len(anchors), 2))
-    for start in range(0, len(anchors), _BATCH):
-        batch = slice(start, start + _BATCH)
-        _, around = tree.query(ground[anchors[batch], :2], range(1, min(_NEIGHBOURS, len(ground)) + 1))
-        slopes[batch] = _fitted_slopes(ground[around])
+    _, around = tree.query(ground[anchors, :2] + _TIE_BREAK, range(1, min(_SLOPE_POINTS, len(ground)) + 1))
+    _, slopes = _fitted_planes(ground[around], np.ones(around.shape))
     reach = np.minimum(1, _LONGEST_EXTRAPOLATION / np.maximum(distance, 1))
-    rise = (slopes[anchor_of] * (places - ground[nearest, :2])).sum(axis=1) * reach
-    return ground[nearest, 2] + rise, np.hypot(*slopes.T)[anchor_of], distance
+    return ground[nearest, 2] + (slopes[anchor_of] * (places - ground[nearest, :2])).sum(
+        axis=1
+    ) * reach, distance
 
 
-def _fitted_slopes(groups: np.ndarray) -> np.ndarray:
-    """The least-squares gradient of each group (group, point, xyz)."""
-    x, y, z = np.moveaxis(groups - groups.mean(axis=1, keepdims=True), 2, 0)
-    xx, yy, xy, xz, yz = ((a * b).sum(axis=1) for a, b in ((x, x), (y, y), (x, y), (x, z), (y, z)))
+def prominences(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each point stands above the plane of its neighbours, and their mean distance."""
+    if len(points) <= _PEERS // 2:
+        return np.zeros(len(points)), np.ones(len(points))
+    points = points.astype(float)
+    distances, around = _tree(points).query(points[:, :2], range(2, min(_PEERS + 1, len(points)) + 1))
+    distance = distances.mean(axis=1) + 1
+    centres, slopes = _fitted_planes(points[around], (0.3 + distances / distance[:, None]) ** -2)
+    offsets = points - centres
+    return offsets[:, 2] - (slopes * offsets[:, :2]).sum(axis=1), distance
+
+
+def _tree(points: np.ndarray) -> Any:
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points[:, :2], balanced_tree=False, compact_nodes=False)
+
+
+def _fitted_planes(groups: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the gradient of each group (group, point, xyz), by weighted least squares."""
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    centres = np.einsum("gp,gpa->ga", weights, groups)
+    offsets = (groups - centres[:, None]) * np.sqrt(weights)[..., None]
+    (xx, xy, xz), (_, yy, yz) = (offsets.transpose(0, 2, 1)[:, :2] @ offsets).transpose(1, 2, 0)
     # Points in one line say nothing of the slope across it, which damping holds at 0.
     spread = xx + yy
     damping = 1 + spread * np.where(xx * yy - xy**2 < 0.01 * spread**2, 0.01, 0)
     xx, yy = xx + damping, yy + damping
     slopes = np.column_stack([yy * xz - xy * yz, xx * yz - xy * xz]) / (xx * yy - xy**2)[:, None]
-    return slopes / np.maximum(np.hypot(*slopes.T) / _STEEPEST, 1)[:, None]
+    return centres, slopes / np.maximum(np.hypot(*slopes.T) / _STEEPEST, 1)[:, None]

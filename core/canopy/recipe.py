@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class Recipe:
     cell: float
     spacing: float
     pits: PitRule
-    canopy_variogram: Variogram = Variogram()
-    ground_variogram: Variogram = Variogram()
+    canopy_variogram: Variogram = field(default_factory=Variogram)
+    ground_variogram: Variogram = field(default_factory=Variogram)
 
     @classmethod
     def for_cloud(cls, cloud: Cloud, surfacing: Surfacing, job: Job) -> Recipe:

@@ -172,7 +172,7 @@ def _decode_piece(
     points = piece.file.read(piece.run, parallel)
     records, keep = _records(points, piece, frame, origin, preparation)
     astray, flagged = len(keep) - int(np.count_nonzero(keep)), Attributes.of(records).classification == NOISE
-    if not preparation.keep_noise:
+    if not preparation.every_point:
         keep &= ~flagged
     if piece.wanted is not None:
         keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))

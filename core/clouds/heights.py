@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..canopy.fit import Fit
 from ..grid import Bounds, Window
 from ..io.points.survey import enclosing
 from ..job import Job
@@ -36,9 +36,6 @@ from .terrain import Terrain
 
 # In a file with no ground class, points this near the terrain become ground.
 _GROUND_MM = 100
-# Hardly any point lies this far under a terrain that fits, and some always lie no further above it.
-_MISFIT_MM = 3 * MM
-_TALLEST_TREE_MM = 130 * MM
 
 
 class _Block(NamedTuple):
@@ -49,13 +46,11 @@ class _Block(NamedTuple):
     needs_ground_class: bool
 
 
-class _Counts(NamedTuple):
-    points: int
+class _Result(NamedTuple):
+    entries: np.ndarray
+    bounds: Bounds | None
     isolated: int
-    without_terrain: int
-    buried: int
-    low: int
-    towering: int
+    fit: Fit
 
 
 def subtract_terrain(
@@ -82,8 +77,11 @@ def subtract_terrain(
     ]
     task = partial(_finish_block, folder, preparation, fewest if preparation.remove_isolated else 0)
     files = [str(folder), *(preparation.dtm.paths if preparation.dtm else ())]
-    entries, boxes, counts = zip(*run_tasks(task, blocks, job, files))
-    _report(name, _Counts(*map(sum, zip(*counts))), preparation, job)
+    entries, boxes, lonely, fits = zip(*run_tasks(task, blocks, job, files))
+    if sum(lonely):
+        job.info(f"{sum(lonely):,} isolated points are noise, having few others within {RADIUS / MM:g} m.")
+    if preparation.ground != "none":
+        Fit.total(fits).check(name, preparation.dtm.name if preparation.dtm else None, job)
     if not any(boxes):
         return Store.of(folder, entries), None
     west, south, east, north = (
@@ -92,44 +90,31 @@ def subtract_terrain(
     return Store.of(folder, entries), (west, south, east, north)
 
 
-def _finish_block(
-    folder: Path, preparation: Preparation, fewest: int, block: _Block
-) -> tuple[np.ndarray, Bounds | None, _Counts]:
+def _finish_block(folder: Path, preparation: Preparation, fewest: int, block: _Block) -> _Result:
     records = block.points.read()
-    own = inside(records, block.bins)
-    lonely = _lonely(records, own, block.bins, fewest)
-    own = np.flatnonzero(own)
-    records, lonely = records.take(own, axis=0), lonely[own]
+    is_own = inside(records, block.bins)
+    own = np.flatnonzero(is_own)
+    records, lonely = records.take(own, axis=0), _lonely(records, is_own, block.bins, fewest)[own]
 
-    x, y, heights = (np.ascontiguousarray(records[:, axis]) for axis in (X, Y, Z))
-    known = np.ones(len(records), bool)
-    if block.terrain:
-        above = heights - block.terrain.at(x, y)
-        known = ~np.isnan(above)
-        heights = np.rint(np.nan_to_num(above, copy=False), out=above).astype(np.int32)
+    x, y = (np.ascontiguousarray(records[:, axis]) for axis in (X, Y))
+    heights = records[:, Z] - (block.terrain.at(x, y) if block.terrain else 0.0)
+    fit, keep = Fit.of(heights, MM), ~np.isnan(heights)
     classes = Attributes.of(records).classification.copy()
     is_treeless = (classes == BUILDING) | (classes == WATER)
     if block.needs_ground_class:
         classes[(np.abs(heights) <= _GROUND_MM) & ~is_treeless & (classes != NOISE)] = GROUND
         lonely &= classes != GROUND
     classes[lonely] = ISOLATED
-    counted = (
-        lonely,
-        ~known,
-        heights < -_MISFIT_MM,
-        known & (heights < _MISFIT_MM),
-        heights > _TALLEST_TREE_MM,
-    )
-    counts = _Counts(len(records), *(int(np.count_nonzero(mask)) for mask in counted))
+    heights[~keep] = 0
+    if not preparation.every_point:
+        keep &= ~lonely
+        heights[is_treeless & (preparation.ground != "none")] = 0
+    records[:, Z], Attributes.of(records).classification[:] = np.rint(heights, out=heights), classes
 
-    if not preparation.keep_noise and preparation.ground != "none":
-        heights[is_treeless] = 0
-    records[:, Z], Attributes.of(records).classification[:] = heights, classes
-    keep = known if preparation.keep_noise else known & ~lonely
     if not keep.all():
         records, x, y = records.take(np.flatnonzero(keep), axis=0), x[keep], y[keep]
     box = (float(x.min()), float(y.min()), float(x.max()), float(y.max())) if len(x) else None
-    return write_records(folder, block.number, records)[0], box, counts
+    return _Result(write_records(folder, block.number, records)[0], box, int(np.count_nonzero(lonely)), fit)
 
 
 def _lonely(records: np.ndarray, own: np.ndarray, bins: Window, fewest: int) -> np.ndarray:
@@ -140,32 +125,3 @@ def _lonely(records: np.ndarray, own: np.ndarray, bins: Window, fewest: int) -> 
     return isolated(
         records, bins.grown(1), own & (classes != GROUND) & (classes != WATER) & (classes != NOISE), fewest
     )
-
-
-def _report(name: str, counts: _Counts, preparation: Preparation, job: Job) -> None:
-    if counts.isolated:
-        job.info(
-            f"{counts.isolated:,} isolated points are noise, having few others within {RADIUS / MM:g} m."
-        )
-    if preparation.ground == "none":
-        return
-    known = counts.points - counts.without_terrain
-    source = preparation.dtm.name if preparation.dtm else "any ground point"
-    if not known:
-        raise CrownwiseError(f"{name} and {source} do not overlap. Check that each has the right CRS.")
-    if counts.without_terrain:
-        job.warn(f"{counts.without_terrain:,} points lie beyond the reach of {source}, and are left out.")
-    if preparation.dtm and (counts.buried > 0.2 * known or counts.towering > 0.2 * known):
-        raise CrownwiseError(
-            f"Much of {name} lies {'below' if counts.buried > counts.towering else 'far above'} {source}. Check "
-            "that the points are elevations, in the same unit and from the same vertical datum as the DTM."
-        )
-    if counts.towering > 0.2 * known:
-        raise CrownwiseError(
-            f"Much of {name} is over {_TALLEST_TREE_MM / MM:g} m above the ground. Leave GROUND at auto if it "
-            "holds elevations, and set Z_UNIT if they are not in the unit that it declares."
-        )
-    if preparation.dtm and counts.low < 0.001 * known:
-        job.warn(
-            f"Hardly any point comes near {source}. If their vertical datums differ, every tree is too tall."
-        )

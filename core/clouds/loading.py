@@ -6,9 +6,7 @@ on tiles, threads, or how the survey is cut into files.
 
 from __future__ import annotations
 
-import os
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,8 +22,7 @@ from .grounding import find_terrain
 from .heights import subtract_terrain
 from .noise import fewest_neighbours
 from .preparation import Preparation
-
-SCRATCH_VARIABLE = "CROWNWISE_SCRATCH"
+from .scratch import scratch_folder
 
 _SPARSEST = 0.05
 _BLOCK_SIZES = (16, 8, 4, 2)
@@ -37,13 +34,8 @@ def load_cloud(
     survey: Survey, job: Job, preparation: Preparation | None = None, within: Sequence[Bounds] | None = None
 ) -> Iterator[Cloud]:
     """The survey's clean points, kept in a temporary folder. `within` skips what lies far from those areas."""
-    folder = _scratch_folder(survey, job)
-    try:
+    with scratch_folder(survey.paths[0], job) as folder:
         yield _load(survey, folder, preparation or Preparation(), within, job)
-    finally:
-        # Tasks that were running when the job stopped may still be writing. Once the folder has
-        # moved, they can add nothing to it.
-        shutil.rmtree(_moved_aside(folder), ignore_errors=True)
 
 
 def _load(
@@ -91,23 +83,3 @@ def _load(
 
 def _only_noise(survey: Survey) -> CrownwiseError:
     return CrownwiseError(f"Every point of {survey.name} is withheld, noise or isolated. Check its classes.")
-
-
-def _scratch_folder(survey: Survey, job: Job) -> Path:
-    """Workers of a cluster cannot see our temporary folder, but they do see the survey's."""
-    parent = os.environ.get(SCRATCH_VARIABLE) or (Path(survey.paths[0]).parent if job.scheduler else None)
-    try:
-        return Path(tempfile.mkdtemp(prefix=".crownwise-points-", dir=parent)).absolute()
-    except OSError as error:
-        shared = " that every worker sees" if job.scheduler else ""
-        raise CrownwiseError(
-            f"Decoded points cannot be kept in {parent or 'the temporary folder'} ({error.strerror}). "
-            f"Set the environment variable {SCRATCH_VARIABLE} to a writable folder{shared}."
-        ) from None
-
-
-def _moved_aside(folder: Path) -> Path:
-    try:
-        return folder.rename(folder.with_name(folder.name + "-done"))
-    except OSError:
-        return folder

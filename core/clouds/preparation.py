@@ -30,8 +30,8 @@ class Preparation:
     dtm: Raster | None = None
     colour: str = "none"
     remove_isolated: bool = True
-    # Keeps noise among the points, in the classes ISOLATED and NOISE.
-    keep_noise: bool = False
+    # Keeps noise, in the classes ISOLATED and NOISE, and the true heights of buildings and water.
+    every_point: bool = False
 
     def __post_init__(self) -> None:
         if self.ground not in (*GROUND_SOURCES, "none") or self.colour not in COLOURS:

@@ -49,29 +49,28 @@ class Triangulation:
 
     def interpolate(self, x: np.ndarray, y: np.ndarray, max_radius: float = math.inf) -> np.ndarray:
         """The surface at points: NaN outside the hull, and where the circumradius exceeds `max_radius`."""
-        x, y = self._local(x, y)
-        values = np.empty(len(x))
-        _blend(self.x, self.y, self.z, self._corners, self._locate(x, y), x, y, float(max_radius), values)
-        return values
+        return self.locate(x, y, max_radius)[1]
 
-    def corners_around(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The corners (point, 3) of each point's triangle: x and y from the point, and z, NaN if outside."""
+    def locate(self, x: np.ndarray, y: np.ndarray, max_radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """The number of the triangle that holds each point, and the surface there."""
         x, y = self._local(x, y)
-        corners = self._corners.reshape(-1, 3)[self._locate(x, y)]
-        return self.x[corners] - x[:, None], self.y[corners] - y[:, None], self.z[corners]
+        triangles, values = np.empty(len(x), np.int32), np.empty(len(x))
+        if len(x):
+            shift = (int(max(np.ptp(x), np.ptp(y))) // _HINTS_ACROSS).bit_length()
+            hints = np.full((_HINTS_ACROSS, _HINTS_ACROSS), -1, np.int32)
+            _locate(self.x, self.y, self._corners, self._twins, x, y, shift, hints, triangles)
+            _blend(self.x, self.y, self.z, self._corners, triangles, x, y, float(max_radius), values)
+        return triangles, values
+
+    def nearest_corner(self, triangles: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The distance from each point to the nearest corner of its triangle."""
+        (x, y), corners = self._local(x, y), self._corners.reshape(-1, 3)[triangles].T
+        return np.sqrt(((self.x[corners] - x) ** 2 + (self.y[corners] - y) ** 2).min(axis=0))
 
     def _local(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.subtract(x, self._centre[0], dtype=np.int64), np.subtract(
             y, self._centre[1], dtype=np.int64
         )
-
-    def _locate(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        triangles = np.empty(len(x), np.int32)
-        if len(x):
-            shift = (int(max(np.ptp(x), np.ptp(y))) // _HINTS_ACROSS).bit_length()
-            hints = np.full((_HINTS_ACROSS, _HINTS_ACROSS), -1, np.int32)
-            _locate_all(self.x, self.y, self._corners, self._twins, x, y, shift, hints, triangles)
-        return triangles
 
 
 def _insertion_order(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -174,7 +173,7 @@ def _insert(
 
 
 @kernel
-def _locate_all(
+def _locate(
     x: np.ndarray, y: np.ndarray, corners: np.ndarray, twins: np.ndarray,
     px: np.ndarray, py: np.ndarray, shift: int, hints: np.ndarray, triangles: np.ndarray,
 ) -> None:  # fmt: skip

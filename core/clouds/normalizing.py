@@ -1,0 +1,48 @@
+"""Writes a survey again as heights above ground."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..io.points.rewriting import Chunk, rewrite_survey
+from ..io.points.survey import Survey
+from ..job import Job
+from ..tiles import Tile
+from .cloud import Points
+from .loading import load_cloud
+from .preparation import Preparation
+from .store import NOISE
+
+_CELL = 0.25
+
+
+def write_normalized(
+    survey: Survey, folder: str | Path, job: Job, preparation: Preparation | None = None
+) -> list[Path]:
+    """One LAZ file for each of the survey's, with ground in class 2 and isolated points in class 7.
+
+    Only points that have no terrain under them are left out.
+    """
+    with load_cloud(
+        survey, job.part(0, 0.5), replace(preparation or Preparation(), every_point=True)
+    ) as cloud:
+        heights, classes, placed = (cloud.column(kind) for kind in (np.float32, np.uint8, bool))
+        for _, (index, z, classification) in cloud.map(_results, cloud.grid(_CELL), 0, job.part(0.5, 0.6)):
+            heights[index], classes[index], placed[index] = z, classification, True
+
+        def edit(chunk: Chunk) -> dict[str, np.ndarray]:
+            found = classes[chunk.index]
+            return {
+                "z": heights[chunk.index].astype(float),
+                "classification": np.where(found == NOISE, chunk.classification, found),
+                "keep": placed[chunk.index],
+            }
+
+        return rewrite_survey(survey, folder, edit, job.part(0.6, 1))
+
+
+def _results(points: Points, _tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return points.index, points.z, points.classification
