@@ -25,7 +25,7 @@ _TWIGS, _PATCH, _GROUP = 0.6, 1.0, 5.0
 _SIGMAS = 2.0
 # Texture is the mean contrast of a cell with its surroundings. Sensor noise alone gives about `_NOISE`.
 _NOISE, _MOST_CONTRAST = 0.01, 0.1
-_TEXTURE_OVER_MEDIAN, _TEXTURE_RANGE = 1.3, (0.03, 0.05)
+_TEXTURE_OVER_MEDIAN, _TEXTURE_RANGE = 1.3, (0.04, 0.05)
 _LIGHT_POWER, _MOST_LIGHT = 2.2, 1.6
 # In one band, a bright class with less texture than this, and than the dark class, is open ground.
 _SMOOTH_GROUND = 0.03
