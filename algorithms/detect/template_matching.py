@@ -1,0 +1,86 @@
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+from ...core.detectors.template_matching import DETECTOR
+from ...core.errors import CrownwiseError
+from ..framework import parameters as p
+from ..framework.call import Call
+from .declared import DeclaredAlgorithm, read_source, write_detection
+
+if TYPE_CHECKING:
+    from ...core.detectors.scene import Source
+    from ...core.detectors.template_matching.method import TemplateMatching
+
+
+class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
+    def parameters(self) -> list[Any]:
+        # Templates have smooth outlines as it is.
+        photo, *declared = (each for each in super().parameters() if each.name() != "SMOOTH_OUTLINES")
+        marked_help = "A candidates layer from an earlier run, with right or wrong typed in its label field."
+        model_help = (
+            "A template matching model. Only the settings that you move from their defaults replace its own."
+        )
+        areas_help = (
+            "Where the candidates layer is written. Left empty, a few patches are spread over the photo."
+        )
+        return [
+            photo,
+            p.layer("MARKED", "Marked candidates to learn from", "polygon", marked_help, optional=True),
+            *declared,
+            p.model("MODEL", "Model", model_help, optional=True, advanced=True),
+            p.layer("AREAS", "Areas for candidates", "polygon", areas_help, optional=True, advanced=True),
+            p.layer_output("CANDIDATES", "Candidates to mark", "polygon", optional=True),
+            p.file_output("OUTPUT_MODEL", "Model for other photos", p.MODEL_FILES, optional=True),
+            p.file_output("LIBRARY", "Picture of the templates", "PNG files (*.png)", optional=True),
+            p.report_output(),
+            p.number_output("AZIMUTH", "The sun's azimuth"),
+        ]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.template_matching.marks import (
+            CANDIDATE_FIELDS,
+            learn_from_marks,
+            write_candidates,
+        )
+        from ...core.detectors.template_matching.pictures import save_library_picture
+        from ...core.detectors.template_matching.report import write_report
+        from ...core.training.model import DetectorModel
+
+        source, marked, areas = read_source(call), call.optional_layer("MARKED"), call.optional_layer("AREAS")
+        candidates = call.optional_output("CANDIDATES", "candidates", CANDIDATE_FIELDS)
+        model, picture, report = map(call.optional_output, ("OUTPUT_MODEL", "LIBRARY", "REPORT"))
+        if marked and call.given("MODEL"):
+            raise CrownwiseError("MARKED trains anew, which would discard MODEL. Give only one of them.")
+
+        method = self.method(call, source)
+        if marked:
+            method = learn_from_marks(source, method, marked, call.job.part(0.05, 0.05))
+        results = write_detection(call, source, method, method.settings["min_height"])
+        last = call.job.part(1, 1)
+        if candidates:
+            write_candidates(source, method, candidates, areas, last)
+        if model:
+            DetectorModel.of(method, source).save(model)
+        if picture:
+            save_library_picture(
+                method.library(method.cell_for(source.grid.cell), method.seen.central_view), picture
+            )
+        if report:
+            write_report(report, source, method, results["TREE_COUNT"], last)
+        return {**results, "AZIMUTH": round(method.seen.true_azimuth, 1)}
+
+    def method(self, call: Call, source: Source) -> TemplateMatching:
+        from ...core.training.model import load_detector
+
+        path = call.file("MODEL")
+        if not path:
+            return cast("TemplateMatching", super().method(call, source))
+        model = load_detector(path)
+        if model.detector is not DETECTOR:
+            raise CrownwiseError(f"MODEL is of the method {model.detector.title}. Use it with detecttrees.")
+        given, defaults = call.settings(DETECTOR.parameters), DETECTOR.method("photo").settings
+        moved = {name: value for name, value in given.items() if value not in (None, defaults[name])}
+        shown = replace(model, members=model.members[:1])
+        return cast("TemplateMatching", shown.method_for(source, call.job.part(0, 0.05), **moved))

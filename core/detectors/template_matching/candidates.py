@@ -1,0 +1,125 @@
+"""Candidate crowns: the peaks of each family's correlation, with their features."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...geometry.shapes import Shapes
+from ...grid import Grid, Window
+from .correlation import Correlator, find_peaks, match_at
+from .features import Canvas, measure
+from .library import Family
+from .light import Direction
+
+# A crown of which less is on the photo cannot be judged.
+_LEAST_SEEN = 0.55
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Apexes as cells of a scene. `family` indexes `families`, and `features` has a float32 column for each name."""
+
+    families: Sequence[Family]
+    rows: np.ndarray
+    cols: np.ndarray
+    family: np.ndarray
+    correlation: np.ndarray
+    features: Mapping[str, np.ndarray]
+
+    @classmethod
+    def at(
+        cls, canvas: Canvas, family: Family, sun: Direction, cell: float, rows: np.ndarray, cols: np.ndarray
+    ) -> Candidates:
+        """The family's best match on each of these cells."""
+        correlation, templates = match_at(canvas.matched, family, rows + canvas.rim, cols + canvas.rim)
+        features = measure(canvas, family, sun, cell, rows, cols, correlation, templates)
+        columns = {name: values.astype(np.float32) for name, values in features.items()}
+        rows, cols = rows.astype(np.int32), cols.astype(np.int32)
+        return cls([family], rows, cols, np.zeros_like(rows), correlation.astype(np.float32), columns)
+
+    @classmethod
+    def join(cls, parts: Sequence[Candidates]) -> Candidates:
+        firsts = np.cumsum([0, *(len(part.families) for part in parts)]).tolist()
+        arrays = zip(*((p.rows, p.cols, p.family + first, p.correlation) for p, first in zip(parts, firsts)))
+        rows, cols, family, correlation = map(np.concatenate, arrays)
+        features = {name: np.concatenate([p.features[name] for p in parts]) for name in parts[0].features}
+        return cls([f for part in parts for f in part.families], rows, cols, family, correlation, features)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, which: np.ndarray) -> Candidates:
+        return replace(
+            self,
+            rows=self.rows[which],
+            cols=self.cols[which],
+            family=self.family[which],
+            correlation=self.correlation[which],
+            features={name: values[which] for name, values in self.features.items()},
+        )
+
+    def table(self, names: Sequence[str]) -> np.ndarray:
+        """The named features, with a row for each candidate."""
+        return np.column_stack([self.features[name] for name in names])
+
+    @property
+    def radius(self) -> np.ndarray:
+        return np.array([family.radius for family in self.families])[self.family]
+
+    def outlines(self, grid: Grid, scale: np.ndarray | float = 1.0) -> Shapes:
+        """The templates' outlines on the scene's grid, each enlarged by `scale` about its apex."""
+        rings = np.array([family.outline for family in self.families])[self.family]
+        apexes = np.column_stack(grid.centre(self.rows, self.cols))
+        return Shapes.from_rings(rings * np.reshape(scale, (-1, 1, 1)) + apexes[:, None])
+
+    def boxes(self, grid: Grid) -> np.ndarray:
+        """The west, south, east and north of each outline."""
+        own = np.array(
+            [[*family.outline.min(axis=0), *family.outline.max(axis=0)] for family in self.families]
+        )
+        return own[self.family] + np.tile(np.column_stack(grid.centre(self.rows, self.cols)), 2)
+
+
+def find_candidates(
+    canvas: Canvas,
+    library: Sequence[Family],
+    sun: Direction,
+    cell: float,
+    valid: np.ndarray,
+    zone: np.ndarray,
+    least: float,
+) -> Candidates:
+    """The peaks above `least` whose apexes lie in the `zone` that the library is for."""
+    rows, cols = (np.flatnonzero(zone.any(axis=axis)).tolist() for axis in (1, 0))
+    scene, rim = Window(0, 0, *zone.shape), canvas.rim
+    # Rivals from beyond the zone count too.
+    searched = Window.between(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1).grown(rim) & scene
+    correlator = Correlator(canvas.matched[searched.grown(rim).within(scene.grown(rim))], rim)
+    parts = []
+    for family in library:
+        down, across = find_peaks(correlator.best(family), valid[searched.within(scene)], family, least)
+        down, across = down + searched.row, across + searched.col
+        own = zone[down, across]
+        found = Candidates.at(canvas, family, sun, cell, down[own], across[own])
+        parts.append(found.take(found.features["seen"] >= _LEAST_SEEN))
+    return Candidates.join(parts)
+
+
+def refined_radii(canvas: Canvas, library: Sequence[Family], trees: Candidates) -> np.ndarray:
+    """Radii between the library's: the top of a parabola through the best matches at neighbouring ones."""
+    radii, refined = np.unique([family.radius for family in library]), trees.radius
+    steps = np.searchsorted(radii, refined)
+    for step in range(1, len(radii) - 1):
+        which = np.flatnonzero(steps == step)
+        cells = trees.rows[which] + canvas.rim, trees.cols[which] + canvas.rim
+        below, above = (
+            np.max([match_at(canvas.matched, f, *cells)[0] for f in library if f.radius == radius], axis=0)
+            for radius in radii[[step - 1, step + 1]]
+        )
+        bend = 2 * trees.correlation[which] - below - above
+        shift = np.clip((above - below) / (2 * np.maximum(bend, 1e-3)), -0.5, 0.5)
+        refined[which] = np.interp(step + shift, np.arange(len(radii)), radii)
+    return refined

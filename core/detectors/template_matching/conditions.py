@@ -1,0 +1,173 @@
+"""The sun and the view of one photo, worked out from the settings and the photo itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Union
+
+import numpy as np
+
+from ...errors import CrownwiseError
+from ...grid import Bounds
+from ...job import Job
+from ...parameters import Settings
+from ..scene import Scene, Source
+from .library import Recipe
+from .light import Direction, Light
+from .sun import parse_time, place_on_earth, solar_position, true_north
+from .sun_search import SunCurve, sweep_sun
+from .views import Camera, FixedView
+
+View = Union[FixedView, Camera]
+
+# The settings that `Conditions` depend on. They belong to one photo rather than to a forest.
+CONDITION_SETTINGS = (
+    "sun_azimuth", "sun_elevation", "photo_time",
+    "view_zenith", "view_azimuth", "camera_x", "camera_y", "flying_height", "heading", "zone_width",
+)  # fmt: skip
+_ASSUMED_ELEVATION = 45.0
+
+_LOWEST_SUN, _STEEPEST_VIEW = 3.0, 50.0
+_MANY_ZONES, _MOST_ZONES = 50, 3000
+_SAMPLES, _SAMPLE_CELLS = 12, 128
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Directions are on the grid, where true north has the azimuth `north`.
+
+    `views` lists the zones, none beyond the zenith `steepest`. `curve` is kept where the sun was searched for.
+    """
+
+    sun: Direction
+    view: View = FixedView()  # noqa: RUF009
+    views: Sequence[Direction] = (Direction(),)
+    steepest: float = 0.0
+    north: float = 0.0
+    origin: str = "as given"
+    curve: SunCurve | None = None
+    elevation_assumed: bool = False
+
+    @property
+    def true_azimuth(self) -> float:
+        return (self.sun.azimuth - self.north) % 360
+
+    @property
+    def central_view(self) -> Direction:
+        return min(self.views)
+
+
+def sample_scenes(source: Source) -> list[Scene]:
+    return source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
+
+
+def find_conditions(source: Source, settings: Settings, recipe: Recipe, job: Job) -> Conditions:
+    """`source` is in working cells. The recipe's own sun and view are ignored."""
+    areas = [source.grid.cropped(window).bounds for window in source.raster.filled()] or [source.grid.bounds]
+    middle = np.reshape(areas, (-1, 2)).mean(axis=0)
+    place = place_on_earth(source.frame, *middle)
+    north = true_north(source.frame, place)
+    view = _view(source, settings, north)
+    steepest, views = _zones(view, areas, job)
+
+    zenith = 90 - (_ASSUMED_ELEVATION if settings["sun_elevation"] is None else settings["sun_elevation"])
+    curve, origin = None, "as given"
+    if settings["photo_time"].strip():
+        (zenith, azimuth), origin = (
+            _sun_by_time(settings, place, source.raster.name),
+            "from the date and time",
+        )
+    else:
+        azimuth = settings["sun_azimuth"]
+    _require_daylight(90 - zenith, settings)
+    if azimuth is None:
+        recipe = recipe._replace(light=Light(Direction(zenith), recipe.light.diffuse), view=min(views))
+        curve, origin = sweep_sun(sample_scenes(source), recipe, job), "estimated from the photo"
+        _warn_if_unclear(curve, job)
+        azimuth = curve.azimuth - north
+    # Whole degrees are finer than a template shows, and let neighbouring photos share a cached library.
+    sun = Direction(float(round(zenith)), float(round(azimuth + north) % 360))
+    job.info(f"The sun stands at an azimuth of {azimuth % 360:.0f}° and {90 - zenith:.0f}° high ({origin}).")
+    assumed = settings["sun_elevation"] is None and not settings["photo_time"].strip()
+    return Conditions(sun, view, views, steepest, north, origin, curve, assumed)
+
+
+def _sun_by_time(settings: Settings, place: tuple[float, float] | None, name: str) -> Direction:
+    if settings["sun_azimuth"] is not None or settings["sun_elevation"] is not None:
+        raise CrownwiseError(
+            "The sun is given twice. Give either PHOTO_TIME, or SUN_AZIMUTH and SUN_ELEVATION."
+        )
+    moment = parse_time(settings["photo_time"])
+    if place is None:
+        raise CrownwiseError(
+            f"{name} has no CRS that places it on the Earth, so the time does not tell where the sun stood. "
+            "Assign its CRS, give SUN_AZIMUTH instead, or leave PHOTO_TIME empty."
+        )
+    return solar_position(moment, *place)
+
+
+def _require_daylight(elevation: float, settings: Settings) -> None:
+    if elevation >= _LOWEST_SUN:
+        return
+    where = "below the horizon" if elevation < 0 else "too near the horizon to light the crowns"
+    if moment := settings["photo_time"].strip():
+        raise CrownwiseError(
+            f"At {moment} the sun is {where} at this place ({elevation:.0f}°). "
+            "Check the time zone in PHOTO_TIME, and the photo's CRS."
+        )
+    raise CrownwiseError(
+        f"A SUN_ELEVATION of {elevation:g}° puts the sun {where}. Give at least {_LOWEST_SUN:g}°, or leave it empty."
+    )
+
+
+def _warn_if_unclear(curve: SunCurve, job: Job) -> None:
+    if curve.doubtful:
+        job.warn(
+            "The photo hardly shows where the sun stood: it may be overcast, or hold few trees. "
+            "Give SUN_AZIMUTH or PHOTO_TIME if you know them."
+        )
+    elif curve.mixed:
+        job.warn(
+            "Parts of the photo seem lit from different sides, and one sun is used for all. "
+            "If it is a mosaic of several flights, running each flight on its own finds more trees."
+        )
+
+
+def _view(source: Source, settings: Settings, north: float) -> View:
+    camera = [settings[name] for name in ("camera_x", "camera_y", "flying_height")]
+    heading, zenith = settings["heading"], settings["view_zenith"]
+    if heading is None and camera == [None] * 3:
+        return FixedView(
+            Direction(zenith, float(round(settings["view_azimuth"] + north) % 360)) if zenith else Direction()
+        )
+    if None in camera:
+        raise CrownwiseError(
+            "A camera needs all of CAMERA_X, CAMERA_Y and FLYING_HEIGHT. Give them all, or none."
+        )
+    if zenith:
+        raise CrownwiseError("The view is given twice. Give either VIEW_ZENITH, or the camera's position.")
+    x, y = source.frame.to_metres(np.array(camera[0]), np.array(camera[1]))
+    return Camera(
+        float(x), float(y), camera[2], None if heading is None else heading + north, settings["zone_width"]
+    )
+
+
+def _zones(view: View, areas: Sequence[Bounds], job: Job) -> tuple[float, list[Direction]]:
+    steepest = view.steepest(areas)
+    if steepest > _STEEPEST_VIEW:
+        raise CrownwiseError(
+            f"From that camera, part of the photo is seen about {steepest:.0f}° from the vertical, beyond the "
+            f"{_STEEPEST_VIEW:g}° that templates allow. Check FLYING_HEIGHT, and that CAMERA_X and CAMERA_Y are "
+            "in the photo's CRS."
+        )
+    views = view.directions(areas)
+    if len(views) > _MOST_ZONES:
+        raise CrownwiseError(
+            f"The view makes {len(views):,} zones, over the limit of {_MOST_ZONES:,}. Raise ZONE_WIDTH."
+        )
+    if len(views) > _MANY_ZONES:
+        job.warn(
+            f"The view makes {len(views)} zones, each with a library to render. A larger ZONE_WIDTH is quicker."
+        )
+    return steepest, views

@@ -1,0 +1,205 @@
+"""A scene as matching reads it, and what is measured on each candidate for the classifier."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...crowns.smoothing import convolve
+from ...imagery.indices import compute_index
+from ...io.bands import COLOURS, GREY
+from ..scene import Scene
+from .library import Family
+from .light import Direction
+
+# The ring around a crown is this share of its radius wide, and at least two cells.
+_RING_SHARE, _LEAST_RING = 0.5, 2
+# Keeps ratios and logarithms of black cells finite.
+_DARK = 0.01
+_VALUES_AT_ONCE = 1 << 20
+
+_BANDS = (*COLOURS, GREY)
+_RATIOS = (("nir", "red"), ("green", "red"), ("green", "blue"))
+_SHAPE_FEATURES = {
+    "fit": "The squared correlation with the template",
+    "radius": "The logarithm of the crown's radius",
+    "seen": "The share of the crown that is on the photo",
+    "contrast": "Matched band: lit side less shaded side, by regression",
+    "core": "Matched band: the middle less the whole crown",
+    "edge": "Matched band: the crown less the ring around it",
+    "sideways": "Matched band: lopsidedness across the light",
+    "texture": "Matched band: standard deviation",
+    "shadow": "Brightness beyond the shaded side, against the lit part",
+    "sunny_side": "Brightness beyond the sunny side, against the lit part",
+    "greenness": "Vegetation index: mean",
+    "green_core": "Vegetation index: the middle less the whole crown",
+    "green_edge": "Vegetation index: the crown less the ring around it",
+    "green_spread": "Vegetation index: standard deviation",
+    "green_sunward": "Vegetation index: rise towards the sun",
+    "green_sideways": "Vegetation index: lopsidedness across the light",
+}
+HEIGHT_FEATURES = {
+    "height": "Height: mean",
+    "height_core": "Height: the middle less the whole crown",
+    "height_edge": "Height: the crown less the ring around it",
+}
+
+
+def _features(bands: Collection[str], heights: bool) -> dict[str, str]:
+    colours = [band for band in _BANDS if band in bands]
+    ratios = [(top, bottom) for top, bottom in _RATIOS if top in bands and bottom in bands]
+    return {
+        **_SHAPE_FEATURES,
+        **{f"contrast_{band}": f"Band {band}: lit side less shaded side, by regression" for band in colours},
+        **{f"lit_{band}": f"Band {band}: mean of the lit part" for band in colours},
+        **{
+            f"{top}_over_{bottom}": f"The ratio of {top} to {bottom} in the lit part"
+            for top, bottom in ratios
+        },
+        **(HEIGHT_FEATURES if heights else {}),
+    }
+
+
+# Every feature that there is, and what it measures.
+MEANINGS = _features(_BANDS, heights=True)
+
+
+def feature_names(bands: Collection[str], heights: bool) -> tuple[str, ...]:
+    """The features that a photo with these bands allows."""
+    return tuple(_features(bands, heights))
+
+
+def ring_width(radius_cells: float) -> int:
+    return max(math.ceil(_RING_SHARE * radius_cells), _LEAST_RING)
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A scene's layers as (row, column, layer), with a rim of `rim` cells around them.
+
+    Voids and the rim carry on from the nearest data, so that a border looks like no crown's edge.
+    """
+
+    layers: np.ndarray
+    names: tuple[str, ...]
+    matched: np.ndarray
+    rim: int
+
+    @classmethod
+    def of(cls, scene: Scene, index: str, rim: int) -> Canvas:
+        valid = np.pad(scene.valid, rim)
+        known = {band: values for band, values in scene.bands.items() if band in _BANDS} or scene.bands
+        if scene.heights is not None:
+            known = {**known, "height": scene.heights}
+        layers = _continued({name: np.pad(values, rim) for name, values in known.items()}, valid, rim)
+        bands = {name: values for name, values in layers.items() if name != "height"}
+        matched, green = compute_index(index, bands), compute_index("auto", bands)
+        layers.update(
+            matched=matched, matched_squared=matched**2, greenness=green, greenness_squared=green**2,
+            brightness=compute_index("brightness", bands), valid=valid,
+        )  # fmt: skip
+        return cls(np.stack(list(layers.values()), axis=-1, dtype=np.float32), tuple(layers), matched, rim)
+
+
+def _continued(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int) -> dict[str, np.ndarray]:
+    weights = np.exp(-8 * np.abs(np.linspace(-1, 1, 2 * reach + 1))).astype(np.float32)
+    totals = np.maximum(convolve(valid.astype(np.float32), weights), np.float32(1e-30))
+    return {
+        name: np.where(valid, values, convolve(values * valid, weights) / totals)
+        for name, values in layers.items()
+    }
+
+
+def measure(
+    canvas: Canvas,
+    family: Family,
+    sun: Direction,
+    cell: float,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    correlation: np.ndarray,
+    templates: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Every feature of candidates of one family, whose apexes are on these cells of the scene."""
+    offsets, weights = _weights(family, sun, cell)
+    width, depth = canvas.layers.shape[1:]
+    cells, steps = canvas.layers.reshape(-1, depth), offsets @ [width, 1]
+    places = (rows + canvas.rim) * width + cols + canvas.rim
+    sums = np.empty((len(places), weights.shape[1], depth), np.float32)
+    for template, own in enumerate(weights):
+        users = np.flatnonzero(templates == template)
+        for some in np.array_split(users, len(users) * len(steps) * depth // _VALUES_AT_ONCE + 1):
+            sums[some] = own @ cells.take(places[some, None] + steps, axis=0)
+    mean, lit, contrast, core, sunny, shady, sunward, sideways = (
+        dict(zip(canvas.names, part)) for part in np.ascontiguousarray(sums.transpose(1, 2, 0))
+    )
+
+    def spread(name: str) -> np.ndarray:
+        return np.sqrt(np.maximum(mean[f"{name}_squared"] - mean[name] ** 2, 0))
+
+    def edge(name: str) -> np.ndarray:
+        return mean[name] - (sunny[name] + shady[name]) / 2
+
+    features = {
+        "fit": correlation * np.abs(correlation),
+        "radius": np.full(len(places), math.log(family.radius)),
+        "seen": mean["valid"],
+        "contrast": contrast["matched"],
+        "core": core["matched"] - mean["matched"],
+        "edge": edge("matched"),
+        "sideways": np.abs(sideways["matched"]),
+        "texture": spread("matched"),
+        "shadow": _log_ratio(shady["brightness"], lit["brightness"]),
+        "sunny_side": _log_ratio(sunny["brightness"], lit["brightness"]),
+        "greenness": mean["greenness"],
+        "green_core": core["greenness"] - mean["greenness"],
+        "green_edge": edge("greenness"),
+        "green_spread": spread("greenness"),
+        "green_sunward": sunward["greenness"],
+        "green_sideways": np.abs(sideways["greenness"]),
+    }
+    for band in mean.keys() & _BANDS:
+        features.update({f"contrast_{band}": contrast[band], f"lit_{band}": lit[band]})
+    for top, bottom in _RATIOS:
+        if top in lit and bottom in lit:
+            features[f"{top}_over_{bottom}"] = _log_ratio(lit[top], lit[bottom])
+    if "height" in mean:
+        features.update(
+            height=mean["height"], height_core=core["height"] - mean["height"], height_edge=edge("height")
+        )
+    return features
+
+
+def _log_ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.log((np.maximum(top, 0) + _DARK) / (np.maximum(bottom, 0) + _DARK))
+
+
+def _weights(family: Family, sun: Direction, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets of the mask and its ring, and weights (template, sum, offset) for the sums over them."""
+    from scipy.ndimage import distance_transform_edt
+
+    width = ring_width(family.radius / cell)
+    distance = distance_transform_edt(np.pad(family.spread(1.0), width) == 0)
+    ring = np.argwhere((distance > 0) & (distance <= width)) - family.reach - width
+    offsets = np.vstack([family.offsets, ring])
+    south, east = (offsets - family.offsets.mean(axis=0)).T * cell / family.radius
+    azimuth = math.radians(sun.azimuth)
+    sunward = east * math.sin(azimuth) - south * math.cos(azimuth)
+    sideways = east * math.cos(azimuth) + south * math.sin(azimuth)
+    inside, squared = np.arange(len(offsets)) < len(family.offsets), south**2 + east**2
+
+    def mean(over: np.ndarray) -> np.ndarray:
+        return over / over.sum()
+
+    core = mean(inside * np.exp(-4 * squared))
+    sides = mean(~inside & (sunward >= 0)), mean(~inside & (sunward < 0))
+    slopes = mean(inside) * sunward, mean(inside) * sideways
+    weights = []
+    for values, lit in zip(family.values, family.lit):
+        # A template has norm 1, so its product with a band is the slope of their regression.
+        own = (np.pad(part, (0, len(ring))) for part in (mean(lit + 1e-9), values * np.ptp(values)))
+        weights.append([mean(inside), *own, core, *sides, *slopes])
+    return offsets, np.array(weights, np.float32)
