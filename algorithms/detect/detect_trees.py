@@ -53,6 +53,13 @@ class DetectTrees(Algorithm):
         return write_detection(call, source, *(_trained if call.given("MODEL") else _untrained)(call, source))
 
 
+def least_height(call: Call, source: Source) -> float:
+    """MIN_HEIGHT. Its default spares the seedlings of a photo, whose heights are estimated from their crowns."""
+    if call.given("MIN_HEIGHT"):
+        return float(call.value("MIN_HEIGHT"))
+    return 2.0 if source.kind == "chm" or source.chm else 0.0
+
+
 def _untrained(call: Call, source: Source) -> tuple[Method[Any], float]:
     from ...core.detectors.untrained import untrained_method
 
@@ -60,7 +67,7 @@ def _untrained(call: Call, source: Source) -> tuple[Method[Any], float]:
         raise CrownwiseError(
             "THRESHOLD applies to a model of the learned method. Give one as MODEL, or clear it."
         )
-    min_height = call.value("MIN_HEIGHT") if call.given("MIN_HEIGHT") else 2.0
+    min_height = least_height(call, source)
     return untrained_method(source, min_height, call.job.part(0, 0.05)), min_height
 
 

@@ -8,6 +8,7 @@ from ...core.errors import CrownwiseError
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
 from ..detect.declared import read_source, source_parameters
+from ..detect.detect_trees import least_height
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -62,6 +63,7 @@ class TrainDetector(Algorithm):
         from ...core.training.report import write_report
         from ...core.training.trainer import train_detector
 
+        examples = _examples(call)
         options = Options(
             method=call.value("METHOD"),
             optimizer=call.value("OPTIMIZER"),
@@ -69,12 +71,11 @@ class TrainDetector(Algorithm):
             members=call.value("MEMBERS"),
             folds=call.value("FOLDS"),
             evaluations=call.value("EVALUATIONS"),
-            min_height=call.value("MIN_HEIGHT"),
+            min_height=least_height(call, examples[0].source),
             biomass_weight=call.value("BIOMASS_WEIGHT"),
             fixed=parse_settings(call.value("SETTINGS") or ""),
             seed=call.value("SEED"),
         )
-        examples = _examples(call)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
         training = train_detector(examples, options, call.job.part(0.02, 0.98))
         training.model.save(output)
@@ -95,7 +96,12 @@ def _search_parameters() -> list[p.Definition]:
     )
     return [
         p.number(
-            "MIN_HEIGHT", "Lowest tree (m)", 2.0, "Applies where heights are known.", high=100, advanced=True
+            "MIN_HEIGHT",
+            "Lowest tree (m)",
+            None,
+            "Left empty, it is 2 m where heights are measured.",
+            high=100,
+            advanced=True,
         ),
         p.choice(
             "OPTIMIZER", "Optimiser", OPTIMIZERS, OPTIMIZERS[0], "Neither is always better.", advanced=True

@@ -184,7 +184,8 @@ def _by_plot(page: Page, plots: Sequence[JudgedPlot]) -> None:
                 figure.add_subplot(), *counts.T, "Reference trees", "Detected trees"
             ),
             f"Trees per plot, of all heights. The RMSE is {figure_text(error.rmse)} and the bias "
-            f"{figure_text(error.bias)}; the true counts have a standard deviation of {figure_text(counts[:, 0].std())}.",
+            f"{figure_text(error.bias)}; the true counts have a standard deviation of "
+            f"{figure_text(counts[:, 0].std())}.",
             (4.5, 3.5),
         )
     page.table(

@@ -14,6 +14,7 @@ from ..accuracy.report import rule_text
 from ..reports.page import BLUE, GREY, Page, figure_text
 from .combining import correlation
 from .model import DetectorModel
+from .objectives import fit_biomass
 from .options import COMBINATIONS
 from .trainer import Training
 
@@ -42,6 +43,8 @@ def write_report(training: Training, path: str | Path, warnings: Sequence[str]) 
     _standings(page, training)
     _search(page, training)
     _settings(page, model)
+    if model.biomass:
+        _equation(page, training)
     _plots(page, training)
     page.save(path)
 
@@ -169,12 +172,14 @@ def _settings(page: Page, model: DetectorModel) -> None:
             if value is not None
         ],
     )
-    if len(training_equation := (model.biomass or {}).get("coefficients", ())):
-        constant, height, density = training_equation
-        page.text(
-            f"A tree's biomass in kg is exp({constant:.4g}) · H^{height:.4g} · D^{density:.4g}, with H its "
-            "height in metres and D the detected trees per hectare. Do not use it beyond stands like these."
-        )
+
+
+def _equation(page: Page, training: Training) -> None:
+    constant, height, density = fit_biomass(training.final.outcomes).coefficients
+    page.text(
+        f"A tree's biomass in kg is exp({constant:.4g}) · H^{height:.4g} · D^{density:.4g}, with H its height in "
+        "metres and D the detected trees per hectare. Do not use it beyond stands like these."
+    )
 
 
 def _plots(page: Page, training: Training) -> None:

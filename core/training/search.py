@@ -32,9 +32,9 @@ _DRAWS, _DRAWS_PER_CHOICE = 50, 10
 # A choice is judged by the mean of this many of its best draws, since the very best is partly luck.
 _BEST_DRAWS = 3
 # Nominal nanoseconds: for one search at full effort, for scoring a plot, and for a cell of crown.
-_WORK, _PLOT_COST, _CROWN_COST = 20e9, 150e3, 50.0
+_WORK, _PLOT_COST, _CROWN_COST = 12e9, 200e3, 50.0
 # Evaluations for each parameter. Rather than make fewer than the least, a search takes fewer plots.
-_LEAST_EVALUATIONS, _MOST_EVALUATIONS = 25, 80
+_LEAST_EVALUATIONS, _MOST_EVALUATIONS = 12, 40
 _LEAST_PLOTS = 6
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import CrownwiseError
 from ..job import Job
 from ..learning.folds import grouped_folds
+from ..stands.calibration.training import height_density_model
 from .advice import advise
 from .contender import Final, spread
 from .contest import Standing, hold_contest
@@ -110,4 +111,14 @@ def _record(study: Study, options: Options, objective: Objective, final: Final) 
 
 
 def _biomass_model(final: Final, validation: Validation) -> Mapping[str, Any]:
-    return {"method": "height_density", "coefficients": fit_biomass(final.outcomes).coefficients}
+    """The equation as a biomass model, whose intervals come from the held-out predictions."""
+    examples = [outcome.example for outcome in final.outcomes]
+    held_out = {outcome.example: t_ha for outcome, t_ha in zip(validation.outcomes, validation.biomass)}
+    return height_density_model(
+        fit_biomass(final.outcomes).coefficients,
+        [outcome.heights for outcome in final.outcomes],
+        np.array([example.hectares for example in examples]),
+        np.array([example.biomass for example in examples]),
+        np.array([held_out[example] for example in examples]),
+        np.array([example.group for example in examples]),
+    )

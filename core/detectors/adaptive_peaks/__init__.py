@@ -27,9 +27,9 @@ DETECTOR = Detector(
     crown_parameters=("crown_radius", "crown_base"),
     parameters=(
         Parameter(
-            "sigma", "Scale of peaks and valleys", {"chm": 0.7, "photo": 1.6},
+            "sigma", "Scale of peaks and valleys", {"chm": 0.7, "photo": 2.2},
             "The width σ of the Laplacian of Gaussian. About a quarter of a typical crown's diameter.",
-            unit="m", limits=(0.01, 20.0), search={"chm": (0.35, 1.25), "photo": (0.5, 2.5)},
+            unit="m", limits=(0.01, 20.0), search={"chm": (0.35, 1.75), "photo": (0.5, 3.5)},
         ),
         Parameter(
             "min_value", "Least height or index of a top", {"chm": 4.0, "photo": 0.55},
@@ -37,12 +37,12 @@ DETECTOR = Detector(
             limits=(-10.0, 100.0), search={"chm": (2.0, 12.0), "photo": (0.2, 0.9)},
         ),
         Parameter(
-            "min_radius", "Smallest circle", {"chm": 1.0, "photo": 1.5},
+            "min_radius", "Smallest circle", {"chm": 1.0, "photo": 2.5},
             "No two trees are closer than this. It is never less than one cell.",
-            unit="m", limits=(0.0, 30.0), search={"chm": (0.25, 1.5), "photo": (0.5, 3.0)},
+            unit="m", limits=(0.0, 30.0), search={"chm": (0.25, 1.5), "photo": (0.5, 4.0)},
         ),
         Parameter(
-            "max_radius", "Largest circle", 4.0, "The search for the surrounding valley ends here.",
+            "max_radius", "Largest circle", {"chm": 4.0, "photo": 5.0}, "The search for the surrounding valley ends here.",
             unit="m", limits=(0.02, 30.0),
         ),
         Parameter(
@@ -65,12 +65,13 @@ DETECTOR = Detector(
             choices=("index", "nir", "green"), search=("index", "nir", "green"), kinds=("photo",),
         ),
         Parameter(
-            "max_valley", "Greatest curvature at a top", {"chm": 4.0, "photo": 0.02},
+            "max_valley", "Greatest curvature at a top", {"chm": 4.0, "photo": -0.015},
             "A cell that lies in a deeper valley than this is no top.",
-            search={"chm": (0.0, 13.0), "photo": (-0.02, 0.05)}, advanced=True,
+            search={"chm": (0.0, 13.0), "photo": (-0.03, 0.01)}, advanced=True,
         ),
         Parameter(
-            "stop_drop", "Stop at a drop of", 2.7, "The circle stops growing where the canopy is this far below the top.",
+            "stop_drop", "Stop at a drop of", 2.7,
+            "The circle stops growing where the canopy is this far below the top.",
             unit="m", limits=(0.0, 100.0), search=(0.0, 5.0), kinds=("chm",), advanced=True,
         ),
         Parameter(
@@ -84,12 +85,12 @@ DETECTOR = Detector(
         Parameter(
             "min_boundary", "Weakest boundary rewarded", {"chm": 4.0, "photo": 0.02},
             "A circle whose mean curvature is lower earns nothing.",
-            limits=(0.0, 1e6), search={"chm": (0.0, 13.0), "photo": (0.0, 0.05)}, advanced=True,
+            limits=(0.0, 1e6), search={"chm": (0.0, 13.0), "photo": (0.0, 0.1)}, advanced=True,
         ),
         Parameter(
-            "radius_bonus", "Preference for large circles", {"chm": -10.0, "photo": -0.02},
+            "radius_bonus", "Preference for large circles", {"chm": -10.0, "photo": 0.02},
             "The curvature λ added to a circle's score for each metre of its radius.",
-            search={"chm": (-25.0, 10.0), "photo": (-0.1, 0.05)}, advanced=True,
+            search={"chm": (-25.0, 10.0), "photo": (-0.05, 0.05)}, advanced=True,
         ),
         Parameter(
             "boundary_weight", "Weight of the boundary", {"chm": 0.3, "photo": 1.0},
@@ -102,7 +103,7 @@ DETECTOR = Detector(
             limits=(-1e6, 0.0), search=(-4.0, 0.0), advanced=True,
         ),
         Parameter(
-            "value_weight", "Weight of the height or index", {"chm": 3.0, "photo": 0.1},
+            "value_weight", "Weight of the height or index", {"chm": 3.0, "photo": 0.2},
             "γ, the weight of the top's own height or index.",
             limits=(0.0, 1e6), search={"chm": (0.0, 5.0), "photo": (0.0, 0.5)}, advanced=True,
         ),
@@ -122,15 +123,18 @@ DETECTOR = Detector(
             choices=("balanced", "published"), advanced=True,
         ),
         Parameter(
-            "strip_width", "Strip width", 1.5, "Curvature is taken along strips this wide, and smoothing in a box.",
+            "strip_width", "Strip width", 1.5,
+            "Curvature is taken along strips this wide, which are never narrower than three cells.",
             unit="m", limits=(0.0, 10.0), advanced=True,
         ),
         Parameter("index_low", "Low end of the index", None, _RANGE_HELP.format(0), kinds=("photo",), advanced=True),
         Parameter("index_high", "High end of the index", None, _RANGE_HELP.format(1), kinds=("photo",), advanced=True),
-        Parameter("edge_low", "Low end of the edge layer", None, _RANGE_HELP.format(0), kinds=("photo",), advanced=True),
+        Parameter(
+            "edge_low", "Low end of the edge layer", None, _RANGE_HELP.format(0), kinds=("photo",), advanced=True
+        ),
         Parameter(
             "edge_high", "High end of the edge layer", None, _RANGE_HELP.format(1), kinds=("photo",), advanced=True
         ),
-        working_cell(0.5, search={"chm": (0.5, 0.75, 1.0), "photo": (0.5, 0.8, 1.2)}),
+        working_cell({"chm": 0.5, "photo": 0.8}, search={"chm": (0.5, 0.75, 1.0), "photo": (0.5, 0.8, 1.2)}),
     ),
 )  # fmt: skip

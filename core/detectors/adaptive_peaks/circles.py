@@ -9,6 +9,8 @@ import numpy as np
 
 from ...jit import kernel
 
+_RUN = 1024
+
 
 class Offsets(NamedTuple):
     """Flat offsets from a centre, and where those of each radius end among them."""
@@ -30,7 +32,7 @@ def rings(largest: int, width: int) -> Offsets:
 
 @functools.lru_cache(maxsize=256)
 def discs(largest: int, width: int, rounded: bool) -> Offsets:
-    """The cells around a centre, nearest first. `rounded` distances make each disc half a cell wider."""
+    """The cells around a centre, nearest first, led by the one above. `rounded` distances make each disc half a cell wider."""
     down, across = np.mgrid[-largest : largest + 1, -largest : largest + 1].reshape(2, -1)
     distance = np.hypot(down, across)
     order = np.argsort(distance, kind="stable")[1:]
@@ -40,7 +42,7 @@ def discs(largest: int, width: int, rounded: bool) -> Offsets:
 
 @kernel
 def search_circles(
-    candidates: np.ndarray,
+    is_candidate: np.ndarray,
     valley: np.ndarray,
     barrier: np.ndarray,
     limits: np.ndarray,
@@ -50,63 +52,165 @@ def search_circles(
     bonus: float,
     floor: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each candidate's best radius and its boundary strength.
+    """Each candidate's best radius and its boundary strength; 0 for other cells.
 
-    A ring on which `barrier` falls below the candidate's limit ends the search after one more ring.
+    A ring on which `barrier` falls below the cell's limit ends the search after one more ring.
+    Whole runs of cells are searched at once, which vectorises and is several times faster than one by one.
     """
-    radii, strengths = np.empty(len(candidates), np.int64), np.empty(len(candidates), np.float32)
-    for i in range(len(candidates)):
-        centre, best, last, radius = candidates[i], -np.inf, len(ring_ends) - 1, smallest
-        while radius <= last:
-            total, lowest = np.float32(0), np.float32(np.inf)
-            for sample in range(ring_ends[radius - 1], ring_ends[radius]):
-                # Unsigned indices spare the test for negative ones.
-                cell = np.uint64(centre + ring_cells[np.uint64(sample)])
-                total, lowest = total + valley[cell], min(lowest, barrier[cell])
-            score = total / (4 * radius) + bonus * radius
-            if score > best:
-                best, radii[i] = score, radius
-            if best < floor:
-                best = 0.0
-            if lowest < limits[i]:
-                last = min(last, radius + 1)
-            radius += 1
-        strengths[i] = best
+    radii, strengths = np.zeros(len(valley), np.int32), np.zeros(len(valley), np.float32)
+    total, lowest, last = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32), np.empty(_RUN, np.int32)
+    largest, start, end = len(ring_ends) - 1, 0, len(valley)
+    samples = np.empty(len(ring_cells), np.int64)
+    while end > 0 and not is_candidate[end - 1]:
+        end -= 1
+    while start < end:
+        if not is_candidate[start]:
+            start += 1
+            continue
+        stop = min(start + _RUN, end)
+        best, sums, lows = strengths[start:stop], total[: stop - start], lowest[: stop - start]
+        _begin(best, last, is_candidate[start:stop], np.int32(largest))
+        for radius in range(smallest, largest + 1):
+            ring = samples[: ring_ends[radius] - ring_ends[radius - 1]]
+            for k in range(len(ring)):
+                ring[k] = start + ring_cells[ring_ends[radius - 1] + k]
+            _sum_ring(sums, valley, ring)
+            _keep_best(
+                best, radii[start:stop], sums, last, radius, np.float32(bonus * radius), np.float32(floor)
+            )
+            # A stop on the last two rings would change nothing.
+            if radius + 1 < largest:
+                _lowest_on_ring(lows, barrier, ring)
+                if _apply_stop(last, lows, limits[start:stop], np.int32(radius + 1)) <= radius:
+                    break
+        start = stop
     return radii, strengths
 
 
 @kernel
-def eliminate(
-    candidates: np.ndarray,
-    radii: np.ndarray,
-    quality: np.ndarray,
-    disc_cells: np.ndarray,
-    disc_ends: np.ndarray,
+def _sum_ring(sums: np.ndarray, values: np.ndarray, ring: np.ndarray) -> None:
+    left, right = values[ring[0] :], values[ring[1] :]
+    for i in range(len(sums)):
+        sums[i] = left[i] + right[i]
+    for k in range(2, len(ring), 4):
+        _add(sums, values[ring[k] :], values[ring[k + 1] :], values[ring[k + 2] :], values[ring[k + 3] :])
+
+
+@kernel
+def _lowest_on_ring(lows: np.ndarray, values: np.ndarray, ring: np.ndarray) -> None:
+    left, right = values[ring[0] :], values[ring[1] :]
+    for i in range(len(lows)):
+        lows[i] = min(left[i], right[i])
+    for k in range(2, len(ring), 4):
+        _lower(lows, values[ring[k] :], values[ring[k + 1] :], values[ring[k + 2] :], values[ring[k + 3] :])
+
+
+# The loops below have functions of their own, and few arrays each, since only then are they vectorised.
+@kernel
+def _begin(best: np.ndarray, last: np.ndarray, is_candidate: np.ndarray, largest: int) -> None:
+    for i in range(len(best)):
+        best[i] = np.float32(-np.inf) if is_candidate[i] else np.float32(0)
+        last[i] = largest if is_candidate[i] else np.int32(0)
+
+
+@kernel
+def _add(sums: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
+    for i in range(len(sums)):
+        sums[i] += (a[i] + b[i]) + (c[i] + d[i])
+
+
+@kernel
+def _lower(lows: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
+    for i in range(len(lows)):
+        lows[i] = min(lows[i], min(min(a[i], b[i]), min(c[i], d[i])))
+
+
+@kernel
+def _keep_best(
+    best: np.ndarray,
+    best_radius: np.ndarray,
+    sums: np.ndarray,
+    last: np.ndarray,
+    radius: int,
+    bonus: float,
+    floor: float,
+) -> None:
+    ring, divisor, zero = np.int32(radius), np.float32(4 * radius), np.float32(0)
+    for i in range(len(best)):
+        score, record, held = sums[i] / divisor + bonus, best[i], best_radius[i]
+        higher = (score > record) & (ring <= last[i])
+        record = score if higher else record
+        best_radius[i], best[i] = ring if higher else held, zero if record < floor else record
+
+
+@kernel
+def _apply_stop(last: np.ndarray, lows: np.ndarray, limits: np.ndarray, following: int) -> int:
+    """Lowers each cell's `last` radius where the ring triggers the stop, and returns the largest left."""
+    furthest = np.int32(0)
+    for i in range(len(lows)):
+        final = last[i]
+        final = min(final, following) if lows[i] < limits[i] else final
+        last[i], furthest = final, max(furthest, final)
+    return furthest
+
+
+@kernel
+def weigh(
+    strengths: np.ndarray, peak: np.ndarray, index: np.ndarray, alpha: float, beta: float, gamma: float
 ) -> np.ndarray:
-    """The indices of the candidates that are trees. Of two equal candidates, the earlier wins."""
-    is_candidate, covered = np.zeros(len(quality), np.bool_), np.zeros(len(quality), np.bool_)
-    for centre in candidates:
-        is_candidate[centre] = True
-    trees, survivors = np.empty(len(candidates), np.int64), 0
-    for i in range(len(candidates)):
-        centre, own, size, beaten = candidates[i], quality[candidates[i]], disc_ends[radii[i]], False
-        for sample in range(size):
-            cell = centre + disc_cells[sample]
-            if quality[cell] > own or (quality[cell] == own and cell < centre and is_candidate[cell]):
+    """Every cell's quality. Void cells have an index of -inf, which a `gamma` of zero must not undo."""
+    quality = np.empty(len(index), np.float32)
+    a, b, c = np.float32(alpha), np.float32(beta), np.float32(max(gamma, 1e-30))
+    for i in range(len(index)):
+        quality[i] = a * strengths[i] + b * peak[i] + c * index[i]
+    return quality
+
+
+@kernel
+def eliminate(
+    radii: np.ndarray, quality: np.ndarray, disc_cells: np.ndarray, disc_ends: np.ndarray
+) -> np.ndarray:
+    """The cells that are trees, among the candidates: those with a radius. Of two equals, the earlier wins."""
+    # Every disc holds the four neighbours, and most candidates fail already against those.
+    width, is_summit = -disc_cells[0], np.zeros(len(radii), np.bool_)
+    neighbours = quality, quality[width - 1 :], quality[width + 1 :], quality[2 * width :]
+    _mark_summits(is_summit[width:], radii[width:], quality[width:], *neighbours)
+    trees, covered = np.flatnonzero(is_summit), np.zeros(len(radii), np.bool_)
+    survivors = 0
+    for centre in trees:
+        disc, beaten = disc_cells[: disc_ends[radii[centre]]], False
+        for offset in disc:
+            rival = quality[centre + offset]
+            if rival > quality[centre] or (
+                rival == quality[centre] and offset < 0 and radii[centre + offset]
+            ):
                 beaten = True
                 break
         if not beaten:
-            trees[survivors] = i
+            trees[survivors] = centre
             survivors += 1
             # Nothing in a survivor's disc outranks it, so any other survivor there is removed.
-            for sample in range(size):
-                covered[centre + disc_cells[sample]] = True
+            for offset in disc:
+                covered[centre + offset] = True
     count = 0
-    for survivor in range(survivors):
-        if not covered[candidates[trees[survivor]]]:
-            trees[count] = trees[survivor]
-            count += 1
+    for centre in trees[:survivors]:
+        trees[count] = centre
+        count += not covered[centre]
     return trees[:count]
+
+
+@kernel
+def _mark_summits(
+    marks: np.ndarray,
+    radii: np.ndarray,
+    own: np.ndarray,
+    above: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    below: np.ndarray,
+) -> None:
+    for i in range(len(below)):
+        marks[i] = (radii[i] > 0) & (own[i] >= max(max(above[i], below[i]), max(before[i], after[i])))
 
 
 @kernel
@@ -116,6 +220,6 @@ def highest_in_discs(
     highest = np.empty(len(centres))
     for i in range(len(centres)):
         highest[i] = heights[centres[i]]
-        for sample in range(disc_ends[radii[i]]):
+        for sample in range(disc_ends[radii[centres[i]]]):
             highest[i] = max(highest[i], heights[centres[i] + disc_cells[sample]])
     return highest

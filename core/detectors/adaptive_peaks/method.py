@@ -14,7 +14,7 @@ from ...imagery.indices import compute_index
 from ...job import Job
 from ..method import Detection, Method
 from ..scene import Scene, Source
-from .circles import discs, eliminate, highest_in_discs, rings, search_circles
+from .circles import discs, eliminate, highest_in_discs, rings, search_circles, weigh
 from .layers import Layers
 
 _RANGE_PERCENTILES = (2, 98)
@@ -30,7 +30,7 @@ class AdaptivePeaks(Method[Layers]):
         *("edge_layer", "edge_low", "edge_high"),
         *("strip_width", "max_radius"),
     )
-    cost = 45.0
+    cost = 55.0
 
     def adapted(self, source: Source, job: Job) -> Method[Layers]:
         ends = {layer: (f"{layer}_low", f"{layer}_high") for layer in ("index", "edge")}
@@ -56,27 +56,27 @@ class AdaptivePeaks(Method[Layers]):
         else:
             index, edge = self._scaled("index", scene), self._scaled("edge", scene)
         largest = self._largest(scene.cell)
-        half_strip = min(int(self.settings["strip_width"] / scene.cell / 2), largest)
+        half_strip = min(max(int(self.settings["strip_width"] / scene.cell / 2), 1), largest)
         return Layers.of(scene, index, edge, half_strip, max(largest, _LEAST_PAD))
 
     def detect(self, layers: Layers, crowns: bool = True) -> Detection:
         s, cell, width = self.settings, layers.scene.cell, layers.layout.width
         valley, peak = layers.curvatures(s["sigma"], s["kernel"] == "published")
         least = max(s["min_value"], s["min_height"]) if self.kind == "chm" else s["min_value"]
-        candidates = np.flatnonzero((valley < s["max_valley"]) & (layers.centres > least))
+        is_candidate = (valley < s["max_valley"]) & (layers.centres > least)
 
         largest = self._largest(cell)
         smallest = min(max(round(s["min_radius"] / cell), 1), largest)
-        barrier, limits = self._stop_rule(layers, candidates)
         radii, strengths = search_circles(
-            candidates, valley, barrier, limits, *rings(largest, width),
+            is_candidate, valley, *self._stop_rule(layers), *rings(largest, width),
             smallest, s["radius_bonus"] * cell, s["min_boundary"],
         )  # fmt: skip
-        quality = self._quality(layers, peak, candidates, strengths)
+        quality = weigh(
+            strengths, peak, layers.index, s["boundary_weight"], s["peak_weight"], s["value_weight"]
+        )
         disc = discs(largest, width, self.kind == "chm")
-        trees = eliminate(candidates, radii, quality, *disc)
+        tops = eliminate(radii, quality, *disc)
 
-        tops, radii = candidates[trees], radii[trees]
         heights = None if layers.peaks is None else highest_in_discs(tops, radii, layers.peaks, *disc)
         found = Detection(*layers.layout.locate(tops), score=quality[tops], heights=heights)
         if not crowns:
@@ -84,25 +84,15 @@ class AdaptivePeaks(Method[Layers]):
         if s["crowns"] == "segments":
             return replace(found, labels=self._segments(layers, found.rows, found.cols))
         x, y = layers.scene.grid.centre(found.rows, found.cols)
-        return replace(found, outlines=Shapes.circles(x, y, (radii + 0.5) * cell, corners=32))
+        return replace(found, outlines=Shapes.circles(x, y, (radii[tops] + 0.5) * cell, corners=32))
 
-    def _stop_rule(self, layers: Layers, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A layer, and for each candidate the value of it below which a ring triggers the stop."""
+    def _stop_rule(self, layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+        """A layer, and for each centre the value of it below which a ring triggers the stop."""
         s = self.settings
         if self.kind == "chm":
-            return layers.smoothed, layers.index[candidates] - np.float32(s["stop_drop"])
+            return layers.smoothed, layers.index - np.float32(s["stop_drop"])
         barrier = np.where(layers.index < s["stop_index"], np.float32(-np.inf), layers.smoothed)
-        return barrier, np.full(len(candidates), s["stop_shadow"], np.float32)
-
-    def _quality(
-        self, layers: Layers, peak: np.ndarray, candidates: np.ndarray, strengths: np.ndarray
-    ) -> np.ndarray:
-        s = self.settings
-        # Void cells are -inf, and must stay so with a weight of zero.
-        quality = layers.index * np.float32(max(s["value_weight"], 1e-30))
-        quality += np.multiply(peak, np.float32(s["peak_weight"]), out=peak)
-        quality[candidates] += np.float32(s["boundary_weight"]) * strengths
-        return quality
+        return barrier, np.full(len(barrier), s["stop_shadow"], np.float32)
 
     def _segments(self, layers: Layers, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         s, scene = self.settings, layers.scene
