@@ -17,7 +17,10 @@ class FillPits(Algorithm):
         "A cell far below all its neighbours, or below a cross of four, takes their mean. Nothing is "
         "smoothed or lowered, and holes of 2 × 2 cells or more remain."
     )
-    citation = "Zhang (2015), Single Tree Detection from Airborne Laser Scanning Data, PhD dissertation, York University."
+    citation = (
+        "Zhang (2015), Single Tree Detection from Airborne Laser Scanning Data, "
+        "PhD dissertation, York University."
+    )
     keywords = ("chm", "pit-free", "holes", "speckle")
 
     def parameters(self) -> list[Any]:

@@ -40,11 +40,11 @@ class Returns:
 
     def highest(self, radius: float = 0.0) -> np.ndarray:
         """The highest return in each cell, or within `radius` cells of its centre."""
-        surface = np.full(self.window.shape, np.nan, np.float32)
+        surface = np.full(self.window.shape, -1, np.float32)
         _raise_cells(
             self.rows, self.cols, self.heights, self.window.row, self.window.col, float(radius), surface
         )
-        return surface
+        return np.where(surface < 0, np.nan, surface)
 
 
 def fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int) -> np.ndarray:
@@ -101,10 +101,10 @@ def _raise_cells(
     radius: float,
     surface: np.ndarray,
 ) -> None:
+    reach = max(radius - 0.5, 0.0)
     for k in range(len(heights)):
         row, col = rows[k], cols[k]
         own_row, own_col = math.floor(row), math.floor(col)
-        reach = max(radius - 0.5, 0.0)
         for i in range(
             max(math.floor(row - reach), top), min(math.floor(row + reach) + 1, top + len(surface))
         ):
@@ -113,8 +113,8 @@ def _raise_cells(
             ):
                 down, across = i + 0.5 - row, j + 0.5 - col
                 covered = (i == own_row and j == own_col) or down * down + across * across <= radius * radius
-                if covered and not surface[i - top, j - left] >= heights[k]:
-                    surface[i - top, j - left] = heights[k]
+                if covered:
+                    surface[i - top, j - left] = max(surface[i - top, j - left], heights[k])
 
 
 @kernel

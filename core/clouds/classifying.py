@@ -23,7 +23,6 @@ from .store import (
     Attributes,
     Store,
     Z,
-    inside,
     write_records,
 )
 
@@ -60,7 +59,7 @@ def _candidates_of_block(
     records = store.read()
     classes, returns, _, _, brightness = Attributes.of(records)
     is_last = (returns & 15) >= returns >> 4
-    possible = inside(records, block) & ~np.isin(classes, (BUILDING, NOISE, GROUND, WATER))
+    possible = store.holds(block) & ~np.isin(classes, (BUILDING, NOISE, GROUND, WATER))
     # A file of first returns alone still counts the later ones.
     possible &= is_last | ((returns & 15) <= 1).all()
     if brightest is not None:
@@ -75,8 +74,9 @@ def _ground_of_block(seed_cell: int, task: tuple[int, Window, Store, Store]) -> 
     number, block, candidates, known = task
     # In map order, so that the result does not depend on how the survey is cut into files.
     records = candidates.read()
-    records = records[np.lexsort(records.T[:2])]
+    order = np.lexsort(records.T[:2])
+    records, own = records[order], candidates.holds(block)[order]
     doubtful = Attributes.of(records).classification == ISOLATED
-    ground = records[find_ground(records, doubtful, known.read(), seed_cell) & inside(records, block)]
+    ground = records[find_ground(records, doubtful, known.read(), seed_cell) & own]
     tally = Tally(ground=len(ground), level=int(np.count_nonzero(np.abs(ground[:, Z]) <= LEVEL_MM)))
     return write_records(known.folder, number, ground)[0], tally

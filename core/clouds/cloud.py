@@ -16,7 +16,7 @@ from ..grid import Bounds, Grid, Window
 from ..io.frames import Frame
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
-from .store import BIN, INDEX, MM, Attributes, Store, X, Y, Z
+from .store import BIN, INDEX, ISOLATED, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
 
 Result = TypeVar("Result")
@@ -66,6 +66,7 @@ class Cloud:
     pulse_density: float
     has_intensity: bool
     has_returns: bool
+    every_point: bool
     survey_count: int
     origin: tuple[float, float]
     store: Store
@@ -85,7 +86,10 @@ class Cloud:
         """The points within `bounds`, edges included, in an order that all areas share."""
         records = self.store.around(self._bins(bounds)).read()
         area = self._millimetres(bounds)
-        records = records.take(np.flatnonzero(area.holds(records[:, Y], records[:, X])), axis=0)
+        wanted = area.holds(*(np.ascontiguousarray(records[:, axis]) for axis in (Y, X)))
+        if not self.every_point:
+            wanted &= Attributes.of(records).classification != ISOLATED
+        records = records.take(np.flatnonzero(wanted), axis=0)
         x, y = (records[:, axis] / MM for axis in (X, Y))
         x += self.origin[0]
         y += self.origin[1]

@@ -29,7 +29,6 @@ from .store import (
     X,
     Y,
     Z,
-    inside,
     write_records,
 )
 from .terrain import Terrain
@@ -91,37 +90,31 @@ def subtract_terrain(
 
 
 def _finish_block(folder: Path, preparation: Preparation, fewest: int, block: _Block) -> _Result:
-    records = block.points.read()
-    is_own = inside(records, block.bins)
-    own = np.flatnonzero(is_own)
-    records, lonely = records.take(own, axis=0), _lonely(records, is_own, block.bins, fewest)[own]
-
+    records = block.points.around(block.bins).read()
+    lonely = _lonely(block, fewest) if fewest else np.zeros(len(records), bool)
     x, y = (np.ascontiguousarray(records[:, axis]) for axis in (X, Y))
     heights = records[:, Z] - (block.terrain.at(x, y) if block.terrain else 0.0)
-    fit, keep = Fit.of(heights, MM), ~np.isnan(heights)
+    fit, known = Fit.of(heights, MM), ~np.isnan(heights)
     classes = Attributes.of(records).classification.copy()
     is_treeless = (classes == BUILDING) | (classes == WATER)
     if block.needs_ground_class:
         classes[(np.abs(heights) <= _GROUND_MM) & ~is_treeless & (classes != NOISE)] = GROUND
         lonely &= classes != GROUND
     classes[lonely] = ISOLATED
-    heights[~keep] = 0
+    heights[~known] = 0
     if not preparation.every_point:
-        keep &= ~lonely
         heights[is_treeless & (preparation.ground != "none")] = 0
     records[:, Z], Attributes.of(records).classification[:] = np.rint(heights, out=heights), classes
 
-    if not keep.all():
-        records, x, y = records.take(np.flatnonzero(keep), axis=0), x[keep], y[keep]
+    shown = known if preparation.every_point else known & ~lonely
+    records, x, y = records if known.all() else records[known], x[shown], y[shown]
     box = (float(x.min()), float(y.min()), float(x.max()), float(y.max())) if len(x) else None
     return _Result(write_records(folder, block.number, records)[0], box, int(np.count_nonzero(lonely)), fit)
 
 
-def _lonely(records: np.ndarray, own: np.ndarray, bins: Window, fewest: int) -> np.ndarray:
-    """The block's isolated points. The surveyor's ground is spared, being sparse under dense crowns."""
-    if not fewest:
-        return np.zeros(len(records), bool)
+def _lonely(block: _Block, fewest: int) -> np.ndarray:
+    """Which of the block's own points are isolated. Ground is spared, being sparse under dense crowns."""
+    records, own = block.points.read(), block.points.holds(block.bins)
     classes = Attributes.of(records).classification.copy()
-    return isolated(
-        records, bins.grown(1), own & (classes != GROUND) & (classes != WATER) & (classes != NOISE), fewest
-    )
+    judged = own & (classes != GROUND) & (classes != WATER) & (classes != NOISE)
+    return isolated(records, block.bins.grown(1), judged, fewest)[own]

@@ -74,6 +74,7 @@ def _load(
         pulse_density=(tally.pulses or tally.points) / decoded.area,
         has_intensity=tally.with_intensity > 0,
         has_returns=tally.with_returns > 0,
+        every_point=preparation.every_point,
         survey_count=survey.count,
         origin=decoded.origin,
         store=store,

@@ -11,6 +11,7 @@ from .store import BIN, MM
 RADIUS = 5 * MM
 _NEIGHBOURS = 10
 _COLUMN = RADIUS // 2
+_BATCH = 64
 # In a sparse survey a true treetop has few neighbours: about this many for each point per m².
 _NEIGHBOURS_PER_DENSITY = 2.5
 
@@ -25,45 +26,46 @@ def isolated(records: np.ndarray, bins: Window, judged: np.ndarray, fewest: int)
     # Two empty columns all round spare the kernel any test for edges.
     rows, cols = (n * BIN // _COLUMN + 5 for n in bins.shape)
     west, south = bins.col * BIN - 2 * _COLUMN, bins.row * BIN - 2 * _COLUMN
-    starts, places = np.zeros(rows * cols + 2, np.int32), np.empty((len(records), 4), np.int32)
-    _acquit(records, west, south, cols, starts, places, fewest, lonely)
+    starts, order = np.zeros(rows * cols + 2, np.uint32), np.empty(len(records), np.uint32)
+    x, y, z = (np.empty(len(records), np.float32) for _ in range(3))
+    _sort_into_columns(records, west, south, cols, starts, order, x, y, z)
+    _acquit(x, y, z, order, starts, cols, fewest, lonely)
     return lonely
 
 
 @kernel
-def _acquit(
+def _sort_into_columns(
     records: np.ndarray, west: int, south: int, cols: int,
-    starts: np.ndarray, places: np.ndarray, fewest: int, lonely: np.ndarray,
+    starts: np.ndarray, order: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray,
 ) -> None:  # fmt: skip
-    """Sorts the points into upright columns, then counts each one's neighbours until there are enough."""
     for i in range(len(records)):
         starts[(records[i, 1] - south) // _COLUMN * cols + (records[i, 0] - west) // _COLUMN + 2] += 1
     for column in range(1, len(starts)):
         starts[column] += starts[column - 1]
     for i in range(len(records)):
-        column = (records[i, 1] - south) // _COLUMN * cols + (records[i, 0] - west) // _COLUMN
+        east, north = records[i, 0] - west, records[i, 1] - south
+        column = north // _COLUMN * cols + east // _COLUMN
         k = starts[column + 1]
-        places[k, 0], places[k, 1], places[k, 2], places[k, 3] = (
-            records[i, 0],
-            records[i, 1],
-            records[i, 2],
-            i,
-        )
-        starts[column + 1] += 1
+        x[k], y[k], z[k], order[k], starts[column + 1] = east, north, records[i, 2], i, k + 1
 
+
+@kernel
+def _acquit(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, order: np.ndarray,
+    starts: np.ndarray, cols: int, fewest: int, lonely: np.ndarray,
+) -> None:  # fmt: skip
+    """Counts each point's neighbours in the 5 × 5 columns around, its own first, until there are enough."""
     for column in range(len(starts) - 2):
         for k in range(starts[column], starts[column + 1]):
-            if not lonely[places[k, 3]]:
-                continue
-            x, y, z, found = float(places[k, 0]), float(places[k, 1]), float(places[k, 2]), -1
-            # The 5 × 5 columns around, starting with its own.
-            for step in range(12, 37):
-                other = column + (step % 25 // 5 - 2) * cols + step % 5 - 2
-                for j in range(starts[other], starts[other + 1]):
-                    dx, dy, dz = places[j, 0] - x, places[j, 1] - y, places[j, 2] - z
-                    found += dx * dx + dy * dy + dz * dz <= RADIUS * RADIUS
-                    if found >= fewest:
-                        break
-                if found >= fewest:
-                    lonely[places[k, 3]] = False
-                    break
+            found, step = -1, 12
+            while lonely[order[k]] and step < 37:
+                other = column + (step % 25 // 5 - 2) * cols + step % 5 - 2 if step > 12 else column
+                start, stop, step = np.int64(starts[other]), np.int64(starts[other + 1]), step + 1
+                while start < stop and found < fewest:
+                    # Unsigned indices and no early exit let the processor test several points at once.
+                    for n in range(min(_BATCH, stop - start)):
+                        j = np.uint64(start + n)
+                        dx, dy, dz = x[j] - x[k], y[j] - y[k], z[j] - z[k]
+                        found += dx * dx + dy * dy + dz * dz <= np.float32(RADIUS * RADIUS)
+                    start += _BATCH
+                lonely[order[k]] = found < fewest

@@ -73,7 +73,7 @@ class Store:
 
     def read(self) -> np.ndarray:
         """All records, in an order that any part of the store shares."""
-        entries = self.entries[np.argsort(self.entries["file"], kind="stable")]
+        entries = self._in_reading_order()
         records, done = np.empty((self.count, WIDTH), np.int32), 0
         for of_file in (
             np.split(entries, np.flatnonzero(np.diff(entries["file"])) + 1) if len(entries) else ()
@@ -91,6 +91,11 @@ class Store:
                     done += stop - start
         return records
 
+    def holds(self, bins: Window) -> np.ndarray:
+        """Which of the records that `read` gives lie within a window."""
+        entries = self._in_reading_order()
+        return np.repeat(bins.holds(*_places(entries["key"])), entries["count"])
+
     def blocks(self, size: int) -> list[Window]:
         """The squares of `size` bins that hold points."""
         rows, cols = _places(self._block_counts(size)[0])
@@ -107,6 +112,9 @@ class Store:
         rows, cols = _places(keys[firsts])
         lengths = np.diff(firsts, append=len(keys))
         return [Window(row, col, 1, n) for row, col, n in zip(rows.tolist(), cols.tolist(), lengths.tolist())]
+
+    def _in_reading_order(self) -> np.ndarray:
+        return self.entries[np.argsort(self.entries["file"], kind="stable")]
 
     def _block_counts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         rows, cols = _places(self.entries["key"])
@@ -133,10 +141,6 @@ def write_records(folder: Path, file: int, records: np.ndarray) -> tuple[np.ndar
     entries["file"], entries["start"], entries["count"] = file, starts, np.diff(starts, append=len(records))
     (folder / str(file)).write_bytes(records.data)
     return entries, records
-
-
-def inside(records: np.ndarray, bins: Window) -> np.ndarray:
-    return Window(*(BIN * n for n in bins)).holds(records[:, Y], records[:, X])
 
 
 def _key(rows: np.ndarray, cols: np.ndarray | int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..jit import kernel
 _ENCLOSURE = 2**25
 _OUTER = 3
 MAX_SPAN = _ENCLOSURE // 2
-_HINTS_ACROSS = 256
+_HINTS_ACROSS = 512
 
 
 class Triangulation:
@@ -31,7 +31,7 @@ class Triangulation:
         self.x = np.array([-_ENCLOSURE, _ENCLOSURE, 0], np.int64)
         self.y = np.array([-_ENCLOSURE, -_ENCLOSURE, _ENCLOSURE], np.int64)
         self.z = np.full(_OUTER, np.nan)
-        self._corners, self._twins = np.arange(3, dtype=np.int32), np.full(3, -1, np.int32)
+        self._corners, self._twins = np.arange(3, dtype=np.uint32), np.full(3, -1, np.int32)
 
     def add(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Triangulation:
         """Adds points. Of those that share a place, the lowest stands."""
@@ -41,9 +41,8 @@ class Triangulation:
         order = _insertion_order(x, y)
         first, edges = len(self.x), len(self._corners)
         self.x, self.y, self.z = (np.append(a, b[order]) for a, b in zip((self.x, self.y, self.z), (x, y, z)))
-        room = np.empty(6 * len(x), np.int32)
-        corners, twins = np.append(self._corners, room), np.append(self._twins, room)
-        edges = _insert(self.x, self.y, self.z, first, corners, twins, edges, np.empty_like(corners))
+        corners, twins = (np.pad(old, (0, 6 * len(x))) for old in (self._corners, self._twins))
+        edges = _insert(self.x, self.y, self.z, first, corners, twins, edges, np.empty_like(twins))
         self._corners, self._twins = corners[:edges], twins[:edges]
         return self
 
@@ -84,21 +83,27 @@ def _insertion_order(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _side(ax: int, ay: int, bx: int, by: int) -> int:
+    """Positive if the origin is left of the line from a to b. One that is on it is nudged east, then north."""
+    return (ax * by - ay * bx) or (ay - by) or (bx - ax)
+
+
+@kernel
 def _walk(
     x: np.ndarray, y: np.ndarray, corners: np.ndarray, twins: np.ndarray, t: int, px: int, py: int
 ) -> int:
-    """The triangle that holds a point, found from triangle `t`. A point on an edge is nudged east."""
-    i = 0
-    while i < 3:
-        a, b = corners[3 * t + i], corners[3 * t + (i + 1) % 3]
-        side = (x[b] - x[a]) * (py - y[a]) - (y[b] - y[a]) * (px - x[a])
-        if side == 0:
-            side = y[a] - y[b] if y[a] != y[b] else x[b] - x[a]
-        if side < 0 and twins[3 * t + i] >= 0:
-            t, i = twins[3 * t + i] // 3, 0
-        else:
-            i += 1
-    return t
+    """The triangle that holds a point, found from triangle `t`."""
+    while True:
+        e = np.uint64(3 * t)
+        a, b, c = corners[e], corners[e + np.uint64(1)], corners[e + np.uint64(2)]
+        ax, ay, bx, by, cx, cy = x[a] - px, y[a] - py, x[b] - px, y[b] - py, x[c] - px, y[c] - py
+        ab, bc, ca = _side(ax, ay, bx, by), _side(bx, by, cx, cy), _side(cx, cy, ax, ay)
+        if min(ab, bc, ca) >= 0:
+            return t
+        twin = twins[3 * t + (ab >= 0) + ((ab >= 0) & (bc >= 0))]
+        if twin < 0:
+            return t
+        t = twin // 3
 
 
 @kernel
