@@ -38,7 +38,7 @@ def kernel(function: Function | None = None, *, fastmath: bool = False) -> Any:
     if function is None:
         return functools.partial(kernel, fastmath=fastmath)
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    root = _cache_root()
+    root = cache_root()
     if root is None:
         return numba.njit(**options)(function)
     # The setting is shared with other plugins, and read only while a function is being decorated.
@@ -102,7 +102,7 @@ def _fingerprint(name: str) -> str:
 
 
 @functools.cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
     """The first folder that can be written, or None where there is none."""
     user = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     for parent in filter(None, (numba.config.CACHE_DIR, user)):

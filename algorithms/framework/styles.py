@@ -37,6 +37,7 @@ _OVER_PHOTO = ("#fcffa4", "#fac228", "#f57d15", "#d44842", "#9f2a63", "#65156e")
 _CANOPY = ("#f7f4e9", "#d9e8a3", "#8fc76b", "#3d9a53", "#11683f", "#05352b")
 _TERRAIN = ("#3f6f4f", "#a9b97a", "#e9dca4", "#b8895a", "#f5f1ec")
 _INDEX = ("#8c510a", "#dfc27d", "#f5f5f5", "#80cdc1", "#01665e")
+_UNITS = {"height_m": "m", "crown_d_m": "m wide", "agb_kg": "kg", "agb_t_ha": "t/ha", "trees_ha": "stems/ha"}
 
 
 def style_on_load(details: Any, style: str, fields: Sequence[Field]) -> None:
@@ -89,14 +90,15 @@ def _symbol(layer: QgsVectorLayer, colour: QColor, opacity: float = 0.45, shape:
 def _graduated(names: Sequence[str], colours: Sequence[str], opacity: float, layer: QgsVectorLayer) -> Any:
     """Round classes of the first of these fields that has values."""
     for name in names:
+        unit = _UNITS[name]
         index = layer.fields().lookupField(name)
         low, high = layer.minimumValue(index), layer.maximumValue(index)
         if not isinstance(high, (int, float)):
             continue
-        breaks = _round_breaks(low, high)
+        breaks = _doubling_breaks(low, high) if name == "agb_kg" else _round_breaks(low, high)
         ramp, last = _ramp(colours), max(len(breaks) - 2, 1)
         ranges = [
-            QgsRendererRange(a, b, _symbol(layer, ramp.color(i / last), opacity), f"{a:,g} – {b:,g}")
+            QgsRendererRange(a, b, _symbol(layer, ramp.color(i / last), opacity), f"{a:,g} – {b:,g} {unit}")
             for i, (a, b) in enumerate(zip(breaks, breaks[1:]))
         ]
         # A feature with no value would otherwise not be drawn at all.
@@ -111,6 +113,13 @@ def _round_breaks(low: float, high: float) -> list[float]:
     power = 10 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
     return [step * i for i in range(math.floor(low / step), math.floor(high / step) + 2)]
+
+
+def _doubling_breaks(low: float, high: float) -> list[float]:
+    """For tree biomass, where a few giants would leave nearly all trees in the first of equal classes."""
+    steps = [factor * 10.0**power for power in range(-3, 12) for factor in (1, 2, 5)]
+    last = next((i for i, step in enumerate(steps) if step >= high), len(steps) - 1)
+    return [min(low, 0), *steps[max(last - 6, 0) : last + 1]]
 
 
 def _categorized(name: str, looks: Sequence[tuple[str, str, str, str]], layer: QgsVectorLayer) -> Any:

@@ -1,0 +1,107 @@
+"""The plugin in a real `qgis_process`, with its packages hidden or broken."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+from support import CHECKOUT
+
+from crownwise.core.dependencies import install_step
+
+
+def scripts_run(*arguments, path=None):
+    environment = {**os.environ, **({"PYTHONPATH": str(path)} if path else {})}
+    command = [CHECKOUT / "scripts/run", *map(str, arguments)]
+    return subprocess.run(
+        command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    )
+
+
+def hide(folder, *packages):
+    """A folder whose start-up file makes these packages impossible to import."""
+    (folder / "sitecustomize.py").write_text(f"import sys\nsys.modules.update(dict.fromkeys({packages!r}))\n")
+    return folder
+
+
+def test_loading_imports_nothing_heavy():
+    code = (
+        "import sys; from crownwise.algorithms.provider import Provider; p = Provider(); p.refreshAlgorithms();"
+        "print(len(p.algorithms()), *{'numpy', 'scipy', 'numba', 'osgeo', 'laspy', 'sklearn'} & set(sys.modules))"
+    )
+    count, *heavy = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True
+    ).stdout.split()
+    assert int(count) >= 24
+    assert not heavy
+
+
+RELOADING = """
+import sys
+from qgis import core, utils
+application = core.QgsApplication([], False)
+registry = application.processingRegistry()
+utils.plugin_paths = [sys.argv[1]]
+utils.updateAvailablePlugins()
+for _ in range(2):
+    utils.loadPlugin("crownwise") and utils.startPlugin("crownwise")
+    print(registry.algorithmById("crownwise:detecttrees") is not None, flush=True)
+    utils.unloadPlugin("crownwise")
+    print(registry.algorithmById("crownwise:detecttrees") is not None, flush=True)
+"""
+
+
+def test_the_plugin_unloads_and_loads_again():
+    result = subprocess.run(
+        [sys.executable, "-c", RELOADING, os.environ["QGIS_PLUGINPATH"]], capture_output=True, text=True
+    )
+    assert result.stdout.split() == ["True", "False"] * 2, result.stderr
+
+
+def test_all_algorithms_are_listed_without_any_package(provider, tmp_path):
+    listed = scripts_run("--help", path=hide(tmp_path, "numba", "scipy", "laspy", "lazrs", "sklearn")).stdout
+    assert {line.split()[0] for line in listed.splitlines()[1:]} == {a.id() for a in provider.algorithms()}
+
+
+@pytest.mark.parametrize(
+    ("package", "algorithm", "step"),
+    [
+        ("numba", "detecttrees", "apt install python3-numba"),
+        ("laspy", "canopyheightmodel", "laspy lazrs numpy=="),
+    ],
+)
+def test_a_missing_package_gives_its_install_step(tmp_path, package, algorithm, step):
+    given = tmp_path / ("in.tif" if package == "numba" else "in.laz")
+    given.touch()
+    name = "INPUT" if package == "numba" else "POINTS"
+    result = scripts_run(algorithm, f"{name}={given}", f"OUTPUT={tmp_path}/out", path=hide(tmp_path, package))
+    assert result.returncode
+    assert f"{package}, which is not installed" in result.stdout
+    assert step in result.stdout
+    assert "Traceback" not in result.stdout
+
+
+def test_a_broken_package_gives_its_error_and_the_install_step(tmp_path):
+    (tmp_path / "numba.py").write_text("raise SystemError('initialization of _internal failed')")
+    result = scripts_run("simulatestand", f"OUTPUT={tmp_path}/out.laz", path=tmp_path)
+    assert "does not load (initialization of _internal failed)" in result.stdout
+    assert "python3-numba" in result.stdout
+    assert "Traceback" not in result.stdout
+
+
+def test_each_system_gets_its_own_install_step():
+    assert "OSGeo4W Shell" in install_step("numba", "win32")
+    assert "Python Console" in install_step("numba", "darwin")
+    assert "apt install python3-sklearn" in install_step("sklearn", "linux")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent.tif", "Check the path"), ("notes.txt", "as a raster")]
+)
+def test_a_bad_file_gives_a_message_and_a_failing_exit(tmp_path, name, message):
+    (tmp_path / "notes.txt").write_text("not a raster")
+    result = scripts_run("detecttrees", f"INPUT={tmp_path / name}", f"OUTPUT={tmp_path}/out.gpkg")
+    assert result.returncode
+    assert message in result.stdout
+    assert "Traceback" not in result.stdout
+    assert list(tmp_path.iterdir()) == [tmp_path / "notes.txt"]
