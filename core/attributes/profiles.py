@@ -57,7 +57,11 @@ def corrected_width(counts: np.ndarray, radius: np.ndarray) -> np.ndarray:
 def _shape_statistics(
     name: str, bins: Runs, places: np.ndarray, profile: np.ndarray
 ) -> dict[str, np.ndarray]:
-    _, _, skewness, kurtosis = bins.moments(places, profile)
+    middle, _, skewness, kurtosis = bins.moments(places, profile)
     continued = np.diff(bins.owner) == 0
     steps = Runs(bins.owner[1:][continued], bins.groups).mean(np.diff(profile)[continued])
-    return {f"{name}_skew": skewness, f"{name}_kurt": kurtosis, f"{name}_step": steps}
+    return {
+        f"{name}_skew": skewness,
+        f"{name}_kurt": kurtosis,
+        f"{name}_step": np.where(np.isnan(middle), np.nan, steps),
+    }

@@ -35,6 +35,11 @@ PARAMETERS = (
         choices=("broken", "enclosed", "none"), advanced=True,
     ),
     Parameter(
+        "keep_summits", "Protect the summits of broad crowns", True,
+        "Joins the centres under one summit, and spares it the filter on size. The published method does neither.",
+        advanced=True,
+    ),
+    Parameter(
         "widen", "Widen the crowns", True,
         "The filters narrow the crowns. This gives each the unclaimed canopy that falls away from its top.",
         advanced=True,
@@ -53,7 +58,7 @@ PARAMETERS = (
         unit="m", limits=(1.0, 25.0), advanced=True,
     ),
     Parameter(
-        "buffer", "Buffer around the points", 0.5, "Raise it for a sparse cloud.",
+        "buffer", "Buffer around the points", 0.4, "Raise it for a sparse cloud. The published method has 0.5.",
         unit="m", limits=(0.36, 2.0), advanced=True,
     ),
     Parameter(

@@ -20,6 +20,9 @@ class Centres(NamedTuple):
     south: np.ndarray
     overlap: np.ndarray
 
+    def take(self, which: np.ndarray) -> Centres:
+        return Centres(*(column[which] for column in self))
+
 
 def local_heights(highest: np.ndarray) -> np.ndarray:
     """The height of the highest point near each cell."""

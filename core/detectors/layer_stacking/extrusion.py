@@ -13,15 +13,15 @@ from .slices import CELL_MM, Slices
 
 def extrude(
     slices: Slices, footprints: Footprints, trees: np.ndarray, centres: Centres, core_radius: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The tree of each point and, for each cell, the tree that is highest over it; -1 for none.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tree of each point and, for each cell, the tree that is highest over it (or -1) and how high.
 
     What several trees claim goes to the nearest centre.
     """
     layers = slices.layer.max(initial=0) + 1
     order, point_starts = counting_sort(slices.layer, layers)
     footprint_starts = np.searchsorted(footprints.layer, np.arange(layers + 1))
-    owners, plan = np.full((2, slices.shape[0] * slices.shape[1]), -1, np.int64)
+    owners, plan, levels = np.full((3, slices.shape[0] * slices.shape[1]), -1, np.int64)
     highest = np.full(len(centres.east), -1)
     # Layers rise, so each tree's last footprint is its highest.
     highest[trees[trees >= 0]] = footprints.layer[trees >= 0]
@@ -38,8 +38,8 @@ def extrude(
         _claim(claimed, claimants, centres.east, centres.south, CELL_MM, slices.shape[1], owners, plan)
         points = order[point_starts[layer] : point_starts[layer + 1]]
         labels[points] = owners[cells[points]]
-        owners[claimed] = -1
-    return labels, plan.reshape(slices.shape)
+        owners[claimed], levels[claimed[claimants >= 0]] = -1, layer + 1
+    return labels, plan.reshape(slices.shape), levels.reshape(slices.shape)
 
 
 def _core_cells(centres: Centres, radius: float, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from .slices import CELL_MM
 
 _SAMPLES_PER_SIDE = 5
 _MOST_DEVIATIONS = 2.0
-_LEAST_CORE_SHARE = 0.1
+_LEAST_CORE_SHARE, _SUMMIT_CORE_SHARE = 0.1, 0.5
 _LEAST_RADIUS_M, _RADIUS_PER_HEIGHT = 1.5, 0.15
 
 
@@ -39,19 +39,39 @@ def core_shares(centres: Centres, radius: float, shape: tuple[int, int]) -> Any:
     return sparse.csr_matrix((share[on], places), (shape[0] * shape[1], len(hits)))
 
 
-def assign_footprints(footprints: Footprints, cores: Any) -> np.ndarray:
-    """The tree of each footprint, or -1 where it touches no core or several, or is too large for its tree."""
+def core_contacts(footprints: Footprints, cores: Any) -> Any:
+    """A sparse matrix of the share of each core (column) that each footprint (row) covers."""
     from scipy import sparse
 
     cover = (np.ones(len(footprints.cells)), footprints.cells, footprints.starts)
-    touching = sparse.csr_matrix(cover, (len(footprints), cores.shape[0])) @ cores
+    return sparse.csr_matrix(cover, (len(footprints), cores.shape[0])) @ cores
+
+
+def distinct_centres(touching: Any, strength: np.ndarray) -> np.ndarray:
+    """Of centres under the same highest footprint, the strongest.
+
+    They are one broad crown, which would otherwise lose every layer for touching two cores.
+    """
+    contacts, highest = touching.tocoo(), np.full(len(strength), -1)
+    np.maximum.at(highest, contacts.col, contacts.row)
+    falling = np.argsort(-strength, kind="stable")
+    return np.sort(falling[np.unique(highest[falling], return_index=True)[1]])
+
+
+def assign_footprints(footprints: Footprints, touching: Any, keep_summits: bool = False) -> np.ndarray:
+    """The tree of each footprint, or -1 where it touches no core or several, or is too large for its tree.
+
+    `keep_summits` spares a tree's highest footprint, which on a flat crown is also its largest.
+    """
     single = np.flatnonzero(np.diff(touching.indptr) == 1)
     single = single[np.argsort(touching.indices[touching.indptr[single]], kind="stable")]
     tree, share = touching.indices[touching.indptr[single]], touching.data[touching.indptr[single]]
 
-    trees, areas = Runs(tree.astype(np.int64), cores.shape[1]), footprints.areas[single]
+    trees, areas = Runs(tree.astype(np.int64), touching.shape[1]), footprints.areas[single]
     heights = trees.spread(trees.max(footprints.layer[single] + 1))
     kept = ~oversized(trees, areas) & ~grazing(share, areas, heights)
+    if keep_summits:
+        kept |= (footprints.layer[single] + 1 == heights) & (share >= _SUMMIT_CORE_SHARE)
     result = np.full(len(footprints), -1)
     result[single[kept]] = tree[kept]
     return result

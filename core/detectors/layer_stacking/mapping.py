@@ -28,7 +28,7 @@ from .method import margin, stack_layers
 from .slices import CELL_M, CELL_MM, Slices
 
 # Points within the buffer of a place, all layers together; and the density that the method was made for.
-_LEAST_POINTS_PER_BUFFER = 1.5
+_LEAST_POINTS_PER_BUFFER = 1.0
 _ADVISED_PULSES_PER_M2 = 5.0
 # Gaps in the points up to this many cells wide are no border of the data.
 _GAP_CELLS = 9

@@ -12,7 +12,7 @@ from ...runs import Runs, counting_sort
 from .centres import LOCAL_RADIUS_M, Centres, find_centres, local_heights, overlap_map
 from .clusters import canopy_surface, cluster_layers
 from .extrusion import extrude
-from .filters import assign_footprints, core_shares
+from .filters import assign_footprints, core_contacts, core_shares, distinct_centres
 from .footprints import draw_footprints
 from .slices import CELL_M, Slices, without_undergrowth
 
@@ -48,20 +48,25 @@ def stack_layers(all_slices: Slices, settings: Settings) -> Stacking:
     reference = local_heights(highest) if stand is None else np.full(slices.shape, stand, np.float32)
     overlap = overlap_map(footprints, reference, s["apex_weight"])
     centres = find_centres(overlap, s["peak_radius"], s["min_overlap"], s["merge_distance"])
-    trees = assign_footprints(footprints, core_shares(centres, s["core_radius"], slices.shape))
-    labels, plan = extrude(slices, footprints, trees, centres, s["core_radius"])
+    touching = core_contacts(footprints, core_shares(centres, s["core_radius"], slices.shape))
+    if s["keep_summits"]:
+        distinct = distinct_centres(touching, centres.overlap)
+        centres, touching = centres.take(distinct), touching[:, distinct]
+    trees = assign_footprints(footprints, touching, s["keep_summits"])
+    labels, plan, levels = extrude(slices, footprints, trees, centres, s["core_radius"])
 
     kept, tops = _treetops(slices, labels, len(centres.east), s["min_height"])
     # The spare last entry takes the label -1 to 0.
     numbers = np.zeros(len(centres.east) + 1, np.int32)
     numbers[kept] = np.arange(len(kept)) + 1
     labels, plan = numbers[labels], numbers[plan]
-    _uncover(plan, slices.cells[tops])
     if s["widen"]:
-        _widen(plan, labels, slices, tops, surface, s["max_radius"])
+        _widen(plan, levels, slices.take(tops), surface, s["max_radius"])
+        _label_upper_points(labels, plan, slices, slices.z[tops])
+    _uncover(plan, slices.cells[tops])
     by_source = np.zeros(all_slices.source.max(initial=-1) + 1, np.int32)
     by_source[slices.source] = labels
-    return Stacking(slices.source[tops], Centres(*(column[kept] for column in centres)), plan, by_source)
+    return Stacking(slices.source[tops], centres.take(kept), plan, by_source)
 
 
 def _treetops(slices: Slices, labels: np.ndarray, count: int, least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -88,19 +93,22 @@ def _uncover(plan: np.ndarray, top_cells: np.ndarray) -> None:
     plan[rows, cols] = numbers
 
 
-def _widen(
-    plan: np.ndarray, labels: np.ndarray, slices: Slices, tops: np.ndarray, surface: np.ndarray, radius: float
-) -> None:
-    """Shares the unclaimed canopy, and its upper points, among the trees whose tops are in the open."""
-    rows, cols = np.divmod(slices.cells[tops], plan.shape[1])
-    heights = slices.z[tops]
-    exposed = np.flatnonzero(surface[rows, cols] <= heights + _OVERTOPPED_M)
-    base = _CROWN_BASE * heights[exposed]
+def _widen(plan: np.ndarray, levels: np.ndarray, tops: Slices, surface: np.ndarray, radius: float) -> None:
+    """Shares the canopy that no footprint reaches among the trees whose tops are in the open."""
+    rows, cols = np.divmod(tops.cells, plan.shape[1])
+    in_open = surface[rows, cols] <= tops.z + _OVERTOPPED_M
+    exposed = np.flatnonzero(in_open)
+    base = _CROWN_BASE * tops.z[exposed]
     grown = grow_crowns(surface, surface > 0, rows[exposed], cols[exposed], radius / CELL_M, base)
-    grown, ceilings = np.append(0, exposed + 1).astype(np.int32)[grown], np.append(np.float32(0), heights)
-    free = (plan == 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
+    grown, ceilings = np.append(0, exposed + 1).astype(np.int32)[grown], np.append(0, tops.z)
+    buried = np.append(True, in_open)[plan] & (surface > levels + _OVERTOPPED_M)
+    free = ((plan == 0) | buried) & (grown > 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
     plan[free] = grown[free]
 
+
+def _label_upper_points(labels: np.ndarray, plan: np.ndarray, slices: Slices, heights: np.ndarray) -> None:
+    """Gives a tree the unlabelled points of its crown that lie between the crown's base and its top."""
     above = plan.ravel()[slices.cells]
-    joins = (labels == 0) & (slices.z >= _CROWN_BASE * ceilings[above]) & (slices.z <= ceilings[above])
+    ceiling = np.append(np.float32(0), heights)[above]
+    joins = (labels == 0) & (slices.z >= _CROWN_BASE * ceiling) & (slices.z <= ceiling)
     labels[joins] = above[joins]

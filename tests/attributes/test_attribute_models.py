@@ -1,0 +1,233 @@
+"""Training and predicting attributes, and their model files."""
+
+import contextlib
+import copy
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qgis.core import QgsProcessingException
+from scipy import stats
+from stacking_support import write_points, write_scan
+from support import NORTH, WEST, read_layer
+
+from crownwise.core.attributes.examples import neighbourhoods
+from crownwise.core.attributes.model import AttributeModel
+from crownwise.core.attributes.scores import number_scores
+from crownwise.core.errors import CrownwiseError
+from crownwise.core.simulation.growing import simulate_stand
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/models"
+COUNT = 240
+
+
+class Survey:
+    """Trees in twelve plots. One in five is a broadleaf, which is brighter; diameter follows the size."""
+
+    def __init__(self, run, folder):
+        self._run, self.folder, rng = run, folder, np.random.default_rng(0)
+        self.plot, place = np.divmod(np.arange(COUNT), 20)
+        self.x, self.y = WEST + 500 * self.plot + 5 * (place % 5), NORTH + 5 * (place // 5)
+        self.height, width = rng.uniform(10, 35, COUNT), rng.uniform(2, 8, COUNT)
+        self.group = np.where(rng.random(COUNT) < 0.2, "broadleaf", "conifer").astype(object)
+        self.dbh = self.height + 3 * width + rng.normal(0, 1, COUNT)
+        self.metrics = {
+            "height_m": self.height,
+            "corr_w_m": width,
+            "int_mean": rng.normal(np.where(self.group == "conifer", 50, 70), 8),
+            "wid_kurt": rng.normal(size=COUNT),
+        }
+
+    def crowns(self, **changes):
+        columns = {name: column for name, column in {**self.metrics, **changes}.items() if column is not None}
+        (self.folder / "crowns.gpkg").unlink(missing_ok=True)
+        return write_points(self.folder / "crowns.gpkg", self.x, self.y, **columns)
+
+    def train(self, field, values, stems=None, crowns=None, shift=0.3, **parameters):
+        (self.folder / "stems.gpkg").unlink(missing_ok=True)
+        columns = {"height_m": self.height, field: values, **(stems or {})}
+        trees = write_points(self.folder / "stems.gpkg", self.x + shift, self.y, **columns)
+        given = {"METHOD": "linear", "OUTPUT": self.folder / "model.json", **parameters}
+        return self._run(
+            "trainattribute", INPUT=self.crowns(**crowns or {}), TREES=trees, FIELD=field, **given
+        )
+
+    def predict(self, model=None, **changes):
+        output, model = self.folder / "predicted.gpkg", model or self.folder / "model.json"
+        log = self._run("predictattribute", INPUT=self.crowns(**changes), MODEL=model, OUTPUT=output)["log"]
+        return {**read_layer(output), "log": log}
+
+
+@pytest.fixture
+def survey(run, tmp_path):
+    return Survey(run, tmp_path)
+
+
+def test_a_number_is_learned_by_the_better_method(survey):
+    results = survey.train("dbh_cm", survey.dbh, METHOD="auto", REPORT=survey.folder / "report.html")
+    assert results["PAIRS"] == COUNT
+    assert results["RMSE"] == pytest.approx(1, abs=0.15)
+    assert AttributeModel.open(results["OUTPUT"]).method == "linear"
+    predicted = survey.predict(dbh_cm=np.zeros(COUNT), dbh_src=["crown"] * COUNT)
+    assert np.std(predicted["dbh_cm"] - survey.dbh) < 1.1
+    assert "dbh_src" not in predicted
+    report = (survey.folder / "report.html").read_text()
+    assert all(words in report for words in ("Random forest", "Held-out predictions", "Corrected width"))
+
+
+def test_a_forest_is_chosen_where_no_line_fits(survey):
+    classes = np.where(abs(survey.height - 22) < 6, "middling", "<b>extreme</b>")
+    results = survey.train("size", classes, METHOD="auto", REPORT=survey.folder / "report.html")
+    assert AttributeModel.open(results["OUTPUT"]).method == "forest"
+    assert np.mean(survey.predict()["size"] == classes) > 0.95
+    report = (survey.folder / "report.html").read_text()
+    assert "Confusion matrix" in report
+    assert "<b>extreme" not in report
+
+
+def test_balancing_finds_more_of_the_rare_class_and_selection_drops_noise(survey):
+    def found(balance):
+        survey.train("group", survey.group, BALANCE=balance)
+        return np.mean(survey.predict()["group"][survey.group == "broadleaf"] == "broadleaf")
+
+    assert found(False) + 0.1 < found(True)
+    fields = [column.field for column in AttributeModel.open(survey.folder / "model.json").inputs.columns]
+    assert "int_mean" in fields
+    assert len(fields) < len(survey.metrics)
+
+
+def test_without_scikit_learn_the_linear_model_still_trains(survey, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.ensemble", None)
+    results = survey.train("group", survey.group, METHOD="auto")
+    assert "No random forest is tried" in results["log"]
+    assert results["BALANCED_ACCURACY"] > 0.8
+
+
+def test_what_only_tells_plots_apart_earns_no_score(survey):
+    rng = np.random.default_rng(1)
+    of_plot = rng.normal(size=12)[survey.plot]
+    alike = {name: rng.normal(size=12)[survey.plot] for name in ("int_mean", "wid_kurt", "corr_w_m")}
+    results = survey.train("site", of_plot, crowns=alike, METHOD="forest")
+    assert results["RMSE"] > 0.8 * of_plot.std()
+    assert "hardly better than a guess" in results["log"]
+
+
+def test_neighbourhoods_keep_plots_whole(survey):
+    groups = neighbourhoods(survey.x, survey.y)
+    assert len(set(groups)) >= 5
+    assert len(set(zip(groups, survey.plot))) == 12
+
+
+def test_a_group_field_sets_the_folds(survey):
+    log = survey.train("dbh_cm", survey.dbh, {"cluster": survey.plot // 4}, GROUP_FIELD="cluster")["log"]
+    assert "3 groups by cluster" in log
+    with pytest.raises(QgsProcessingException, match="one group"):
+        survey.train("dbh_cm", survey.dbh, {"cluster": ["a"] * COUNT}, GROUP_FIELD="cluster")
+
+
+def test_species_enter_a_diameter_model_as_indicators(survey):
+    dbh = survey.dbh + 10 * (survey.group == "conifer")
+    assert survey.train("dbh_cm", dbh, crowns={"group": survey.group})["RMSE"] > 2
+    assert survey.train("dbh_cm", dbh, crowns={"group": survey.group}, FURTHER_FIELDS=["group"])["RMSE"] < 1.2
+
+
+def test_rare_classes_are_named_and_spellings_merge(survey):
+    species = survey.group.copy()
+    species[:3], species[3:5], species[5] = "yew", None, " Conifer "
+    results = survey.train("species", species)
+    assert "never predicted: yew (3)." in results["log"]
+    assert results["PAIRS"] == COUNT - 5
+    assert AttributeModel.open(results["OUTPUT"]).classes == ["broadleaf", "conifer"]
+
+
+def test_codes_are_classes_and_numbers_stored_as_text_are_numbers(survey):
+    assert "as a class" in survey.train("code", np.where(survey.group == "conifer", 10, 20))["log"]
+    assert survey.train("dbh_cm", [f"{value:.1f}".replace(".", ",") for value in survey.dbh])["RMSE"] < 1.2
+
+
+def test_a_stem_without_height_yields_to_a_thicker_one(run, survey):
+    x, y = np.r_[survey.x + 0.8, survey.x], np.r_[survey.y, survey.y]
+    stems = write_points(survey.folder / "stems.gpkg", x, y, dbh_cm=np.r_[survey.dbh, np.full(COUNT, 8)])
+    given = {"FIELD": "dbh_cm", "METHOD": "linear", "OUTPUT": survey.folder / "model.json"}
+    results = run("trainattribute", INPUT=survey.crowns(), TREES=stems, **given)
+    assert "have no height" in results["log"]
+    assert survey.predict()["dbh_cm"].mean() == pytest.approx(survey.dbh.mean(), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "words"),
+    [
+        (np.arange(COUNT) / 7, {"shift": 1e5}, "Only 0 crowns of crowns.gpkg pair"),
+        (["fir"] * (COUNT - 4) + ["yew"] * 4, {}, r"there are: fir \(236\), yew \(4\)"),
+        ([*map(str, range(COUNT - 1)), "12x"], {}, "holds '12x' in row 240"),
+        ([1.5] * COUNT, {}, "nothing to learn"),
+        ([1.5, 2.5] + [None] * (COUNT - 2), {}, "Only 2 paired stems"),
+    ],
+)
+def test_what_cannot_be_learned_is_refused(survey, values, options, words):
+    with pytest.raises(QgsProcessingException, match=words):
+        survey.train("value", values, **options)
+    assert not (survey.folder / "model.json").exists()
+
+
+def test_prediction_says_what_the_crowns_lack(survey):
+    survey.train("group", survey.group)
+    gaps = {name: np.r_[np.nan, column[1:]] for name, column in survey.metrics.items()}
+    predicted = survey.predict(**gaps)
+    assert predicted["group"][0] is None
+    assert np.isnan(predicted["group_p"][0])
+    assert np.all(predicted["group_p"][1:] >= 0.5)
+    assert "far outside the training data in int_mean" in survey.predict(int_mean=np.full(COUNT, 9000))["log"]
+    with pytest.raises(QgsProcessingException, match=r"no field int_mean.*Run treemetrics"):
+        survey.predict(int_mean=None)
+    with pytest.raises(QgsProcessingException, match="needs int_mean, which no crown"):
+        survey.predict(int_mean=np.full(COUNT, np.nan))
+
+
+def test_the_equivalence_margin_is_where_both_tests_just_pass():
+    errors = np.random.default_rng(0).normal(0.5, 2, 50)
+    margin = number_scores(np.arange(50.0), np.arange(50) + errors)["equivalence"]
+    sides = (
+        stats.ttest_1samp(errors, margin, alternative="less"),
+        stats.ttest_1samp(errors, -margin, alternative="greater"),
+    )
+    assert max(side.pvalue for side in sides) == pytest.approx(0.05)
+
+
+def test_points_to_group_and_diameter_with_the_saved_models(run, tmp_path):
+    stand = simulate_stand("mixed", size=60, seed=8)
+    cloud, layers = write_scan(tmp_path / "stand.laz", stand), [tmp_path / f"{i}.gpkg" for i in range(4)]
+    run("layerstacking", POINTS=cloud, OUTPUT=layers[0])
+    run("treemetrics", INPUT=layers[0], POINTS=cloud, OUTPUT=layers[1])
+    run("predictattribute", INPUT=layers[1], MODEL=FIXTURES / "attribute_linear.json", OUTPUT=layers[2])
+    run("predictattribute", INPUT=layers[2], MODEL=FIXTURES / "attribute_forest.json", OUTPUT=layers[3])
+    trees = read_layer(layers[3])
+    gaps = np.hypot(trees["x"][:, None] - stand.x, trees["y"][:, None] - stand.y)
+    found, true = np.nonzero((gaps < 1) & (abs(trees["height_m"][:, None] - stand.height_m) < 2))
+    assert len(found) > 30
+    assert np.mean(trees["group"][found] == stand.group[true]) > 0.85
+    assert np.corrcoef(trees["dbh_cm"][found], stand.dbh_cm[true])[0, 1] > 0.6
+
+
+ODD_VALUES = [None, True, -1, 0, 1e308, 2**70, "", "x", "forest", "linear", "\ud800", [], [[]], [1, 2], {}]
+
+
+@pytest.mark.parametrize("name", ["attribute_linear.json", "attribute_forest.json"])
+@settings(max_examples=150)
+@given(data=st.data())
+def test_any_mutation_of_a_model_is_read_or_refused(tmp_path, name, data):
+    parent = content = json.loads((FIXTURES / name).read_text())
+    while True:
+        key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
+        if not (isinstance(parent[key], (dict, list)) and parent[key] and data.draw(st.integers(0, 3))):
+            break
+        parent = parent[key]
+    parent[key] = copy.deepcopy(data.draw(st.sampled_from(ODD_VALUES)))
+    (tmp_path / name).write_text(json.dumps(content))
+    with contextlib.suppress(CrownwiseError):
+        model = AttributeModel.open(tmp_path / name)
+        assert np.isfinite(model.predict(np.ones((3, len(model.inputs.columns))))).all()

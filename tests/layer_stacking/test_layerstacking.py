@@ -1,0 +1,106 @@
+"""The algorithm, from files to layers and labelled points."""
+
+import numpy as np
+import pytest
+from osgeo import ogr
+from points_support import SOUTH, laspy, write_cloud
+from qgis.core import QgsProcessingException
+from scipy.spatial import cKDTree
+from stacking_support import write_scan
+from support import WEST, read_layer
+
+from crownwise.core.simulation.cloud import point_cloud
+from crownwise.core.simulation.growing import simulate_stand
+
+
+@pytest.fixture(scope="module")
+def stand():
+    return simulate_stand("mixed", size=80, seed=3)
+
+
+@pytest.fixture(scope="module")
+def whole(run, stand, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    cloud = write_scan(folder / "stand.laz", stand)
+    outputs = {
+        "OUTPUT": folder / "crowns.gpkg",
+        "TOPS": folder / "tops.gpkg",
+        "LABELLED": folder / "labelled",
+    }
+    run("layerstacking", POINTS=cloud, **outputs)
+    return folder
+
+
+def test_separate_trees_are_found_with_their_heights_and_widths(run, tmp_path):
+    stand = simulate_stand("separate", size=60, seed=1)
+    run("layerstacking", POINTS=write_scan(tmp_path / "stand.laz", stand), OUTPUT=tmp_path / "crowns.gpkg")
+    crowns = read_layer(tmp_path / "crowns.gpkg")
+    gaps, nearest = cKDTree(np.column_stack([crowns["x"], crowns["y"]])).query(
+        np.column_stack([stand.x, stand.y])
+    )
+    assert np.mean(gaps < 1.5) > 0.95
+    assert len(crowns["x"]) < 1.15 * len(stand)
+    assert np.median(abs(crowns["height_m"][nearest] - stand.height_m)) < 0.7
+    assert np.median(crowns["crown_d_m"][nearest] / stand.crown_d_m) == pytest.approx(1, abs=0.25)
+
+
+def test_crowns_are_valid_apart_and_hold_their_tops(whole):
+    crowns, tops = read_layer(whole / "crowns.gpkg"), read_layer(whole / "tops.gpkg")
+    assert crowns["tree_id"].tolist() == tops["tree_id"].tolist() == list(range(1, len(tops["x"]) + 1))
+    assert all(
+        crown.IsValid() and crown.Contains(top) for crown, top in zip(crowns["geometry"], tops["geometry"])
+    )
+    together = ogr.Geometry(ogr.wkbMultiPolygon)
+    for crown in crowns["geometry"]:
+        together.AddGeometry(crown)
+    assert together.UnionCascaded().Area() == pytest.approx(crowns["crown_m2"].sum())
+    assert 0.05 < crowns["edge"].mean() < 0.4
+
+
+def test_labelled_points_carry_the_id_of_their_tree(whole, stand):
+    crowns, points = read_layer(whole / "crowns.gpkg"), laspy.read(whole / "labelled/stand.laz")
+    ids, height = (
+        np.array(points.tree_id),
+        np.array(points.z) - stand.ground(np.array(points.x), np.array(points.y)),
+    )
+    assert np.array_equal(points.intensity, laspy.read(whole / "stand.laz").intensity)
+    assert not ids[points.classification == 2].any()
+    assert np.mean(ids[height > 10] > 0) > 0.7
+    highest = [height[ids == tree].max() for tree in crowns["tree_id"]]
+    assert np.percentile(abs(highest - crowns["height_m"]), 98) < 0.3
+
+
+def test_tiles_threads_and_files_change_nothing(run, whole, stand, tmp_path):
+    columns = point_cloud(stand, 10)._asdict()
+    del columns["tree"]
+    west = columns["x"] < WEST + 37
+    for name, part in (("a", west), ("b", ~west)):
+        write_cloud(tmp_path / f"{name}.laz", **{key: column[part] for key, column in columns.items()})
+    outputs = {"OUTPUT": tmp_path / "crowns.gpkg", "LABELLED": tmp_path / "labelled"}
+    run("layerstacking", POINTS=tmp_path / "*.laz", TILE_SIZE=64, THREADS=2, **outputs)
+
+    tiled, expected = read_layer(tmp_path / "crowns.gpkg"), read_layer(whole / "crowns.gpkg")
+    for name in ("tree_id", "x", "y", "height_m", "crown_m2", "score", "edge"):
+        assert np.allclose(tiled[name], expected[name], rtol=0, atol=2e-3), name
+    ids = np.array(laspy.read(whole / "labelled/stand.laz").tree_id)
+    assert np.array_equal(laspy.read(tmp_path / "labelled/a.laz").tree_id, ids[west])
+
+
+def test_bare_ground_gives_an_empty_layer(run, tmp_path):
+    x, y = np.random.default_rng(0).uniform(0, 20, (2, 4000))
+    cloud = write_cloud(tmp_path / "field.laz", WEST + x, SOUTH + y, 100 + x / 10, classification=2)
+    results = run(
+        "layerstacking", POINTS=cloud, OUTPUT=tmp_path / "crowns.gpkg", LABELLED=tmp_path / "labelled"
+    )
+    assert results["TREE_COUNT"] == 0
+    assert "height_m" in read_layer(tmp_path / "crowns.gpkg")
+    assert not np.any(laspy.read(tmp_path / "labelled/field.laz").tree_id)
+
+
+def test_a_sparse_cloud_is_named(run, stand, tmp_path):
+    output = tmp_path / "crowns.gpkg"
+    with pytest.raises(QgsProcessingException, match=r"thin\.laz is too sparse to stack"):
+        run("layerstacking", POINTS=write_scan(tmp_path / "thin.laz", stand, 0.6), OUTPUT=output)
+    assert not output.exists()
+    log = run("layerstacking", POINTS=write_scan(tmp_path / "fair.laz", stand, 3), OUTPUT=output)["log"]
+    assert "fair.laz is sparse for layer stacking" in log

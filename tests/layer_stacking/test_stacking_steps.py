@@ -1,0 +1,181 @@
+"""Each step of layer stacking, on points whose answer is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+from stacking_support import cone_points
+
+from crownwise.core.accuracy.scoring import Tally
+from crownwise.core.detectors.layer_stacking import PARAMETERS
+from crownwise.core.detectors.layer_stacking.centres import Centres, local_heights, overlap_map
+from crownwise.core.detectors.layer_stacking.extrusion import extrude
+from crownwise.core.detectors.layer_stacking.filters import (
+    assign_footprints,
+    core_contacts,
+    core_shares,
+    oversized,
+)
+from crownwise.core.detectors.layer_stacking.footprints import Footprints, draw_footprints
+from crownwise.core.detectors.layer_stacking.method import stack_layers
+from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
+from crownwise.core.parameters import settle
+from crownwise.core.runs import Runs
+
+SHAPE = (40, 48)
+PUBLISHED = {
+    "apex_weight": 0.0,
+    "holes": "enclosed",
+    "keep_summits": False,
+    "widen": False,
+    "buffer": 0.5,
+    "reference_height": 15.0,
+}
+BOTH = pytest.mark.parametrize("settings", [{}, PUBLISHED], ids=["default", "published"])
+
+
+def sliced(*points):
+    east, south, z = np.vstack(points).T
+    return Slices.of(np.rint(1000 * east).astype(np.int64), np.rint(1000 * south).astype(np.int64), z, SHAPE)
+
+
+def stacked(settings, *points):
+    return stack_layers(sliced(*points), settle(PARAMETERS, "points", settings))
+
+
+def pole(east, south=10.25):
+    return [(east, south, z) for z in range(4, 16)]
+
+
+def ring(degrees):
+    angles = np.radians(np.arange(0, degrees, 5))
+    return np.column_stack(
+        [10.25 + 2 * np.cos(angles), 10.25 + 2 * np.sin(angles), np.full(len(angles), 8.0)]
+    )
+
+
+def one_cluster(slices, holes):
+    return draw_footprints(slices, np.zeros(len(slices), np.int64), 0.5, holes)
+
+
+def rectangles(*boxes):
+    """Footprints from rows of layer, top, left, bottom and right, in cells."""
+    numbers = np.arange(SHAPE[0] * SHAPE[1], dtype=np.int32).reshape(SHAPE)
+    cells = [numbers[top:bottom, left:right].ravel() for _, top, left, bottom, right in boxes]
+    return Footprints(np.concatenate(cells), np.cumsum([0, *map(len, cells)]), np.array(boxes)[:, 0])
+
+
+def centres(*cells):
+    rows, cols = np.array(cells).T
+    return Centres(500 * cols + 250, 500 * rows + 250, np.ones(len(cells)))
+
+
+@BOTH
+def test_two_cones_give_two_centres_on_their_axes(settings):
+    rng = np.random.default_rng(0)
+    found = stacked(settings, *(cone_points(east, 10, 15, 5, 2.5, 3000, rng) for east in (8, 16))).centres
+    assert len(found.east) == 2
+    assert np.all(np.hypot(np.sort(found.east) - [8000, 16_000], found.south - 10_000) <= 500)
+
+
+def test_a_pole_of_twelve_points_overlaps_17_times():
+    slices = sliced(pole(10.25))
+    overlap = overlap_map(one_cluster(slices, "enclosed"), local_heights(slices.highest()), 0)
+    assert overlap[20, 20] == 17
+    # The four neighbours' middles lie just on the buffer's edge.
+    assert np.count_nonzero(overlap) == 5
+
+
+@BOTH
+@pytest.mark.parametrize(("spacing", "trees"), [(1, 1), (3, 2)])
+def test_poles_merge_only_when_close(settings, spacing, trees):
+    assert len(stacked(settings, pole(10.25), pole(10.25 + spacing)).tops) == trees
+
+
+@pytest.mark.parametrize(
+    ("degrees", "holes", "covered"),
+    [
+        (360, "none", False),
+        (360, "enclosed", True),
+        (360, "broken", True),
+        (300, "enclosed", False),
+        (300, "broken", True),
+    ],
+)
+def test_a_ring_covers_its_middle_only_when_filled(degrees, holes, covered):
+    assert (20 * SHAPE[1] + 20 in one_cluster(sliced(ring(degrees)), holes).cells) == covered
+
+
+@given(st.integers(0, 10_000), st.integers(1, 120))
+def test_footprints_are_the_filled_pieces_of_the_buffer(seed, count):
+    rng = np.random.default_rng(seed)
+    slices = sliced(np.column_stack([rng.uniform(0, 8, (count, 2)), np.full(count, 5.0)]))
+    south, east = 500 * np.indices(SHAPE)[..., None] + 250
+    buffer = ndimage.binary_fill_holes(
+        (np.hypot(east - slices.east, south - slices.south) <= 501).any(axis=2)
+    )
+    pieces, number = ndimage.label(buffer, np.ones((3, 3)))
+    found = one_cluster(slices, "enclosed")
+    expected = {frozenset(np.flatnonzero(pieces == piece + 1)) for piece in range(number)}
+    assert set(map(frozenset, np.split(found.cells, found.starts[1:-1]))) == expected
+
+
+def test_a_mat_is_removed_but_a_lone_return_and_a_high_mat_stay():
+    mat = np.mgrid[5:7:0.2, 5:7:0.2].reshape(2, -1).T
+    low, high = (np.column_stack([mat, np.full(len(mat), z)]) for z in (1.0, 4.0))
+    left = without_undergrowth(sliced(low, [(15, 15, 1.0)], high), 3)
+    assert left.east[left.z == 1].tolist() == [15_000]
+    assert np.sum(left.z == 4) == len(mat)
+
+
+def test_only_the_oversized_footprint_is_lost():
+    trees = Runs.of_lengths(np.array([5, 4]))
+    lost = oversized(trees, np.array([4, 5, 5, 6, 30, 5, 5, 5, 30.0]))
+    assert np.flatnonzero(lost).tolist() == [4]
+
+
+def test_a_footprint_that_touches_two_cores_or_none_joins_no_tree():
+    footprints = rectangles((5, 8, 8, 13, 19), (6, 8, 8, 13, 13), (6, 8, 14, 13, 19), (7, 30, 30, 33, 33))
+    cores = core_shares(centres((10, 10), (10, 16)), 0.6, SHAPE)
+    assert assign_footprints(footprints, core_contacts(footprints, cores)).tolist() == [-1, 0, 1, -1]
+
+
+@pytest.mark.parametrize(("layer", "tree"), [(5, -1), (24, 0)])
+def test_a_large_footprint_that_grazes_the_core_stays_only_on_a_tall_tree(layer, tree):
+    cores = core_shares(centres((10, 10)), 0.6, SHAPE)
+    footprints = rectangles((layer, 11, 11, 19, 19))
+    assert assign_footprints(footprints, core_contacts(footprints, cores)).tolist() == [tree]
+
+
+def test_points_go_to_footprints_the_nearer_centre_and_the_core_below():
+    footprints = rectangles((9, 8, 8, 13, 15), (9, 8, 12, 13, 19))
+    contested, stem, above, beside = (
+        [(6.25, 5.25, 10), (7.25, 5.25, 10)],
+        (5.25, 5.25, 3),
+        (5.25, 5.25, 14),
+        (6.25, 5.25, 3),
+    )
+    slices = sliced(contested, [stem, above, beside])
+    labels, _, _ = extrude(slices, footprints, np.array([0, 1]), centres((10, 10), (10, 16)), 0.6)
+    assert labels.tolist() == [0, 1, 0, -1, -1]
+
+
+def test_a_flat_crown_over_two_stems_keeps_its_summit():
+    roof = np.mgrid[6:14:0.3, 8:13:0.3, 17:18].reshape(3, -1).T
+    points = np.vstack([roof, pole(8.25), pole(11.25)])
+    assert points[stacked({}, points).tops, 2].max() == 17
+    assert points[stacked({"keep_summits": False}, points).tops, 2].max() == 15
+
+
+def test_undergrowth_alone_gives_no_tree():
+    mat = np.mgrid[5:7:0.2, 5:7:0.2, 1:2].reshape(3, -1).T
+    found = stacked({}, mat)
+    assert len(found.tops) == 0
+    assert not found.plan.any()
+
+
+def test_the_published_rates_are_both_shares_of_the_field_trees():
+    tally = Tally(hits=120, misses=143 - 120, false=261 - 120)
+    assert 100 * tally.recall == pytest.approx(83.9, abs=0.05)
+    assert 100 * tally.recall - tally.accuracy_index == pytest.approx(98.6, abs=0.05)
