@@ -1,0 +1,78 @@
+"""The learned detector."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ...errors import CrownwiseError
+from ...io.model_files import Entry
+from ...job import Job
+from ..method import Detection, Fit, Method
+from ..scene import Scene
+from . import centres, channels, network
+from .centres import Centres
+from .growing import OVERREACH
+from .model import MOST_RADIUS, Model
+
+if TYPE_CHECKING:
+    from ...training.study import Study
+
+# The cells around a centre that decide it.
+_SIGHT = channels.REACH + network.REACH + centres.REACH
+
+
+class Seen(NamedTuple):
+    scene: Scene
+    image: np.ndarray
+    centres: Centres
+
+
+class Learned(Method[Seen]):
+    learned: Model | None
+
+    @property
+    def model(self) -> Model:
+        if self.learned is None:
+            raise CrownwiseError("The learned detector needs a model. Make one with traindetector.")
+        return self.learned
+
+    @property
+    def needs_heights(self) -> bool:
+        return self.learned is not None and self.learned.channels.heights
+
+    def cell_for(self, native: float) -> float:
+        """A network knows one scale, so coarser input is enlarged to it."""
+        return self.settings["working_cell"] or native
+
+    def fit(self, study: Study, job: Job) -> Fit:
+        from .fitting import fit_model
+
+        fitted = fit_model(study, self.settings, job.local())
+        method = self.changed(fitted.model, working_cell=fitted.cell, min_probability=fitted.threshold)
+        return Fit(method, fitted.held_out, fitted.notes)
+
+    def margin(self, cell: float) -> float:
+        radius = self.learned.radius if self.learned else MOST_RADIUS
+        # A crown ends at a neighbour's, whose centre may itself give way to a third.
+        return cell * (_SIGHT + 3 * OVERREACH * radius)
+
+    def prepare(self, scene: Scene) -> Seen:
+        image = self.model.channels.of(scene)
+        return Seen(scene, image, self.model.centres(scene, image))
+
+    def detect(self, prepared: Seen, crowns: bool = True) -> Detection:
+        scene, image, found = prepared
+        least = self.settings["min_probability"]
+        found = found.take(self.model.probability(found.peak) >= (0.5 if least is None else least))
+        if crowns:
+            return self.model.crowned(scene, image, found, self.settings["min_height"])
+        return Detection(found.rows, found.cols, self.model.probability(found.peak))
+
+    def saved(self) -> Any:
+        return self.model.saved()
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Model:
+        return Model.restored(entry)
