@@ -18,9 +18,7 @@ class AlignPoints(Algorithm):
         "Both clouds must hold elevations, not heights above ground. Open ground, roads and roofs count "
         "most in the fit; under closed canopy, growth between the flights is mistaken for a shift."
     )
-    citation = (
-        "Besl and McKay (1992); Chen and Medioni (1992); Ayrey (2015), MSc thesis, University of Maine."
-    )
+    citation = "Ayrey (2015), MSc thesis, University of Maine."
     keywords = ("drone", "uav", "photogrammetry", "sfm", "icp", "register", "lidar", "las", "laz")
     needs = POINT_PACKAGES
 

@@ -18,7 +18,7 @@ class TrainAttribute(Algorithm):
         "species and dbh_cm for Estimate biomass to use the predictions.\n\n"
         "Intensity differs between sensors and seasons, so train on the survey that you will predict."
     )
-    citation = "Ayrey (2015), MSc thesis, University of Maine; Breiman (2001), Machine Learning 45:5–32."
+    citation = "Ayrey (2015), MSc thesis, University of Maine."
     keywords = ("species", "dbh", "diameter", "classification", "random forest", "regression")
 
     def parameters(self) -> list[Any]:
