@@ -3,7 +3,13 @@
 import warnings
 
 import numpy as np
-from support import EPSG, NORTH, WEST, reference
+from osgeo import gdal
+from scipy import ndimage
+from support import EPSG, NORTH, WEST, read_raster, reference
+
+from crownwise.core.canopy.height_model import write_height_model
+from crownwise.core.io.points.survey import open_survey
+from crownwise.core.job import Job
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -56,3 +62,44 @@ def scanned_forest(size=60, density=10, seed=0):
         "intensity": rng.integers(1, 500, len(x)),
     }
     return cloud, trees
+
+
+def subset(cloud, chosen):
+    return {name: values[chosen] for name, values in cloud.items()}
+
+
+def joined(cloud, x, y, z, classification, **others):
+    """The cloud with more points, each the only return of its pulse."""
+    added = {
+        "x": x,
+        "y": y,
+        "z": z,
+        "classification": classification,
+        "return_number": 1,
+        "number_of_returns": 1,
+        **others,
+    }
+    count = np.broadcast(x, y, z).size
+    return {name: np.append(cloud[name], np.broadcast_to(added.get(name, 0), count)) for name in cloud}
+
+
+def chm_of(source, folder, job=None, surfacing=None, preparation=None, z_unit="auto", **outputs):
+    """The path of a new canopy height model."""
+    job, path = job or Job(), folder / f"chm_{len(list(folder.iterdir()))}.tif"
+    write_height_model(open_survey(source, job, z_unit), path, job, surfacing, preparation, **outputs)
+    return path
+
+
+def cell_centres(path):
+    dataset = gdal.Open(str(path))
+    west, cell, _, north, _, _ = dataset.GetGeoTransform()
+    rows, cols = np.mgrid[: dataset.RasterYSize, : dataset.RasterXSize] + 0.5
+    return west + cols * cell, north - rows * cell
+
+
+def treetops(path):
+    """The heights of a model's local maxima over 5 m, sorted."""
+    heights = np.nan_to_num(read_raster(path))
+    is_top = (heights == ndimage.maximum_filter(heights, 11)) & (heights > 5)
+    labels, count = ndimage.label(ndimage.binary_dilation(is_top))
+    return np.sort(ndimage.maximum(heights, labels, range(1, count + 1)))
