@@ -1,19 +1,12 @@
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ...core.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 from .declared import read_source, source_parameters, tree_count, tree_outputs, write_detection
 
-if TYPE_CHECKING:
-    from ...core.detectors.method import Method
-    from ...core.detectors.scene import Source
-
-# The setting that THRESHOLD replaces, in the detectors whose score is a probability.
-_PROBABILITY = "min_probability"
 _THRESHOLD_HELP = (
     "For a model of the learned method. Lower it to miss fewer trees, or raise it for fewer false ones. "
     "Left empty, it is the value that did best in training."
@@ -49,37 +42,12 @@ class DetectTrees(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        source = read_source(call)
-        return write_detection(call, source, *(_trained if call.given("MODEL") else _untrained)(call, source))
+        from ...core.detectors.choosing import choose_method
+        from ...core.training.model import load_detector
 
-
-def least_height(call: Call, source: Source) -> float:
-    """MIN_HEIGHT. Its default spares the seedlings of a photo, whose heights are estimated from their crowns."""
-    if call.given("MIN_HEIGHT"):
-        return float(call.value("MIN_HEIGHT"))
-    return 2.0 if source.kind == "chm" or source.chm else 0.0
-
-
-def _untrained(call: Call, source: Source) -> tuple[Method[Any], float]:
-    from ...core.detectors.untrained import untrained_method
-
-    if call.given("THRESHOLD"):
-        raise CrownwiseError(
-            "THRESHOLD applies to a model of the learned method. Give one as MODEL, or clear it."
+        source, path = read_source(call), call.file("MODEL")
+        model, job = load_detector(path) if path else None, call.job.part(0, 0.05)
+        method, min_height = choose_method(
+            source, model, job, call.value("MIN_HEIGHT"), call.value("THRESHOLD")
         )
-    min_height = least_height(call, source)
-    return untrained_method(source, min_height, call.job.part(0, 0.05)), min_height
-
-
-def _trained(call: Call, source: Source) -> tuple[Method[Any], float]:
-    from ...core.training.model import load_detector
-
-    model = load_detector(str(call.file("MODEL")))
-    settings = {_PROBABILITY: call.value("THRESHOLD")} if call.given("THRESHOLD") else {}
-    if settings.keys() - model.members[0].settings.keys():
-        raise CrownwiseError(
-            f"THRESHOLD applies to a model of the learned method, and this is one of {model.detector.name}. "
-            "Leave it empty."
-        )
-    min_height = call.value("MIN_HEIGHT") if call.given("MIN_HEIGHT") else model.min_height
-    return model.method_for(source, call.job.part(0, 0.05), min_height, **settings), min_height
+        return write_detection(call, source, method, min_height)

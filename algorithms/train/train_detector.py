@@ -8,7 +8,6 @@ from ...core.errors import CrownwiseError
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
 from ..detect.declared import read_source, source_parameters
-from ..detect.detect_trees import least_height
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -64,6 +63,9 @@ class TrainDetector(Algorithm):
         from ...core.training.trainer import train_detector
 
         examples = _examples(call)
+        source = examples[0].source
+        # A photo's seedlings have heights too, but ones estimated from their crowns.
+        usual_height = Options.min_height if source.kind == "chm" or source.chm else 0.0
         options = Options(
             method=call.value("METHOD"),
             optimizer=call.value("OPTIMIZER"),
@@ -71,7 +73,7 @@ class TrainDetector(Algorithm):
             members=call.value("MEMBERS"),
             folds=call.value("FOLDS"),
             evaluations=call.value("EVALUATIONS"),
-            min_height=least_height(call, examples[0].source),
+            min_height=call.value("MIN_HEIGHT") if call.given("MIN_HEIGHT") else usual_height,
             biomass_weight=call.value("BIOMASS_WEIGHT"),
             fixed=parse_settings(call.value("SETTINGS") or ""),
             seed=call.value("SEED"),

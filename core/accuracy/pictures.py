@@ -10,7 +10,8 @@ import numpy as np
 
 from ..detectors.scene import Scene
 from ..geometry.shapes import Shapes
-from ..reports.page import BLUE, GREY, ORANGE, SKY, VERMILION, Page
+from ..reports.colours import BLUE, GREY, ORANGE, SKY, VERMILION
+from ..reports.page import Page
 from .scoring import ReferencePlot
 from .tree_sets import TreeSet
 

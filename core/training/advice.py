@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..detectors.untrained import untrained_method
+from ..detectors.choosing import choose_method
 from ..job import Job
 from .bench import Bench, Chips
 from .quiet import quietly
@@ -68,7 +68,7 @@ def _tops_per_distinct_crown(validation: Validation, min_height: float, job: Job
     """The model's count over the untrained method's on a sample of plots; 1 in stands too low for layers."""
     sample = validation.outcomes[:: len(validation.outcomes) // _SAMPLE_PLOTS + 1]
     examples = [outcome.example for outcome in sample]
-    method = untrained_method(examples[0].source, min_height, quietly(job.part(0, 0)))
+    method, _ = choose_method(examples[0].source, None, quietly(job.part(0, 0)), min_height)
     distinct = Bench(examples, Chips(np.inf), min_height, job).outcomes(method)
     heights = np.concatenate([outcome.heights for outcome in distinct])
     if not len(heights) or (heights < _LAYERED_M).mean() > 0.8:

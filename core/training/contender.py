@@ -18,6 +18,7 @@ from .combining import combine
 from .examples import Example
 from .objectives import Objective, Outcome, fit_biomass
 from .options import Options
+from .quiet import quietly
 from .search import Searched, Searcher
 from .space import Space
 from .study import Study
@@ -46,22 +47,14 @@ class Contender:
         own = {parameter.name for parameter in detector.parameters}
         given = {"min_height": options.min_height, **options.fixed}
         self._base = detector.method(study.source.kind, {name: given[name] for name in given if name in own})
-        self._chips = Chips(self._base.margin(self._base.cell_for(study.source.grid.cell)))
-        reference = study.examples[0].reference
-        idle = () if reference and reference.rule.needs_crowns else detector.crown_parameters
-        space = Space(detector, study.source.kind, {*given, *idle})
-        self._searcher = Searcher(spread(study), space, self.objective, options, self._chips, effort)
-        self._fit = Fit(self._base)
-
-    @property
-    def fits_itself(self) -> bool:
-        return self._fit.held_out is not None
+        self._fixed, self._effort, self._fit = tuple(given), effort, Fit(self._base)
 
     def validate(self, job: Job) -> Validation:
         """Fits without each fold in turn, and detects in it."""
         study = self._study
         share = 0.0 if type(self._base).fit is Method.fit else 0.7
         self._fit = self._base.fit(study, job.part(0, share))
+        self._searcher = self._new_searcher(job)
         held_out = [(int(i), number) for number, fold in enumerate(study.folds) for i in np.flatnonzero(fold)]
         if self._fit.held_out is not None:
             found = [self._fit.held_out[index] for index, _ in held_out]
@@ -82,7 +75,7 @@ class Contender:
     def finish(self, job: Job) -> Final:
         """Fits to all plots. It follows `validate`."""
         study, options = self._study, self._options
-        if self.fits_itself:
+        if self._fit.held_out is not None:
             method = self._fit.method.adapted(study.source, job)
             weighed = self.objective.name == "counts_and_biomass"
             return Final([method], self._outcomes(method, job) if weighed else (), notes=self._fit.notes)
@@ -98,12 +91,20 @@ class Contender:
         members = [methods[i] for i in kept]
         return Final(members, outcomes[kept[0]], searches, rule if methods[1:] else "", self._fit.notes)
 
+    def _new_searcher(self, job: Job) -> Searcher:
+        source, reference = self._study.source, self._study.examples[0].reference
+        idle = () if reference and reference.rule.needs_crowns else self.detector.crown_parameters
+        space = Space(self.detector, source.kind, {*self._fixed, *idle})
+        method = self._fit.method.adapted(source, quietly(job.part(0, 0)))
+        chips = Chips(method.margin(method.cell_for(source.grid.cell)))
+        return Searcher(spread(self._study), space, self.objective, self._options, chips, self._effort)
+
     def _search_folds(self, job: Job) -> tuple[list[TreeSet], list[np.ndarray]]:
         """The trees found in each held-out plot, and each fold's biomass equation if there is one."""
         study, tasks = self._study, []
         for number, fold in enumerate(study.folds):
             rest = study.without(fold)
-            fitted = self._base.fit(rest, job.part(0, 0)).method
+            fitted = self._base.fit(rest, quietly(job.part(0, 0))).method
             tasks.append((self._searcher.starts(fitted, rest.examples, 1, job)[0], rest.examples))
             job.advance(0.2 * (number + 1) / len(study.folds))
         found, equations = [], []
@@ -127,7 +128,7 @@ class Contender:
         return [self._bench([example], job).outcomes(method)[0] for example in self._study.examples]
 
     def _bench(self, examples: Sequence[Example], job: Job) -> Bench:
-        return Bench(examples, self._chips, self._options.min_height, job)
+        return Bench(examples, self._searcher.chips, self._options.min_height, job)
 
 
 def spread(study: Study) -> list[Example]:

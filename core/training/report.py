@@ -11,7 +11,8 @@ import numpy as np
 
 from ..accuracy.pictures import PlotView, add_plot_views, best_and_worst, draw_agreement
 from ..accuracy.report import rule_text
-from ..reports.page import BLUE, GREY, Page, figure_text
+from ..reports.colours import BLUE, GREY
+from ..reports.page import Page, figure_text
 from .combining import correlation
 from .model import DetectorModel
 from .objectives import fit_biomass
@@ -137,9 +138,10 @@ def _search(page: Page, training: Training) -> None:
     searches = [search for search in final.searches if search.progress]
     if not searches:
         return
+    runs = f"{len(searches)} runs" if searches[1:] else "one run"
     combination = f" Of these models, {COMBINATIONS[final.combination]}." if final.combination else ""
     page.text(
-        f"The best random settings started {len(searches)} run(s) of {_OPTIMIZER_NAMES[record['optimizer']]}, "
+        f"The best random settings started {runs} of {_OPTIMIZER_NAMES[record['optimizer']]}, "
         f"with {record['evaluations']:,} evaluations in all.{combination} In cross-validation each part had one "
         "such run of its own."
     )

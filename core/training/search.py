@@ -80,11 +80,14 @@ class Searcher:
         axes = len(self.space.axes)
         if not axes:
             return Searched(start, examples, [])
-        rng = np.random.default_rng([self.options.seed, number])
+        rng, least = (
+            np.random.default_rng([self.options.seed, number]),
+            self._scaled(_LEAST_EVALUATIONS) * axes,
+        )
         shuffled = [examples[i] for i in rng.permutation(len(examples))]
-        examples = self._affordable(start, shuffled, _LEAST_EVALUATIONS * axes)
+        examples = self._affordable(start, shuffled, least)
         affordable = int(self.effort * _WORK / sum(self._cost(start, example) for example in examples))
-        planned = min(max(affordable, _LEAST_EVALUATIONS * axes), _MOST_EVALUATIONS * axes)
+        planned = min(max(affordable, least), _MOST_EVALUATIONS * axes)
         budget = self.options.evaluations or planned
 
         point = self.space.point_of(start)
@@ -180,8 +183,9 @@ class Searcher:
     def _cell(self, method: Method[Any]) -> float:
         return method.cell_for(self.examples[0].source.grid.cell)
 
-    def _scaled(self, draws: int) -> int:
-        return math.ceil(draws * min(2 * self.effort, 1))
+    def _scaled(self, count: int) -> int:
+        """A number of tries, cut down for a trial."""
+        return math.ceil(count * min(2 * self.effort, 1))
 
 
 def _attempt(bench: Bench, method: Method[Any]) -> Sequence[Outcome] | None:

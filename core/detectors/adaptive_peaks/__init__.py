@@ -42,7 +42,8 @@ DETECTOR = Detector(
             unit="m", limits=(0.0, 30.0), search={"chm": (0.25, 1.5), "photo": (0.5, 4.0)},
         ),
         Parameter(
-            "max_radius", "Largest circle", {"chm": 4.0, "photo": 5.0}, "The search for the surrounding valley ends here.",
+            "max_radius", "Largest circle", {"chm": 4.0, "photo": 5.0},
+            "The search for the surrounding valley ends here.",
             unit="m", limits=(0.02, 30.0),
         ),
         Parameter(

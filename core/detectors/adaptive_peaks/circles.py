@@ -32,7 +32,7 @@ def rings(largest: int, width: int) -> Offsets:
 
 @functools.lru_cache(maxsize=256)
 def discs(largest: int, width: int, rounded: bool) -> Offsets:
-    """The cells around a centre, nearest first, led by the one above. `rounded` distances make each disc half a cell wider."""
+    """The cells around a centre, nearest first and led by the one above. `rounded` adds half a cell."""
     down, across = np.mgrid[-largest : largest + 1, -largest : largest + 1].reshape(2, -1)
     distance = np.hypot(down, across)
     order = np.argsort(distance, kind="stable")[1:]
