@@ -54,7 +54,10 @@ class NormalizePoints(Algorithm):
 
     def execute(self, call: Call) -> None:
         from ...core.clouds.normalizing import write_normalized
+        from ...core.io.points.rewriting import copy_paths
 
         survey, dtm = read_survey(call), call.optional_raster("DTM", "elevation")
+        # Refuses the inputs' own folder now, rather than after the work.
+        copy_paths(survey, call.value("OUTPUT") or call.scratch("copies"))
         preparation = Preparation(call.value("GROUND"), dtm, call.value("COLOUR"), call.value("REMOVE_NOISE"))
         write_normalized(survey, call.output("OUTPUT"), call.job, preparation)

@@ -14,7 +14,12 @@ from ..geometry.delaunay import Triangulation
 from .ground_surface import TRUSTED_RADIUS, local_planes, prominences
 
 CANDIDATE_CELL = 1_000
-SEED_CELL = 10_000
+# A camera sees nothing through a crown, so its seeds must lie further apart than a laser's.
+LASER_SEED_CELL, SURFACE_SEED_CELL = 10_000, 20_000
+CLOSED_CANOPY_WARNING = (
+    "The ground is estimated from the lowest parts of the surface. Under closed canopy, where no ground "
+    f"shows for {SURFACE_SEED_CELL // 1000} m or more, trees come out too short."
+)
 
 # A point joins the ground if it is no further above its triangle, and no steeper from any corner.
 _FURTHEST, _STEEPEST = 1_400, math.tan(math.radians(22))
@@ -52,7 +57,7 @@ def lowest_in_cells(points: np.ndarray, cell: int) -> np.ndarray:
 
 
 def find_ground(
-    candidates: np.ndarray, doubtful: np.ndarray, known: np.ndarray, seed_cell: int = SEED_CELL
+    candidates: np.ndarray, doubtful: np.ndarray, known: np.ndarray, seed_cell: int
 ) -> np.ndarray:
     """Which candidates are ground, given some `known` ground. `doubtful` ones must fit it from both sides."""
     points = np.concatenate([candidates[:, :3], known[:, :3]])

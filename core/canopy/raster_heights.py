@@ -14,6 +14,7 @@ from ..io.rasters import Raster
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
 from .choices import PitRule
+from .densification import CLOSED_CANOPY_WARNING
 from .fit import Fit
 from .pits import fill_pits
 from .surface_ground import SurfaceGround, estimate_ground
@@ -33,10 +34,7 @@ def write_normalized_surface(
         if dtm:
             tasks, files = [(tile, dtm.onto(surface.grid, surface.frame)) for tile in tiles], dtm.paths
         else:
-            job.warn(
-                "With no DTM, the ground is estimated from the surface's lowest cells. Under closed canopy, "
-                "where no ground shows for 20 m or more, trees come out too short. Give a DTM if you can."
-            )
+            job.warn(f"{CLOSED_CANOPY_WARNING} Give a DTM if you can.")
             ground, job = stack.enter_context(estimate_ground(surface, job.part(0, 0.6))), job.part(0.6, 1)
             tasks, files = (
                 [(tile, ground.around(tile.core)) for tile in tiles],

@@ -18,10 +18,8 @@ from ..grid import Grid, Window
 from ..io.rasters import Raster
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
-from .densification import CANDIDATE_CELL, lowest_in_cells
+from .densification import CANDIDATE_CELL, SURFACE_SEED_CELL, lowest_in_cells
 
-# Nothing is seen through a crown, so seeds must lie further apart than for a laser.
-_SEED_CELL = 20 * MM
 _FINEST_CELL = 0.25
 _TILE_SIZE, _BLOCK_BINS = 1024, 8
 
@@ -52,13 +50,13 @@ class SurfaceGround:
 def estimate_ground(surface: Raster, job: Job) -> Iterator[SurfaceGround]:
     coarse = surface.at(max(surface.grid.cell, _FINEST_CELL))
     tiles = plan_tiles(coarse.grid.extent, _TILE_SIZE, 0, coarse.filled())
-    with scratch_folder(surface.file.path, job) as scratch:
+    with scratch_folder(surface.file.path, 0, job) as scratch:
         lows, ground = scratch / "candidates", scratch / "ground"
         for folder in (lows, ground):
             folder.mkdir()
         picking, files = partial(_lowest_cells, coarse, lows), [*surface.paths, str(scratch)]
         candidates = Store.of(lows, run_tasks(picking, list(enumerate(tiles)), job.part(0, 0.2), files))
-        found, _ = densify(candidates, Store.of(ground, ()), job.part(0.2, 1), _SEED_CELL)
+        found, _ = densify(candidates, Store.of(ground, ()), SURFACE_SEED_CELL, job.part(0.2, 1))
         yield SurfaceGround(surface.grid, PointTerrain(found, _BLOCK_BINS))
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..canopy.densification import CANDIDATE_CELL, SEED_CELL, find_ground, lowest_in_cells
+from ..canopy.densification import CANDIDATE_CELL, find_ground, lowest_in_cells
 from ..grid import Window
 from ..job import Job
 from ..tiles import run_tasks
 from .decoding import LEVEL_MM, Tally
+from .deferred import Deferred
 from .noise import isolated
 from .store import (
     BUILDING,
@@ -35,12 +36,12 @@ def pick_candidates(points: Store, block_size: int, fewest: int, brightest: int 
     """The lowest last return of each small cell. Isolated ones may prove to be ground, but are marked."""
     folder = points.folder.with_name("candidates")
     folder.mkdir()
-    tasks = [(n, block, points.around(block.grown(1))) for n, block in enumerate(points.blocks(block_size))]
+    tasks = Deferred(lambda n, block: (n, block, points.around(block.grown(1))), points.blocks(block_size))
     picking = partial(_candidates_of_block, folder, fewest, brightest)
     return Store.of(folder, run_tasks(picking, tasks, job, [str(folder)]))
 
 
-def densify(candidates: Store, known: Store, job: Job, seed_cell: int = SEED_CELL) -> tuple[Store, Tally]:
+def densify(candidates: Store, known: Store, seed_cell: int, job: Job) -> tuple[Store, Tally]:
     """Adds the candidates that are ground to the `known` ground, and tallies them."""
     blocks = enumerate(candidates.blocks(_BLOCK_BINS), int(known.entries["file"].max(initial=-1)) + 1)
     tasks = [

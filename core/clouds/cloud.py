@@ -16,6 +16,7 @@ from ..grid import Bounds, Grid, Window
 from ..io.frames import Frame
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
+from .deferred import Deferred
 from .store import BIN, INDEX, ISOLATED, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
 
@@ -149,7 +150,7 @@ class Cloud:
     ) -> Iterator[tuple[Tile, Result]]:
         """As `map`, for a function that takes the part of the cloud around its tile."""
         tiles = self.tiles(grid, margin, job, within)
-        tasks = [(self.around(grid.cropped(tile.padded).bounds), tile) for tile in tiles]
+        tasks = Deferred(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
         results = run_tasks(partial(_spread, function), tasks, job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))
 

@@ -44,20 +44,23 @@ _ORIGIN_STEP = 4096
 # How far beyond the wanted areas points are kept, for the sake of their ground.
 _CONTEXT_METRES = 64
 LEVEL_MM = 250
+_LOW_MM, _HEIGHTS_MM = 5 * MM, (-MM, 100 * MM)
 _CELLS_ACROSS_BIN = 8
 _CELL = BIN // _CELLS_ACROSS_BIN
 
 
 class Tally(NamedTuple):
-    """Counts of points. `level` is ground at a height of about 0."""
+    """Counts of points. `level` is ground at about 0; `low` and `unlike_heights` judge z as it is stored."""
 
     points: int = 0
     pulses: int = 0
     ground: int = 0
     level: int = 0
+    low: int = 0
+    unlike_heights: int = 0
     with_intensity: int = 0
     with_returns: int = 0
-    flagged: int = 0
+    ignored: int = 0
     astray: int = 0
 
     @classmethod
@@ -171,9 +174,10 @@ def _decode_piece(
 ) -> _Result:
     points = piece.file.read(piece.run, parallel)
     records, keep = _records(points, piece, frame, origin, preparation)
-    astray, flagged = len(keep) - int(np.count_nonzero(keep)), Attributes.of(records).classification == NOISE
+    astray = int(np.count_nonzero(~keep))
     if not preparation.every_point:
-        keep &= ~flagged
+        keep &= Attributes.of(records).classification != NOISE
+    ignored = int(np.count_nonzero(~keep))
     if piece.wanted is not None:
         keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))
     entries, records = write_records(
@@ -181,18 +185,31 @@ def _decode_piece(
     )
 
     attributes = Attributes.of(records)
-    classes, returns, intensity = map(np.ascontiguousarray, attributes[:3])
-    terrain = records[np.flatnonzero((classes == GROUND) | (classes == WATER))]
-    ground_z = terrain[Attributes.of(terrain).classification == GROUND, Z]
-    counted = ((returns & 15) <= 1, np.abs(ground_z) <= LEVEL_MM, intensity, returns >> 4 > 1, flagged)
-    pulses, level, with_intensity, with_returns, noise = (int(np.count_nonzero(values)) for values in counted)
+    terrain = records[
+        np.flatnonzero((attributes.classification == GROUND) | (attributes.classification == WATER))
+    ]
     return _Result(
         entries,
         write_records(folder / "ground", piece.number, terrain)[0],
         _occupied_cells(records, entries),
-        Tally(len(records), pulses, len(ground_z), level, with_intensity, with_returns, noise, astray),
+        _tally(records, terrain)._replace(ignored=ignored, astray=astray),
         np.bincount(attributes.brightness if preparation.colour != "none" else [0], minlength=LEVELS),
     )
+
+
+def _tally(records: np.ndarray, terrain: np.ndarray) -> Tally:
+    attributes, z = Attributes.of(records), records[:, Z].copy()
+    returns, ground_z = attributes.returns.copy(), terrain[Attributes.of(terrain).classification == GROUND, Z]
+    masks = {
+        "pulses": (returns & 15) <= 1,
+        "level": np.abs(ground_z) <= LEVEL_MM,
+        "low": z < _LOW_MM,
+        "unlike_heights": (z < _HEIGHTS_MM[0]) | (z > _HEIGHTS_MM[1]),
+        "with_intensity": attributes.intensity != 0,
+        "with_returns": returns >> 4 > 1,
+    }
+    counts = {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
+    return Tally(points=len(records), ground=len(ground_z), **counts)
 
 
 def _records(

@@ -5,9 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
+from ..canopy.densification import CLOSED_CANOPY_WARNING, LASER_SEED_CELL, SURFACE_SEED_CELL
 from ..errors import CrownwiseError, listing
 from ..grid import Grid
+from ..io.frames import same_crs
 from ..io.points.survey import Survey
+from ..io.rasters import Raster
 from ..job import Job
 from .classifying import densify, pick_candidates
 from .colours import brightest_ground
@@ -39,22 +42,22 @@ def find_terrain(
         return Grounding(None, unclassified.only(()))
     if preparation.ground == "heights":
         return Grounding(None, unclassified)
-    if dtm := preparation.dtm:
-        if dtm.frame != survey.frame or dtm.grid.cell < _FINEST_DTM_CELL:
-            dtm = dtm.onto(Grid.covering(survey.bounds, max(dtm.grid.cell, _FINEST_DTM_CELL)), survey.frame)
-        return Grounding(RasterTerrain(dtm, decoded.origin), unclassified)
+    if preparation.dtm:
+        return Grounding(RasterTerrain(_in_frame(preparation.dtm, survey), decoded.origin), unclassified)
 
     classified = {
         path: tally for path, tally in decoded.tallies.items() if path not in lacking and tally.ground
     }
     _refuse_mixture(classified)
     ground, tallies = decoded.ground, list(classified.values())
+    unknown = Tally.total([decoded.tallies[path] for path in lacking])
     if lacking:
         job.info(f"Classifying the ground of {listing((Path(path).name for path in lacking), 3)}.")
         has_colour = preparation.colour != "none"
         brightest = brightest_ground(decoded.brightness, preparation.colour) if has_colour else None
         candidates = pick_candidates(unclassified, block_size, fewest, brightest, job.part(0, 0.2))
-        ground, found = densify(candidates, ground, job.part(0.2, 1))
+        seed_cell = LASER_SEED_CELL if unknown.with_returns else SURFACE_SEED_CELL
+        ground, found = densify(candidates, ground, seed_cell, job.part(0.2, 1))
         tallies.append(found)
     if not ground.count:
         raise CrownwiseError(
@@ -63,7 +66,30 @@ def find_terrain(
     if all(map(_is_level, tallies)):
         job.info("The ground lies at 0, so the points are taken as heights above ground already.")
         return Grounding(None, unclassified)
+    if lacking:
+        _warn_of_doubtful_ground(survey, unknown, job)
     return Grounding(PointTerrain(ground, block_size), unclassified)
+
+
+def _in_frame(dtm: Raster, survey: Survey) -> Raster:
+    """The model on its own cells where it can be, since resampling blurs it."""
+    frame, cell = survey.frame, max(dtm.grid.cell, _FINEST_DTM_CELL)
+    if same_crs(dtm.frame.plane, frame.plane) and dtm.frame.unit == frame.unit:
+        return dtm.at(cell)
+    return dtm.onto(Grid.covering(survey.bounds, cell), frame)
+
+
+def _warn_of_doubtful_ground(survey: Survey, tally: Tally, job: Job) -> None:
+    if not tally.with_returns:
+        job.warn(
+            f"{survey.name} has one return a pulse, as a cloud made from photos has. {CLOSED_CANOPY_WARNING} "
+            "If you have a DTM, run normalizepoints with it first."
+        )
+    if tally.low and tally.unlike_heights < _LEAST_GROUND * tally.points:
+        job.warn(
+            f"{survey.name} is taken as elevations near sea level. If it holds heights above ground with the "
+            "ground removed, its trees come out too short: run canopyheightmodel with GROUND=heights."
+        )
 
 
 def _is_level(tally: Tally) -> bool:

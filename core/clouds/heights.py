@@ -14,6 +14,7 @@ from ..io.points.survey import enclosing
 from ..job import Job
 from ..tiles import run_tasks
 from .decoding import Decoded
+from .deferred import Deferred
 from .grounding import Grounding
 from .noise import RADIUS, isolated
 from .preparation import Preparation
@@ -64,16 +65,12 @@ def subtract_terrain(
     """The finished store, and the bounds of its points in metres, if any are left."""
     folder, (terrain, unclassified) = decoded.points.folder.with_name("heights"), grounding
     folder.mkdir()
-    blocks = [
-        _Block(
-            n,
-            bins,
-            decoded.points.around(bins.grown(1)),
-            terrain and terrain.around(bins),
-            unclassified.around(bins).count > 0,
-        )
-        for n, bins in enumerate(decoded.points.blocks(block_size))
-    ]
+
+    def block(number: int, bins: Window) -> _Block:
+        points, needs_class = decoded.points.around(bins.grown(1)), unclassified.around(bins).count > 0
+        return _Block(number, bins, points, terrain and terrain.around(bins), needs_class)
+
+    blocks = Deferred(block, decoded.points.blocks(block_size))
     task = partial(_finish_block, folder, preparation, fewest if preparation.remove_isolated else 0)
     files = [str(folder), *(preparation.dtm.paths if preparation.dtm else ())]
     entries, boxes, lonely, fits = zip(*run_tasks(task, blocks, job, files))
@@ -113,8 +110,9 @@ def _finish_block(folder: Path, preparation: Preparation, fewest: int, block: _B
 
 
 def _lonely(block: _Block, fewest: int) -> np.ndarray:
-    """Which of the block's own points are isolated. Ground is spared, being sparse under dense crowns."""
+    """Which of the block's own points are isolated. Ground is sparse under crowns, so it is spared."""
     records, own = block.points.read(), block.points.holds(block.bins)
     classes = Attributes.of(records).classification.copy()
-    judged = own & (classes != GROUND) & (classes != WATER) & (classes != NOISE)
+    is_spared = ((classes == GROUND) | (classes == WATER)) & (len(records) > fewest)
+    judged = own & ~is_spared & (classes != NOISE)
     return isolated(records, block.bins.grown(1), judged, fewest)[own]

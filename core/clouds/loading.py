@@ -25,6 +25,8 @@ from .preparation import Preparation
 from .scratch import scratch_folder
 
 _SPARSEST = 0.05
+# A record as decoded, the same as a height, and a share for the ground.
+_BYTES_PER_POINT = 56
 _BLOCK_SIZES = (16, 8, 4, 2)
 _MOST_POINTS_PER_BLOCK = 2_000_000
 
@@ -34,7 +36,8 @@ def load_cloud(
     survey: Survey, job: Job, preparation: Preparation | None = None, within: Sequence[Bounds] | None = None
 ) -> Iterator[Cloud]:
     """The survey's clean points, kept in a temporary folder. `within` skips what lies far from those areas."""
-    with scratch_folder(survey.paths[0], job) as folder:
+    size = _BYTES_PER_POINT * survey.count if within is None else 0
+    with scratch_folder(survey.paths[0], size, job) as folder:
         yield _load(survey, folder, preparation or Preparation(), within, job)
 
 
@@ -54,8 +57,8 @@ def _load(
             f"{_SPARSEST:g} and better 2. Use the full survey, and check that its CRS has the right units."
         )
     job.info(f"Read {tally.points:,} points, about {density:.3g} per m².")
-    if tally.flagged + tally.astray:
-        job.info(f"Ignoring {tally.flagged + tally.astray:,} points that are withheld, noise or far astray.")
+    if tally.ignored:
+        job.info(f"Ignoring {tally.ignored:,} points that are withheld, noise or far astray.")
 
     fitting = (size for size in _BLOCK_SIZES if decoded.points.fullest(size) <= _MOST_POINTS_PER_BLOCK)
     block_size, fewest = next(fitting, 1), fewest_neighbours(density)

@@ -123,12 +123,14 @@ def test_heights_are_recognised(cloud, tmp_path, gives_clean_trees, classified):
     assert "heights above ground already" in gives_clean_trees(write_cloud(tmp_path / "a.las", **cloud))
 
 
-def test_heights_with_the_ground_removed(cloud, clean, tmp_path):
+def test_heights_with_the_ground_removed(cloud, clean, tmp_path, job):
     cloud["z"] -= terrain(cloud["x"], cloud["y"])
-    path = write_cloud(tmp_path / "a.las", **subset(cloud, cloud["z"] > 2))
-    np.testing.assert_allclose(
-        treetops(chm_of(path, tmp_path, preparation=Preparation("heights"))), treetops(clean), atol=0.05
-    )
+    crowns = joined(subset(cloud, cloud["z"] > 2), WEST + 5, SOUTH + 5, 2.5, 5)
+    path = write_cloud(tmp_path / "a.las", **crowns)
+    chm_of(path, tmp_path, job)
+    assert "GROUND=heights" in job.feedback.text
+    as_heights = chm_of(path, tmp_path, preparation=Preparation("heights"))
+    np.testing.assert_allclose(treetops(as_heights), treetops(clean), atol=0.05)
 
 
 def test_a_wrong_ground_class_can_be_ignored(cloud, tmp_path, gives_clean_trees):
@@ -152,8 +154,9 @@ def test_birds_and_false_echoes_in_an_unclassified_cloud(cloud, tmp_path, gives_
     gives_clean_trees(write_cloud(tmp_path / "a.las", **{**noisy, "classification": 0}), tolerance=0.1)
 
 
-def test_stray_points_far_away(cloud, clean, tmp_path):
-    strays = joined(cloud, np.array([0, WEST + 9e4]), np.array([0, SOUTH]), 300, 1)
+@pytest.mark.parametrize("kind", [1, 2])
+def test_stray_points_far_away(cloud, clean, tmp_path, kind):
+    strays = joined(cloud, np.array([0, WEST + 9e4]), np.array([0, SOUTH]), 300, kind)
     path = chm_of(write_cloud(tmp_path / "a.las", **strays, scales=(0.01, 0.01, 0.001)), tmp_path)
     np.testing.assert_allclose(treetops(path), treetops(clean), atol=0.05)
     assert max(read_raster(path).shape) < 90

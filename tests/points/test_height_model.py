@@ -1,5 +1,6 @@
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,7 +87,7 @@ def test_the_default_leaves_no_holes_in_crowns(tmp_path, density):
     distance, nearest = cKDTree(trees[:, :2]).query(np.dstack(cell_centres(path)))
     error = read_raster(path) - (trees[nearest, 2] - 2 * distance)
     assert np.abs(error[distance < 2.3]).max() < 3
-    assert np.nanmax(read_raster(path)[distance > 4.8]) < 0.5
+    assert np.nanmean(read_raster(path)[distance > 4.8]) < 0.05
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -140,7 +141,8 @@ def test_the_variogram_tells_noise_from_a_smooth_surface():
     places = rng.uniform(0, 50, (3000, 2))
     assert Variogram.fitted(places, np.sin(places[:, 0] / 5)).nugget < 0.05
     noise = Variogram.fitted(places, rng.normal(size=3000))
-    assert noise.covariance(np.array(1.0)) < 0.2
+    near, far = 1 - noise.covariance(np.array([0.5, 3.0]))
+    assert near > 0.9 * far
 
 
 def test_the_terrain_spans_a_wide_roof_and_holds_along_the_edges(tmp_path):
@@ -201,6 +203,13 @@ def test_cancelling_leaves_no_working_files(tmp_path, job, monkeypatch):
     with pytest.raises(CancelledError):
         chm_of(path, tmp_path, job)
     assert not list(scratch.iterdir())
+
+
+def test_a_full_disk_is_refused_before_any_work(tmp_path, monkeypatch):
+    path = write_cloud(tmp_path / "a.las", **scanned_forest(20)[0])
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=1000))
+    with pytest.raises(CrownwiseError, match=r"too full.*CROWNWISE_SCRATCH"):
+        chm_of(path, tmp_path)
 
 
 def test_the_algorithm_writes_three_rasters_on_one_grid(run, tmp_path):

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...dependencies import require
-from ...errors import CrownwiseError
+from ...errors import CancelledError, CrownwiseError
 from ...grid import Bounds
+from ...job import Job
 from ..frames import Frame, same_crs
 from .crs import declared_crs
 
@@ -40,12 +41,12 @@ class PointFile:
     implied_z_unit: float = 1.0
 
     @classmethod
-    def open(cls, path: Path) -> PointFile:
+    def open(cls, path: Path, job: Job) -> PointFile:
         with open_las(path) as reader:
             header = reader.header
             _refuse_wrong_length(path, header)
             crs, z_unit = declared_crs(header)
-            bounds = _true_bounds(reader) if header.point_count else (0.0, 0.0, 0.0, 0.0)
+            bounds = _true_bounds(reader, job) if header.point_count else (0.0, 0.0, 0.0, 0.0)
             dimensions = frozenset(header.point_format.dimension_names)
             return cls(str(path), header.point_count, crs, bounds, dimensions, z_unit)
 
@@ -106,7 +107,7 @@ def open_las(path: str | Path, parallel: bool = False) -> Iterator[Any]:
         try:
             backend = laspy.LazBackend.LazrsParallel if parallel else laspy.LazBackend.Lazrs
             yield laspy.LasReader(stream, closefd=False, laz_backend=backend)
-        except (CrownwiseError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        except (CrownwiseError, CancelledError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
             raise
         except BaseException as error:  # A panic in the decoder is no `Exception`.
             raise _damaged(name, str(error) or type(error).__name__) from None
@@ -132,7 +133,7 @@ def _refuse_wrong_length(path: Path, header: Any) -> None:
         raise _damaged(path.name, f"it holds {max(room, 0):,} of its {header.point_count:,} points")
 
 
-def _true_bounds(reader: Any) -> Bounds:
+def _true_bounds(reader: Any, job: Job) -> Bounds:
     """The header's bounds, unless the first points show them to be wrong."""
     header, points = reader.header, reader.read_points(_PROBE_POINTS)
     xy, slack = np.array([points.x, points.y]), 10 * np.abs(header.scales[:2])
@@ -141,6 +142,7 @@ def _true_bounds(reader: Any) -> Bounds:
         low, high = header.mins[:2], header.maxs[:2]
     else:
         for points in reader.chunk_iterator(RUN_POINTS):
+            job.check()
             xy = np.array([points.x, points.y])
             low, high = np.minimum(low, xy.min(axis=1)), np.maximum(high, xy.max(axis=1))
     return float(low[0]), float(low[1]), float(high[0]), float(high[1])

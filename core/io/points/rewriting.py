@@ -43,24 +43,28 @@ def rewrite_survey(
     `edit` returns new values by name: `x` with `y` and `z` in metres, any LAS dimension, any of the
     `extra` dimensions (name: type), and `keep`, a mask of the points to write.
     """
+    targets = copy_paths(survey, folder)
     Path(folder).mkdir(parents=True, exist_ok=True)
-    targets = [Path(folder) / name for name in copy_names(survey)]
     for file, first, target in zip(survey.files, survey.firsts, targets):
-        if target.exists() and any(map(target.samefile, survey.paths)):
-            raise CrownwiseError(f"The output {target} is also an input. Choose another folder.")
         _write(file, target, _edited_runs(survey, file, first, edit, job), extra or {})
     return targets
 
 
-def copy_names(survey: Survey) -> list[str]:
-    """A name for each file's copy. Those from different folders may need a number to differ."""
+def copy_paths(survey: Survey, folder: str | Path) -> list[Path]:
+    """Where each file's copy goes. Those from different folders may need a number to differ."""
     names: dict[str, str] = {}
     for file in survey.files:
         stem = Path(file.path).stem.removesuffix(".copc")
         options = itertools.chain([f"{stem}.laz"], (f"{stem}_{n}.laz" for n in itertools.count(2)))
         name = next(option for option in options if option.lower() not in names)
         names[name.lower()] = name
-    return list(names.values())
+    targets, inputs = (
+        [Path(folder) / name for name in names.values()],
+        {Path(p).resolve() for p in survey.paths},
+    )
+    if clash := next((target for target in targets if target.resolve() in inputs), None):
+        raise CrownwiseError(f"The output {clash} is also an input. Choose another folder.")
+    return targets
 
 
 def _edited_runs(

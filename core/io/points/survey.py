@@ -60,7 +60,7 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
     files = []
     for path in {path.resolve(): path for one in sources for path in _find(str(one))}.values():
         job.check()
-        files.append(PointFile.open(path.absolute()))
+        files.append(PointFile.open(path.absolute(), job))
     empty, files = [file for file in files if not file.count], [file for file in files if file.count]
     if not files:
         raise CrownwiseError(f"There are no points in {_name_of(empty)}. Choose a file that has some.")
