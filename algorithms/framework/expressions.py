@@ -54,7 +54,8 @@ def _evaluate(text: str, batch: Features) -> np.ndarray:
         values = batch.columns[name]
         values = values.tolist() if isinstance(values, np.ndarray) else values
         columns.append([None if value != value else value for value in values])
-    context = QgsExpressionContext([QgsExpressionContextUtils.globalScope()])
+    context = QgsExpressionContext()
+    context.appendScope(QgsExpressionContextUtils.globalScope())
     context.setFields(fields)
     expression.prepare(context)
     feature, results, needs_geometry = QgsFeature(fields), [], expression.needsGeometry()

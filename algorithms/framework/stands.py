@@ -114,7 +114,8 @@ def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
 def read_canopy(call: Call) -> Canopy:
     from ...core.stands.site import Canopy
 
-    return Canopy(call.optional_raster("CHM", "chm"), optional_survey(call))
+    photo = call.optional_raster("PHOTO", "photo")
+    return Canopy(call.optional_raster("CHM", "chm"), optional_survey(call), photo=photo)
 
 
 def total_outputs() -> list[Any]:

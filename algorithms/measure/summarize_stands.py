@@ -46,6 +46,7 @@ class SummarizeStands(Algorithm):
             *stands.area_parameters("Polygons, or plots given as points with a radius."),
             p.model("MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
             *stands.canopy_parameters(chm_help),
+            p.raster("PHOTO", "Aerial photo", "Shows where there was data.", optional=True, advanced=True),
             p.field("PLOT_FIELD", "Plot of each stem", "INPUT", link_help, optional=True, advanced=True),
             p.field(
                 "COUNT_FIELD",

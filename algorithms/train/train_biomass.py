@@ -36,6 +36,7 @@ class TrainBiomass(Algorithm):
                 "BIOMASS_FIELD", "Biomass (t/ha)", "PLOTS", "Give this, the density, or both.", optional=True
             ),
             p.field("DENSITY_FIELD", "Density (stems/ha)", "PLOTS", optional=True),
+            p.field("COUNT_FIELD", "Or stems in each plot", "PLOTS", optional=True, advanced=True),
             *p.plot_reading(),
             p.choice("METHOD", "Method", METHOD_CHOICES, AUTO, method_help, advanced=True),
             *stands.canopy_parameters(chm_help),
@@ -52,7 +53,15 @@ class TrainBiomass(Algorithm):
 
         crowns, plots, canopy = call.layer("INPUT"), call.layer("PLOTS"), stands.read_canopy(call)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
-        names = ("biomass_field", "density_field", "method", "plot_radius", "group_field", "seed")
+        names = (
+            "biomass_field",
+            "density_field",
+            "count_field",
+            "method",
+            "plot_radius",
+            "group_field",
+            "seed",
+        )
         training = train_biomass(
             crowns, plots, call.job, canopy=canopy, **{name: call.value(name.upper()) for name in names}
         )

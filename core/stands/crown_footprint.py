@@ -25,7 +25,7 @@ class CrownFootprint(Footprint):
     With `wooded_only`, all open ground is left out.
     """
 
-    tolerance = 0.1
+    tolerance, doubtful_m2 = 0.1, np.pi * _OPEN_M**2
 
     def __init__(self, trees: TreeTable, wooded_only: bool = False) -> None:
         placed = np.flatnonzero(np.isfinite(trees["x"]))

@@ -37,6 +37,8 @@ class Footprint(ABC):
     bounds: Bounds
     # A smaller share of a stand without data is within the mask's own error, and counts as none.
     tolerance = 0.01
+    # A void of fewer square metres than this, in a stand that has data, may be just a gap in the canopy.
+    doubtful_m2 = 0.0
 
     @abstractmethod
     def block(self, place: Place) -> np.ndarray:

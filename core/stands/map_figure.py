@@ -23,10 +23,11 @@ def draw_map(summary: Summary, figure: Any) -> None:
     single = len(summary.stands) == 1 and np.isfinite(summary.tallies.column("x")).any()
     colours, label = (_draw_trees if single else _draw_stands)(axes, summary, width)
     if label:
-        figure.colorbar(colours, ax=axes, label=label, shrink=0.6)
+        figure.colorbar(colours, ax=axes, label=label, shrink=0.6, fraction=0.05)
     margin = 0.04 * width
     axes.set(xlim=(west - margin, east + margin), ylim=(south - 2.5 * margin, north + margin), aspect="equal")
     axes.set_axis_off()
+    axes.set_anchor("C")
     length = max(
         size for k in range(-1, 8) for size in (10**k, 2 * 10**k, 5 * 10**k) if size <= max(width / 4, 0.1)
     )

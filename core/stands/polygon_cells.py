@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,7 +30,7 @@ class _Part:
     rings: np.ndarray
     bounds: Bounds
     labels: np.ndarray
-    first: int
+    first: int = 0
 
 
 def polygon_members(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> Members:
@@ -45,27 +45,45 @@ def polygon_cells(shapes: Shapes, footprint: Footprint, cell_ha: float, job: Job
     parts: list[_Part] = []
     stands: list[int] = []
     hectares: list[float] = []
-    side = math.sqrt(cell_ha * 10_000)
+    side, doubtful = math.sqrt(cell_ha * 10_000), 0
     for stand, (area, bounds) in enumerate(zip(shapes.areas(), shapes.bounds())):
         if not (area > 0 and _touch(bounds[None], footprint.bounds)[0]):
             continue
-        sampled, areas = 0.0, []
-        for rings, box in _boxes(shapes, stand, bounds, side if area >= 1.5 * side**2 else math.inf):
-            inside, covered, sample_area = _sample(shapes.xy, rings, box, side, footprint)
-            sampled += inside.sum() * sample_area
-            if covered.any():
-                labels = _equal_areas(covered, side**2 / sample_area, side / (box[3] - box[1]))
-                parts.append(_Part(rings, box, labels, len(hectares) + len(areas)))
-                areas.extend(np.bincount(labels[covered], minlength=labels.max() + 1) * sample_area)
-            job.check()
-        if areas:
-            measured = sum(areas) if sum(areas) >= (1 - footprint.tolerance) * sampled else sampled
-            hectares.extend(np.array(areas) * (area / measured / 10_000))
+        boxes = _boxes(shapes, stand, bounds, side if area >= 1.5 * side**2 else math.inf)
+        pieces, share = _divide(shapes.xy, boxes, side, footprint, job)
+        if share >= 1 - footprint.tolerance:
+            share = 1.0
+        elif share > 0.25 and (1 - share) * area < footprint.doubtful_m2:
+            share, doubtful = 1.0, doubtful + 1
+        sampled = sum(areas.sum() for _, areas in pieces)
+        for part, areas in pieces:
+            parts.append(replace(part, first=len(hectares)))
+            hectares.extend(areas / sampled * share * area / 10_000)
             stands.extend([stand] * len(areas))
         job.advance((stand + 1) / len(shapes))
-    boxes = np.array([part.bounds for part in parts]).reshape(-1, 4)
-    locate = partial(_locate, shapes.xy, parts, boxes)
+    if doubtful:
+        job.warn(
+            f"In {doubtful} of the stands or plots, some treeless ground lies where the data may end. It is taken "
+            "as a gap in the canopy. Give CHM or POINTS to be sure."
+        )
+    locate = partial(_locate, shapes.xy, parts, np.array([part.bounds for part in parts]).reshape(-1, 4))
     return Cells(np.array(stands, np.int64), np.arange(len(stands)), np.array(hectares), locate)
+
+
+def _divide(
+    xy: np.ndarray, boxes: Iterator[tuple[np.ndarray, Bounds]], side: float, footprint: Footprint, job: Job
+) -> tuple[list[tuple[_Part, np.ndarray]], float]:
+    """A stand's parts that have data, each with the areas of its cells, and the share of the stand that they are."""
+    pieces, whole = [], 0.0
+    for rings, box in boxes:
+        inside, covered, sample_area = _sample(xy, rings, box, side, footprint)
+        whole += inside.sum() * sample_area
+        if covered.any():
+            labels = _equal_areas(covered, side**2 / sample_area, side / (box[3] - box[1]))
+            areas = np.bincount(labels[covered], minlength=labels.max() + 1) * sample_area
+            pieces.append((_Part(rings, box, labels), areas))
+        job.check()
+    return pieces, sum(areas.sum() for _, areas in pieces) / whole if pieces else 0.0
 
 
 def _rings(shapes: Shapes, index: int) -> np.ndarray:

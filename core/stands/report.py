@@ -44,10 +44,12 @@ def write_inventory_report(
     )
     if summary.stands.shapes.areas().any():
         page.heading("Map")
-        page.figure(partial(draw_map, summary), "North is up. Hatched ground has no estimate.", (7.5, 5.5))
+        unknown = np.isnan(summary.columns["trees_ha"]).any()
+        caption = "North is up." + " Hatched ground has no estimate." * bool(unknown)
+        page.figure(partial(draw_map, summary), caption, (7.5, 5.5))
         job.check()
     _totals(page, summary)
-    if len(summary.stands) > 1:
+    if len(summary.stands):
         _stand_table(page, summary)
     _distributions(page, summary.tallies)
     _species(page, summary)

@@ -123,7 +123,7 @@ def summarize_stands(
     _say_what_is_uncalibrated(trees, model, job)
     totals = _totals(columns, hectares * known, estimates)
     summary = Summary(stands, tallies, {**columns, **composition}, totals, model, counting, species)
-    job.info(". ".join(summary.lines()) + ".")
+    job.info(f"Totals: {'. '.join(summary.lines())}.")
     return summary
 
 

@@ -27,7 +27,9 @@ METHODS = {
     "height_density": Method("an equation in each tree's height and the density around it", 5, 8, BORTOLOT),
     "stepwise": Method("stepwise regression on the tree count and the quartiles of height", 5, 8, BORTOLOT),
     "area_based": Method("ridge regression on metrics of the canopy as a whole", 8, 10),
-    "combined": Method("ridge regression on metrics of the trees and of the canopy", 8, 10),
+    "combined": Method(
+        "a power law for each tree, corrected by ridge regression on tree and canopy metrics", 8, 10
+    ),
     "random_forest": Method("a random forest on metrics of the canopy as a whole", 20, 80, AYREY),
 }
 METHOD_CHOICES = (AUTO, *METHODS)

@@ -17,7 +17,7 @@ from ..tree_table import TreeTable
 from .methods import BIOMASS, METHODS, UNITS
 from .per_tree import TreeEquation
 from .predictor import Predictor
-from .regressions import ALL_METRICS, RandomForest, Ridge
+from .regressions import ALL_METRICS, Combined, RandomForest, Ridge
 from .stepwise import Stepwise
 from .uncertainty import Uncertainty
 
@@ -27,9 +27,10 @@ _FORMS: dict[str, type[Predictor]] = {
     "height_density": TreeEquation,
     "stepwise": Stepwise,
     "area_based": Ridge,
-    "combined": Ridge,
+    "combined": Combined,
     "random_forest": RandomForest,
 }
+_SUMS_OF_TREES = (TreeEquation, Combined)
 # The metrics by which a cell is judged to be like the plots, or not.
 RANGE_METRICS = {
     "trees": "Detected trees per hectare",
@@ -61,7 +62,7 @@ class Scores(NamedTuple):
 class Estimator:
     """The mean of one or more fitted methods. It is never negative, and is 0 where no tree was detected.
 
-    A regression knows nothing of ground much barer than its plots, so its estimate falls in proportion
+    A regression on metrics alone knows nothing of ground much barer than its plots, so its estimate falls in proportion
     once the metric `anchor` is below `floor`, and it never exceeds `ceiling`.
     """
 
@@ -80,7 +81,7 @@ class Estimator:
 
     @property
     def uses(self) -> set[str]:
-        anchored = [self.anchor] * any(not isinstance(m, TreeEquation) for m in self.members.values())
+        anchored = [self.anchor] * any(not isinstance(m, _SUMS_OF_TREES) for m in self.members.values())
         return set(anchored).union(*(member.uses for member in self.members.values()))
 
     @property
@@ -94,7 +95,7 @@ class Estimator:
 
     def _predict(self, member: Predictor, sample: Sample) -> np.ndarray:
         values = member.predict(sample)
-        if isinstance(member, TreeEquation):
+        if isinstance(member, _SUMS_OF_TREES):
             return values
         thinning = np.minimum(sample.metrics[self.anchor] / max(self.floor, 1e-9), 1)
         return np.clip(np.nan_to_num(values), 0, self.ceiling) * thinning * sample.wooded

@@ -119,7 +119,10 @@ def fit_power_law(sample: Sample, observed: np.ndarray, quantity: str, _seed: in
     start = TreeEquation(
         (*usual.terms, *extras), np.r_[usual.coefficients, np.zeros(len(extras))], (low, high)
     )
-    return _rescaled(_fitted(start, sample, observed, _PULL), sample, observed)
+    first = _fitted(start, sample, observed, _PULL).predict(sample)
+    # Heavy plots scatter more, so a second fit gives them less say.
+    say = (first / (observed.mean() or 1.0) + 0.2) ** -0.5
+    return _rescaled(_fitted(start, sample, observed, _PULL, say), sample, observed)
 
 
 def fit_height_density(sample: Sample, observed: np.ndarray, quantity: str, _seed: int) -> TreeEquation:
@@ -127,9 +130,11 @@ def fit_height_density(sample: Sample, observed: np.ndarray, quantity: str, _see
     return _fitted(TreeEquation(("height", "density"), start), sample, observed, 0.0)
 
 
-def _fitted(start: TreeEquation, sample: Sample, observed: np.ndarray, pull: float) -> TreeEquation:
-    weight = sample.trees["stems"] / sample.hectares[sample.unit]
-    fit = fit_plot_sums(start.logs(sample), sample.unit, weight, observed, start.coefficients[1:], pull)
+def _fitted(
+    start: TreeEquation, sample: Sample, observed: np.ndarray, pull: float, say: np.ndarray | float = 1.0
+) -> TreeEquation:
+    weight = sample.trees["stems"] * (say / sample.hectares)[sample.unit]
+    fit = fit_plot_sums(start.logs(sample), sample.unit, weight, say * observed, start.coefficients[1:], pull)
     return TreeEquation(start.terms, fit.coefficients, start.heights)
 
 

@@ -10,9 +10,6 @@ import numpy as np
 from ...io.model_files import Entry
 from ..samples import Sample
 
-# Where errors are this close to the least, the plots cannot tell the candidates apart.
-_CLOSE = 1.1
-
 
 class Predictor(Protocol):
     @property
@@ -35,10 +32,10 @@ def rmse(predicted: np.ndarray, observed: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(predicted - observed))))
 
 
-def best_few(errors: Mapping[str, float], most: int = 3) -> list[str]:
-    """The candidates to average: the best, and those that come close to it."""
+def best_few(errors: Mapping[str, float], within: float) -> list[str]:
+    """The best candidate, and then those whose error is `within` a factor of its own."""
     ranked = sorted(errors, key=errors.__getitem__)
-    return [name for name in ranked[:most] if errors[name] <= _CLOSE * errors[ranked[0]]]
+    return [name for name in ranked if errors[name] <= within * errors[ranked[0]]]
 
 
 def names_in(entry: Entry, choices: Collection[str]) -> tuple[str, ...]:

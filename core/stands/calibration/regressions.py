@@ -13,7 +13,9 @@ from ...io.model_files import Entry
 from ...learning.forest import Forest
 from ...learning.least_squares import usable_columns
 from ..area_metrics import CHM_METRICS, POINT_METRICS
+from ..cells import ratio
 from ..samples import TREE_METRICS, Sample
+from .per_tree import TreeEquation, fit_power_law
 from .predictor import best_few, names_in, rmse
 
 AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
@@ -27,14 +29,18 @@ _SCALES: dict[str, tuple[Transform, Transform]] = {
     "root": (np.sqrt, lambda values: np.maximum(values, 0) ** 2),
     "log": (lambda values: np.log(values + 0.05), lambda values: np.exp(np.minimum(values, 20)) - 0.05),
 }
-_PENALTIES = np.array([0.01, 0.3, 1, 2, 4, 8, 16, 40, 100, 1000])
-# A metric counts for no more than this share of its range beyond what the plots showed.
+_PENALTIES = np.array([0.01, 1, 2, 4, 8, 16, 40, 100, 1000])
+# The weakest penalty often wins by luck and then extrapolates badly, so it has to win by far.
+_HANDICAPS = np.where(_PENALTIES < 1, 1.5, 1.0)
+# Neither a metric nor the estimate goes more than this share of its range beyond what the plots showed.
 _REACH = 0.25
+# A nearly bare plot with some biomass must not set the factor for all.
+_LARGEST_FACTOR = 4.0
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """The sum of up to three regressions, each with metrics and response on one of the `scales`.
+    """The mean of up to three regressions, each with metrics and response on one of the `scales`.
 
     `coefficients` has a row for each scale: the gain, the intercept, then a slope for each metric.
     """
@@ -44,6 +50,7 @@ class Ridge:
     limits: np.ndarray
     scales: tuple[str, ...]
     coefficients: np.ndarray
+    ceiling: float
 
     @property
     def uses(self) -> tuple[str, ...]:
@@ -54,14 +61,14 @@ class Ridge:
         total = np.zeros(len(sample))
         for scale, (gain, intercept, *slopes) in zip(self.scales, self.coefficients):
             there, back = _SCALES[scale]
-            total += gain * np.maximum(back(intercept + there(x) @ np.array(slopes)), 0)
-        return total
+            total += np.clip(gain * back(intercept + there(x) @ np.array(slopes)), 0, self.ceiling)
+        return total / len(self.scales)
 
     def describe(self) -> str:
         there = _SCALES[self.scales[0]][0]
         sway = np.abs(self.coefficients[0, 2:] * np.diff(there(self.limits / self.means), axis=0)[0])
         leading = ", ".join(self.metrics[i] for i in np.argsort(-sway)[:4]) or "none"
-        return f"{len(self.metrics)} metrics on the {' and '.join(self.scales)} scale, led by {leading}"
+        return f"{len(self.metrics)} metrics (scales: {', '.join(self.scales)}), led by {leading}"
 
     def saved(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -77,7 +84,33 @@ class Ridge:
             entry["limits"].array(2, len(metrics), low=0),
             scales,
             entry["coefficients"].array(len(scales), len(metrics) + 2),
+            entry["ceiling"].number(0),
         )
+
+
+@dataclass(frozen=True)
+class Combined:
+    """The sum of an equation over the trees, times a factor that a ridge regression predicts."""
+
+    equation: TreeEquation
+    factor: Ridge
+
+    @property
+    def uses(self) -> set[str]:
+        return {*self.equation.uses, *self.factor.uses}
+
+    def predict(self, sample: Sample) -> np.ndarray:
+        return self.equation.predict(sample) * self.factor.predict(sample)
+
+    def describe(self) -> str:
+        return f"{self.equation.describe()}, times a factor from {self.factor.describe()}"
+
+    def saved(self) -> dict[str, Any]:
+        return {"equation": self.equation.saved(), "factor": self.factor.saved()}
+
+    @classmethod
+    def restored(cls, entry: Entry) -> Combined:
+        return cls(TreeEquation.restored(entry["equation"]), Ridge.restored(entry["factor"]))
 
 
 @dataclass(frozen=True)
@@ -108,8 +141,10 @@ def fit_area_based(sample: Sample, observed: np.ndarray, _quantity: str, _seed: 
     return _fit_ridge(sample, observed, AREA_METRICS)
 
 
-def fit_combined(sample: Sample, observed: np.ndarray, _quantity: str, _seed: int) -> Ridge:
-    return _fit_ridge(sample, observed, ALL_METRICS)
+def fit_combined(sample: Sample, observed: np.ndarray, quantity: str, seed: int) -> Combined:
+    equation = fit_power_law(sample, observed, quantity, seed)
+    factors = np.minimum(ratio(observed, equation.predict(sample), 1.0), _LARGEST_FACTOR)
+    return Combined(equation, _fit_ridge(sample, factors, ALL_METRICS))
 
 
 def fit_random_forest(sample: Sample, observed: np.ndarray, _quantity: str, seed: int) -> RandomForest:
@@ -131,10 +166,12 @@ def _fit_ridge(sample: Sample, observed: np.ndarray, offered: Sequence[str]) -> 
     means, reach = x.mean(axis=0), _REACH * np.ptp(x, axis=0)
     limits = np.array([np.maximum(x.min(axis=0) - reach, x.min(axis=0) / 2), x.max(axis=0) + reach])
     fits = {scale: _fit_scale(x / means, observed / mean, scale) for scale in _SCALES}
-    scales = best_few({scale: error for scale, (error, _) in fits.items()})
+    scales = best_few({scale: error for scale, (error, _) in fits.items()}, within=1.5)
     coefficients = np.array([fits[scale][1] for scale in scales])
-    coefficients[:, 0] *= mean / len(scales)
-    return Ridge(metrics, means, limits, tuple(scales), coefficients)
+    coefficients[:, 0] *= mean
+    return Ridge(
+        metrics, means, limits, tuple(scales), coefficients, float(observed.max() + _REACH * np.ptp(observed))
+    )
 
 
 def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndarray]:
@@ -149,6 +186,6 @@ def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndar
     left_out = response - (response - fitted) / np.maximum(1 - leverage, 1e-9)
     gains = y.sum() / np.maximum(np.maximum(back(fitted), 0).sum(axis=1), 1e-9)
     errors = [rmse(gain * np.maximum(back(values), 0), y) for gain, values in zip(gains, left_out)]
-    best = int(np.argmin(errors))
+    best = int(np.argmin(errors * _HANDICAPS))
     slopes = vt.T @ (along * singular / (singular**2 + _PENALTIES[best])) / spread
     return errors[best], np.r_[gains[best], response.mean() - centre @ slopes, slopes]

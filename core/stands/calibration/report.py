@@ -66,12 +66,16 @@ def _quantity(page: Page, training: Training, quantity: str) -> None:
         "Each plot, held out. The line is a perfect estimate.",
         (4.2, 4.0),
     )
-    lead = "The estimate is the mean of these:" if len(estimator.members) > 1 else "The estimate is:"
-    page.text(f"{lead} (H is height and CD crown diameter in m; T and D are detected trees per hectare)")
+    several = "the mean of these" if len(estimator.members) > 1 else "this"
+    page.text(
+        f"With height H and crown diameter CD in m, and T or D trees per hectare, the estimate is {several}:"
+    )
     page.bullets(f"{name}, in {unit}: {member.describe()}" for name, member in estimator.members.items())
     ranked = sorted(selection.errors.items(), key=lambda item: item[1])
     rows = [[name, _titled(name), error, "yes" * (name in estimator.members)] for name, error in ranked]
     page.table(["Method", "What it is", f"RMSE ({unit})", "Used"], rows)
+    if training.model.method == AUTO and ranked[0][0] not in estimator.members:
+        page.text("The plots cannot tell errors this close apart, so the steadier method is used.")
     margins = [
         f"±{figure_text(uncertainty.typical_margin(ha, training.model.plot_ha))} for {ha:.3g} ha"
         for ha in (training.model.plot_ha, 1, 10)

@@ -26,7 +26,10 @@ _FITS: dict[str, Callable[[Sample, np.ndarray, str, int], Predictor]] = {
     "random_forest": fit_random_forest,
 }
 # Biomass by these adds up from trees to any stand exactly, which is worth a little error.
-_ADDITIVE, _ADDITIVE_ALLOWANCE = ("ratio", "power_law"), 1.05
+_ADDITIVE, _ADDITIVE_ALLOWANCE = ("ratio", "power_law"), 1.1
+# A few dozen plots cannot tell errors this close apart. Of such methods `combined` is taken, which holds most
+# of the others; without it, their mean is safer than a pick among them.
+_CLOSE, _MOST_AVERAGED = 1.25, 3
 
 
 class Selection(NamedTuple):
@@ -92,4 +95,5 @@ def _choose(errors: dict[str, float], quantity: str) -> list[str]:
         and errors[additive] <= _ADDITIVE_ALLOWANCE * min(errors.values()) + 1e-9
     ):
         return [additive]
-    return best_few(errors)
+    close = best_few(errors, _CLOSE)
+    return ["combined"] if "combined" in close else close[:_MOST_AVERAGED]

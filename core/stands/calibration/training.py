@@ -53,17 +53,22 @@ def train_biomass(
     plot_layer: Layer,
     job: Job,
     *,
-    biomass_field: str | None,
+    biomass_field: str | None = None,
     density_field: str | None = None,
+    count_field: str | None = None,
     method: str = AUTO,
     canopy: Canopy | None = None,
     plot_radius: float | None = None,
     group_field: str | None = None,
     seed: int = DEFAULT_SEED,
 ) -> Training:
-    """Fits biomass (t/ha), stem density (stems/ha) or both to the plots' values."""
+    """Fits biomass (t/ha), stem density (stems/ha) or both to the plots' values. A count can stand for density."""
+    if density_field and count_field:
+        raise CrownwiseError("Both DENSITY_FIELD and COUNT_FIELD are given. Keep one.")
     fields = {
-        quantity: name for quantity, name in ((BIOMASS, biomass_field), (DENSITY, density_field)) if name
+        quantity: name
+        for quantity, name in ((BIOMASS, biomass_field), (DENSITY, density_field or count_field))
+        if name
     }
     if not fields:
         raise CrownwiseError(
@@ -90,6 +95,8 @@ def train_biomass(
     )
     plots.require_enough()
     observed = {quantity: plots.values[name] for quantity, name in fields.items()}
+    if count_field:
+        observed[DENSITY] = observed[DENSITY] / plots.hectares
     sample = sample.take(usable)
     _check_plots(plots, sample, job)
     _check_values(observed, fields, sample, job)
@@ -268,7 +275,7 @@ def _check_values(
     if DENSITY in observed and observed[DENSITY].sum() < sample.metrics["trees"].sum() / 4:
         job.warn(
             f"{fields[DENSITY]} is far below the detected trees per hectare, and looks like a count per plot. "
-            "DENSITY_FIELD must be in stems/ha."
+            "DENSITY_FIELD must be in stems/ha; give a count as COUNT_FIELD."
         )
 
 

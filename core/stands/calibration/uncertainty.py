@@ -15,6 +15,8 @@ LEVEL = 0.9
 NEIGHBOUR_M, _PATCH_HA = 300.0, 10.0
 # With fewer pairs of neighbours than this, that share cannot be measured and is assumed.
 _LEAST_PAIRS, _ASSUMED_SHARE = 10, 0.25
+# Plots that all lie in one stand cannot show how the next differs, yet even like stands differ by this share.
+_LEAST_SHARE = 0.015
 _POWERS = (0.5, 0.0, 1.0)
 
 
@@ -57,12 +59,15 @@ class Uncertainty:
         variance, pairs = float(np.mean(scaled**2)), len(neighbours)
         measured, share = pairs >= _LEAST_PAIRS, _ASSUMED_SHARE
         if measured:
-            # Half a standard error comes off, since chance can only raise what cannot fall below zero.
             products = np.prod(scaled[neighbours] - scaled.mean(), axis=1)
-            share = float(np.clip(products.mean() / (variance + 1e-30) - 0.5 / np.sqrt(pairs), 0, 0.9))
+            found = products.mean() / (variance + 1e-30)
+            # What is within its standard error of nothing fades out, since chance can only add to nothing.
+            share = float(np.clip(min(found, 2 * found - 1 / np.sqrt(pairs)), 0, 0.9))
         effective = len(errors) / (1 + share * 2 * pairs / len(errors))
         spread = max(float(observed.std()), 0.05 * mean)
-        return cls(variance**0.5, power, mean, spread, share, measured, max(effective, 1.0))
+        return cls(
+            variance**0.5, power, mean, spread, max(share, _LEAST_SHARE), measured, max(effective, 1.0)
+        )
 
     def stand_intervals(self, values: np.ndarray, cells: Cells, stands: int, plot_ha: float) -> Interval:
         """Each stand's mean of the cells' `values`, with its interval."""

@@ -1,0 +1,191 @@
+"""Stems and biomass per hectare on the Vercors test plots, and how often the intervals hold the truth."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from crownwise.core.crowns.measuring import measure_trees
+from crownwise.core.detectors import detectors
+from crownwise.core.detectors.scene import Scene
+from crownwise.core.geometry.shapes import Shapes
+from crownwise.core.io.frames import Frame
+from crownwise.core.job import Feedback, Job
+from crownwise.core.simulation.canopy import canopy_heights
+from crownwise.core.simulation.growing import simulate_stand
+from crownwise.core.stands.calibration.application import estimate_stands
+from crownwise.core.stands.calibration.model import BiomassModel
+from crownwise.core.stands.calibration.training import calibrate
+from crownwise.core.stands.crown_footprint import CrownFootprint
+from crownwise.core.stands.samples import Sample
+from crownwise.core.stands.site import Site
+from crownwise.core.stands.stands import PolygonStands
+from crownwise.core.stands.tree_table import TreeTable
+
+from ..harness import DATA, run, score, site_chm, table
+
+VERCORS = DATA / "vercors"
+POINTS, TRAIN, TEST = (
+    VERCORS / "heights/*.laz",
+    VERCORS / "train/plots.geojson",
+    VERCORS / "test/plots.geojson",
+)
+TARGETS = {"biomass": "agb", "density": "trees"}
+
+_STANDS, _TRIALS, _PLOTS, _RADIUS = 8, 100, 30, 12.0
+_SIZE, _BORDER = 336.0, 10.0
+
+
+def measure(work: Path) -> str:
+    chm, crowns = site_chm("vercors", work), work / "stands_crowns.gpkg"
+    run("detecttrees", INPUT=chm, OUTPUT=crowns)
+    grouped = _with_predicted_group(crowns, work)
+    inputs = {
+        "crowns": (crowns, {}),
+        "crowns and CHM": (crowns, {"CHM": chm}),
+        "crowns and points": (crowns, {"POINTS": POINTS}),
+        "crowns with predicted group": (grouped, {}),
+    }
+    calibrated = {name: _calibrated(layer, extra, work) for name, (layer, extra) in inputs.items()}
+    summed = {
+        "`jucker_conifer`": _summed(crowns, "jucker_conifer", work),
+        "predicted group": _summed(grouped, "auto", work),
+    }
+    errors = [
+        *([f"Calibrated: {name}", *_errors(found), *own] for name, (found, own) in calibrated.items()),
+        *([f"Uncalibrated: {name}", *_errors(found), "", ""] for name, found in summed.items()),
+        ["Target: calibrated", "50", "145", "", ""],
+        ["Target: uncalibrated", "60", "", "", ""],
+        ["Baseline: area-based", "50 (−30)", "212 (−32)", "", ""],
+        ["Baseline: lidR crowns, counted", "53 (−23)", "512 (−415)", "", ""],
+    ]
+    intervals = [[name, *_intervals(found)] for name, (found, _) in calibrated.items()]
+    return "\n\n".join(
+        [
+            "RMSE, with the bias in brackets, on the 24 Vercors test plots. Trees are from `detecttrees` with no "
+            "model, and `trainbiomass` runs with its defaults on the 48 training plots. The last two columns are "
+            "the errors that it reports itself, by cross-validation on those.",
+            table(["", "Biomass, t/ha", "Stems/ha", "Reported, t/ha", "Reported, stems/ha"], errors),
+            "The 90% intervals on the same plots. The targets are 19 or more held, and a width of at most 4.5 RMSE.",
+            table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
+            f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in another stand of the "
+            "same kind, and applied to a 10 ha stand and to plots in it. The target is 85–95% of the truths held.",
+            table(
+                ["Scenario", "Biomass, plots", "Biomass, 10 ha", "Stems, plots", "Stems, 10 ha"],
+                [simulated_coverage("mixed")],
+            ),
+        ]
+    )
+
+
+def _with_predicted_group(crowns: Path, work: Path) -> Path:
+    metrics, model, grouped = (
+        work / f"stands_{name}" for name in ("metrics.gpkg", "group.json", "grouped.gpkg")
+    )
+    run("treemetrics", INPUT=crowns, POINTS=POINTS, OUTPUT=metrics)
+    run("trainattribute", INPUT=metrics, TREES=VERCORS / "train/trees.geojson", FIELD="group", OUTPUT=model)
+    run("predictattribute", INPUT=metrics, MODEL=model, OUTPUT=grouped)
+    return grouped
+
+
+def _calibrated(crowns: Path, extra: dict[str, Path], work: Path) -> tuple[dict[str, float], list[str]]:
+    model, stands = work / "stands_model.json", work / "stands_calibrated.gpkg"
+    fields = {"BIOMASS_FIELD": "agb_t_ha", "DENSITY_FIELD": "trees_ha", "GROUP_FIELD": "cluster"}
+    run("trainbiomass", INPUT=crowns, PLOTS=TRAIN, OUTPUT=model, **fields, **extra)
+    run("summarizestands", INPUT=crowns, STANDS=TEST, MODEL=model, OUTPUT=stands, **extra)
+    saved = json.loads(model.read_text(encoding="utf-8"))
+    return score("stands", "vercors", stands), [f"{saved[name]['scores']['rmse']:.0f}" for name in TARGETS]
+
+
+def _summed(crowns: Path, equation: str, work: Path) -> dict[str, float]:
+    trees, stands = work / "stands_trees.gpkg", work / "stands_summed.gpkg"
+    run("estimatebiomass", INPUT=crowns, EQUATION=equation, OUTPUT=trees)
+    run("summarizestands", INPUT=trees, STANDS=TEST, OUTPUT=stands)
+    return score("stands", "vercors", stands)
+
+
+def _errors(found: dict[str, float]) -> list[str]:
+    return [
+        f"{found[f'{s}_rmse']:.1f} ({found[f'{s}_bias']:+.0f})".replace("-", "−") for s in TARGETS.values()
+    ]
+
+
+def _intervals(found: dict[str, float]) -> list[str]:
+    cells = (
+        (f"{round(24 * found[f'{s}_covered'])} of 24", f"{found[f'{s}_width'] / found[f'{s}_rmse']:.1f}")
+        for s in TARGETS.values()
+    )
+    return [cell for pair in cells for cell in pair]
+
+
+class _Quiet(Feedback):
+    def warn(self, message: str) -> None:
+        self.info(message)
+
+
+class _Simulated:
+    """A simulated stand, and the trees that the untrained detector finds in its canopy heights."""
+
+    def __init__(self, scenario: str, seed: int) -> None:
+        self.truth = simulate_stand(scenario, size=_SIZE, seed=seed)
+        self.grid = self.truth.grid(0.5)
+        scene = replace(Scene.of(0.5, heights=canopy_heights(self.truth, 0.5)), grid=self.grid)
+        method = detectors()["local_maxima"].method("chm")
+        found = measure_trees(method.detect(method.prepare(scene)), scene)
+        trees = TreeTable(
+            len(found), {"x": found.x, "y": found.y, "height": found.height, "crown_d": found.diameter}
+        )
+        self.site = Site(trees, CrownFootprint(trees))
+
+    def interior(self) -> Shapes:
+        return Shapes.boxes(np.array(self.grid.bounds) + _BORDER * np.array([1, 1, -1, -1]))
+
+    def plots(self, count: int, rng: np.random.Generator) -> Shapes:
+        x, y = rng.uniform(_BORDER + _RADIUS, _SIZE - _BORDER - _RADIUS, (2, count))
+        return Shapes.circles(self.grid.west + x, self.grid.north - y, _RADIUS)
+
+    def true_values(self, stands: PolygonStands) -> dict[str, np.ndarray]:
+        tree, stand = stands.members(self.truth.x, self.truth.y)
+        weights = {"biomass": self.truth.agb_kg[tree] / 1000, "density": None}
+        return {
+            name: np.bincount(stand, weight, len(stands)) / stands.hectares
+            for name, weight in weights.items()
+        }
+
+    def train(self, rng: np.random.Generator, job: Job) -> BiomassModel:
+        plots = _stands(self.plots(_PLOTS, rng))
+        sample = Sample.of(
+            self.site.trees, plots.members(self.site.trees["x"], self.site.trees["y"]), plots.hectares, {}
+        )
+        neighbours = np.argwhere(np.triu(np.ones((_PLOTS, _PLOTS)), 1))
+        return calibrate(
+            sample, self.true_values(plots), plots.names, np.arange(_PLOTS) % 5, neighbours, "auto", 1, job
+        ).model
+
+    def held(self, model: BiomassModel, shapes: Shapes, job: Job) -> list[float]:
+        stands = _stands(shapes)
+        cells = stands.cells(self.site.footprint, model.plot_ha, job)
+        found, truths = estimate_stands(model, self.site, stands, cells, job).stands, self.true_values(stands)
+        return [
+            np.mean((found[name].low <= true) & (true <= found[name].high)) for name, true in truths.items()
+        ]
+
+
+def _stands(shapes: Shapes) -> PolygonStands:
+    return PolygonStands([""] * len(shapes), shapes, Frame())
+
+
+def simulated_coverage(scenario: str) -> list[str]:
+    rng, job = np.random.default_rng(1), Job(_Quiet())
+    forests = [_Simulated(scenario, seed) for seed in range(_STANDS)]
+    held = []
+    for _ in range(_TRIALS):
+        trained_in, applied_to = (forests[i] for i in rng.choice(_STANDS, 2, replace=False))
+        model = trained_in.train(rng, job)
+        held.append(
+            [applied_to.held(model, s, job) for s in (applied_to.plots(20, rng), applied_to.interior())]
+        )
+    return [scenario, *(f"{share:.0%}" for share in np.mean(held, axis=0).T.ravel())]
