@@ -21,6 +21,7 @@ _FARTHEST_OFFSET = 4
 # Of two boxes that share more than this of their union, the fainter is a second sight of the same tree.
 _MOST_OVERLAP = 0.2
 _POINT_HALF = 2.0
+_LARGEST_ANSWER = 50.0
 _MIRRORED = np.array([1, 1, -1, 1, 1], np.float32)
 
 # The cells that blurring, offsets and snapping add to the network's reach.
@@ -74,7 +75,8 @@ def _mean_answers(networks: Sequence[Network], image: np.ndarray, valid: np.ndar
     mirrored = sum(
         network.answer(image[None, :, ::-1], valid[None, :, ::-1])[0, :, ::-1] for network in networks
     )
-    return np.nan_to_num((total + mirrored * _MIRRORED) / (2 * len(networks)), posinf=0, neginf=0)
+    mean = (total + mirrored * _MIRRORED) / (2 * len(networks))
+    return np.nan_to_num(mean, copy=False).clip(-_LARGEST_ANSWER, _LARGEST_ANSWER)
 
 
 def _votes(answers: np.ndarray, chance: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,7 @@ def _votes(answers: np.ndarray, chance: np.ndarray, blocks: np.ndarray) -> tuple
     offsets = (weights * (steps + OFFSET_UNIT * seen[..., OFFSET])).sum(axis=1) / weights.sum(axis=1)
     sizes = (weights * seen[..., SIZE]).sum(axis=1) / weights.sum(axis=1)
     offsets = np.clip(STRIDE * offsets, -_FARTHEST_OFFSET, _FARTHEST_OFFSET) + STRIDE / 2
-    return offsets, STRIDE * SIZE_UNIT * np.exp(np.minimum(sizes, 10))
+    return offsets, STRIDE * SIZE_UNIT * np.exp(sizes)
 
 
 @kernel

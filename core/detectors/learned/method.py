@@ -10,7 +10,7 @@ from ...errors import CrownwiseError
 from ...io.model_files import Entry
 from ...job import Job
 from ..method import Detection, Fit, Method
-from ..scene import Scene
+from ..scene import Scene, Source
 from . import centres, channels, network
 from .centres import Centres
 from .growing import OVERREACH
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # The cells around a centre that decide it.
 _SIGHT = channels.REACH + network.REACH + centres.REACH
+_MOST_ENLARGED = 8.0
+_NOTABLY_UNKNOWN = 0.1
 
 
 class Seen(NamedTuple):
@@ -45,6 +47,23 @@ class Learned(Method[Seen]):
     def cell_for(self, native: float) -> float:
         """A network knows one scale, so coarser input is enlarged to it."""
         return self.settings["working_cell"] or native
+
+    def adapted(self, source: Source, job: Job) -> Method[Seen]:
+        name, native = source.raster.name, source.grid.cell
+        if native > _MOST_ENLARGED * (cell := self.cell_for(native)):
+            raise CrownwiseError(
+                f"The model works in cells of {cell:.3g} m, and those of {name} ({native:.3g} m) are too coarse "
+                "for it. Give finer input, or train a model on this one."
+            )
+        if self.needs_heights and source.chm:
+            scenes = source.at(cell).sample_scenes(16, 64 * cell)
+            unknown = [np.isnan(s.peaks[s.valid]).mean() for s in scenes if s.peaks is not None]
+            if unknown and np.mean(unknown) > _NOTABLY_UNKNOWN:
+                job.warn(
+                    f"{source.chm.name} has no heights for about {np.mean(unknown):.0%} of {name}. The model "
+                    "takes those parts as bare ground, and will miss trees there."
+                )
+        return self
 
     def fit(self, study: Study, job: Job) -> Fit:
         from .fitting import fit_model

@@ -1,0 +1,225 @@
+"""The learned detector, from training to mapping."""
+
+import json
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import Log, read_layer, write_raster
+
+from crownwise.core.accuracy.matching import match
+from crownwise.core.accuracy.rules import Rule
+from crownwise.core.accuracy.scoring import ReferencePlot, Tally
+from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.crowns.trees import Trees
+from crownwise.core.detectors import detectors
+from crownwise.core.detectors.learned.calibration import best_cut, calibrated, sweep
+from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.scene import Scene, Source
+from crownwise.core.errors import CancelledError, CrownwiseError
+from crownwise.core.geometry.shapes import Shapes
+from crownwise.core.io.model_files import Entry
+from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.job import Job
+from crownwise.core.simulation.canopy import canopy_heights
+from crownwise.core.simulation.growing import simulate_stand
+from crownwise.core.simulation.photo import photo_bands
+from crownwise.core.training.examples import Example
+from crownwise.core.training.model import load_detector
+from crownwise.core.training.study import Study
+
+CELL = 0.4
+LEARNED = detectors()["learned"]
+# One network, fitted to the crowns of a simulated stand in red, green and blue.
+FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_learned.json"
+RGB = ("red", "green", "blue")
+
+
+@pytest.fixture(scope="module")
+def stand():
+    return simulate_stand("touching", size=80, seed=5)
+
+
+@pytest.fixture(scope="module")
+def bands(stand):
+    return {colour: band for colour, band in photo_bands(stand, cell=CELL).items() if colour in RGB}
+
+
+@pytest.fixture(scope="module")
+def photo(tmp_path_factory, bands):
+    path = tmp_path_factory.mktemp("learned") / "photo.tif"
+    return write_raster(path, np.array(list(bands.values())), CELL, names=RGB)
+
+
+@pytest.fixture(scope="module")
+def chm(tmp_path_factory, stand):
+    return write_raster(tmp_path_factory.mktemp("learned") / "chm.tif", canopy_heights(stand, CELL), CELL)
+
+
+def source_of(path, chm=None):
+    return Source(open_raster(path, "auto", Job()), chm and open_raster(chm, "chm", Job()))
+
+
+def true_trees(stand, boxes):
+    radius = stand.crown_d_m[:, None] / 2 * [-1, -1, 1, 1]
+    around = np.column_stack([stand.x, stand.y] * 2) + radius
+    return TreeSet.of(stand.x, stand.y, boxes=around if boxes else None)
+
+
+def halves(source, trees, rule):
+    """A study of the western and the eastern half."""
+    west, south, east, north = source.grid.bounds
+    examples = []
+    for group, (left, right) in enumerate([(west, (west + east) / 2), ((west + east) / 2, east)]):
+        outline = Shapes.boxes(np.array([[left, south, right, north]]))
+        own = trees.take(outline.contains(0, trees.x, trees.y))
+        examples.append(
+            Example(str(group), source, outline, len(own), ReferencePlot(outline, own, rule), group)
+        )
+    return Study(examples)
+
+
+def fitted(study, job, steps):
+    return LEARNED.method(study.source.kind, {"steps": steps}).fit(study, job)
+
+
+def held_out_f1(study, fit):
+    return Tally.total(e.reference.judge(fit.held_out[i]).tally for i, e in enumerate(study.examples)).f1
+
+
+def mapped(source, method, job):
+    return Trees.join(list(map_trees(source, method, job)))
+
+
+def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
+    study = halves(source_of(photo), true_trees(stand, True), Rule("box_iou"))
+    fit = fitted(study, job, 200)
+    assert held_out_f1(study, fit) > 0.8
+    found, truth = mapped(study.source, fit.method, job), true_trees(stand, True)
+    i, j = match(TreeSet.of(found.x, found.y), truth, Rule("distance", max_distance=1.5))
+    assert np.corrcoef(found.diameter[i], truth.diameter[j])[0, 1] > 0.4
+    assert np.median(found.diameter[i] / truth.diameter[j]) == pytest.approx(1, abs=0.15)
+
+
+def test_it_learns_from_points_on_heights(job, stand, chm):
+    study = halves(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
+    fit = fitted(study, job, 100)
+    assert held_out_f1(study, fit) > 0.85
+    assert np.median(mapped(study.source, fit.method, job).height) == pytest.approx(
+        np.median(stand.height_m), abs=2
+    )
+
+
+def test_the_model_depends_on_the_seed_and_not_on_the_threads(stand, photo, chm):
+    study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
+    one, two = (Entry.of(fitted(study, Job(threads=n), 10).method.saved()) for n in (1, 2))
+    other = Entry.of(fitted(Study(study.examples, seed=2), Job(), 10).method.saved())
+    assert one.value == two.value != other.value
+    assert Entry.of(LEARNED.method_class().restored(one).saved()).value == one.value
+
+
+def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, photo, chm):
+    study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
+    partial = write_raster(tmp_path / "part.tif", canopy_heights(stand, CELL)[:100], CELL)
+    fitted(study, Job(), 1).method.adapted(source_of(photo, partial), job)
+    assert "has no heights for about" in job.feedback.text
+
+
+def test_cancelling_stops_every_network(stand, photo):
+    class Impatient(Log):
+        def cancelled(self):
+            return "Training" in self.text
+
+    study = halves(source_of(photo), true_trees(stand, True), Rule("box_iou"))
+    with pytest.raises(CancelledError):
+        fitted(study, Job(Impatient()), 100_000)
+    for thread in threading.enumerate():
+        if thread.name.startswith("crownwise"):
+            thread.join(60)
+            assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(("count", "message"), [(5, "cannot learn from 5 trees"), (30, "too few plots")])
+def test_too_little_to_learn_from_is_refused(job, stand, photo, count, message):
+    westernmost = true_trees(stand, True).take(np.argsort(stand.x)[:count])
+    with pytest.raises(CrownwiseError, match=message):
+        fitted(halves(source_of(photo), westernmost, Rule("box_iou")), job, 1)
+
+
+def test_calibration_recovers_the_chance_of_being_right():
+    rng = np.random.default_rng(0)
+    x, y = 10.0 * np.indices((50, 50)).reshape(2, -1)
+    peak = rng.uniform(0.02, 0.9, len(x))
+    chance = 1 / (1 + (0.3 / peak) ** 3)
+    found, real = TreeSet.of(x, y), rng.random(len(x)) < chance
+    plot = ReferencePlot(
+        Shapes.boxes(np.array([[-5.0, -5, 500, 500]])), found.take(real), Rule("distance", max_distance=1)
+    )
+    tallies = sweep(plot, found, peak)
+    np.testing.assert_allclose(calibrated(tallies).probability(np.log(peak)), chance, atol=0.05)
+    assert best_cut(tallies) == pytest.approx(0.28, abs=0.07)
+
+
+def test_tiles_change_nothing(job, photo):
+    source = source_of(photo)
+    method = load_detector(FIXTURE).method_for(source, job)
+    whole, tiled = (mapped(source, method, Job(tile_size=size)) for size in (1024, 53))
+    for column in ("x", "y", "area", "score"):
+        np.testing.assert_array_equal(getattr(tiled, column), getattr(whole, column))
+
+
+def test_a_saved_model_maps_another_stand_at_any_threshold(run, tmp_path, stand, photo):
+    usual, strict = (
+        read_layer(
+            run("detecttrees", INPUT=photo, MODEL=FIXTURE, OUTPUT=tmp_path / f"{name}.gpkg", **given)[
+                "OUTPUT"
+            ]
+        )
+        for name, given in (("usual", {}), ("strict", {"THRESHOLD": 0.97}))
+    )
+    hits, _ = match(
+        TreeSet.of(usual["x"], usual["y"]), true_trees(stand, False), Rule("distance", max_distance=1.5)
+    )
+    assert 2 * len(hits) / (len(stand) + len(usual["x"])) > 0.9
+    assert all(crown.IsValid() for crown in usual["geometry"])
+    assert 0 < len(strict["x"]) < len(usual["x"])
+    np.testing.assert_array_equal(strict["score"], usual["score"][usual["score"] >= 0.97])
+
+
+def test_input_that_does_not_suit_the_model_is_refused_or_named(tmp_path, job, bands):
+    def check(name, names, cell, gain):
+        path = write_raster(tmp_path / name, gain * np.array(list(bands.values())), cell, names=names)
+        load_detector(FIXTURE).method_for(source_of(path), job)
+
+    with pytest.raises(CrownwiseError, match="expects the bands red, green, blue"):
+        check("infrared.tif", ("nir", "red", "green"), CELL, 1)
+    with pytest.raises(CrownwiseError, match="too coarse"):
+        check("coarse.tif", RGB, 5.0, 1)
+    job.warnings.clear()
+    check("dark.tif", RGB, CELL, 0.1)
+    assert len(job.warnings) == 1
+
+
+@settings(max_examples=30)
+@given(st.randoms(use_true_random=True), st.sampled_from([None, -1, 0, 2.5, 999, 1e308, "red", True, [], {}]))
+def test_a_mutated_model_is_refused_or_runs(bands, random, value):
+    content = json.loads(FIXTURE.read_text())
+    holder, key = content, "learned"
+    while (
+        isinstance(inner := holder[key], (dict, list))
+        and inner
+        and (holder is content or random.random() < 0.8)
+    ):
+        holder, key = inner, random.choice(list(inner) if isinstance(inner, dict) else range(len(inner)))
+    holder[key] = value
+    scene = Scene.of(CELL, bands={colour: band[:50, :45] for colour, band in bands.items()})
+    try:
+        method = LEARNED.method("photo", {}, LEARNED.method_class().restored(Entry(content["learned"])))
+        score = method.detect(method.prepare(scene)).score
+        sound = np.all((score >= 0) & (score <= 1))
+    except CrownwiseError as error:
+        sound = "is damaged" in str(error) or "expects the bands" in str(error)
+    assert sound
