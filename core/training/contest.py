@@ -95,6 +95,8 @@ def _check_fixed(options: Options, entrants: Sequence[Detector]) -> None:
     known = {parameter.name: parameter for detector in entrants for parameter in detector.parameters}
     if unknown := options.fixed.keys() - known.keys():
         raise CrownwiseError(f"SETTINGS names {min(unknown)}, which is none of: {', '.join(sorted(known))}.")
+    for name, value in options.fixed.items():
+        known[name].checked(value)
 
 
 def _barred(detector: Detector, study: Study, job: Job) -> str:

@@ -1,0 +1,60 @@
+"""How fast training can try settings of adaptive peaks."""
+
+from __future__ import annotations
+
+import functools
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crownwise.core.detectors import detectors
+from crownwise.core.detectors.method import Method
+from crownwise.core.detectors.scene import Source
+from crownwise.core.io.layers import open_layer
+from crownwise.core.io.plots import read_plots
+from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.job import Job
+from crownwise.core.tiles import run_tasks
+from crownwise.core.training.bench import Bench, Chips
+from crownwise.core.training.examples import Example, read_examples
+from crownwise.core.training.objectives import Objective
+from crownwise.core.training.space import Space
+
+from ..harness import DATA, site_chm, table
+
+_EVALUATIONS, _THREADS, _TARGET_SECONDS = 5000, 2, 60
+
+
+def measure(work: Path) -> str:
+    job = Job(threads=_THREADS)
+    source = Source(open_raster(site_chm("vercors", work), "chm", job))
+    plots = read_plots(
+        open_layer(DATA / "vercors/train/plots.geojson", job), source.frame, job, values=["count"]
+    )
+    examples = read_examples(source, plots, job, count_field="count")
+    detector = detectors()["adaptive_peaks"]
+    space, base = Space(detector, "chm", detector.crown_parameters), detector.method("chm")
+    methods = [space.method_at(point, base) for point in space.draws(_EVALUATIONS, np.random.default_rng(1))]
+    _losses(examples[:1], Chips(np.inf), job, methods[:1])
+
+    wall, cpu = time.perf_counter(), time.process_time()
+    shares = [methods[thread::_THREADS] for thread in range(_THREADS)]
+    done = sum(map(len, run_tasks(functools.partial(_losses, examples, Chips(np.inf), job), shares, job)))
+    row = [
+        f"{done:,}",
+        f"{time.perf_counter() - wall:.0f}",
+        f"{time.process_time() - cpu:.0f}",
+        _TARGET_SECONDS,
+    ]
+    return (
+        f"Each evaluation runs adaptive peaks with random settings on all {len(examples)} vercors training plots, "
+        "in cells of 0.5 m, and scores the counts. Reading the plots is included, and compiling is not.\n\n"
+        + table(("Evaluations", "Seconds on two cores", "Processor seconds", "Target (s)"), [row])
+    )
+
+
+def _losses(examples: list[Example], chips: Chips, job: Job, methods: list[Method[Any]]) -> list[float]:
+    bench = Bench(examples, chips, 2.0, job)
+    return [Objective("counts").loss(bench.outcomes(method)) for method in methods]

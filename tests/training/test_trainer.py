@@ -1,0 +1,159 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import Log
+
+from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.detectors import detectors
+from crownwise.core.detectors.local_maxima.method import LocalMaxima
+from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.method import Fit
+from crownwise.core.errors import CancelledError, CrownwiseError
+from crownwise.core.job import Job
+from crownwise.core.training import contest
+from crownwise.core.training.bench import Bench, Chips
+from crownwise.core.training.examples import Example
+from crownwise.core.training.options import Options, parse_settings
+from crownwise.core.training.trainer import train_detector
+
+QUICK = Options("local_maxima", members=2, folds=3, evaluations=15)
+
+
+def stand_in(name, fit, **declared):
+    """A detector like local maxima, with a `fit` of its own."""
+    method = type("StandIn", (LocalMaxima,), {"fit": fit})
+    local_maxima = detectors()["local_maxima"]
+    declaration = type("Declared", (type(local_maxima),), {"method_class": lambda self: method})
+    return declaration(**{**vars(local_maxima), "name": name, **declared})
+
+
+def finding(share, calls):
+    """A `fit` whose held-out trees are this share of the true ones."""
+
+    def fit(method, study, job):
+        calls.append((method.detector.name, study.trial))
+        held = np.flatnonzero(np.any(study.folds, axis=0))
+        trees = {i: study.examples[i].trees for i in held}
+        return Fit(method, {i: t.take(np.arange(int(share * len(t)))) for i, t in trees.items()})
+
+    return fit
+
+
+def declare(monkeypatch, *declared):
+    monkeypatch.setattr(contest, "detectors", lambda: {detector.name: detector for detector in declared})
+
+
+@pytest.mark.parametrize("optimizer", ["nelder_mead", "genetic"])
+def test_counts_alone_teach_a_detector_to_ignore_side_shoots(forest, job, optimizer):
+    examples = forest.examples(job)
+    untrained = Bench(examples, Chips(10), 2, job).outcomes(
+        detectors()["local_maxima"].method("chm", {"window": 1.5})
+    )
+    assert sum(outcome.detected for outcome in untrained) > 1.2 * sum(forest.counts)
+    scores = train_detector(examples, replace(QUICK, optimizer=optimizer), job).model.scores
+    assert scores.count_rmse < 0.5 < 2 < scores.count_guess_rmse
+    assert "no better than guessing" not in job.feedback.text
+
+
+def test_the_same_seed_gives_the_same_file_on_any_number_of_threads(forest, job, tmp_path):
+    examples, files = forest.examples(job), []
+    for threads, seed in ((1, 1), (3, 1), (1, 2)):
+        options = replace(QUICK, method="adaptive_peaks", seed=seed, fixed={"working_cell": 0.5})
+        train_detector(examples, options, Job(Log(), threads)).model.save(tmp_path / "model.json")
+        files.append((tmp_path / "model.json").read_bytes())
+    assert files[0] == files[1] != files[2]
+
+
+def test_a_plots_own_count_has_no_say_in_its_held_out_detection(forest, job):
+    examples = forest.examples(job)
+    changed = [replace(examples[0], count=500.0), *examples[1:]]
+    first, second = (
+        next(o.detected for o in train_detector(each, QUICK, job).validation.outcomes if o.example is each[0])
+        for each in (examples, changed)
+    )
+    assert first == second
+
+
+def test_groups_are_held_out_whole(forest, job):
+    examples = [replace(example, group=i % 2) for i, example in enumerate(forest.examples(job))]
+    validation = train_detector(examples, QUICK, job).validation
+    assert len({(o.example.group, fold) for o, fold in zip(validation.outcomes, validation.folds)}) == 2
+
+
+def test_each_plot_is_read_once_for_the_search(forest, job, monkeypatch):
+    examples, reads, scene = forest.examples(job, trees=True), [], Example.scene
+    monkeypatch.setattr(
+        Example, "scene", lambda e, cell, margin: reads.append(margin) or scene(e, cell, margin)
+    )
+    train_detector(examples, QUICK, job)
+    assert np.count_nonzero(reads) == len(examples)
+
+
+def test_training_scores_the_trees_that_mapping_gives(forest, job):
+    examples = forest.examples(job, trees=True)
+    method = detectors()["adaptive_peaks"].method("chm")
+    (mapped,) = map_trees(examples[0].source, method, job, min_height=2)
+    trees = TreeSet.of(mapped.x, mapped.y, mapped.height)
+    outcomes = Bench(examples, Chips(15), 2, job).outcomes(method)
+    assert [outcome.tally for outcome in outcomes] == [e.reference.judge(trees).tally for e in examples]
+
+
+def test_counts_unrelated_to_the_image_get_a_plain_warning(forest, job):
+    examples = [replace(example, count=5.0 + i % 2) for i, example in enumerate(forest.examples(job))]
+    train_detector(examples, QUICK, job)
+    assert "no better than guessing the mean count" in job.feedback.text
+
+
+def test_tops_that_stand_in_for_hidden_stems_are_pointed_out(forest, job, monkeypatch):
+    wide = detectors()["local_maxima"].method("chm", {"window": 5.0})
+    monkeypatch.setattr("crownwise.core.training.advice.choose_method", lambda *_: (wide, 2.0))
+    examples = forest.examples(job)
+    train_detector(examples, QUICK, job)
+    assert "inventing tops" not in job.feedback.text
+    train_detector([replace(example, count=2 * example.count) for example in examples], QUICK, job)
+    assert "inventing tops" in job.feedback.text
+    assert "DENSITY_FIELD" in job.feedback.text
+
+
+def test_auto_drops_weak_and_unsuited_methods_and_keeps_the_best(forest, job, monkeypatch):
+    def refuse(method, study, job):
+        raise CrownwiseError("The cells are too coarse.")
+
+    calls = []
+    declare(
+        monkeypatch,
+        stand_in("weak", finding(0.3, calls)),
+        stand_in("strong", finding(1.0, calls), least_trees=100),
+        stand_in("unsuited", refuse),
+        stand_in("hungry", finding(1.0, calls), least_trees=1000),
+        stand_in("for_photos", finding(1.0, calls), kinds=("photo",)),
+    )
+    training = train_detector(forest.examples(job, trees=True), Options(), job)
+    assert calls == [("weak", True), ("strong", True), ("strong", False)]
+    assert (training.model.detector.name, training.model.scores.f1) == ("strong", 1)
+    assert "Passing over unsuited. The cells are too coarse." in job.feedback.text
+    assert "too few trees for the method strong" in job.feedback.text
+
+
+def test_a_method_that_fits_before_the_search_never_sees_its_held_out_fold(forest, job, monkeypatch):
+    seen = []
+    declare(
+        monkeypatch,
+        stand_in("local_maxima", lambda m, study, job: seen.append(len(study.examples)) or Fit(m)),
+    )
+    train_detector(forest.examples(job), QUICK, job)
+    assert seen == [9, 6, 6, 6]
+
+
+def test_cancelling_stops_the_search(forest, job):
+    examples = forest.examples(job)
+    job.feedback.cancelled = lambda: max(job.feedback.fractions[len(examples) :], default=0) > 0.1
+    with pytest.raises(CancelledError):
+        train_detector(examples, replace(QUICK, evaluations=100_000), job)
+
+
+def test_fixed_settings_are_read_from_text():
+    assert parse_settings(" Window = 2,5; index=ndvi;") == {"window": 2.5, "index": "ndvi"}
+    with pytest.raises(CrownwiseError, match="cannot read 'window'"):
+        parse_settings("window")
