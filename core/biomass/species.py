@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 
+from ..io.labels import label_key
 from .equations import BROADLEAF, CONIFER
 
 _GROUP_WORDS = {
@@ -33,7 +34,7 @@ JENKINS_BY_GROUP = {CONIFER: "jenkins_spruce", BROADLEAF: "jenkins_mixed_hardwoo
 
 def name_key(name: str) -> str:
     """A name without the differences of case, spacing and punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", name.casefold())) or name
+    return " ".join(re.findall(r"[^\W_]+", label_key(name))) or name
 
 
 @functools.lru_cache(maxsize=4096)

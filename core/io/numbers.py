@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,5 +53,9 @@ def decimal_marks(values: Sequence[object]) -> str:
 
 
 def _tidied(value: object) -> str:
-    text = "" if value is None else str(value).strip().lower().replace("−", "-").lstrip("'")
+    text = (
+        ""
+        if value is None
+        else unicodedata.normalize("NFKC", str(value)).strip().lower().replace("−", "-").lstrip("'")
+    )
     return "" if text in BLANKS else re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", text)

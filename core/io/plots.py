@@ -15,6 +15,7 @@ from ..geometry.wkb import from_wkb, to_wkb
 from ..job import Job
 from .features import Features, Layer
 from .frames import Frame
+from .labels import label_key
 
 MIN_PLOTS = 3
 
@@ -71,7 +72,8 @@ def read_plots(
     names, shapes = read_outlines(layer, features, frame, job, radius)
     labels = features.texts(layer.require(group)) if group else [""] * len(names)
     groups = np.unique(
-        [f"={label}" if label else f"#{i:09}" for i, label in enumerate(labels)], return_inverse=True
+        [f"={label_key(label)}" if label else f"#{i:09}" for i, label in enumerate(labels)],
+        return_inverse=True,
     )[1]
     plots = Plots(names, shapes, groups, {name: features.numbers(layer.require(name)) for name in values})
 

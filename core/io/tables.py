@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 from osgeo import ogr
 
-from ..errors import CrownwiseError
+from ..errors import CrownwiseError, listing
 from ..fields import Field
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
@@ -29,13 +30,19 @@ TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 _EASTINGS, _NORTHINGS = ("x", "easting", "east", "x_m", "xcoord"), ("y", "northing", "north", "y_m", "ycoord")
 _LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
 
+_UNIT = re.compile(
+    r"[(\[]?([a-z]*/)?(mm|cm|m|m2|m3|m²|m³|in|ft|g|kg|t|mg|ha|cm3|cm³|%|°|deg|years?)[)\]]?", re.I
+)
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average|summe|gesamt|somme|moyenne):?", re.I)
+
 
 class Table(Layer):
     """A table in memory. Columns named x and y, longitude and latitude, or WKT give its geometry."""
 
-    def __init__(self, path: str, rows: list[list[str]], crs: str, job: Job | None = None) -> None:
+    def __init__(self, path: str, rows: list[list[str]], crs: str, job: Job) -> None:
         self.name, self.paths, self.crs = Path(path).name, (path,), crs
         header, records = _header_and_records(rows, self.name)
+        records = _without_units_and_totals(header, records, self.name, job)
         self.count = len(records)
         texts = {name: [record[i] for record in records] for i, name in enumerate(header)}
         # Columns that can be read only one way settle those that could be read either way.
@@ -44,7 +51,7 @@ class Table(Layer):
         typed = [_typed(name, column, mark) for name, column in texts.items()]
         self.fields = [field for field, _ in typed]
         self._columns = {field.name: values for field, values in typed}
-        self._geometries = self._locate(job or Job())
+        self._geometries = self._locate(job)
         shapes = from_wkb(self._geometries)
         self.geometry = "none" if not len(shapes.xy) else "polygon" if shapes.areas().any() else "point"
         corners = shapes.xy if len(shapes.xy) else np.zeros((1, 2))
@@ -125,6 +132,10 @@ def _decoded(data: bytes, name: str, job: Job) -> str:
     try:
         return data.decode("utf-8-sig").rstrip("\x1a")
     except UnicodeDecodeError:
+        text = data.decode("utf-8-sig", "replace")
+        if 2 * text.count("\ufffd") < sum(not letter.isascii() for letter in text):
+            job.warn(f"{name} has a few damaged letters, which are shown as \ufffd.")
+            return text
         job.warn(
             f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as CSV UTF-8."
         )
@@ -139,7 +150,7 @@ def _regularity(rows: list[list[str]]) -> int:
 
 def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]]:
     """Drops titles above the header, and empty rows and columns."""
-    lines = [(n, cells) for n, row in enumerate(rows, 1) if any(cells := [cell.strip() for cell in row])]
+    lines = [(n, cells) for n, row in enumerate(rows, 1) if any(cells := [_cleaned(cell) for cell in row])]
     if not lines:
         raise CrownwiseError(f"{name} is empty. It needs a row of column names, and a row for each record.")
     filled = [sum(map(bool, cells)) for _, cells in lines]
@@ -161,6 +172,32 @@ def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], li
     if twice := [title for title, count in Counter(map(str.lower, titles)).items() if count > 1]:
         raise CrownwiseError(f"{name} has two columns named {twice[0]}. Rename one of them.")
     return titles, [[record[i] for i in used] for record in records]
+
+
+def _cleaned(cell: str) -> str:
+    """One spelling of each accent and of a space, and no padding."""
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\0", "").strip()
+
+
+def _without_units_and_totals(
+    header: list[str], records: list[list[str]], name: str, job: Job
+) -> list[list[str]]:
+    """Drops a row of units under the header, and rows of totals at the foot, which would pass for records."""
+    if len(records) > 1:
+        units = {column: cell for column, cell in zip(header, records[0]) if cell}
+        numeric = [
+            cell for i, cell in enumerate(records[0]) if decimal_marks([record[i] for record in records[1:]])
+        ]
+        if any(map(_UNIT.fullmatch, numeric)) and not any(
+            decimal_marks([c]) for c in units.values() if c != "-"
+        ):
+            stated = listing(f"{column} in {unit}" for column, unit in units.items())
+            job.warn(f"The row of units in {name} is skipped, and nothing is converted: {stated}.")
+            records = records[1:]
+    while records and _TOTAL.fullmatch(label := next(filter(None, records[-1]), "")):
+        job.warn(f"The row '{label}' at the foot of {name} is skipped.")
+        records = records[:-1]
+    return records
 
 
 def _typed(name: str, texts: list[str], decimal_mark: str) -> tuple[Field, list[Any]]:

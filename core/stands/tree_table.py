@@ -15,6 +15,7 @@ from ..fields import STEMS_FIELD
 from ..grid import Bounds
 from ..io.features import Layer
 from ..io.frames import Frame
+from ..io.labels import label_key
 from ..job import Job
 
 _COPIED = ("agb_kg", "carbon_kg", VOLUME.name, "edge", STEMS_FIELD.name)
@@ -22,15 +23,14 @@ _DEFAULTS = {STEMS_FIELD.name: 1.0, "edge": 0.0}
 
 
 class Labels:
-    """Numbers texts as they come, taking no notice of case and punctuation. Empty text is -1."""
+    """Numbers texts as they come, spellings of one name alike. Empty text is -1."""
 
     def __init__(self) -> None:
         self.names: list[str] = []
         self._codes: dict[str, int] = {"": -1}
 
     def code(self, text: str) -> int:
-        # Plot 7 may be 007 in one table and 7 in another.
-        key = str(int(text)) if text.isdecimal() and len(text) < 16 else " ".join(text.casefold().split())
+        key = label_key(text)
         if key not in self._codes:
             self._codes[key] = len(self.names)
             self.names.append(text)
