@@ -89,7 +89,7 @@ class TrainDetector(Algorithm):
 
 def _search_parameters() -> list[p.Definition]:
     combine_help = (
-        "How several searches become one model. auto averages their counts when training on counts, and "
+        "How several searches become one model. auto averages their counts when training on counts alone, and "
         "otherwise keeps the one with the least error on all plots."
     )
     evaluations_help = "0 plans them so that training takes a few minutes. Any other number uses every plot."

@@ -81,7 +81,7 @@ class Contender:
             return Final([method], self._outcomes(method, job) if weighed else (), notes=self._fit.notes)
         rule = options.combination
         if rule == "auto":
-            rule = "error_all" if study.has_trees else "average"
+            rule = "average" if self.objective.name == "counts" else "error_all"
         examples = study.without(study.folds[-1]).examples if rule.endswith("withheld") else study.examples
         starts = self._searcher.starts(self._fit.method, examples, options.members, job)
         searches = self._refine([(start, examples) for start in starts], len(study.folds), job.part(0, 0.95))

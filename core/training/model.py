@@ -15,7 +15,7 @@ from ..errors import CrownwiseError
 from ..io.model_files import Entry, read_model, write_model
 from ..job import Job
 from .ensemble import Ensemble
-from .value_ranges import Ranges, value_ranges, warn_if_unlike
+from .value_ranges import Ranges, sampled_ranges, warn_if_unlike
 
 _MOST_MEMBERS = 20
 _NOTABLY_COARSER = 1.25
@@ -57,9 +57,10 @@ class DetectorModel:
     @classmethod
     def of(cls, method: Method[Any], source: Source) -> DetectorModel:
         """The model of a method that was fitted to `source` in some other way than on plots."""
-        source = source.at(method.cell_for(source.grid.cell))
-        ranges = value_ranges(source.sample_scenes(16, 128 * source.grid.cell))
-        return cls([method], source.grid.cell, photo_bands(source), ranges=ranges)
+        cell = method.cell_for(source.grid.cell)
+        return cls(
+            [method], max(cell, source.grid.cell), photo_bands(source), ranges=sampled_ranges(source.at(cell))
+        )
 
     @property
     def detector(self) -> Detector:

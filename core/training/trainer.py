@@ -53,7 +53,7 @@ def train_detector(examples: Sequence[Example], options: Options, job: Job) -> T
     pinned = {"working_cell": round(cell, 6)} if "working_cell" in final.members[0].settings else {}
     model = DetectorModel(
         [member.changed(**pinned) for member in final.members],
-        round(cell, 6),
+        round(max(cell, study.source.grid.cell), 6),
         photo_bands(study.source),
         options.min_height,
         value_ranges([example.scene(cell, 0.0) for example in spread(study)[:_RANGE_PLOTS]]),

@@ -15,6 +15,7 @@ Ranges = Mapping[str, Sequence[float]]
 
 _PERCENTILES = (2, 50, 98)
 _CANOPY_M = 2.0
+_SAMPLES, _SAMPLE_CELLS = 16, 128
 _MOST_CELLS_A_SCENE = 20_000
 # Input is unlike the training data beyond this share of their range, or this ratio of the two ranges.
 _SHIFT, _STRETCH = 0.35, 2.0
@@ -32,9 +33,13 @@ def value_ranges(scenes: Sequence[Scene]) -> Ranges:
     return {name: np.percentile(v, _PERCENTILES).round(4).tolist() for name, v in joined.items() if len(v)}
 
 
+def sampled_ranges(source: Source) -> Ranges:
+    return value_ranges(source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell))
+
+
 def warn_if_unlike(trained: Ranges, source: Source, job: Job) -> None:
     """Compares a sample of the input with the training data."""
-    found = value_ranges(source.sample_scenes(16, 128 * source.grid.cell))
+    found = sampled_ranges(source)
     unlike = [name for name in trained if name in found and _differ(trained[name], found[name])]
     if unlike:
         details = "; ".join(
