@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -89,8 +90,8 @@ class Layer(ABC):
     def find(self, *candidates: str) -> str | None:
         """The layer's own spelling of the first of these fields that it has."""
         exact = {field.name: field.name for field in self.fields}
-        loose = {field.name.strip().lower(): field.name for field in self.fields}
-        spellings = (exact.get(name) or loose.get(name.strip().lower()) for name in candidates)
+        loose = {_loosely(field.name): field.name for field in self.fields}
+        spellings = (exact.get(name) or loose.get(_loosely(name)) for name in candidates)
         return next(filter(None, spellings), None)
 
     def require(self, name: str, cure: str = "") -> str:
@@ -103,6 +104,11 @@ class Layer(ABC):
     def frame(self, job: Job) -> Frame:
         """The frame to work in where this layer is the main input."""
         return Frame.of(self.crs, self.bounds, self.name, job) if self.count else Frame(self.crs, self.crs)
+
+
+def _loosely(name: str) -> str:
+    """A form in which "DBH (cm)" and dbh_cm agree."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
 def _as_text(value: object) -> str:

@@ -39,7 +39,7 @@ def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") ->
         cells = source.read()
         rows = [list(row) for row in zip(*map(cells.texts, cells.columns))]
         titled = not all(name.startswith("Field") for name in cells.columns)
-        return Table(path, [list(cells.columns)] * titled + rows, crs)
+        return Table(path, [list(cells.columns)] * titled + rows, crs, job)
     return source
 
 
