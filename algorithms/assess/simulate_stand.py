@@ -2,6 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ...core.errors import CrownwiseError
 from ...core.simulation.scenarios import DEFAULT_SUN, LOWEST_SUN, SCENARIOS, SMALLEST_SIZE, Sun
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
@@ -65,7 +66,6 @@ class SimulateStand(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.errors import CrownwiseError
         from ...core.simulation import files
         from ...core.simulation.growing import simulate_stand
         from ...core.simulation.plots import field_plots

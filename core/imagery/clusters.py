@@ -85,22 +85,32 @@ def _members(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 @kernel
 def _nearest(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The nearest centre to each pixel of (band, row, column). The inner loops run along rows, as vectors."""
+    """The nearest centre to each pixel of (band, row, column).
+
+    The loops along a row are kernels of their own, since only then does the compiler vectorise them.
+    """
     bands, rows, cols = pixels.shape
-    nearest = np.zeros((rows, cols), np.int32)
-    least, distance = np.empty(cols, np.float32), np.empty(cols, np.float32)
+    nearest, distance = np.zeros((rows, cols), np.int32), np.zeros(cols, np.float32)
     for row in range(rows):
-        chosen = nearest[row]
-        for col in range(cols):
-            least[col], distance[col] = np.inf, 0
+        least = np.full(cols, np.inf, np.float32)
         for centre in range(len(centres)):
             for band in range(bands):
-                line, value = pixels[band, row], centres[centre, band]
-                for col in range(cols):
-                    distance[col] += (line[col] - value) * (line[col] - value)
-            for col in range(cols):
-                closer = distance[col] < least[col]
-                chosen[col] = np.int32(centre) if closer else chosen[col]
-                least[col] = distance[col] if closer else least[col]
-                distance[col] = 0
+                _add_squares(distance, pixels[band, row], centres[centre, band])
+            _keep_closer(distance, least, nearest[row], np.int32(centre))
     return nearest
+
+
+@kernel
+def _add_squares(distance: np.ndarray, line: np.ndarray, value: float) -> None:
+    for i in range(len(distance)):
+        distance[i] += (line[i] - value) * (line[i] - value)
+
+
+@kernel
+def _keep_closer(distance: np.ndarray, least: np.ndarray, nearest: np.ndarray, centre: int) -> None:
+    """Also clears `distance` for the next centre."""
+    for i in range(len(distance)):
+        new, old, chosen = distance[i], least[i], nearest[i]
+        nearest[i] = centre if new < old else chosen
+        least[i] = new if new < old else old
+        distance[i] = 0

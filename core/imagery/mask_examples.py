@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import CrownwiseError, listing
 from ..geometry.shapes import Shapes
-from ..grid import Window
 from ..io.features import Layer
 from ..io.rasters import Raster
 from ..job import Job
@@ -76,7 +75,7 @@ def _pixels_under(shape: Shapes, photo: Raster) -> np.ndarray:
         return nothing
     longest = max((photo.grid.window(bounds) & photo.grid.extent).shape)
     photo = photo.at(photo.grid.cell * (1 + longest // _MOST_CELLS_ALONG))
-    window: Window = photo.grid.window(bounds) & photo.grid.extent
+    window = photo.grid.window(bounds) & photo.grid.extent
     if not window.cells:
         return nothing
     values, valid, _ = photo.read(window)

@@ -47,8 +47,9 @@ DETECTOR = Detector(
         ),
         Parameter(
             "band", "Working band", "auto",
-            "Crowns must be brightest at their apex in it. auto is nir_minus_red, or else green_minus_red.",
-            choices=("auto", *INDICES), advanced=True,
+            "Crowns must be brightest at their apex in it. auto is nir_minus_red, or else excess_green.",
+            choices=("auto", *INDICES), search=("nir_minus_red", "ndvi", "excess_green", "green"),
+            advanced=True,
         ),
         Parameter(
             "outline_band", "Band for outlines", "auto",
@@ -73,7 +74,7 @@ DETECTOR = Detector(
         ),
         Parameter("rays", "Rays", 36, "The corners of each outline.", limits=(4, 360), advanced=True),
         Parameter(
-            "remove_spikes", "Remove spikes", True, "Takes the median of each ray and its two neighbours.",
+            "remove_spikes", "Remove spikes", False, "Takes the median of each ray and its two neighbours.",
             advanced=True,
         ),
         Parameter(

@@ -33,12 +33,12 @@ def crown_settings(trees: Sequence[TreeSet], settings: Settings, cell: float) ->
     )
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
     largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
-    fitted: dict[str, Any] = {"max_diameter": min(max(largest, settings["max_diameter"]), 60.0)}
+    fitted: dict[str, Any] = {"max_diameter": min(max(round(largest, 1), settings["max_diameter"]), 60.0)}
     usual = float(np.median(known)) if len(known) else _USUAL_CELLS * cell
-    if usual > _WIDEST_CELLS * cell:
-        fitted["working_cell"] = min(round(usual / (2 * _USUAL_CELLS), 2), 3.0)
+    if usual > 2 * _USUAL_CELLS * cell:
+        fitted["working_cell"] = round(usual / _USUAL_CELLS, 2)
     if np.count_nonzero(both) >= _LEAST_FOR_HEIGHTS and np.ptp(diameter[both]) > cell:
-        slope, intercept = np.polyfit(diameter[both], height[both], 1).tolist()
+        slope, intercept = np.polyfit(diameter[both], height[both], 1).round(4).tolist()
         if 0 < slope <= 50 and abs(intercept) <= 100:
             return {**fitted, "height_slope": slope, "height_intercept": intercept}
     if usual > _LARGEST_SAPLING:

@@ -12,7 +12,8 @@ from ...crowns.smoothing import gaussian_reach
 from ...errors import CrownwiseError
 from ...geometry.shapes import Shapes
 from ...imagery.clusters import Clusters
-from ...imagery.indices import choose_index, compute_index, possible_indices
+from ...imagery.index_names import INDICES
+from ...imagery.indices import choose_index, compute_index
 from ...imagery.masks import MAJORITY, dilate, without_specks
 from ...imagery.thresholds import index_threshold
 from ...io.model_files import Entry
@@ -28,7 +29,6 @@ _SAMPLE_SCENES, _SAMPLE_CELLS = 8, 256
 # A crown is found reliably from this many cells across; the largest must span twice as many.
 _LEAST_CELLS = 5
 _COARSE_FOR_SEEDLINGS = 0.1
-_PEAKED = ("nir_minus_red", "green_minus_red", "brightness")
 
 
 class Picture(NamedTuple):
@@ -44,7 +44,7 @@ class Regeneration(Method[Picture]):
     """`learned` is None, or `Clusters` that take the place of the mask's index."""
 
     prepared_by = ("band", "outline_band", "mask_index")
-    cost = 60.0
+    cost = 120.0
 
     def margin(self, cell: float) -> float:
         return (
@@ -107,19 +107,17 @@ class Regeneration(Method[Picture]):
             s["masking"] = "given"
         if s["masking"] == "given":
             job.info(f"Seeking crowns in {s['band']}, wherever MASK allows.")
-        else:
-            values = np.concatenate([np.empty(0), *(p.greenness[p.scene.valid] for p in pictures)])
-            if s["threshold"] is None:
-                s["threshold"] = (
-                    MAJORITY if self.learned else index_threshold(s["mask_index"], values, green_ground=True)
-                )
-            measure = "the learned share of trees" if self.learned else s["mask_index"]
-            job.info(f"Seeking crowns in {s['band']}, where {measure} exceeds {s['threshold']:.3g}.")
-            if not (values > s["threshold"]).any():
-                job.warn(
-                    f"The conifer mask is empty in every sample of the photo: {measure} never exceeds "
-                    f"{s['threshold']:.3g}. If there are trees, lower THRESHOLD or give a MASK from treemask."
-                )
+            return self._with(s), pictures
+        greenness = np.concatenate([np.empty(0), *(p.greenness[p.scene.valid] for p in pictures)])
+        if s["threshold"] is None:
+            s["threshold"] = self._threshold(s["mask_index"], greenness, job)
+        test = f"{'the learned share of trees' if self.learned else s['mask_index']} exceeds {s['threshold']:.3g}"
+        job.info(f"Seeking crowns in {s['band']}, where {test}.")
+        if not (greenness > s["threshold"]).any():
+            job.warn(
+                f"The conifer mask is empty: there is no sampled pixel where {test}. "
+                "If there are trees, lower THRESHOLD or give a MASK from treemask."
+            )
         return self._with(s), pictures
 
     def scale_curve(self, pictures: Sequence[Picture], job: Job) -> ScaleCurve:
@@ -161,15 +159,25 @@ class Regeneration(Method[Picture]):
     def _with(self, settings: dict[str, Any]) -> Regeneration:
         return Regeneration(self.detector, self.kind, {**self.settings, **settings}, self.learned)
 
+    def _threshold(self, index: str, greenness: np.ndarray, job: Job) -> float:
+        if self.learned:
+            return MAJORITY
+        if "nir" not in INDICES[index].bands:
+            job.warn(
+                "Without near-infrared, green grass and moss pass for conifers. If the ground is green, "
+                "make a MASK with treemask and EXAMPLES, or train a detector."
+            )
+        return index_threshold(index, greenness, green_ground=True)
+
     def _sigma(self, cell: float) -> float:
         return FALLBACK_SIGMA if self.settings["smoothing"] is None else self.settings["smoothing"] / cell
 
     def _indices(self, bands: Sequence[str]) -> dict[str, str]:
         """The settings that name an index, checked against the bands and with `auto` resolved."""
         names = {setting: choose_index(self.settings[setting], bands) for setting in self.prepared_by}
-        if self.settings["band"] == "auto":
-            # A ratio is level across a crown, while a difference peaks at its sunlit apex.
-            names["band"] = next(index for index in _PEAKED if index in possible_indices(bands))
+        if self.settings["band"] == "auto" and names["band"] == "ndvi":
+            # The ratio is level across a crown, while the difference peaks at its sunlit apex.
+            names["band"] = "nir_minus_red"
         return names
 
     def _check(self, source: Source, job: Job) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...job import Job
-from ...reports.page import BLUE, GREY, ORANGE, VERMILION, Page
+from ...reports.colours import BLUE, GREY, ORANGE, VERMILION
+from ...reports.page import Page
 from ..scene import Source
 from .method import Picture, Regeneration
 from .scale import SIGMAS, ScaleCurve

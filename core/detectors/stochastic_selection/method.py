@@ -27,7 +27,7 @@ from .presets import DIRECTIONS, PRESETS, SCHEDULES, Sigmoid, Sigmoids
 
 # A choice passes from neighbour to neighbour, but dies out within this many of the largest radii.
 _INFLUENCE_RADII = 4
-_SAMPLE_SCENES, _SAMPLE_METRES = 6, 100.0
+_SAMPLE_SCENES, _SAMPLE_METRES = 16, 100.0
 
 
 class StochasticSelection(Method[Candidates]):
@@ -148,7 +148,7 @@ class StochasticSelection(Method[Candidates]):
                 f"The samples were too few or showed no trend, so these were not fitted: {listing(kept)}."
             )
         numbers = {
-            f"{name}_{part}": value
+            f"{name}_{part}": round(value, 4)
             for name, (midpoint, width) in sigmoids._asdict().items()
             for part, value in (("midpoint", midpoint), ("width", abs(width)))
         }

@@ -1,0 +1,105 @@
+"""Stochastic selection on simulated stands with branch bumps, beside tuned local maxima."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.accuracy.rules import Rule
+from ...core.accuracy.scoring import ReferencePlot
+from ...core.accuracy.tree_sets import TreeSet
+from ...core.detectors import detectors
+from ...core.detectors.method import Detection, Method
+from ...core.detectors.scene import Source
+from ...core.geometry.shapes import Shapes
+from ...core.io.raster_opening import open_raster
+from ...core.job import Job
+from ...core.simulation.files import write_chm
+from ...core.simulation.growing import simulate_stand
+from ...core.training.examples import Example
+from ...core.training.findings import found_trees
+from ...core.training.study import Study
+from ..harness import table
+
+REPORTED_SEEDS, TUNING_SEEDS = (1, 2, 3, 4, 5), (101, 102, 103)
+# The target, and the published figure.
+BASELINES = {"separate": (94, 96.8), "touching": (88, 91.9), "overlapping": (80, 85.8)}
+PUBLISHED = {"window_share": 0.2, "smoothing": 0.0, "max_radius": 6.0, "schedule": "thorough"}
+MAXIMA_GRID = {
+    "smoothing": (0.0, 0.3, 0.45, 0.6),
+    "window": (0.0, 1.5, 3.0),
+    "window_growth": (0.04, 0.1, 0.2),
+}
+
+
+def measure(work: Path) -> str:
+    job = Job()
+    columns = [_qualities(scenario, work, job) for scenario in BASELINES]
+    rows = [(name, *(_summary(column[name]) for column in columns)) for name in columns[0]]
+    rows += [(name, *map(str, row)) for name, row in zip(("Target", "Published"), zip(*BASELINES.values()))]
+    gains = np.array([column["**Selection, untrained**"] - column["Its candidates"] for column in columns])
+    return (
+        "Overall quality in percent on simulated hectares: the mean of five seeds, with the lowest in brackets. "
+        "A top is right when it lies in a true crown, one to one. Local maxima are tuned, and the supervised "
+        "energy is fitted, on three other seeds of each scenario. The published stands were built from scanned "
+        f"trees, so ours are not the same test.\n\n{table(('Method', *BASELINES), rows)}\n\n"
+        f"Untrained selection beats its own candidates on {np.count_nonzero(gains > 0)} of {gains.size} stands."
+    )
+
+
+def _qualities(scenario: str, work: Path, job: Job) -> dict[str, np.ndarray]:
+    reported, tuning = (
+        [_example(scenario, s, work, job) for s in seeds] for seeds in (REPORTED_SEEDS, TUNING_SEEDS)
+    )
+    selection, maxima = (detectors()[name].method("chm") for name in ("stochastic_selection", "local_maxima"))
+    published, self_fitting = selection.changed(**PUBLISHED), selection.changed(self_fit=True)
+    grid = (
+        maxima.changed(**dict(zip(MAXIMA_GRID, values)))
+        for values in itertools.product(*MAXIMA_GRID.values())
+    )
+    return {
+        "Its candidates": _quality(selection, reported, candidates=True),
+        "**Selection, untrained**": _quality(selection, reported),
+        "Selection, fitted without field data": np.concatenate(
+            [_quality(self_fitting.adapted(example.source, job), [example]) for example in reported]
+        ),
+        "Selection, fitted to reference trees": _quality(selection.fit(Study(tuning), job).method, reported),
+        "Candidates with the published settings": _quality(published, reported, candidates=True),
+        "Selection with the published settings": _quality(published, reported),
+        "Local maxima, untuned": _quality(maxima, reported),
+        "Local maxima, the best of 36 settings": _quality(
+            max(grid, key=lambda m: _quality(m, tuning).mean()), reported
+        ),
+    }
+
+
+def _example(scenario: str, seed: int, work: Path, job: Job) -> Example:
+    stand, path = simulate_stand(scenario, seed=seed), work / f"{scenario}_{seed}.tif"
+    write_chm(stand, path, job)
+    source = Source(open_raster(path, "chm", job))
+    trees = TreeSet.of(stand.x, stand.y, outlines=Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2))
+    reference = ReferencePlot(Shapes.boxes(np.array(source.grid.bounds)), trees, Rule("top_inside"))
+    return Example(path.stem, source, reference.outline, len(stand), reference)
+
+
+def _quality(method: Method[Any], examples: Sequence[Example], candidates: bool = False) -> np.ndarray:
+    qualities = []
+    for example in examples:
+        scene = example.scene(example.source.grid.cell, 0)
+        prepared = method.prepare(scene)
+        found = (
+            Detection(prepared.basins.rows, prepared.basins.cols)
+            if candidates
+            else method.detect(prepared, False)
+        )
+        if example.reference:
+            qualities.append(100 * example.reference.judge(found_trees(found, scene)).tally.quality)
+    return np.array(qualities)
+
+
+def _summary(qualities: np.ndarray) -> str:
+    return f"{qualities.mean():.1f} ({qualities.min():.1f})"
