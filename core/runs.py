@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Runs:
         result[groups] = greatest[first]
         return result
 
-    def _reduce(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
+    def _reduce(self, operation: Any, values: np.ndarray, empty: float) -> np.ndarray:
         filled = self.sizes > 0
         result = np.full(self.groups, empty)
         result[filled] = operation.reduceat(values, self.starts[:-1][filled], dtype=float)

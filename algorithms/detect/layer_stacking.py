@@ -15,8 +15,8 @@ class LayerStacking(Algorithm):
     title = "Layer stacking (point cloud)"
     help_ = (
         "Finds trees in the LiDAR points themselves, by slicing the cloud into 1 m layers and stacking the "
-        "footprints of their clusters. Use it on clouds of 5 or more pulses per m² to find more of the "
-        "smaller trees, or to give each point its tree.\n\n"
+        "footprints of their clusters. Use it on clouds of 5 or more pulses per m², above all to give "
+        "each point its tree.\n\n"
         "It needs returns from inside the canopy. For sparse or photogrammetric clouds, make a canopy "
         "height model and use Detect trees."
     )

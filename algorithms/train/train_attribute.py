@@ -27,7 +27,7 @@ class TrainAttribute(Algorithm):
             "measured. Left empty, groups are formed from the stems' positions."
         )
         further_help = "Such as a predicted species or a vegetation index. Sizes and metrics are always used."
-        further = p.field(
+        further: Any = p.field(
             "FURTHER_FIELDS",
             "Further fields to learn from",
             "INPUT",

@@ -56,6 +56,7 @@ def fit_blocks(moving: Cloud, fixed: Cloud, size: float, reach: float, job: Job)
     )
     tasks = []
     for (bottom, top), (left, right) in itertools.product(zip(up, up[1:]), zip(across, across[1:])):
+        job.check()
         bounds, wider = (left, bottom, right, top), (left - reach, bottom - reach, right + reach, top + reach)
         if (part := moving.around(_rimmed(bounds))).store.count:
             tasks.append((part, bounds, fixed.around(_rimmed(wider)), wider))

@@ -27,6 +27,9 @@ MIN_PER_CLASS = 10
 _SIZE_FIELDS = ("height_m", "crown_m2", "crown_d_m")
 _NEAR_STEMS_M = 30.0
 _MOST_CODES = 12
+# What field sheets write for "not measured", and the fields in which 0 means that too.
+_MISSING_MARKS = (-9999, -999, -99)
+_POSITIVE_FIELDS = ("dbh", "diam", "height")
 _NEIGHBOURHOODS = 10
 _MOST_PLACES = 2000
 
@@ -184,7 +187,15 @@ def _outcomes(
         job.info(f"Learning {target} as a {kind}. Set KIND if that is wrong.")
     if kind == "number":
         values = records.numbers(target)[partners]
-        values = np.where(np.isfinite(values), values, np.nan)
+        marks = np.isin(values, _MISSING_MARKS) | (
+            (values <= 0) & target.lower().startswith(_POSITIVE_FIELDS)
+        )
+        if marks.any():
+            found = listing(f"{mark:g}" for mark in np.unique(values[marks]))
+            job.warn(
+                f"{marks.sum():,} paired stems have {found} as {target}, which is taken as not measured."
+            )
+        values = np.where(np.isfinite(values) & ~marks, values, np.nan)
         if len(np.unique(values[~np.isnan(values)])) == 1:
             raise CrownwiseError(f"All paired stems have the same {target}, so there is nothing to learn.")
         return values, []

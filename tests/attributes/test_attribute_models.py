@@ -149,6 +149,12 @@ def test_codes_are_classes_and_numbers_stored_as_text_are_numbers(survey):
     assert survey.train("dbh_cm", [f"{value:.1f}".replace(".", ",") for value in survey.dbh])["RMSE"] < 1.2
 
 
+def test_marks_for_not_measured_are_left_out(survey):
+    results = survey.train("dbh_cm", np.r_[-9999, 0, survey.dbh[2:]])
+    assert "2 paired stems have -9999, 0 as dbh_cm" in results["log"]
+    assert results["RMSE"] < 1.2
+
+
 def test_a_stem_without_height_yields_to_a_thicker_one(run, survey):
     x, y = np.r_[survey.x + 0.8, survey.x], np.r_[survey.y, survey.y]
     stems = write_points(survey.folder / "stems.gpkg", x, y, dbh_cm=np.r_[survey.dbh, np.full(COUNT, 8)])

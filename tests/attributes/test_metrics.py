@@ -11,6 +11,7 @@ from stacking_support import cone_points, write_points
 from support import WEST, box, read_layer, write_layer
 
 from crownwise.core.attributes.hulls import convex_hulls
+from crownwise.core.attributes.membership import points_in_shapes
 from crownwise.core.attributes.metric_fields import (
     INTENSITY,
     LEAF_OFF,
@@ -21,6 +22,7 @@ from crownwise.core.attributes.metric_fields import (
 )
 from crownwise.core.attributes.profiles import corrected_width
 from crownwise.core.attributes.surroundings import Surroundings
+from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.runs import Runs
 
 CROWNS = [box(WEST + west, SOUTH + 6, WEST + west + 8, SOUTH + 14) for west in (4, 24, 44)]
@@ -187,6 +189,16 @@ def test_hulls_bear_repeated_and_collinear_points(corners):
     flat = np.linalg.matrix_rank(points - points[0], 1e-9) < 2
     assert hulls.areas() == pytest.approx([0, 0 if flat else spatial.ConvexHull(points).volume], abs=1e-6)
     assert widths[1] == pytest.approx(spatial.distance.pdist(points).max(initial=0), abs=1e-6)
+
+
+@given(st.integers(0, 10_000))
+def test_points_in_shapes_are_those_that_each_shape_contains(seed):
+    rng = np.random.default_rng(seed)
+    shapes = Shapes.from_rings(rng.integers(-4, 24, (4, 6, 2)) / 2)
+    x, y = rng.integers(0, 40, (2, 300)) / 4
+    runs, members = points_in_shapes(shapes, x, y)
+    for shape in range(4):
+        assert set(members[runs.owner == shape]) == set(np.flatnonzero(shapes.contains(shape, x, y)))
 
 
 def test_surroundings_are_the_same_strips_points_within_three_cells():

@@ -121,6 +121,12 @@ def test_footprints_are_the_filled_pieces_of_the_buffer(seed, count):
     assert set(map(frozenset, np.split(found.cells, found.starts[1:-1]))) == expected
 
 
+def test_footprints_may_outnumber_their_points():
+    steps = np.arange(3.25, 17, 1.5)
+    sides = [(a, b, 8.0) for step in steps for end in (1.25, 18.25) for a, b in ((step, end), (end, step))]
+    assert len(draw_footprints(sliced(sides), np.zeros(len(sides), np.int64), 0.4, "broken")) == 40 + 100
+
+
 def test_a_mat_is_removed_but_a_lone_return_and_a_high_mat_stay():
     mat = np.mgrid[5:7:0.2, 5:7:0.2].reshape(2, -1).T
     low, high = (np.column_stack([mat, np.full(len(mat), z)]) for z in (1.0, 4.0))

@@ -9,7 +9,7 @@ PARAMETERS = (
     Parameter(
         "merge_distance", "Least distance between trees", 1.5,
         "Closer peaks of the overlap map are one tree. About the mean crown radius; lower it for small, dense trees.",
-        unit="m", limits=(0.0, 5.0),
+        unit="m", limits=(0.0, 3.0),
     ),
     Parameter(
         "min_overlap", "Least overlap", 3.0,

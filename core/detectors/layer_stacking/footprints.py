@@ -41,13 +41,13 @@ def draw_footprints(slices: Slices, peaks: np.ndarray, buffer: float, holes: str
     order, starts = counting_sort((slices.layer * count + peaks)[clustered], layers * count)
     order, reach = clustered[order], round(1000 * buffer) + _TOLERANCE_MM
     east, south, fill = slices.east[order], slices.south[order], (holes == "enclosed", holes == "broken")
-    room = 2 * len(order) + 16
-    while True:
-        cells = np.empty(room, np.int32)
-        ends, clusters = _draw(east, south, starts, reach, CELL_MM, *slices.shape, *fill, cells)
-        if ends[-1] <= room:
-            return Footprints(cells[: ends[-1]], ends, clusters // count)
-        room = ends[-1]
+    room, used = 0, 2 * len(order) + 1
+    while used > room:
+        room = used
+        cells, openers = np.empty(room, np.int32), np.full(room, -1, np.int32)
+        used = _draw(east, south, starts, reach, CELL_MM, *slices.shape, *fill, cells, openers)
+    firsts = np.flatnonzero(openers >= 0)
+    return Footprints(cells[:used], np.append(firsts, used), openers[firsts].astype(np.int64) // count)
 
 
 @kernel
@@ -62,14 +62,14 @@ def _draw(
     fill_enclosed: bool,
     fill_broken: bool,
     cells: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Writes as many `cells` as fit. Returns where each footprint starts, and its cluster."""
-    ends, clusters = np.zeros(len(east) + 1, np.int64), np.empty(len(east), np.int64)
+    openers: np.ndarray,
+) -> int:
+    """Writes as many `cells` as fit, with its cluster beside each footprint's first. Returns how many there are."""
     # A cluster is drawn in a box with an empty rim, from which the outside is flooded.
     around = math.ceil(reach / cell)
     rim = around + 1
     box = np.empty((height + 2 * rim) * (width + 2 * rim), np.uint8)
-    queue, count, used = np.empty(len(box), np.int64), 0, 0
+    queue, used = np.empty(len(box), np.int64), 0
     for cluster in range(len(starts) - 1):
         if starts[cluster] == starts[cluster + 1]:
             continue
@@ -96,10 +96,9 @@ def _draw(
                 for member in range(_flood(box, size, span, place, True, fill_enclosed, queue)):
                     if used < len(cells):
                         cells[used] = (queue[member] // span + top) * width + queue[member] % span + left
+                        openers[used] = cluster if member == 0 else -1
                     used += 1
-                clusters[count], ends[count + 1] = cluster, used
-                count += 1
-    return ends[: count + 1], clusters[:count]
+    return used
 
 
 @kernel

@@ -117,37 +117,40 @@ def _trees_of_tile(
     grid: Grid, settings: Settings, smooth: bool, label: bool, points: Points, tile: Tile
 ) -> _Found | None:
     window = tile.padded
-    east = np.rint(1000 * (points.x - grid.west)).astype(np.int64) - window.col * CELL_MM
-    south = np.rint(1000 * (grid.north - points.y)).astype(np.int64) - window.row * CELL_MM
-    slices = Slices.of(east, south, points.z, window.shape)
+    east = np.rint(1000 * (points.x - grid.west)).astype(np.int64)
+    south = np.rint(1000 * (grid.north - points.y)).astype(np.int64)
+    slices = Slices.of(east - window.col * CELL_MM, south - window.row * CELL_MM, points.z, window.shape)
     if not len(slices):
         return None
     found = stack_layers(slices, settings)
     rows, cols = south[found.tops] // CELL_MM, east[found.tops] // CELL_MM
-    # A point on the grid's far edge rounds into a cell that no tile answers for.
-    row, col = np.minimum(rows + window.row, grid.rows - 1), np.minimum(cols + window.col, grid.cols - 1)
-    owned = np.flatnonzero(tile.core.holds(row, col))
+    # A point on the grid's far edge falls in a cell that no tile answers for.
+    owned = np.flatnonzero(tile.core.holds(np.minimum(rows, grid.rows - 1), np.minimum(cols, grid.cols - 1)))
     if not len(owned):
         return None
 
-    scanned = _scanned(south // CELL_MM, east // CELL_MM, window.shape)
+    tops, rows, cols = found.tops[owned], rows[owned], cols[owned]
+    scanned = _scanned(south // CELL_MM - window.row, east // CELL_MM - window.col, window.shape)
     unknown = np.full(window.shape, np.nan, np.float32)
-    traced, cells, _, edge = trace_crowns(found.plan, rows[owned], cols[owned], scanned, unknown, smooth)
-    outlines = traced.mapped(lambda col, row: grid.corner(row + window.row, col + window.col))
-    tops = found.tops[owned]
-    # A top on a cell's very edge would lie on its crown's outline, and not within it.
-    nudged = (np.clip(along[tops] % CELL_MM, 1, CELL_MM - 1) / CELL_MM for along in (south, east))
-    x, y = grid.corner(
-        *(whole + part for whole, part in zip((rows[owned] + window.row, cols[owned] + window.col), nudged))
+    traced, cells, _, edge = trace_crowns(
+        found.plan, rows - window.row, cols - window.col, scanned, unknown, smooth
     )
-    order = {"cell": (rows[owned] + window.row) * (grid.cols + 1) + cols[owned] + window.col}
+    outlines = traced.mapped(lambda col, row: grid.corner(row + window.row, col + window.col))
+    x, y = grid.corner(_off_the_lines(south[tops]) / CELL_MM, _off_the_lines(east[tops]) / CELL_MM)
     height, score = points.z[tops].astype(float), found.centres.overlap[owned]
-    trees = Trees(x, y, height, cells * CELL_M**2, score, edge, outlines, order)
+    trees = Trees(
+        x, y, height, cells * CELL_M**2, score, edge, outlines, {"cell": rows * (grid.cols + 1) + cols}
+    )
 
     places = np.full(len(found.tops) + 1, -1, np.int32)
     places[owned + 1] = np.arange(len(owned))
     members = np.flatnonzero(places[found.labels] >= 0) if label else np.empty(0, int)
     return _Found(trees, points.index[members], places[found.labels[members]])
+
+
+def _off_the_lines(millimetres: np.ndarray) -> np.ndarray:
+    """A top on a cell's very edge would lie on its crown's outline, and not within it."""
+    return millimetres + (millimetres % CELL_MM == 0)
 
 
 def _scanned(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
