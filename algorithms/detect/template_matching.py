@@ -72,6 +72,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         return {**results, "AZIMUTH": round(method.seen.true_azimuth, 1)}
 
     def method(self, call: Call, source: Source) -> TemplateMatching:
+        from ...core.detectors.template_matching.conditions import CONDITION_SETTINGS
         from ...core.training.model import load_detector
 
         path = call.file("MODEL")
@@ -82,5 +83,8 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
             raise CrownwiseError(f"MODEL is of the method {model.detector.title}. Use it with detecttrees.")
         given, defaults = call.settings(DETECTOR.parameters), DETECTOR.method("photo").settings
         moved = {name: value for name, value in given.items() if value not in (None, defaults[name])}
+        if not moved.keys().isdisjoint(CONDITION_SETTINGS):
+            # A new photo's sun and view replace the model's as a whole, since a mix would contradict itself.
+            moved.update({name: given[name] for name in CONDITION_SETTINGS})
         shown = replace(model, members=model.members[:1])
         return cast("TemplateMatching", shown.method_for(source, call.job.part(0, 0.05), **moved))

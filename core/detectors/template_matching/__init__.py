@@ -17,10 +17,9 @@ _CROWNS = (
         choices=("mixed", "conifer", "broadleaf"),
     ),
     Parameter(
-        "min_probability", "Lowest score of a tree", None,
-        "Lower finds more trees, and more false ones. Left empty: a correlation of 0.6, or with marked "
-        "candidates a probability of 0.5.",
-        limits=(0.0, 1.0), search=(0.4, 0.85),
+        "min_probability", "Lowest score of a tree", 0.5,
+        "Lower finds more trees, and more false ones. The score is a correlation or, once trained, a probability.",
+        limits=(0.0, 1.0), search=(0.3, 0.8),
     ),
     Parameter(
         "min_height", "Lowest tree", 2.0, "Applies where a canopy height model is given.",
@@ -106,9 +105,9 @@ _SCORING = (
         limits=(0.0, 0.99), advanced=True,
     ),
     Parameter(
-        "min_contrast", "Lowest contrast", 0.03,
-        "Without training: the least difference between a crown's lit and shaded side, where white is 1.",
-        limits=(0.0, 1000.0), search=(0.0, 0.2), advanced=True,
+        "min_contrast", "Lowest contrast", 0.3,
+        "Without training: the least difference between a crown's lit and shaded side, over its mean.",
+        limits=(0.0, 1000.0), search=(0.1, 0.8), advanced=True,
     ),
     Parameter(
         "min_greenness", "Lowest vegetation index", None,

@@ -15,7 +15,7 @@ from ...jit import kernel
 
 _MOVES_PER_CANDIDATE = 10
 _COOLING = 0.9
-_MOST_ROUNDS, _QUENCHED_ROUNDS, _FROZEN_ROUNDS = 55, 3, 5
+_MOST_ROUNDS, _QUENCHED_ROUNDS, _FROZEN_ROUNDS = 60, 3, 5
 
 
 class Objective(NamedTuple):
@@ -43,50 +43,21 @@ def anneal(
     return _anneal(probability, area, pairs, _coefficients(probability, covered, objective), seed)
 
 
-def evaluate(
-    chosen: np.ndarray,
-    probability: np.ndarray,
-    area: np.ndarray,
-    pairs: np.ndarray,
-    covered: int,
-    objective: Objective,
-) -> float:
-    """The objective's value for a mask of the candidates."""
-    first, second, common, _ = pairs[chosen[pairs[:, 0]] & chosen[pairs[:, 1]]].T
-    by_worth, by_area, by_overlap, by_mean, lowest, constant = _coefficients(probability, covered, objective)
-    worth = probability[chosen] @ area[chosen] - common @ np.minimum(probability[first], probability[second])
-    mean = probability[chosen].mean() - lowest if chosen.any() else 0.0
-    return float(
-        constant
-        + by_worth * worth
-        + by_area * area[chosen].sum()
-        - by_overlap * common.sum()
-        + by_mean * mean
-    )
-
-
 def _coefficients(probability: np.ndarray, covered: int, objective: Objective) -> tuple[float, ...]:
-    """Both objectives as one sum: the factors of worth, area, overlap and mean probability, its zero, a constant."""
+    """Both objectives as one sum: the factors of worth, area, overlap and mean probability, and that mean's zero."""
     additive, overlap, confidence, cover = objective
     if additive:
-        return 1.0, 0.0, float(overlap), 0.0, 0.0, 0.0
+        return 1.0, 0.0, float(overlap), 0.0, 0.0
     lowest, highest = float(probability.min()), float(probability.max())
     lowest = lowest if lowest < highest else highest - 1
-    return (
-        0.0,
-        cover / covered,
-        (overlap + cover) / covered,
-        confidence / (highest - lowest),
-        lowest,
-        float(overlap),
-    )
+    return (0.0, cover / covered, (overlap + cover) / covered, confidence / (highest - lowest), lowest)
 
 
 @kernel
 def _anneal(
     probability: np.ndarray, area: np.ndarray, pairs: np.ndarray, coefficients: tuple[float, ...], seed: int
 ) -> np.ndarray:
-    by_worth, by_area, by_overlap, by_mean, lowest, _ = coefficients
+    by_worth, by_area, by_overlap, by_mean, lowest = coefficients
     count = len(probability)
     starts, owners, others, costs, twins = _neighbours(probability, pairs, by_worth, by_overlap)
     # What choosing each candidate adds, given the others that are chosen; and the link from any that holds its apex.
@@ -94,7 +65,7 @@ def _anneal(
     temperature = 0.0
     for i in range(count):
         gain[i], occupant[i] = area[i] * (by_worth * probability[i] + by_area), -1
-        temperature += 0.5 * (gain[i] + by_mean * (probability[i] - lowest) / count) / count
+        temperature += (gain[i] + by_mean * (probability[i] - lowest) / count) / count
     chosen, best = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     members, total, mean, value, best_value, frozen, state = 0, 0.0, 0.0, 0.0, 0.0, 0, seed
     for turn in range(_MOST_ROUNDS):

@@ -69,6 +69,12 @@ class Candidates:
     def radius(self) -> np.ndarray:
         return np.array([family.radius for family in self.families])[self.family]
 
+    def discounted(self, errors: float) -> np.ndarray:
+        """The correlations less so many standard errors, by Fisher's transform."""
+        cells = np.array([max(len(family.offsets) - 3, 1) for family in self.families])[self.family]
+        shift = np.tanh(errors / np.sqrt(cells))
+        return (self.correlation - shift) / (1 - shift * self.correlation)
+
     def outlines(self, grid: Grid, scale: np.ndarray | float = 1.0) -> Shapes:
         """The templates' outlines on the scene's grid, each enlarged by `scale` about its apex."""
         rings = np.array([family.outline for family in self.families])[self.family]
@@ -119,7 +125,10 @@ def refined_radii(canvas: Canvas, library: Sequence[Family], trees: Candidates) 
             np.max([match_at(canvas.matched, f, *cells)[0] for f in library if f.radius == radius], axis=0)
             for radius in radii[[step - 1, step + 1]]
         )
-        bend = 2 * trees.correlation[which] - below - above
-        shift = np.clip((above - below) / (2 * np.maximum(bend, 1e-3)), -0.5, 0.5)
+        own = trees.correlation[which]
+        # A small mask nearly always fits better, so a slope with no top says nothing of the size.
+        shift = np.where(
+            own >= np.maximum(below, above), (above - below) / (4 * own - 2 * (below + above) + 1e-6), 0
+        )
         refined[which] = np.interp(step + shift, np.arange(len(radii)), radii)
     return refined

@@ -105,17 +105,17 @@ def fit_classifier(
     for _ in range(3):
         check()
         metric = lesson.improved(columns, metric)
-    error, accuracy = lesson.judged(columns, metric)
+    best = lesson.judged(columns, metric)
     step = max(len(columns) // 4, 1)
     while step and len(columns) > _LEAST_FEATURES:
         check()
         # Many at a time while that does no harm, and then one by one.
         kept = np.sort(np.argsort(metric[:-1], kind="stable")[min(step, len(columns) - _LEAST_FEATURES) :])
         refitted = lesson.improved(columns[kept], metric[[*kept, -1]])
-        new_error, new_accuracy = lesson.judged(columns[kept], refitted)
-        if lesson.no_worse(new_error, error, new_accuracy, accuracy):
+        errors = lesson.judged(columns[kept], refitted)
+        if all(map(_no_worse, errors, best)):
             columns, metric = columns[kept], refitted
-            error, accuracy = min(error, new_error), max(accuracy, new_accuracy)
+            best = errors if errors[0].sum() < best[0].sum() else best
         else:
             step //= 2
     weights, width = np.exp(metric[:-1]) / spread[columns], math.exp(metric[-1])
@@ -146,18 +146,19 @@ class _Lesson:
         )
         return np.clip(found.x, -6, 6)
 
-    def judged(self, columns: np.ndarray, metric: np.ndarray) -> tuple[float, float]:
-        """The mean squared leave-one-out error, and the accuracy on the examples that are held out."""
+    def judged(self, columns: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The squared leave-one-out error of each example, and 1 for each held-out one that is misjudged."""
         scaled = self.points[:, columns] * np.exp(metric[:-1])
         nearest, squares = _nearest(scaled, scaled, self.neighbours, self.sites)
         chance = _vote(squares, self.labels[nearest], math.exp(metric[-1]))[0]
-        agreed = (chance >= 0.5) == (self.labels >= 0.5)
-        return float(np.mean((chance - self.labels) ** 2)), float(agreed[self.held].mean())
+        misjudged = (chance >= 0.5) != (self.labels >= 0.5)
+        return (chance - self.labels) ** 2, misjudged[self.held].astype(float)
 
-    def no_worse(self, error: float, least_error: float, accuracy: float, best_accuracy: float) -> bool:
-        """Allows for chance: a hundredth of the error, and one standard error of the accuracy."""
-        slack = math.sqrt(best_accuracy * (1 - best_accuracy) / np.count_nonzero(self.held))
-        return error <= 1.01 * least_error + 1e-6 and accuracy >= best_accuracy - slack
+
+def _no_worse(errors: np.ndarray, before: np.ndarray) -> bool:
+    """Whether the errors have grown by at most one standard error, as chance alone could make them."""
+    growth = errors - before
+    return bool(growth.mean() <= growth.std() / math.sqrt(len(growth)) + 1e-9)
 
 
 def leave_one_out_loss(

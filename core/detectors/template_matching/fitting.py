@@ -29,7 +29,7 @@ _BANDS = ("nir", "green", "nir_minus_red", "excess_green")
 _BAND_CELLS, _TUNING_CELLS = 600_000, 4_000_000
 # Another band must beat the usual one by this much F1.
 _BAND_GAIN = 0.02
-_THRESHOLDS = (0.12, 0.18, 0.24, 0.3, 0.36, 0.44, 0.54)
+_THRESHOLDS = (0.12, 0.16, 0.2, 0.24, 0.28, 0.33, 0.4, 0.5)
 _SCREEN_SHARES = (0.5, 0.8)
 # Derived labels are noisier than a person's marks, and far more plentiful.
 _NEIGHBOURS = 40
@@ -64,7 +64,7 @@ def fit_to_trees(method: TemplateMatching, study: Study, job: Job) -> Fit:
     options = [
         method.changed(judged[-1][0], min_probability=threshold, screen_share=share)
         for share in (_SCREEN_SHARES if "screen_share" in free else [method.settings["screen_share"]])
-        for threshold in (_THRESHOLDS if "min_probability" in free else [method.threshold])
+        for threshold in (_THRESHOLDS if "min_probability" in free else [method.settings["min_probability"]])
     ]
     indices = np.array(sorted(opinions))
     tuned_on = indices[_some(cells[indices], _TUNING_CELLS, study.seed)]

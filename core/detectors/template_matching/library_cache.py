@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...jit import _cache_root
+from ...jit import cache_root
 from .library import Family, Recipe, build_library
 
 _MOST_FILES = 2000
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 @functools.lru_cache(maxsize=128)
 def library_for(recipe: Recipe) -> list[Family]:
-    root = _cache_root()
+    root = cache_root()
     return build_library(recipe) if root is None else stored_library(recipe, root.with_name("templates"))
 
 

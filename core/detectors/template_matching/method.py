@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 
 # Radii in cells. The smallest mask has nine cells, and the work of rendering grows with the fourth power.
 _SMALLEST_RADIUS, _LEAST_LARGEST_RADIUS, MOST_RADIUS = 1.5, 3.0, 30.0
-_THRESHOLDS = {"untrained": 0.6, "trained": 0.5}
+# Standard errors taken off a correlation, since small masks fit anything by chance.
+_DOUBT = 2.0
 
 
 class Matches(NamedTuple):
@@ -97,11 +98,6 @@ class TemplateMatching(Method[Matches]):
             raise CrownwiseError("Template matching does not know the sun yet. Adapt it to the photo first.")
         return self.conditions
 
-    @property
-    def threshold(self) -> float:
-        given = self.settings["min_probability"]
-        return _THRESHOLDS["trained" if self.learned else "untrained"] if given is None else given
-
     def band(self, bands: Collection[str]) -> str:
         """The band or index that templates are matched against."""
         if self.settings["band"] == "auto":
@@ -157,15 +153,15 @@ class TemplateMatching(Method[Matches]):
         s, features = self.settings, found.features
         if self.learned:
             return blend(self.learned.opinions(found), s["screen_share"])
-        plausible = features["contrast"] >= s["min_contrast"]
+        plausible = features["contrast"] >= s["min_contrast"] * features["level"]
         if s["min_greenness"] is not None:
             plausible &= features["greenness"] >= s["min_greenness"]
-        return np.where(plausible, found.correlation, 0).astype(float).round(4)
+        return np.where(plausible, found.discounted(_DOUBT), 0).round(4)
 
     def choose(self, prepared: Matches, probability: np.ndarray) -> np.ndarray:
         """The indices of the candidates that become trees."""
         s, (scene, found, _) = self.settings, prepared
-        likely = np.flatnonzero((probability >= self.threshold) & (probability > 0))
+        likely = np.flatnonzero((probability >= s["min_probability"]) & (probability > 0))
         if s["objective"] == "additive":
             objective, worth = Objective(True, s["overlap_penalty"]), probability[likely] ** s["emphasis"]
         else:

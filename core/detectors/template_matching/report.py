@@ -71,11 +71,13 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
     )
 
     page.heading("The score")
+    threshold = method.settings["min_probability"]
     if method.learned:
-        _describe_judge(page, method.learned, method.threshold)
+        _describe_judge(page, method.learned, threshold)
     else:
         page.text(
-            f"Nothing was learned, so a tree is a green match with a correlation of at least {method.threshold:g}. "
+            f"Nothing was learned, so a tree is a green match with a correlation, less two standard errors, "
+            f"of at least {threshold:g}. "
             "Training on marked candidates or reference trees removes many false ones."
         )
     page.save(path)

@@ -1,0 +1,96 @@
+"""Template matching: the sun found in simulated photos, and the objectives of conflict resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.accuracy.reading import read_trees
+from ...core.accuracy.scoring import Tally
+from ...core.detectors.scene import Source
+from ...core.detectors.template_matching import DETECTOR
+from ...core.detectors.template_matching.conditions import sample_scenes
+from ...core.detectors.template_matching.light import Direction, Light
+from ...core.detectors.template_matching.sun_search import sweep_sun
+from ...core.io.layers import open_layer
+from ...core.io.plots import read_plots
+from ...core.io.raster_opening import open_raster
+from ...core.job import Job
+from ...core.simulation import files
+from ...core.simulation.growing import simulate_stand
+from ...core.simulation.scenarios import Sun
+from ...core.training.examples import Example, read_examples
+from ...core.training.findings import found_trees
+from ...core.training.study import Study
+from ..harness import DATA, table
+
+_SCENARIOS = ("mixed", "separate", "touching", "overlapping")
+_PHOTOS = 6
+# Each site, and the step between the training plots that are used.
+_SITES = {"teakettle": 1, "california": 4}
+_THRESHOLDS = (0.12, 0.16, 0.2, 0.24, 0.28, 0.33, 0.4)
+_OBJECTIVES: dict[str, dict[str, Any]] = {
+    "`additive` (the default)": {},
+    "`additive`, plain scores and an overlap cost of 1": {"emphasis": 1.0, "overlap_penalty": 1.0},
+    "`published`, weights 10, 1, 5": {"objective": "published"},
+    "`published`, the thesis's 10, 5, 1": {
+        "objective": "published",
+        "probability_weight": 5.0,
+        "cover_weight": 1.0,
+    },
+}
+
+
+def measure(work: Path) -> str:
+    suns = [_sun_errors(scenario, work) for scenario in _SCENARIOS]
+    scores = [_objective_scores(site, step) for site, step in _SITES.items()]
+    return (
+        f"The sun's azimuth is estimated in {_PHOTOS} simulated photos of 1 ha for each kind of stand, with the sun "
+        "from all sides and 30° to 65° high.\n\n"
+        + table(("Simulated stand", "Mean error (°)", "Largest (°)", "Target (°)"), suns)
+        + "\n\nThe objectives choose among the same candidates, each at its own best threshold. Figures are F1 on "
+        "`train`, with each half of the plots scored by a model of the other. California uses every fourth plot.\n\n"
+        + table(("Objective", *_SITES), zip(_OBJECTIVES, *scores))
+    )
+
+
+def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str, int]:
+    rng, job, errors = np.random.default_rng(list(scenario.encode())), Job(), []
+    recipe = DETECTOR.method("photo").recipe(0.4)._replace(light=Light(Direction(45.0)))
+    for number in range(_PHOTOS):
+        sun, path = (
+            Sun(360 * (number + rng.random()) / _PHOTOS, rng.uniform(30, 65)),
+            work / f"sun_{number}.tif",
+        )
+        files.write_photo(simulate_stand(scenario, 100, seed=100 + number), path, job, 0.4, sun)
+        found = sweep_sun(sample_scenes(Source(open_raster(path, "photo", job))), recipe, job).azimuth
+        errors.append(abs((found - sun.azimuth + 180) % 360 - 180))
+    return scenario, f"{np.mean(errors):.1f}", f"{max(errors):.1f}", 15
+
+
+def _objective_scores(site: str, step: int) -> list[float]:
+    job = Job()
+    source = Source(open_raster(DATA / site / "photo.vrt", "photo", job))
+    plots = read_plots(open_layer(DATA / site / "train/plots.geojson", job), source.frame, job)
+    trees = read_trees(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
+    examples = read_examples(source, plots, job, trees=trees)[::step]
+    tallies = _tallies(examples[::2], examples[1::2], job) + _tallies(examples[1::2], examples[::2], job)
+    return [max(Tally(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
+
+
+def _tallies(learning: Sequence[Example], tested: Sequence[Example], job: Job) -> np.ndarray:
+    """Hits, misses and false trees, by objective and threshold."""
+    method: Any = DETECTOR.method("photo", {"min_probability": 0.3}).fit(Study(learning), job).method
+    tallies = np.zeros((len(_OBJECTIVES), len(_THRESHOLDS), 3), int)
+    for example in tested:
+        matches = method.prepare(example.scene(method.cell_for(example.source.grid.cell), 10))
+        probability = method.probability(matches.found)
+        for row, settings in zip(tallies, _OBJECTIVES.values()):
+            for counts, threshold in zip(row, _THRESHOLDS):
+                chosen = method.changed(min_probability=threshold, **settings).choose(matches, probability)
+                found = found_trees(method.drawn(matches, probability, chosen), matches.scene)
+                counts += example.reference.judge(found).tally if example.reference else 0
+    return tallies

@@ -1,0 +1,75 @@
+"""The objectives, and annealing against exhaustive search."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from crownwise.core.detectors.template_matching.annealing import Objective, anneal
+from crownwise.core.detectors.template_matching.candidates import Candidates
+from crownwise.core.detectors.template_matching.conflicts import Regions, resolve
+from crownwise.core.detectors.template_matching.library import Family
+
+THESIS, ADDITIVE = Objective(False, 10, 5, 1), Objective(True, 1.0)
+ONE_REGION = Regions(200, 20)
+
+
+def block(rows, cols):
+    offsets = np.indices((rows, cols)).reshape(2, -1).T - (rows // 2, cols // 2)
+    return Family(1.0, offsets, np.empty(0), np.empty(0), np.empty(0))
+
+
+def candidates(families, *crowns):
+    rows, cols, family = np.array(crowns, np.int32).T
+    return Candidates(families, rows, cols, family, np.zeros(len(rows)), {})
+
+
+def value(found, probability, chosen, objective):
+    """The objective as it is defined, cell by cell, for selections in which no three crowns meet."""
+    layers = np.zeros((len(found), 80, 80))
+    for layer, row, col, family in zip(layers, found.rows, found.cols, found.family):
+        layer[tuple((found.families[family].offsets + np.array([row, col])).T)] = 1
+    chosen, reachable = list(chosen), layers.any(axis=0).sum()
+    cover = layers[chosen].sum(axis=0)
+    if cover.max() > 2:
+        return -np.inf
+    if objective.additive:
+        best = (layers[chosen] * probability[chosen, None, None]).max(axis=0)
+        return best.sum() - objective.overlap * (cover > 1).sum()
+    mean = (probability[chosen].mean() - probability.min()) / np.ptp(probability)
+    return np.dot(objective[1:], [1 - (cover > 1).sum() / reachable, mean, (cover > 0).sum() / reachable])
+
+
+@pytest.mark.parametrize("objective", [THESIS, ADDITIVE])
+def test_a_small_match_on_a_large_crown_gives_way(objective):
+    found = candidates([block(10, 20), block(4, 5)], (20, 20, 0), (40, 20, 0), (21, 23, 1))
+    probability = np.array([0.9, 0.9, 0.6])
+    assert value(found, probability, [0, 1], THESIS) == pytest.approx(16)
+    assert value(found, probability, [0, 1, 2], THESIS) == pytest.approx(13.83, abs=0.005)
+    assert resolve(found, probability, objective, ONE_REGION).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("objective", [THESIS, Objective(False, 10, 1, 5), ADDITIVE, Objective(True, 0.5)])
+def test_annealing_reaches_the_best_of_all_selections(objective):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        crowns = [(*rng.integers(15, 45, 2), rng.integers(3)) for _ in range(8)]
+        found, probability = (
+            candidates([block(5, 5), block(9, 9), block(13, 13)], *crowns),
+            rng.uniform(0.5, 1, 8),
+        )
+        selections = (each for count in range(1, 9) for each in itertools.combinations(range(8), count))
+        best = max(value(found, probability, each, objective) for each in selections)
+        chosen = resolve(found, probability, objective, ONE_REGION)
+        assert value(found, probability, chosen, objective) == pytest.approx(best)
+
+
+def test_two_crowns_never_share_an_apex_even_where_overlap_is_free():
+    pairs = np.array([[0, 1, 0, 1], [0, 2, 0, 1], [1, 2, 0, 1]])
+    kept = anneal(np.array([0.6, 0.9, 0.7]), np.full(3, 10.0), pairs, 30, Objective(True, 0.0), seed=1)
+    assert kept.tolist() == [False, True, False]
+
+
+def test_a_crown_inside_a_likelier_one_of_another_region_is_dropped():
+    found = candidates([block(9, 9)], (10, 19, 0), (10, 21, 0))
+    assert resolve(found, np.array([0.7, 0.8]), ADDITIVE, Regions(20, 0)).tolist() == [1]
