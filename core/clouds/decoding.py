@@ -45,6 +45,8 @@ _ORIGIN_STEP = 4096
 _CONTEXT_METRES = 64
 LEVEL_MM = 250
 _LOW_MM, _HEIGHTS_MM = 5 * MM, (-MM, 100 * MM)
+# So many records stay in the processor's cache while they are filled column by column.
+_CACHED_RECORDS = 32_768
 _CELLS_ACROSS_BIN = 8
 _CELL = BIN // _CELLS_ACROSS_BIN
 
@@ -217,26 +219,36 @@ def _records(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Records, and which of them lie within reach of the origin."""
     records, near = np.empty((len(points), WIDTH), np.int32), np.ones(len(points), bool)
-    for axis, metres, zero in zip((X, Y, Z), piece.file.metres(points, frame), (*origin, 0)):
+    for start in range(0, len(points), _CACHED_RECORDS):
+        part = slice(start, start + _CACHED_RECORDS)
+        _set_places(records[part], near[part], piece.file.metres(points[part], frame), origin)
+        _set_attributes(Attributes.of(records[part]), points[part], preparation)
+        records[part, INDEX] = np.arange(len(near[part])) + piece.first + start
+    return records, near
+
+
+def _set_places(
+    records: np.ndarray, near: np.ndarray, xyz: Sequence[np.ndarray], origin: tuple[float, float]
+) -> None:
+    for axis, metres, zero in zip((X, Y, Z), xyz, (*origin, 0)):
         metres -= zero
         if not -_REACH_METRES < metres.min() <= metres.max() < _REACH_METRES:
             near &= np.abs(metres) < _REACH_METRES
             metres[~near] = 0
         metres *= MM
         records[:, axis] = np.rint(metres, out=metres)
-    records[:, INDEX] = np.arange(piece.first, piece.first + len(points))
 
+
+def _set_attributes(attributes: Attributes, points: Any, preparation: Preparation) -> None:
     classes = np.array(points.classification)
     classes[(classes == ISOLATED) | np.asarray(points.withheld, bool)] = NOISE
     if preparation.ground == "classify":
         classes[classes == GROUND] = UNCLASSIFIED
-    attributes = Attributes.of(records)
     attributes.classification[:] = classes
     attributes.returns[:] = np.asarray(points.return_number) | np.asarray(points.number_of_returns) << 4
     attributes.intensity[:] = points.intensity
     attributes.strip[:] = points.point_source_id
     attributes.brightness[:] = 0 if preparation.colour == "none" else brightness(points, preparation.colour)
-    return records, near
 
 
 def _in_boxes(records: np.ndarray, boxes: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..frames import Frame, same_crs
 from .crs import declared_crs
 
 # A multiple of the usual LAZ chunk, so that no point is decoded twice.
-RUN_POINTS = 500_000
+RUN_POINTS = 250_000
 _PROBE_POINTS = 100
 _LATTICE = 9
 _TOLERATED_METRES = 0.0005
