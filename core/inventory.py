@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -69,7 +70,11 @@ def run_inventory(
         model.require_inputs({name for name, given in (("chm", has_heights), ("points", survey)) if given})
 
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="crownwise-")))
+        # A cluster's workers have to see the height model, so there it goes beside the output.
+        folder = Path(
+            tempfile.mkdtemp(prefix=".crownwise-", dir=Path(crowns).parent if job.scheduler else None)
+        )
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
         source, canopy = stack.enter_context(_inputs(raster, chm, survey, model, folder, job.part(0, 0.4)))
         job = job.part(0.4, 1) if survey else job
         method, least = _method(source, detector, min_height, job.part(0, 0.02))

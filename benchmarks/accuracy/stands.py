@@ -35,7 +35,7 @@ POINTS, TRAIN, TEST = (
 )
 TARGETS = {"biomass": "agb", "density": "trees"}
 
-_STANDS, _TRIALS, _PLOTS, _RADIUS = 8, 100, 30, 12.0
+_STANDS, _TRIALS, _PLOTS, _RADIUS = 16, 80, 30, 12.0
 _SIZE, _BORDER = 336.0, 10.0
 
 
@@ -71,11 +71,11 @@ def measure(work: Path) -> str:
             table(["", "Biomass, t/ha", "Stems/ha", "Reported, t/ha", "Reported, stems/ha"], errors),
             "The 90% intervals on the same plots. The targets are 19 or more held, and a width of at most 4.5 RMSE.",
             table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
-            f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in another stand of the "
-            "same kind, and applied to a 10 ha stand and to plots in it. The target is 85–95% of the truths held.",
+            f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} stands of a "
+            "kind, and applied to 10 ha of another and to plots in that. The target is 85–95% of the truths held.",
             table(
                 ["Scenario", "Biomass, plots", "Biomass, 10 ha", "Stems, plots", "Stems, 10 ha"],
-                [simulated_coverage("mixed")],
+                map(simulated_coverage, ("mixed", "overlapping")),
             ),
         ]
     )

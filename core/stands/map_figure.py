@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..dependencies import require
+from ..grid import Grid
+from .cells import ratio
 from .summary import Summary
 
-_MOST_LABELS, _MOST_OUTLINES, _MOST_CROWNS = 30, 3000, 20_000
+_MOST_LABELS, _MOST_OUTLINES, _MOST_CROWNS, _PIXELS = 30, 3000, 20_000, 300
 # A stand narrower than this share of the map would not be seen, and is drawn as a dot.
 _VISIBLE = 0.015
 
@@ -81,7 +83,7 @@ def _draw_trees(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
         (height, "Tree height (m)") if np.isfinite(height).any() else (crown, "Crown diameter (m)")
     )
     if len(x) > _MOST_CROWNS:
-        return axes.hexbin(x, y, values, gridsize=120, cmap="viridis", linewidths=0.1), label
+        return _draw_means(axes, x, y, values, max(width / _PIXELS, 15.0)), label
     order = np.argsort(values)
     offsets = {"offsets": np.column_stack([x, y])[order], "offset_transform": axes.transData}
     discs = require("matplotlib.collections").EllipseCollection(
@@ -89,6 +91,16 @@ def _draw_trees(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
     )
     discs.set_array(values[order])
     return axes.add_collection(discs, autolim=False), label
+
+
+def _draw_means(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, pixel: float) -> Any:
+    grid = Grid.covering((np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)), pixel)
+    known = np.isfinite(x + values)
+    rows, cols = (axis.astype(np.int64) for axis in grid.locate(x[known], y[known]))
+    cell = np.ravel_multi_index((rows, cols), grid.extent.shape, mode="clip")
+    means = ratio(*(np.bincount(cell, weights, grid.extent.cells) for weights in (values[known], None)))
+    west, south, east, north = grid.bounds
+    return axes.imshow(means.reshape(grid.extent.shape), extent=(west, east, south, north), zorder=2)
 
 
 def _outlines(axes: Any, summary: Summary, which: np.ndarray, **style: Any) -> Any:

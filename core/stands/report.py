@@ -14,12 +14,14 @@ from ..biomass.equations import JUCKER
 from ..biomass.estimation import describe_source
 from ..job import Job
 from ..reports.page import BLUE, GREEN, Page, figure_text
+from . import fields
 from .calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
 from .map_figure import draw_map
 from .summary import Summary
 from .sums import Tallies
 
-_MOST_ROWS = 200
+_MOST_ROWS = 300
+_MARKS = {fields.NO_DATA: "∅", fields.PARTLY_NO_DATA: "*", fields.OUTSIDE_RANGE: "†", fields.SMALL: "‡"}
 _FIGURES = (
     ("Stems", "trees_ha", "trees", "per ha", ""),
     ("Biomass", "agb_t_ha", "agb", "t/ha", " (t)"),
@@ -104,10 +106,15 @@ def _stand_table(page: Page, summary: Summary) -> None:
     columns, count = summary.columns, len(summary.stands)
     page.heading("Stands")
     if count > _MOST_ROWS:
-        page.text(f"These are the first {_MOST_ROWS} of {count:,}. The stand layer has them all.")
+        page.text(f"The {count:,} stands are too many to list. The stand layer has them all.")
+        return
+    marks = [
+        "".join(mark for flag, mark in _MARKS.items() if flag in (flags or "").split("; "))
+        for flags in columns["flags"]
+    ]
     rows = [
         [
-            summary.stands.names[i],
+            f"{summary.stands.names[i]} {marks[i]}".strip(),
             columns["area_ha"][i],
             figure_text(columns["trees_ha"][i], 0),
             _span(columns["trees_lo"][i], columns["trees_hi"][i]),
@@ -116,12 +123,13 @@ def _stand_table(page: Page, summary: Summary) -> None:
             figure_text(columns["agb_t_ha"][i], 1),
             _span(columns["agb_lo"][i], columns["agb_hi"][i]),
             figure_text(columns["carb_t_ha"][i], 1),
-            columns["flags"][i] or "",
         ]
-        for i in range(min(count, _MOST_ROWS))
+        for i in range(count)
     ]
     header = ["Stand", "Area (ha)", "Stems per ha", "90% interval", "Top height (m)", "Cover (%)"]
-    _table(page, [*header, "Biomass (t/ha)", "90% interval", "Carbon (t/ha)", "Cautions"], rows)
+    _table(page, [*header, "Biomass (t/ha)", "90% interval", "Carbon (t/ha)"], rows)
+    if legend := [f"{mark} {flag}" for flag, mark in _MARKS.items() if mark in "".join(marks)]:
+        page.text("; ".join(legend) + ".")
 
 
 def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

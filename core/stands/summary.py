@@ -113,11 +113,13 @@ def summarize_stands(
         trees, members = site.trees, stands.members(trees["x"], trees["y"])
         hectares = cells.stand_hectares(len(stands))
         _check_overlap(trees, stands, members.point, hectares, areas, site.footprint_is_inferred, job)
+    job.check()
     weight, known = counting.weights(trees, members, stands, job)
     tallies = Tallies(trees, members, weight, hectares * known)
     if estimates:
         hectares = estimates.hectares
     columns = _columns(tallies, counting, stands, hectares * known, estimates, carbon_fraction, job)
+    job.check()
     composition, species = tallies.composition()
     columns["flags"] = _flags(columns, stands, model, job)
     _say_what_is_uncalibrated(trees, model, job)

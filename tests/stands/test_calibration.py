@@ -185,15 +185,17 @@ def test_canopy_metrics_agree_with_numpy_at_any_tile_size(canopy, tile_size):
 def test_a_model_on_points_needs_them_again(crowns, canopy, tmp_path, job):
     rows, cols = np.indices((150, 150)).reshape(2, -1)
     z = FOREST.heights().ravel()
-    cloud = write_cloud(
-        tmp_path / "c.las", WEST + cols + 0.5, SOUTH + 149.5 - rows, z, classification=np.where(z, 1, 2)
-    )
-    points, plots = Canopy(survey=open_survey(cloud, job)), FOREST.plots(tmp_path / "p.gpkg", job)
+    xyz, classes = (WEST + cols + 0.5, SOUTH + 149.5 - rows, z), np.where(z, 1, 2)
+    bright = write_cloud(tmp_path / "c.las", *xyz, classification=classes, intensity=20 + cols % 7 + rows)
+    dark = write_cloud(tmp_path / "d.las", *xyz, classification=classes)
+    points, plots = Canopy(survey=open_survey(bright, job)), FOREST.plots(tmp_path / "p.gpkg", job)
     model = train_biomass(crowns, plots, job, biomass_field="agb", method="area_based", canopy=points).model
     total = summarize_stands(crowns, job, model=model, canopy=points).columns["agb_t"]
     assert total == pytest.approx([FOREST.kg.sum() / 1000], rel=0.05)
     with pytest.raises(CrownwiseError, match=r"trained with the point cloud\. Give it as POINTS"):
         summarize_stands(crowns, job, model=model, canopy=canopy)
+    with pytest.raises(CrownwiseError, match="trained with intensities"):
+        summarize_stands(crowns, job, model=model, canopy=Canopy(survey=open_survey(dark, job)))
 
 
 def test_trees_from_a_photo_take_heights_from_the_chm(models, canopy, tmp_path, job):

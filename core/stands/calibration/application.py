@@ -36,6 +36,7 @@ def estimate_stands(
     model: BiomassModel, site: Site, stands: Stands, cells: Cells, job: Job
 ) -> StandEstimates:
     sample, _, reached = site.sample(stands, cells, model.needs, job)
+    model.require_metrics(sample)
     cells = replace(cells, hectares=cells.hectares * reached[cells.cell])
     _warn_of_gaps(model, site.trees, job)
     by_stand, overall = {}, {}
@@ -78,6 +79,7 @@ def tree_biomass(
     with open_stands(trees, areas, canopy, model, frame, job.part(0.5, 0.7)) as (site, stands):
         cells = stands.cells(site.footprint, model.plot_ha, job.part(0.7, 0.8))
         sample, members, reached = site.sample(stands, cells, model.needs, job.part(0.8, 1))
+    model.require_metrics(sample)
     _warn_of_gaps(model, site.trees, job)
     shares = (equation or usual_equation(sample, BIOMASS)).tree_values(sample)
     scale = np.where(reached, ratio(estimator.predict(sample), sample.per_hectare(shares)), np.nan)

@@ -47,6 +47,7 @@ _CURES = {
     "broadleaf": "each tree's group, conifer or broadleaf. Add the field group with predictattribute",
     "chm": "a canopy height model. Give it as CHM",
     "points": "the point cloud. Give it as POINTS",
+    "returns": "intensities and return numbers, and these points lack some. Give points that have both",
 }
 
 
@@ -139,6 +140,11 @@ class BiomassModel:
     def require_columns(self, trees: TreeTable) -> None:
         if len(trees):
             self._require({name for name in self.needs & {*TREE_COLUMNS} if not trees.knows(name)})
+
+    def require_metrics(self, sample: Sample) -> None:
+        lacking = {name for name in self.uses & {*POINT_METRICS} if np.isnan(sample.metrics[name]).all()}
+        if lacking and np.isfinite(sample.metrics["points_mean"]).any():
+            self._require({"returns"})
 
     def outside_range(self, sample: Sample) -> np.ndarray:
         """The units with trees that are unlike any of the plots."""
