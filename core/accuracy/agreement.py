@@ -11,6 +11,7 @@ import numpy as np
 from .assessment import Assessment, JudgedPlot, Sizes
 from .assignment import touching_boxes
 from .overlaps import common_areas
+from .tree_sets import TreeSet
 
 # Pollock's classes of crown diameter, in metres.
 FINE_CLASSES = (2.6, 3.6, 4.7, 5.8, 6.9, 8.0, 9.1, 10.3, 11.7)
@@ -90,20 +91,20 @@ def one_to_one_errors(assessment: Assessment) -> Errors:
 
 def site_errors(assessment: Assessment, over: float) -> tuple[float, float, float]:
     """Percent errors of the density, mean diameter and mean height of all crowns wider than `over`."""
-    found, true = [], []
-    for plot in assessment.plots:
-        counted = plot.verdict.inside & ~(plot.found.height < plot.reference.floor)
-        for parts, trees, kept in (
-            (found, plot.found, counted),
-            (true, plot.reference.trees, plot.reference.scored),
-        ):
-            parts.append(np.array([trees.diameter, trees.height])[:, kept & (trees.diameter > over)])
-    image, field = (_totals(np.hstack(parts)) for parts in (found, true))
+    plots = assessment.plots
+    image = _totals(
+        [(p.found, p.verdict.inside & ~(p.found.height < p.reference.floor)) for p in plots], over
+    )
+    field = _totals([(p.reference.trees, p.reference.scored) for p in plots], over)
     density, diameter, height = (100 * (a - b) / b if b else _NAN for a, b in zip(image, field))
     return density, diameter, height
 
 
-def _totals(sizes: np.ndarray) -> list[float]:
+def _totals(counted: Sequence[tuple[TreeSet, np.ndarray]], over: float) -> list[float]:
+    """The number, mean diameter and mean height of the trees that the masks keep."""
+    sizes = np.hstack(
+        [np.array([t.diameter, t.height])[:, kept & (t.diameter > over)] for t, kept in counted]
+    )
     return [sizes.shape[1], *(_NAN if np.isnan(row).all() else float(np.nanmean(row)) for row in sizes)]
 
 

@@ -73,7 +73,7 @@ def assign(
     for start in range(row_count):
         if starts[start] == starts[start + 1]:
             continue
-        frontier = [(np.inf, np.int64(-1))]
+        frontier = [(np.inf, -1)]
         row, col, length, steps = start, -1, 0.0, 0
         while row >= 0:
             for edge in range(starts[row], starts[row + 1] + 1):

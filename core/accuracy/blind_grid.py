@@ -35,7 +35,7 @@ def best_blind_grid(plots: Sequence[tuple[ReferencePlot, TreeSet]], job: Job) ->
 
 
 def _grid(plot: ReferencePlot, found: TreeSet, spacing: float, width: float) -> TreeSet:
-    """Each point takes the height of the nearest detection, which stands in for the canopy's."""
+    """Detections with heights stand in for the canopy: a point takes its crown's height, or is in a gap."""
     from scipy.spatial import cKDTree
 
     west, south, east, north = plot.outline.bounds()[0]
@@ -46,5 +46,7 @@ def _grid(plot: ReferencePlot, found: TreeSet, spacing: float, width: float) -> 
     inside = plot.outline.contains(0, x, y)
     x, y, heights = x[inside], y[inside], None
     if found.has_heights:
-        heights = found.height[cKDTree(np.column_stack([found.x, found.y])).query(np.column_stack([x, y]))[1]]
+        gap, nearest = cKDTree(np.column_stack([found.x, found.y])).query(np.column_stack([x, y]))
+        covered = ~(gap > found.diameter[nearest] / 2)
+        x, y, heights = x[covered], y[covered], found.height[nearest[covered]]
     return TreeSet.of(x, y, heights, outlines=Shapes.circles(x, y, width / 2, corners=12) if width else None)

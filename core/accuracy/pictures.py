@@ -85,7 +85,7 @@ def _draw_plot(axes: Any, view: PlotView) -> None:
     west, south, east, north = view.outline.bounds()[0]
     rim = 0.06 * max(east - west, north - south)
     axes.set(xlim=(west - rim, east + rim), ylim=(south - rim, north + rim), aspect="equal")
-    axes.set_title(view.title, fontsize=8)
+    axes.set_title(view.title, fontsize=8, y=1)
     axes.set_axis_off()
 
 
@@ -99,9 +99,7 @@ def _picture(scene: Scene) -> np.ndarray:
     colours = next(
         (c for c in (("red", "green", "blue"), ("nir", "red", "green")) if set(c) <= {*scene.bands}), ()
     )
-    layers = [scene.bands[colour] for colour in colours] or 3 * [
-        next(iter(scene.bands.values()), scene.heights)
-    ]
-    image = np.dstack(layers)
+    grey = next(iter(scene.bands.values())) if scene.bands else scene.canopy
+    image = np.dstack([scene.bands[colour] for colour in colours] or [grey] * 3)
     low, high = np.percentile(image[scene.valid], (1, 99.5))
     return np.dstack([np.clip((image - low) / (high - low or 1), 0, 1), scene.valid])

@@ -76,7 +76,8 @@ def read_trees(
     measured, label = (height, width or east_west, east_west), layer.find(*_PLOT_FIELDS)
     names = filter(None, (*measured, label, layer.find("x"), layer.find("y")))
 
-    shapes, columns, labels, first_row = [], [np.empty((6, 0))], [], 0
+    labels: list[str] = []
+    shapes, columns, first_row = [], [np.empty((6, 0))], 0
     for batch in layer.batches(set(names)):
         job.check()
         x, y = batch.tops(frame)
@@ -89,7 +90,7 @@ def read_trees(
         first_row += len(batch)
 
     x, y, heights, north_south, across, rows = np.concatenate(columns, axis=1)
-    if (heights > _TALLEST_TREE_M).mean() > 0.1 if len(heights) else False:
+    if np.count_nonzero(heights > _TALLEST_TREE_M) > 0.1 * len(heights):
         raise CrownwiseError(
             f"Field {height} of {layer.name} reaches {np.nanmax(heights):g}, which is no tree's height in "
             "metres. Convert it to metres, or name another field as HEIGHT_FIELD."

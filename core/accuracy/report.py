@@ -47,18 +47,18 @@ def write_report(
     )
     page.warnings(warnings)
     page.text(rule_text(assessment.rule, len(assessment.heights.references) > 0))
-    grid = f"Blind grid, {assessment.blind_spacing:.2g} m apart"
     page.table(
         ("", *_TALLY_HEADER, "Omission", "Commission"),
         [
             (name, *_cells(t), t.omission, t.commission)
-            for name, t in (("Detected", tally), (grid, assessment.blind))
+            for name, t in (("Detected", tally), ("Blind grid", assessment.blind))
         ],
     )
     page.text(
         "Omission is the share of the reference that is missed, and commission the share of the detections that "
         "is false. Quality is hits over hits, misses and false trees together. The accuracy index is hits less "
-        "false trees, in percent of the reference. The blind grid knows only the trees' density, height and width."
+        "false trees, in percent of the reference. The blind grid has a tree every "
+        f"{assessment.blind_spacing:.2g} m, and knows only the trees' density, height and width."
     )
     classes = classes or _diameter_classes(assessment)
     _by_size(page, assessment, classes)
@@ -178,14 +178,15 @@ def _by_plot(page: Page, plots: Sequence[JudgedPlot]) -> None:
     )
     counts = np.array([(len(plot.reference.trees), plot.verdict.inside.sum()) for plot in plots])
     if plots[1:]:
-        error = Errors.of(counts[:, 1].astype(float), counts[:, 0].astype(float))
+        true, detected = counts.T.astype(float)
+        error = Errors.of(detected, true)
         page.figure(
             lambda figure: draw_agreement(
-                figure.add_subplot(), *counts.T, "Reference trees", "Detected trees"
+                figure.add_subplot(), true, detected, "Reference trees", "Detected trees"
             ),
             f"Trees per plot, of all heights. The RMSE is {figure_text(error.rmse)} and the bias "
             f"{figure_text(error.bias)}; the true counts have a standard deviation of "
-            f"{figure_text(counts[:, 0].std())}.",
+            f"{figure_text(true.std())}.",
             (4.5, 3.5),
         )
     page.table(

@@ -12,6 +12,7 @@ from .validation import Validation
 
 _FEW_PLOTS = 10
 _POOR_F1 = 0.3
+_FAR_TOO_FEW = 0.6
 # Tops are probably invented where there are this many times those of the untrained method.
 _INVENTED_RATIO = 1.3
 # Below this height, a stand has no room for a hidden layer.
@@ -39,6 +40,12 @@ def advise(validation: Validation, min_height: float, job: Job) -> None:
             f"The model does no better than guessing the mean count: its RMSE is {scores.count_rmse:.3g} trees "
             f"a plot, against {scores.count_guess_rmse:.3g}. Do not rely on it. Check the plots' positions, add "
             "plots of other densities, or train on mapped trees."
+        )
+    true, detected = validation.counts
+    if detected.sum() < _FAR_TOO_FEW * true.sum():
+        job.warn(
+            f"The model finds only {detected.sum() / true.sum():.0%} of the counted trees. Check that COUNT_FIELD "
+            "holds trees per plot, not per hectare, and that the cells are fine enough to show them."
         )
     if (ratio := _tops_per_distinct_crown(validation, min_height, job)) > _INVENTED_RATIO:
         job.warn(

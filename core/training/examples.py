@@ -78,7 +78,7 @@ def read_examples(
     """The usable plots, after naming the others. Counts come from `count_field`, or else from `trees`."""
     plots = _on_the_data(source, plots, job)
     plots.require_enough()
-    references = _references(plots, trees, rule or Rule()) if trees else [None] * len(plots)
+    references = _references(plots, trees, rule or Rule(), job) if trees else [None] * len(plots)
     return [
         Example(
             name,
@@ -93,11 +93,14 @@ def read_examples(
     ]
 
 
-def _references(plots: Plots, layer: TreeLayer, rule: Rule) -> list[ReferencePlot | None]:
+def _references(plots: Plots, layer: TreeLayer, rule: Rule, job: Job) -> list[ReferencePlot | None]:
     members = layer.members(plots)
     if not any(map(len, members)):
         raise CrownwiseError("None of the TREES lies in a plot. Check both layers and their CRSs.")
+    if empty := [name for name, own in zip(plots.names, members) if not len(own)]:
+        job.warn(f"Some plots hold none of the TREES, and are taken as treeless: {listing(empty, 30)}.")
     rule = settled_rule(rule, layer.trees)
+    job.info(f"The rule is {rule.name}: trees pair when {rule}.")
     return [
         ReferencePlot(plots.shapes.take([i]), layer.trees.take(own), rule) for i, own in enumerate(members)
     ]

@@ -46,9 +46,9 @@ def _breed(
 ) -> tuple[np.ndarray, int]:
     """A child and the operator that made it. One that would copy a parent is mutated instead."""
     if operator != _MUTATION:
-        crossed = np.where(rng.random(len(widths)) < 0.5, *parents)
+        crossed = np.where(rng.random(len(widths)) < 0.5, parents[0], parents[1])
         child = crossed if operator == _CROSSOVER else parents.mean(axis=0)
-        if not (child == parents).all(axis=1).any():
+        if not any(np.array_equal(child, parent) for parent in parents):
             return child, operator
     child, gene = parents[rng.integers(2)].copy(), rng.integers(len(widths))
     child[gene] += rng.normal(0, _MUTATION_SD * widths[gene])

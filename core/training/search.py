@@ -68,7 +68,7 @@ class Searcher:
         """The best random draws on `examples`. They share their discrete choices, such as the cell size."""
         if not self._panel:
             draws = _DRAWS + _DRAWS_PER_CHOICE * sum(map(len, self.space.choices.values()))
-            self._panel = self._affordable(self._adapt(base, job), self.examples, self._scaled(draws))
+            self._panel = self._affordable(self._adapt(base, job), self.examples, self._scaled(draws), job)
         for name, options in self.space.choices.items():
             variants = self._variants(base, name, options, job)
             scores = [self._ranked(v, self._scaled(_DRAWS_PER_CHOICE), examples, job)[1] for v in variants]
@@ -85,7 +85,7 @@ class Searcher:
             self._scaled(_LEAST_EVALUATIONS) * axes,
         )
         shuffled = [examples[i] for i in rng.permutation(len(examples))]
-        examples = self._affordable(start, shuffled, least)
+        examples = self._affordable(start, shuffled, least, job)
         affordable = int(self.effort * _WORK / sum(self._cost(start, example) for example in examples))
         planned = min(max(affordable, least), _MOST_EVALUATIONS * axes)
         budget = self.options.evaluations or planned
@@ -166,11 +166,12 @@ class Searcher:
         return [_attempt(bench, method) for method in methods]
 
     def _affordable(
-        self, method: Method[Any], examples: Sequence[Example], evaluations: int
+        self, method: Method[Any], examples: Sequence[Example], evaluations: int, job: Job
     ) -> Sequence[Example]:
         """As many of the first examples as one search's work allows."""
         left = math.inf if self.options.evaluations else self.effort * _WORK / evaluations
         for count, example in enumerate(examples):
+            job.check()
             left -= self._cost(method, example)
             if left < 0 and count >= _LEAST_PLOTS:
                 return examples[:count]

@@ -115,7 +115,7 @@ def _biomass_model(final: Final, validation: Validation) -> Mapping[str, Any]:
     examples = [outcome.example for outcome in final.outcomes]
     held_out = {outcome.example: t_ha for outcome, t_ha in zip(validation.outcomes, validation.biomass)}
     return height_density_model(
-        fit_biomass(final.outcomes).coefficients,
+        fit_biomass(final.outcomes).coefficients.tolist(),
         [outcome.heights for outcome in final.outcomes],
         np.array([example.hectares for example in examples]),
         np.array([example.biomass for example in examples]),

@@ -105,6 +105,11 @@ def test_counts_unrelated_to_the_image_get_a_plain_warning(forest, job):
     assert "no better than guessing the mean count" in job.feedback.text
 
 
+def test_counts_per_hectare_are_suspected(forest, job):
+    train_detector([replace(e, count=e.count / e.hectares) for e in forest.examples(job)], QUICK, job)
+    assert "not per hectare" in job.feedback.text
+
+
 def test_tops_that_stand_in_for_hidden_stems_are_pointed_out(forest, job, monkeypatch):
     wide = detectors()["local_maxima"].method("chm", {"window": 5.0})
     monkeypatch.setattr("crownwise.core.training.advice.choose_method", lambda *_: (wide, 2.0))

@@ -144,7 +144,7 @@ def _keep_best(
 
 
 @kernel
-def _apply_stop(last: np.ndarray, lows: np.ndarray, limits: np.ndarray, following: int) -> int:
+def _apply_stop(last: np.ndarray, lows: np.ndarray, limits: np.ndarray, following: np.int32) -> np.int32:
     """Lowers each cell's `last` radius where the ring triggers the stop, and returns the largest left."""
     furthest = np.int32(0)
     for i in range(len(lows)):

@@ -70,7 +70,7 @@ class Layers:
 
     @classmethod
     def of(cls, scene: Scene, index: np.ndarray, edge: np.ndarray, half_strip: int, pad: int) -> Layers:
-        layout = Layout(*scene.valid.shape, max(pad, half_strip))
+        layout = Layout(scene.grid.rows, scene.grid.cols, max(pad, half_strip))
         flat_edge = layout.flat(edge, scene.valid, np.nan)
         steps = np.arange(-half_strip, half_strip + 1)
         strips = np.array([_mean(flat_edge, steps * across) for across in _ACROSS @ (layout.width, 1)])
