@@ -43,14 +43,13 @@ def read_mask_examples(
     features = layer.read([field])
     shapes, classes = features.shapes(photo.frame), features.texts(field)
     wanted = [word.strip().lower() for word in tree_classes.split(",")] if tree_classes else _TREE_WORDS
-    trees, others, skipped = [], [], 0
+    trees: list[np.ndarray] = []
+    others: list[np.ndarray] = []
     for index, name in enumerate(classes):
         job.advance(index / len(classes))
         pixels = _pixels_under(shapes.take([index]), photo)
         if name and len(pixels):
             (trees if name.lower() in wanted else others).append(pixels)
-        else:
-            skipped += 1
     if not trees and not others:
         raise CrownwiseError(
             f"No example of {layer.name} both lies on {photo.name} and has a value in {field}. "
@@ -62,7 +61,7 @@ def read_mask_examples(
             f"The examples on the photo are all of one class: {'all' if trees else 'none'} are trees (field "
             f"{field} holds {found}). Mark both trees and ground, and give the value that means tree as TREE_CLASS."
         )
-    if skipped:
+    if skipped := len(classes) - len(trees) - len(others):
         job.warn(f"Skipping examples that have no class or lie off the photo: {skipped} of {len(classes)}.")
     job.info(f"Field {field} marks {len(trees)} examples as trees and {len(others)} as other things.")
     return MaskExamples(np.concatenate(trees), np.concatenate(others))

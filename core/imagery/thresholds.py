@@ -25,15 +25,17 @@ def index_threshold(index: str, values: np.ndarray, green_ground: bool = False) 
     if high - low < 1e-6:
         return max(high, least)
     counts, edges = np.histogram(values, _BINS, (low, high))
-    cut = _otsu(counts, 2)
+    cut = otsu_cut(counts)
     if green_ground:
-        cut = _last_valley(counts, cut) or _otsu(counts, 3)
+        cut = _last_valley(counts, cut) or otsu_cut(counts, 3)
     return max(float(edges[cut]), least)
 
 
-def _otsu(counts: np.ndarray, classes: int) -> int:
-    """The highest cut of those that leave the least variance within two or three classes (Otsu 1979)."""
-    size, total = (np.append(0, np.cumsum(each, dtype=float)) for each in (counts, counts * np.arange(_BINS)))
+def otsu_cut(counts: np.ndarray, classes: int = 2) -> int:
+    """The first bin of the last of two or three classes, cut to leave least variance within (Otsu 1979)."""
+    size, total = (
+        np.append(0, np.cumsum(each, dtype=float)) for each in (counts, counts * np.arange(len(counts)))
+    )
     # What a class from one edge (row) to another (column) adds to the variance between classes.
     members = size - size[:, None]
     gain = np.where(members >= 0, (total - total[:, None]) ** 2 / np.maximum(members, 1), -np.inf)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .. import limits
 from ..crowns.smoothing import smooth
 from ..errors import CrownwiseError
 from ..grid import Grid, Window
@@ -15,10 +16,10 @@ from .scenarios import DEFAULT_SUN, LOWEST_SUN, Sun
 from .stand import Stand, patches, stream, trait
 
 # Red, green, blue and near-infrared.
-_SOIL = np.float32([0.52, 0.46, 0.36, 0.48])
-_HERBS = np.float32([0.39, 0.50, 0.28, 0.64])
+_SOIL = np.array([0.52, 0.46, 0.36, 0.48], np.float32)
+_HERBS = np.array([0.39, 0.50, 0.28, 0.64], np.float32)
 # The share of the light that reaches shade: the sky is blue, and leaves scatter the near-infrared.
-_SKYLIGHT = np.float32([0.36, 0.40, 0.48, 0.44])
+_SKYLIGHT = np.array([0.36, 0.40, 0.48, 0.44], np.float32)
 _BLUR_CELLS, _BLUR_REACH = 0.7, 4
 _SENSOR_NOISE = 0.012
 
@@ -57,6 +58,11 @@ def photo_block(stand: Stand, grid: Grid, sun: Sun, window: Window) -> np.ndarra
 def _with_shadow_casters(stand: Stand, grid: Grid, sun: Sun, window: Window) -> Window:
     """The window, stretched towards the sun as far as a shadow can reach."""
     reach = 1.2 * stand.height_m.max(initial=0) / math.tan(math.radians(sun.elevation)) / grid.cell
+    if reach > limits.MAX_MARGIN_CELLS:
+        raise CrownwiseError(
+            f"Shadows would be {reach:,.0f} cells long, over the limit of {limits.MAX_MARGIN_CELLS:,}. "
+            "Raise SUN_ELEVATION or PHOTO_CELL."
+        )
     azimuth = math.radians(sun.azimuth)
     down, across = round(-reach * math.cos(azimuth)), round(reach * math.sin(azimuth))
     return window | (window._replace(row=window.row + down, col=window.col + across) & grid.extent.grown(64))

@@ -10,7 +10,7 @@ class Scenario(NamedTuple):
 
     description: str
     size: float = 100.0
-    largest: float = 2000.0
+    largest: float = 500.0
     plot_radius: float = 12.0
     pulses: float = 30.0
     chm_cell: float = 0.5
@@ -23,6 +23,7 @@ SCENARIOS = {
     "mixed": Scenario(
         "conifers and broadleaves of varied height and density, with stems below the canopy",
         size=200.0,
+        largest=2000.0,
         pulses=12.0,
         roughness=0.1,
     ),
@@ -32,7 +33,6 @@ SCENARIOS = {
     "seedlings": Scenario(
         "young conifers with crowns of 0.2 to 1.2 m among patches of green ground, photographed at 6 cm",
         size=50.0,
-        largest=500.0,
         plot_radius=3.0,
         pulses=150.0,
         chm_cell=0.1,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import CrownwiseError
 from ..grid import Grid
 from .scenarios import SCENARIOS, Scenario
 from .species import SPECIES
@@ -17,6 +18,7 @@ CRS = "EPSG:32632"
 WEST, NORTH = 500_000.0, 5_000_000.0
 
 _NOISE_PERIOD = 128
+_MOST_ALONG_SIDE = 20_000
 
 
 class Branches(NamedTuple):
@@ -66,6 +68,11 @@ class Stand:
 
     def grid(self, cell: float) -> Grid:
         cells = max(round(self.size / cell), 1)
+        if cells > _MOST_ALONG_SIDE:
+            raise CrownwiseError(
+                f"That makes {cells:,} cells or pulses along each side, over the limit of {_MOST_ALONG_SIDE:,}. "
+                "Lower SIZE or PULSES, or use larger cells."
+            )
         return Grid(WEST, NORTH, cell, cells, cells)
 
     def ground(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

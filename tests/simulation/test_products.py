@@ -80,6 +80,14 @@ def test_the_algorithm_writes_what_the_library_makes(run, job, tmp_path):
     )
 
 
-def test_asking_for_nothing_is_refused(run):
-    with pytest.raises(QgsProcessingException, match="Nothing is to be written"):
-        run("simulatestand")
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({}, "Nothing is to be written"),
+        ({"PHOTO": "TEMPORARY_OUTPUT", "PHOTO_CELL": 0.02, "SIZE": 500}, "25,000 cells"),
+        ({"PHOTO": "TEMPORARY_OUTPUT", "PHOTO_CELL": 0.02, "SUN_ELEVATION": 10}, "Shadows would be"),
+    ],
+)
+def test_impossible_requests_are_refused(run, parameters, message):
+    with pytest.raises(QgsProcessingException, match=message):
+        run("simulatestand", **{"SIZE": 30, **parameters})

@@ -77,8 +77,15 @@ class StochasticSelection(Method[Candidates]):
 
     def select(self, candidates: Candidates, sigmoids: Sigmoids) -> Selection:
         s, (scene, _, basins) = self.settings, candidates
-        weights, radii = (s["data_weight"], s["symmetry_weight"]), (s["min_radius"], s["max_radius"])
-        energy = Energy(*np.ravel(sigmoids).tolist(), *weights, *(radius / scene.cell for radius in radii))
+        energy = Energy(
+            *sigmoids.asymmetry,
+            *sigmoids.area_ratio,
+            *sigmoids.overlap,
+            s["data_weight"],
+            s["symmetry_weight"],
+            s["min_radius"] / scene.cell,
+            s["max_radius"] / scene.cell,
+        )
         keys = candidate_keys(basins.rows + scene.window.row, basins.cols + scene.window.col, s["seed"])
         expected = (s["expected_density"] or 0) * np.count_nonzero(scene.allowed) * scene.cell**2 / 10_000
         return anneal(basins, energy, temperatures(SCHEDULES[s["schedule"]]), keys, expected)
