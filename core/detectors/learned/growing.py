@@ -11,9 +11,9 @@ from ..scene import Scene
 from .centres import Centres
 
 # A crown may outgrow its learned size by this factor, where the photo looks just as at its centre.
-OVERREACH = 1.15
+OVERREACH = 1.25
 # How much a difference in looks, in standard deviations squared, holds a crown back.
-_WITH_SIZE, _WITHOUT_SIZE = 0.05, 0.6
+_WITH_SIZE, _WITHOUT_SIZE = 0.15, 0.6
 _BLUR, _CORE = 1.0, 2
 _CANOPY_BLUR_M, _CROWN_BASE = 0.3, 0.5
 
