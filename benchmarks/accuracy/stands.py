@@ -71,8 +71,9 @@ def measure(work: Path) -> str:
             table(["", "Biomass, t/ha", "Stems/ha", "Reported, t/ha", "Reported, stems/ha"], errors),
             "The 90% intervals on the same plots. The targets are 19 or more held, and a width of at most 4.5 RMSE.",
             table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
-            f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} stands of a "
-            "kind, and applied to 10 ha of another and to plots in that. The target is 85–95% of the truths held.",
+            f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} "
+            "stands of a kind, and applied to 10 ha of another and to plots in that. The target is 85–95% of "
+            "the truths held.",
             table(
                 ["Scenario", "Biomass, plots", "Biomass, 10 ha", "Stems, plots", "Stems, 10 ha"],
                 map(simulated_coverage, ("mixed", "overlapping")),

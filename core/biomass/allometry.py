@@ -71,9 +71,8 @@ class Allometry:
             if self.species and (rows := self.species.rows_for(species, group)):
                 sizes = dbh[which], trees.height[which], trees.crown_d[which]
                 fraction = self.carbon_fraction or CHAIN_CARBON_FRACTION
-                volume[which], biomass[which], carbon[which] = sum(
-                    share * np.array(row.chain(*sizes, fraction)) for row, share in rows
-                )
+                yields = [share * np.array(row.chain(*sizes, fraction)) for row, share in rows]
+                volume[which], biomass[which], carbon[which] = np.sum(yields, axis=0)
                 used[which] = BY_SPECIES_TABLE
             else:
                 used[which] = self._choose(trees, which, species, group)

@@ -120,7 +120,9 @@ def overlapping_pairs(shapes: Shapes) -> list[tuple[int, int]]:
     """The pairs of polygons that share more than a sliver."""
     west, south, east, north = shapes.bounds().T
     # A zero buffer mends the self-crossings that would make the intersection fail.
-    polygons = [wkb and ogr.CreateGeometryFromWkb(wkb).Buffer(0) for wkb in to_wkb(shapes)]
+    polygons: list[ogr.Geometry] = [
+        wkb and ogr.CreateGeometryFromWkb(wkb).Buffer(0) for wkb in to_wkb(shapes)
+    ]
     areas = shapes.areas()
     pairs = []
     for a, polygon in enumerate(polygons):

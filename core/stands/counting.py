@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class Counting:
         if not link and trees.geometry == "none" and not with_model:
             link = next((name for name in NAME_FIELDS if trees.find(name) and stands.find(name)), None)
         cure = "PLOT_FIELD must have the same name in the trees and in the stands."
-        settled = replace(self, **{key: stands.require(name) for key, name in named.items()})
+        spelt: dict[str, Any] = {key: stands.require(name) for key, name in named.items()}
+        settled = replace(self, **spelt)
         if not link:
             return settled
         return replace(settled, plot_field=trees.require(link, cure), _stand_key=stands.require(link, cure))

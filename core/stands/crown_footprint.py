@@ -54,7 +54,7 @@ class CrownFootprint(Footprint):
     def _judge(self, place: Place) -> np.ndarray:
         core = block_window(place)
         padded = core.grown(_MARGIN_M)
-        around = itertools.product(*(range(index - 1, index + 2) for index in place))
+        around = itertools.product(range(place[0] - 1, place[0] + 2), range(place[1] - 1, place[1] + 2))
         near = np.concatenate([self._by_block.get(other, self._placed[:0]) for other in around])
         near = near[padded.holds(*self._cells(near))]
         if not len(near):

@@ -98,7 +98,8 @@ def _draw_means(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, pix
     known = np.isfinite(x + values)
     rows, cols = (axis.astype(np.int64) for axis in grid.locate(x[known], y[known]))
     cell = np.ravel_multi_index((rows, cols), grid.extent.shape, mode="clip")
-    means = ratio(*(np.bincount(cell, weights, grid.extent.cells) for weights in (values[known], None)))
+    sums, counts = (np.bincount(cell, weights, grid.extent.cells) for weights in (values[known], None))
+    means = ratio(sums, counts)
     west, south, east, north = grid.bounds
     return axes.imshow(means.reshape(grid.extent.shape), extent=(west, east, south, north), zorder=2)
 

@@ -153,7 +153,7 @@ def _locate(
     order = np.argsort(y, kind="stable")[: np.isfinite(y).sum()]
     x, y = x[order], y[order]
     points, owners = [order[:0]], [order[:0]]
-    near = _touch(boxes, (x.min(), y[0], x.max(), y[-1])) if len(x) else []
+    near = _touch(boxes, (x.min(), y[0], x.max(), y[-1])) if len(x) else np.empty(0, bool)
     for part in itertools.compress(parts, near):
         west, south, east, north = part.bounds
         start, stop = np.searchsorted(y, (south, north))

@@ -141,7 +141,8 @@ def _columns(
     unknown = np.full(len(stands), np.nan)
     columns = {**{field.name: unknown for field in fields.STAND_FIELDS}, **tallies.figures(job)}
     fraction = np.nan_to_num(ratio(columns["carb_t_ha"], columns["agb_t_ha"]), nan=CARBON_FRACTION)
-    fraction = carbon_fraction or fraction
+    if carbon_fraction:
+        fraction[:] = carbon_fraction
     columns["carb_t_ha"] = fraction * columns["agb_t_ha"]
     if (factor := counting.correction(stands, job)) is not None:
         for name in filter(columns.__contains__, SUMS):

@@ -75,7 +75,8 @@ class Tallies:
         """Shares in percent of basal area, or else of stems; and the species that each share's field is for."""
         size = basal_area(self.column("dbh")) if self.trees.knows("dbh") else np.ones(len(self.weight))
         size = np.where(np.isnan(size), self.mean(size)[self.members.owner], size)
-        size, columns, labels = np.nan_to_num(size, nan=1.0), {}, {}
+        size, columns = np.nan_to_num(size, nan=1.0), {}
+        labels: dict[str, str] = {}
         if self.trees.knows("broadleaf"):
             group = self.column("broadleaf")
             columns["conif_pct"] = 100 * ratio(self.sum(size * (group == 0)), self.sum(size * (group >= 0)))

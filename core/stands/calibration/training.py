@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,18 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ...biomass.equations import CONIFER, jucker_biomass
 from ...errors import CrownwiseError, listing
 from ...io.features import Layer
-from ...io.plots import Plots, read_plots
+from ...io.plots import read_plots
 from ...job import DEFAULT_SEED, Job
 from ...learning.folds import grouped_folds
-from ...learning.least_squares import collinear_pairs
 from ..cells import Members
 from ..samples import Sample
 from ..site import Canopy, open_site, working_frame
 from ..stands import PolygonStands
 from ..tree_table import TreeTable, read_tree_table
+from .checks import check_plots, check_values, mention_collinear
 from .methods import AUTO, BIOMASS, DENSITY, METHOD_CHOICES, METHODS, UNITS
 from .model import RANGE_METRICS, BiomassModel, Calibration, Estimator
 from .per_tree import TreeEquation
@@ -32,9 +30,6 @@ from .uncertainty import NEIGHBOUR_M, Uncertainty
 _FOLDS, _FOLDS_FOR_MANY, _MANY_PLOTS = 12, 5, 80
 _LEAST_DATA_SHARE = 0.8
 _CLUSTER_M, _LEAST_CLUSTERS = 150.0, 6
-_ADVISED_PLOTS = 20
-# The heaviest forests known hold about this many tonnes a hectare.
-_HEAVIEST_T_HA, _HEAVY_T_HA = 3000.0, 1000.0
 
 
 @dataclass(frozen=True)
@@ -98,8 +93,8 @@ def train_biomass(
     if count_field:
         observed[DENSITY] = observed[DENSITY] / plots.hectares
     sample = sample.take(usable)
-    _check_plots(plots, sample, job)
-    _check_values(observed, fields, sample, job)
+    check_plots(plots, sample, job)
+    check_values(observed, fields, sample, job)
     centres = np.column_stack(plots.shapes.centroids())
     groups = plots.groups if group_field else _clusters(centres, job)
     return calibrate(
@@ -201,82 +196,8 @@ def _methods(method: str, sample: Sample, folds: int, job: Job) -> list[str]:
             job.info("The random forest is not tried, since scikit-learn is not installed.")
             methods.remove("random_forest")
     if {"stepwise", "area_based", "combined"} & set(methods):
-        _mention_collinear(sample.take(sample.wooded), job)
+        mention_collinear(sample.take(sample.wooded), job)
     return methods
-
-
-def _mention_collinear(sample: Sample, job: Job) -> None:
-    names, table = list(sample.metrics), np.column_stack(list(sample.metrics.values()))
-    handling = "Stepwise regression passes over such metrics, and ridge regression shares their weight."
-    if pairs := collinear_pairs(table, 0.99):
-        named = listing((f"{names[a]} with {names[b]}" for a, b in pairs), 4)
-        job.info(f"Some metrics are collinear on these plots: {named}. {handling}")
-    if constant := list(itertools.compress(names, np.ptp(table, axis=0) < 1e-9)):
-        job.info(f"These metrics are the same on every plot, and are not used: {listing(constant)}.")
-
-
-def _check_plots(plots: Plots, sample: Sample, job: Job) -> None:
-    if sample.wooded.sum() < 2:
-        raise CrownwiseError(
-            "Fewer than two of the plots hold a detected tree. Check that the plots overlap the crowns, and "
-            "have the right CRS."
-        )
-    if empty := list(itertools.compress(plots.names, ~sample.wooded)):
-        job.warn(
-            f"These plots are empty of detected trees: {listing(empty, 30)}. Their estimate is 0, so they "
-            "count in the error but do not shape the fit."
-        )
-    if len(plots) < _ADVISED_PLOTS:
-        job.warn(
-            f"With only {len(plots)} plots the error is itself uncertain. {_ADVISED_PLOTS} or more are advised."
-        )
-    if plots.hectares.max() > 3 * plots.hectares.min():
-        job.warn(
-            f"The plots range from {plots.hectares.min():.3g} to {plots.hectares.max():.3g} ha. The model treats "
-            "them alike, and is applied in cells of their mean size."
-        )
-
-
-def _check_values(
-    observed: Mapping[str, np.ndarray], fields: Mapping[str, str], sample: Sample, job: Job
-) -> None:
-    for quantity, values in observed.items():
-        if not 0 < values[sample.wooded].max() <= values.max() < 1e9:
-            raise CrownwiseError(
-                f"{fields[quantity]} is 0 on every plot with trees, or endless. Check the field."
-            )
-    if BIOMASS in observed:
-        name, usual = fields[BIOMASS], float(np.median(observed[BIOMASS][sample.wooded]))
-        cure = "BIOMASS_FIELD must be in t/ha: divide kg by 1000, and a plot's total by its hectares."
-        if usual > _HEAVIEST_T_HA:
-            raise CrownwiseError(
-                f"{name} is typically {usual:,.0f}, which looks like kg rather than t/ha. {cure}"
-            )
-        expected = math.nan
-        if "crown_mass" in sample.metrics:
-            expected = (
-                np.median(
-                    sample.per_hectare(
-                        jucker_biomass(sample.trees["height"], sample.trees["crown_d"], CONIFER)
-                    )[sample.wooded]
-                )
-                / 1000
-            )
-        if usual > _HEAVY_T_HA or usual > 10 * expected:
-            job.warn(
-                f"{name} is typically {usual:,.0f}, which for these trees looks like kg, not t/ha. {cure}"
-            )
-        elif usual < expected / 10:
-            job.warn(
-                f"{name} is typically {usual:.3g}, which for these trees looks like tonnes per plot. {cure}"
-            )
-        if observed[BIOMASS].max() > max(_HEAVIEST_T_HA, 20 * usual):
-            job.warn(f"One value of {name} is {observed[BIOMASS].max():,.0f}, which looks like kg. {cure}")
-    if DENSITY in observed and observed[DENSITY].sum() < sample.metrics["trees"].sum() / 4:
-        job.warn(
-            f"{fields[DENSITY]} is far below the detected trees per hectare, and looks like a count per plot. "
-            "DENSITY_FIELD must be in stems/ha; give a count as COUNT_FIELD."
-        )
 
 
 def _pairs(centres: np.ndarray, metres: float) -> np.ndarray:
