@@ -7,7 +7,7 @@ light are ratios, and the index is judged against the photo's own levels, so the
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,7 +32,8 @@ _SMOOTH_GROUND = 0.03
 _TINY = np.float32(1e-12)
 
 
-class Foliage(NamedTuple):
+@dataclass(frozen=True)
+class Foliage:
     """The index at the edge of a crown and well inside one, and the texture of a crown.
 
     `crown_index` lies below `threshold` where trees are darker than the ground.

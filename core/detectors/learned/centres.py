@@ -59,14 +59,17 @@ def find_centres(
     halves = np.full(sizes.shape, _POINT_HALF) if largest is None else np.clip(sizes, 1, max(largest, 1))
     middles = cells + np.round(offsets % 1 * 64) / 64
     halves = np.round(halves * 64) / 64
-    found = Centres(*cells.T, heat[tuple(blocks.T)], np.hstack([middles - halves, middles + halves]))
+    found = Centres(
+        cells[:, 0], cells[:, 1], heat[tuple(blocks.T)], np.hstack([middles - halves, middles + halves])
+    )
     found = found.take(scene.grid.extent.holds(found.rows, found.cols))
     found = found.take(scene.allowed[found.rows, found.cols])
     found = found.take(np.lexsort((found.cols, found.rows)))
     found = found.take(_unrivalled(*found, 2 * halves.max(initial=0)))
     if scene.bands:
         return found
-    return Centres(*snap_to_summits(scene.canopy, scene.allowed, found.rows, found.cols), *found[2:])
+    rows, cols = snap_to_summits(scene.canopy, scene.allowed, found.rows, found.cols)
+    return found._replace(rows=rows, cols=cols)
 
 
 def _mean_answers(networks: Sequence[Network], image: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -105,9 +105,9 @@ class Network:
 
     @classmethod
     def restored(cls, entry: Entry, channels: int) -> Network:
-        shapes, limits = _shapes(channels), {"low": -_LARGEST_WEIGHT, "high": _LARGEST_WEIGHT}
+        shapes, most = _shapes(channels), _LARGEST_WEIGHT
         items = zip(entry.items(len(shapes), len(shapes)), shapes)
-        return cls([item.array(*shape, **limits).astype(np.float32) for item, shape in items])
+        return cls([item.array(*shape, low=-most, high=most).astype(np.float32) for item, shape in items])
 
 
 def _shapes(channels: int) -> list[tuple[int, ...]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ...parameters import Settings
 from ..method import Detection
 from ..scene import Scene, Source
 
+_FOLIAGE_SETTINGS = tuple(field.name for field in fields(Foliage))
 # The settings that `surface` depends on.
-SURFACE_SETTINGS = (*Foliage._fields, "min_height")
+SURFACE_SETTINGS = (*_FOLIAGE_SETTINGS, "min_height")
 
 _SAMPLES, _SAMPLE_CELLS = 16, 200
 # Crown scales are sought among these blurs, in cells.
@@ -57,7 +59,7 @@ def estimate(source: Source, settings: Settings, job: Job) -> dict[str, Any]:
 def estimate_from(scenes: Sequence[Scene], settings: Settings) -> dict[str, Any]:
     given = {name: value for name, value in settings.items() if value is not None and name != "index"}
     foliage = Foliage.estimated(scenes, settings["index"], settings["threshold"]) if scenes else _NO_FOLIAGE
-    found: dict[str, Any] = {**foliage._asdict(), **given}
+    found: dict[str, Any] = {**asdict(foliage), **given}
     if "smoothing" not in found:
         found["smoothing"] = min(_SMOOTHING * _crown_scale(scenes, found), _MOST_SMOOTHING)
     scale = max(found["smoothing"], scenes[0].cell if scenes else 0.0)
@@ -80,7 +82,7 @@ def _crown_scale(scenes: Sequence[Scene], settings: Settings) -> float:
 
 def surface(scene: Scene, settings: Settings) -> np.ndarray:
     """The likeness to foliage, less what the heights show to be lower than a tree."""
-    likeness = Foliage(*(settings[name] for name in Foliage._fields)).likeness(scene)
+    likeness = Foliage(*(settings[name] for name in _FOLIAGE_SETTINGS)).likeness(scene)
     if scene.peaks is not None:
         tall = smooth(~(scene.peaks < settings["min_height"]), scene.valid, _LEAN / scene.cell)
         likeness *= np.minimum(_TALL_GAIN * tall, 1)
