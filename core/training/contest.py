@@ -22,10 +22,10 @@ from .validation import Validation
 
 _TRIAL_PLOTS, _TRIAL_FOLDS = 24, 3
 _TRIAL_EFFORT, _CONTEST_EFFORT = 0.15, 0.5
-# A trial is noisy, so whatever comes this close to its leader goes on: in F1, or as a ratio of errors.
-_F1_BEHIND, _ERROR_RATIO = 0.07, 1.3
-# Three go on, or two where the plots hold more cells than this.
-_LARGE_STUDY_CELLS = 2_000_000
+# A trial is noisy, so whatever comes close to its leader goes on. Large data make it surer, and a full run
+# dearer. For small and large data: how many go on, how far behind in F1, and at what ratio of errors.
+_SMALL_FINAL, _LARGE_FINAL = (3, 0.07, 1.3), (2, 0.04, 1.15)
+_LARGE_HECTARES = 50
 # With fewer than this share of the trees that it needs, a method does not enter.
 _HOPELESS_SHARE = 0.25
 
@@ -131,13 +131,11 @@ def _after_trial(entrants: Sequence[Standing], study: Study, options: Options, j
             job.info(
                 f"In a quick trial, {standing.detector.name} has {objective.figure_name} {standing.trial:.3g}."
             )
+    is_large = sum(example.hectares for example in study.examples) > _LARGE_HECTARES
+    most, f1_behind, error_ratio = _LARGE_FINAL if is_large else _SMALL_FINAL
     leader = min(faults.values(), default=0.0)
-    limit = leader + _F1_BEHIND if study.has_trees else leader * _ERROR_RATIO
-    cells = (
-        sum(example.hectares for example in study.examples) * 10_000 / max(study.source.grid.cell, 0.5) ** 2
-    )
-    places = [place for place in sorted(faults, key=faults.__getitem__) if faults[place] <= limit]
-    places = places[: 2 if cells > _LARGE_STUDY_CELLS else 3]
+    limit = leader + f1_behind if study.has_trees else leader * error_ratio
+    places = [place for place in sorted(faults, key=faults.__getitem__) if faults[place] <= limit][:most]
     for place in faults.keys() - set(places):
         entrants[place].remark = "It was dropped after the trial."
     return [entrants[place] for place in places]
