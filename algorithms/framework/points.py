@@ -43,7 +43,7 @@ def ground_parameters() -> list[p.Definition]:
         "auto uses each file's ground class, classifies files that have none, and recognises heights. "
         "classify ignores the files' ground class. heights takes the points as heights above ground."
     )
-    noise_help = "Ignores points with fewer than 10 others within 5 m, or fewer still in a sparse survey."
+    noise_help = "Points with fewer than 10 others within 5 m are noise, unless they top a tree."
     return [
         p.choice("GROUND", "Ground", GROUND_SOURCES, "auto", ground_help, advanced=True),
         p.switch("REMOVE_NOISE", "Treat isolated points as noise", True, noise_help, advanced=True),

@@ -23,6 +23,8 @@ from .store import (
     WATER,
     Attributes,
     Store,
+    X,
+    Y,
     Z,
     write_records,
 )
@@ -75,7 +77,7 @@ def _ground_of_block(seed_cell: int, task: tuple[int, Window, Store, Store]) -> 
     number, block, candidates, known = task
     # In map order, so that the result does not depend on how the survey is cut into files.
     records = candidates.read()
-    order = np.lexsort(records.T[:2])
+    order = np.lexsort((records[:, Y], records[:, X], records[:, Y] // CANDIDATE_CELL))
     records, own = records[order], candidates.holds(block)[order]
     doubtful = Attributes.of(records).classification == ISOLATED
     ground = records[find_ground(records, doubtful, known.read(), seed_cell) & own]

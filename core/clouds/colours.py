@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import CrownwiseError
+from ..imagery.thresholds import otsu_cut
 from ..io.points.survey import Survey
 from ..job import Job
 
-LEVELS = 1024
+LEVELS = 256
 
 
 def check_colour(survey: Survey, colour: str, job: Job) -> None:
@@ -31,11 +32,9 @@ def brightness(points: Any, colour: str) -> np.ndarray:
 
 
 def brightest_ground(histogram: np.ndarray, colour: str) -> int:
-    """The level that best parts the points in two (Otsu 1979)."""
+    """The level that best parts the points in two."""
     if np.count_nonzero(histogram) < 2:
         raise CrownwiseError(
             f"All points are equally bright in {colour}, so it cannot show the ground. Set COLOUR to none."
         )
-    share = np.cumsum(histogram) / histogram.sum()
-    moment = np.cumsum(histogram * np.arange(LEVELS)) / histogram.sum()
-    return int(np.argmax((moment[-1] * share - moment) ** 2 / np.maximum(share * (1 - share), 1e-12)))
+    return otsu_cut(histogram, 2) - 1

@@ -12,6 +12,8 @@ RADIUS = 5 * MM
 _NEIGHBOURS = 10
 _COLUMN = RADIUS // 2
 _BATCH = 64
+# A point this far above a sound one, and within a column's width of it, is the same tree's spire.
+_SPIRE_STEPS = (1 * MM, 9 * MM)
 # In a sparse survey a true treetop has few neighbours: about this many for each point per m².
 _NEIGHBOURS_PER_DENSITY = 2.5
 
@@ -21,15 +23,19 @@ def fewest_neighbours(density: float) -> int:
 
 
 def isolated(records: np.ndarray, bins: Window, judged: np.ndarray, fewest: int) -> np.ndarray:
-    """Which of the `judged` records have fewer than `fewest` others within `RADIUS`. All lie in `bins`."""
+    """Which of the `judged` records have fewer than `fewest` others within `RADIUS`, and top no tree.
+
+    All records lie in `bins`.
+    """
     lonely = judged.copy()
     # Two empty columns all round spare the kernel any test for edges.
     rows, cols = (n * BIN // _COLUMN + 5 for n in bins.shape)
     west, south = bins.col * BIN - 2 * _COLUMN, bins.row * BIN - 2 * _COLUMN
-    starts, order = np.zeros(rows * cols + 2, np.uint32), np.empty(len(records), np.uint32)
+    starts, order = np.zeros(rows * cols + 2, np.int32), np.empty(len(records), np.uint32)
     x, y, z = (np.empty(len(records), np.float32) for _ in range(3))
     _sort_into_columns(records, west, south, cols, starts, order, x, y, z)
     _acquit(x, y, z, order, starts, cols, fewest, lonely)
+    _spare_spires(x, y, z, order, starts, cols, lonely)
     return lonely
 
 
@@ -60,7 +66,7 @@ def _acquit(
             found, step = -1, 12
             while lonely[order[k]] and step < 37:
                 other = column + (step % 25 // 5 - 2) * cols + step % 5 - 2 if step > 12 else column
-                start, stop, step = np.int64(starts[other]), np.int64(starts[other + 1]), step + 1
+                start, stop, step = starts[other], starts[other + 1], step + 1
                 while start < stop and found < fewest:
                     # Unsigned indices and no early exit let the processor test several points at once.
                     for n in range(min(_BATCH, stop - start)):
@@ -69,3 +75,25 @@ def _acquit(
                         found += dx * dx + dy * dy + dz * dz <= np.float32(RADIUS * RADIUS)
                     start += _BATCH
                 lonely[order[k]] = found < fewest
+
+
+@kernel
+def _spare_spires(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, order: np.ndarray,
+    starts: np.ndarray, cols: int, lonely: np.ndarray,
+) -> None:  # fmt: skip
+    """A slender treetop catches few pulses. It is told from a bird by the chain of points that holds it up."""
+    suspects = []
+    for column in range(len(starts) - 2):
+        for k in range(starts[column], starts[column + 1]):
+            if lonely[order[k]]:
+                suspects.append((column, k))
+    climbing = True
+    while climbing:
+        climbing = False
+        for column, k in suspects:
+            for middle in range(column - cols, column + cols + 1, cols):
+                for j in range(starts[middle - 1], starts[middle + 2] if lonely[order[k]] else 0):
+                    is_under = (x[j] - x[k]) ** 2 + (y[j] - y[k]) ** 2 <= _COLUMN**2
+                    if is_under and _SPIRE_STEPS[0] < z[k] - z[j] <= _SPIRE_STEPS[1] and not lonely[order[j]]:
+                        lonely[order[k]], climbing = False, True

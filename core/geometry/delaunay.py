@@ -31,7 +31,8 @@ class Triangulation:
         self.x = np.array([-_ENCLOSURE, _ENCLOSURE, 0], np.int64)
         self.y = np.array([-_ENCLOSURE, -_ENCLOSURE, _ENCLOSURE], np.int64)
         self.z = np.full(_OUTER, np.nan)
-        self._corners, self._twins = np.arange(3, dtype=np.uint32), np.full(3, -1, np.int32)
+        self._corners: np.ndarray = np.arange(3, dtype=np.uint32)
+        self._twins: np.ndarray = np.full(3, -1, np.int32)
 
     def add(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Triangulation:
         """Adds points. Of those that share a place, the lowest stands."""
@@ -55,7 +56,8 @@ class Triangulation:
         x, y = self._local(x, y)
         triangles, values = np.empty(len(x), np.int32), np.empty(len(x))
         if len(x):
-            shift = (int(max(np.ptp(x), np.ptp(y))) // _HINTS_ACROSS).bit_length()
+            across = min(math.isqrt(len(x)), _HINTS_ACROSS)
+            shift = (int(max(np.ptp(x), np.ptp(y))) // across).bit_length()
             hints = np.full((_HINTS_ACROSS, _HINTS_ACROSS), -1, np.int32)
             _locate(self.x, self.y, self._corners, self._twins, x, y, shift, hints, triangles)
             _blend(self.x, self.y, self.z, self._corners, triangles, x, y, float(max_radius), values)

@@ -239,6 +239,7 @@ SHARED_FILES = {
     "las14_evlr_ground_only.las": 0,
     "las14_extra_bytes_no_crs.las": "too sparse",
     "las14_format10_unclassified.laz": 12,
+    "no_crs_unclassified.las": 7.5,  # A wall; the roof, with no ground around it, is taken for ground.
     "no_points.las": "no points",
     "xy_metres_z_feet.las": 0,
 }
@@ -252,7 +253,7 @@ def test_files_from_the_wild(shared, tmp_path, name, expected):
         return
     path = chm_of(shared / "data/las" / name, tmp_path)
     assert np.nanmax(read_raster(path)) == pytest.approx(expected, abs=0.5)
-    assert gdal.Open(str(path)).GetSpatialRef().IsProjected()
+    assert gdal.Open(str(path)).GetProjection().startswith("PROJCS") != ("no_crs" in name)
 
 
 def test_any_run_of_a_copc_file_can_be_read(shared, job):

@@ -44,10 +44,18 @@ def test_a_remote_cluster_needs_eleven_points(tmp_path, count, kept):
 
 
 def test_isolation_agrees_with_a_kd_tree():
-    records = np.zeros((4000, 6), np.int32)
-    records[:, :3] = np.random.default_rng(0).integers(-32_000, 32_000, (4000, 3))
+    records = np.zeros((600, 6), np.int32)
+    records[:, :3] = np.random.default_rng(0).integers(-32_000, 32_000, (600, 3)) // [1, 1, 70]
     neighbours = cKDTree(records[:, :3]).query_ball_point(records[:, :3], 5000, return_length=True) - 1
-    np.testing.assert_equal(isolated(records, Window(-2, -2, 4, 4), np.ones(4000, bool), 8), neighbours < 8)
+    np.testing.assert_equal(isolated(records, Window(-2, -2, 4, 4), np.ones(600, bool), 10), neighbours < 10)
+
+
+def test_a_slender_spire_is_no_noise_but_a_bird_above_it_is(tmp_path):
+    cloud, trees = scanned_forest(30)
+    x, y, top = trees[np.argmax(trees[:, 2])]
+    spire = joined(cloud, x, y, terrain(x, y) + top + np.array([6, 12, 18, 40, 46]), 5)
+    chm = read_raster(chm_of(write_cloud(tmp_path / "a.las", **spire), tmp_path))
+    assert np.nanmax(chm) == pytest.approx(top + 18, abs=0.1)
 
 
 @pytest.mark.parametrize("method", ["auto", "highest", "sparse", "triangulated"])

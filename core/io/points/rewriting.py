@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _STALE_RECORDS = ("copc", "laszip encoded", "lastools")
 _COARSEST_METRES = 0.01
 
 
-class Chunk(NamedTuple):
+@dataclass(frozen=True)
+class Chunk:
     """Points in the order of their file, in metres. `index` is their place among all of the survey's."""
 
     x: np.ndarray
