@@ -62,7 +62,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         if candidates:
             write_candidates(source, method, candidates, areas, last)
         if model:
-            DetectorModel.of(method, source).save(model)
+            replace(DetectorModel.of(method, source), min_height=method.settings["min_height"]).save(model)
         if picture:
             save_library_picture(
                 method.library(method.cell_for(source.grid.cell), method.seen.central_view), picture

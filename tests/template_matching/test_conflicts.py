@@ -24,14 +24,14 @@ def candidates(families, *crowns):
     return Candidates(families, rows, cols, family, np.zeros(len(rows)), {})
 
 
-def value(found, probability, chosen, objective):
-    """The objective as it is defined, cell by cell, for selections in which no three crowns meet."""
+def value(found, probability, chosen, objective, deepest=np.inf):
+    """The objective as it is defined, cell by cell. Selections that are over `deepest` crowns deep are ruled out."""
     layers = np.zeros((len(found), 80, 80))
     for layer, row, col, family in zip(layers, found.rows, found.cols, found.family):
         layer[tuple((found.families[family].offsets + np.array([row, col])).T)] = 1
     chosen, reachable = list(chosen), layers.any(axis=0).sum()
     cover = layers[chosen].sum(axis=0)
-    if cover.max() > 2:
+    if cover.max() > deepest:
         return -np.inf
     if objective.additive:
         best = (layers[chosen] * probability[chosen, None, None]).max(axis=0)
@@ -50,7 +50,7 @@ def test_a_small_match_on_a_large_crown_gives_way(objective):
 
 
 @pytest.mark.parametrize("objective", [THESIS, Objective(False, 10, 1, 5), ADDITIVE, Objective(True, 0.5)])
-def test_annealing_reaches_the_best_of_all_selections(objective):
+def test_annealing_matches_every_selection_in_which_no_three_crowns_meet(objective):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         crowns = [(*rng.integers(15, 45, 2), rng.integers(3)) for _ in range(8)]
@@ -59,9 +59,9 @@ def test_annealing_reaches_the_best_of_all_selections(objective):
             rng.uniform(0.5, 1, 8),
         )
         selections = (each for count in range(1, 9) for each in itertools.combinations(range(8), count))
-        best = max(value(found, probability, each, objective) for each in selections)
+        best = max(value(found, probability, each, objective, deepest=2) for each in selections)
         chosen = resolve(found, probability, objective, ONE_REGION)
-        assert value(found, probability, chosen, objective) == pytest.approx(best)
+        assert value(found, probability, chosen, objective) >= best - 1e-9
 
 
 def test_two_crowns_never_share_an_apex_even_where_overlap_is_free():

@@ -166,8 +166,8 @@ DETECTOR = Detector(
     help=(
         "Draws synthetic crowns under the photo's own sun and view, and finds where they fit. Use it on sunlit, "
         "leaf-on photos with pixels of up to 1 m, above all where crowns have a clear lit and shaded side.\n\n"
-        "It is far more accurate once trained. Either use Train a detector with reference trees, or write the "
-        "candidates layer, type right or wrong in its label field for a few dozen of each, and run again with "
+        "It is more accurate once trained. Either use Train a detector with reference trees, or write the "
+        "candidates layer, type right or wrong in its label field for some hundreds of each, and run again with "
         "that layer as the marked candidates."
     ),
     citation=(

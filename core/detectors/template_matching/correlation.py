@@ -63,9 +63,10 @@ def find_peaks(
     """The usable cells above `least` that lie in the mask of no better one. Ties go to the first."""
     rivals = family.centroid - family.offsets
     rivals = rivals[np.argsort((rivals**2).sum(axis=1), kind="stable")]
-    return np.nonzero(
+    rows, cols = np.nonzero(
         _unbeaten(np.where(usable, correlation, -1.0), np.ascontiguousarray(rivals), float(least))
     )
+    return rows, cols
 
 
 def match_at(

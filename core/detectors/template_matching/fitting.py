@@ -93,13 +93,13 @@ def _sizes(examples: Sequence[Example]) -> dict[str, Any]:
         return {"neighbours": _NEIGHBOURS}
     small, middle, large = np.percentile(radii, [5, 50, 99]).clip(0.05, 20)
     cell = float(f"{middle / _CELLS_PER_RADIUS:.2g}")
-    coarsest = max(cell, examples[0].source.grid.cell) * 1.1
-    smallest = max(small, 1.5 * coarsest)
+    # A little over the least that the cells allow, so that the user is not warned of a choice that is ours.
+    smallest, largest = max(small, 1.7 * max(cell, examples[0].source.grid.cell)), 1.25 * large
     return {
         "neighbours": _NEIGHBOURS,
         "working_cell": cell,
-        "min_radius": round(float(smallest), 2),
-        "max_radius": round(float(max(1.25 * large, 1.5 * smallest if large > 1.5 * coarsest else 0)), 2),
+        "min_radius": round(float(min(smallest, largest)), 2),
+        "max_radius": round(float(largest), 2),
     }
 
 

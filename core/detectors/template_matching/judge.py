@@ -138,8 +138,10 @@ class Judge:
         # Where examples abound, the voters are those like the candidates that they will be asked about.
         passed = np.flatnonzero((chance >= floor) | (len(chance) <= _VOTERS))
         voters = np.sort(rng.permutation(passed)[:_VOTERS])
-        own = (column[voters] for column in known[1:])
-        return cls(screen, floor, fit_classifier(known.features, *own, neighbours, seed, check))
+        table, labels, sites = known.table[voters], known.labels[voters], known.sites[voters]
+        return cls(
+            screen, floor, fit_classifier(known.features, table, labels, sites, neighbours, seed, check)
+        )
 
     @property
     def features(self) -> set[str]:

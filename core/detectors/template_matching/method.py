@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ...training.study import Study
 
 # Radii in cells. The smallest mask has nine cells, and the work of rendering grows with the fourth power.
-_SMALLEST_RADIUS, _LEAST_LARGEST_RADIUS, MOST_RADIUS = 1.5, 3.0, 30.0
+_SMALLEST_RADIUS, _LEAST_LARGEST_RADIUS, _MOST_RADIUS = 1.5, 3.0, 30.0
 # Standard errors taken off a correlation, since small masks fit anything by chance.
 _DOUBT = 2.0
 
@@ -53,7 +53,7 @@ class TemplateMatching(Method[Matches]):
         *CONDITION_SETTINGS, "min_radius", "max_radius", "radius_precision", "crown_shapes", "renderer",
         "diffuse_light", "library_samples", "library_similarity", "band", "min_correlation", "refine_diameter", "seed",
     )  # fmt: skip
-    cost = 500.0
+    cost = 1000.0
     conditions: Conditions | None = None
 
     def changed(self, learned: Any = None, **settings: Any) -> TemplateMatching:
@@ -65,7 +65,7 @@ class TemplateMatching(Method[Matches]):
         return other
 
     def cell_for(self, native: float) -> float:
-        return max(super().cell_for(native), self.settings["max_radius"] / MOST_RADIUS)
+        return max(super().cell_for(native), self.settings["max_radius"] / _MOST_RADIUS)
 
     def adapted(self, source: Source, job: Job) -> TemplateMatching:
         source = source.at(self.cell_for(source.grid.cell))
