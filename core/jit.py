@@ -41,23 +41,30 @@ def kernel(function: Function | None = None, *, fastmath: bool = False) -> Any:
     root = cache_root()
     if root is None:
         return numba.njit(**options)(function)
+    folder = root / _fingerprint(function.__module__)
     # The setting is shared with other plugins, and read only while a function is being decorated.
     with _configuring:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             compiled = numba.njit(cache=True, **options)(function)
         finally:
             numba.config.CACHE_DIR = theirs
     if hasattr(compiled, "_cache"):
-        compiled._cache = _ForgivingCache(compiled._cache)
+        compiled._cache = _ForgivingCache(compiled._cache, folder)
     return compiled
 
 
 class _ForgivingCache:
     """Treats a damaged or unwritable cache as an empty one, and announces each miss."""
 
-    def __init__(self, cache: Any) -> None:
+    def __init__(self, cache: Any, folder: Path) -> None:
         self._cache = cache
+        self._attempt(self._key_by_content, folder)
+
+    def _key_by_content(self, folder: Path) -> None:
+        # Numba goes by the source's path and date, so every update of the plugin would compile it all anew.
+        index = type(self._cache._cache_file)
+        self._cache._cache_file = index(str(folder), self._cache._impl.filename_base, folder.name)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
