@@ -10,7 +10,7 @@ from crownwise.core.accuracy.tree_sets import TreeSet
 from crownwise.core.crowns.trees import Trees
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.scene import Source
-from crownwise.core.detectors.untrained import untrained_method
+from crownwise.core.detectors.choosing import choose_method
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.job import Job
 from crownwise.core.simulation.canopy import canopy_heights
@@ -43,7 +43,7 @@ def source_of(folder, bands, cell=CELL, heights=None):
 
 
 def tops(source, job):
-    parts = list(map_trees(source, untrained_method(source, 2.0, job), job))
+    parts = list(map_trees(source, choose_method(source, None, job)[0], job))
     return TreeSet.of(Trees.join(parts).x, Trees.join(parts).y) if parts else TreeSet.of([], [])
 
 
@@ -81,7 +81,7 @@ def test_a_treeless_photo_has_no_trees(tmp_path, job, left, right, noise):
 
 def test_the_smoothing_follows_the_size_of_the_crowns(tmp_path_factory, job, bands):
     small, large = (
-        untrained_method(source_of(tmp_path_factory.mktemp("scale"), bands, cell), 2.0, job).settings[
+        choose_method(source_of(tmp_path_factory.mktemp("scale"), bands, cell), None, job)[0].settings[
             "smoothing"
         ]
         for cell in (CELL, 2 * CELL)

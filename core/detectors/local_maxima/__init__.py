@@ -22,7 +22,7 @@ DETECTOR = Detector(
     tags=("watershed", "variable window"),
     parameters=(
         Parameter(
-            "smoothing", "Smoothing", {"chm": 0.3, "photo": None},
+            "smoothing", "Smoothing", {"chm": 0.25, "photo": None},
             "The standard deviation of a Gaussian blur. More merges branches, and then small trees.",
             unit="m", limits=(0.0, 20.0), search={"chm": (0.0, 0.8), "photo": (0.3, 2.5)},
         ),

@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.maxima import find_maxima, snap_to_summits
-from ...crowns.smoothing import gaussian_reach, smooth
+from ...crowns.smoothing import smooth
+from ...crowns.treetops import GrowingWindow
 from ...parameters import Settings
 from ..scene import Scene
 from .basins import Basins, flood_basins
 
 CANDIDATE_SETTINGS = ("window_share", "smoothing", "min_height", "canopy_floor", "max_radius")
-
-# Windows stop growing at this height, which bounds the margin.
-_TALL_TREE = 60.0
 
 
 class Candidates(NamedTuple):
@@ -26,9 +23,7 @@ class Candidates(NamedTuple):
 
 def candidate_reach(settings: Settings, cell: float) -> float:
     """The metres around a cell that decide whether it is a candidate."""
-    return (
-        settings["window_share"] * _TALL_TREE / 2 + (gaussian_reach(settings["smoothing"] / cell) + 2) * cell
-    )
+    return GrowingWindow(0, settings["window_share"]).reach(settings["smoothing"], cell)
 
 
 def find_candidates(scene: Scene, settings: Settings) -> Candidates:
@@ -37,12 +32,7 @@ def find_candidates(scene: Scene, settings: Settings) -> Candidates:
         scene.allowed & (surface >= min(settings["canopy_floor"], settings["min_height"])) & (surface > 0)
     )
     tall = canopy & (surface >= settings["min_height"])
-    radius = np.minimum(surface, np.float32(_TALL_TREE))
-    radius *= settings["window_share"] / (2 * scene.cell)
-    rows, cols = find_maxima(surface, tall, radius)
-    summits = surface[rows, cols]
-    rows, cols = snap_to_summits(scene.canopy, tall, rows, cols)
-    surface[rows, cols] = summits
+    rows, cols = GrowingWindow(0, settings["window_share"]).find_tops(scene.canopy, surface, tall, scene.cell)
     return Candidates(
         scene, surface, flood_basins(surface, canopy, rows, cols, settings["max_radius"] / scene.cell)
     )
