@@ -1,9 +1,8 @@
-"""Every raster detector on every site that suits it, untrained and trained on stems."""
+"""Every raster detector on every site that suits it, untrained and trained on mapped trees."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,59 +14,65 @@ BASELINES = {
     "teakettle": "lidR on the points: 0.19 to 0.25; DeepForest on the photo: 0.69",
     "california": "Ventura's network, as published for another split: 0.73",
 }
+HEADER = ("Method", "F1 untrained", "F1 trained", "Cross-validated F1", "Precision", "Recall", "Training")
+METHOD = (
+    "Each method runs with its defaults, and then through `traindetector` with the `train` trees. "
+    "`auto` untrained is `detecttrees` with no model. Precision and recall are those of the trained model. "
+    "Training is in processor seconds and peak memory, and for `learned` and `auto` in seconds on the clock too."
+)
+# Untrained, it looks for seedlings, and refuses cells this coarse.
+REFUSED = {("california", "regeneration")}
 
 
 class Case(NamedTuple):
     site: str
     title: str
-    kind: str
     inputs: dict[str, Path]
-    methods: tuple[str, ...] = ()
+    methods: tuple[str, ...]
 
 
 def measure(work: Path) -> str:
+    tables = (
+        f"**{case.site}, {case.title}** ({BASELINES[case.site]})\n\n"
+        + table(HEADER, (row(case, method, work) for method in case.methods))
+        for case in cases(work)
+    )
+    return "\n\n".join([METHOD, *tables])
+
+
+def cases(work: Path) -> list[Case]:
+    on_heights, on_photos = ([d.name for d in detectors().values() if k in d.kinds] for k in ("chm", "photo"))
     teakettle, heights = DATA / "teakettle/photo.vrt", site_chm("teakettle", work)
-    cases = [
-        Case("vercors", "canopy height model", "chm", {"INPUT": site_chm("vercors", work)}),
-        Case("california", "four-band photo", "photo", {"INPUT": DATA / "california/photo.vrt"}),
-        Case("teakettle", "photo", "photo", {"INPUT": teakettle}),
-        Case("teakettle", "photo and heights", "photo", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
-        Case(
-            "teakettle", "heights alone", "chm", {"INPUT": heights}, ("local_maxima", "stochastic_selection")
-        ),
+    return [
+        Case("vercors", "heights", {"INPUT": site_chm("vercors", work)}, (*on_heights, "auto")),
+        Case("california", "four-band photo", {"INPUT": DATA / "california/photo.vrt"}, (*on_photos, "auto")),
+        Case("teakettle", "photo", {"INPUT": teakettle}, (*on_photos, "auto")),
+        Case("teakettle", "photo and heights", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
+        Case("teakettle", "heights", {"INPUT": heights}, tuple(on_heights)),
     ]
-    header = (
-        "Method",
-        "F1 untrained",
-        "F1 trained",
-        "Cross-validated F1",
-        "Precision",
-        "Recall",
-        "Training, s",
-        "GB",
-    )
-    return "\n\n".join(
-        f"**{case.site}, {case.title}** ({BASELINES[case.site]})\n\n{table(header, _rows(case, work))}"
-        for case in cases
-    )
 
 
-def _rows(case: Case, work: Path) -> Iterator[tuple[object, ...]]:
-    suited = {name: d.algorithm for name, d in detectors().items() if case.kind in d.kinds}
-    for method in case.methods or (*suited, "auto"):
-        # Each row is kept in the work folder, so that an interrupted run can go on.
-        kept = work / f"{case.site} {case.title} {method}.row".replace(" ", "_")
-        if not kept.exists():
-            kept.write_text(json.dumps(_row(case, method, suited.get(method, "detecttrees"), kept)))
-        yield tuple(json.loads(kept.read_text()))
+def row(case: Case, method: str, work: Path) -> list[str]:
+    """One method's figures. They are kept in the work folder, so that an interrupted run can go on."""
+    kept = work / f"{case.site} {case.title} {method}.row".replace(" ", "_")
+    if not kept.exists():
+        crowns, model = kept.with_suffix(".gpkg"), kept.with_suffix(".json")
+        untrained = _untrained(case, method, crowns)
+        name, *trained = _trained(case, method, crowns, model)
+        kept.write_text(json.dumps([name, untrained, *trained]))
+    return json.loads(kept.read_text())
 
 
-def _row(case: Case, method: str, algorithm: str, stem: Path) -> tuple[object, ...]:
-    crowns, model, train = stem.with_suffix(".gpkg"), stem.with_suffix(".json"), DATA / case.site / "train"
-    untrained: object = "–"
-    if algorithm:
-        run(algorithm, OUTPUT=crowns, **case.inputs)
-        untrained = score("trees", case.site, crowns)["f1"]
+def _untrained(case: Case, method: str, crowns: Path) -> str:
+    algorithm = "detecttrees" if method == "auto" else detectors()[method].algorithm
+    if not algorithm or (case.site, method) in REFUSED:
+        return "–"
+    run(algorithm, OUTPUT=crowns, **case.inputs)
+    return f"{score('trees', case.site, crowns)['f1']:.3f}"
+
+
+def _trained(case: Case, method: str, crowns: Path, model: Path) -> list[str]:
+    train = DATA / case.site / "train"
     plots = {"PLOTS": train / "plots.geojson", "TREES": train / "trees.geojson"}
     groups = {"GROUP_FIELD": "cluster"} if case.site == "vercors" else {}
     training = run("traindetector", METHOD=method, OUTPUT=model, **plots, **groups, **case.inputs)
@@ -75,9 +80,9 @@ def _row(case: Case, method: str, algorithm: str, stem: Path) -> tuple[object, .
     scores, saved = score("trees", case.site, crowns), json.loads(model.read_text())
     name = f"`{method}`" + (f", which chose `{saved['method']}`" if method == "auto" else "")
     figures = scores["f1"], saved["scores"]["f1"], scores["precision"], scores["recall"]
-    return (
+    clock = f" ({training.seconds:.0f} s on the clock)" if method in ("learned", "auto") else ""
+    return [
         name,
-        *(f"{n:.3f}" if isinstance(n, float) else n for n in (untrained, *figures)),
-        round(training.seconds),
-        training.gigabytes,
-    )
+        *(f"{n:.3f}" for n in figures),
+        f"{training.cpu_seconds:.0f} s{clock}, {training.gigabytes:.1f} GB",
+    ]

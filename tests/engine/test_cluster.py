@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client
-from support import Log, cone_forest, read_layer, write_raster
+from points_support import chm_of, scanned_forest, write_cloud
+from support import Log, cone_forest, read_layer, read_raster, write_raster
 
 import crownwise
 from crownwise.core.detectors import detectors
@@ -94,6 +95,13 @@ def test_two_workers_give_the_threaded_result_even_if_one_is_killed(cluster, chm
     assert doomed.wait(10)
     assert np.array_equal(np.concatenate([trees.x for trees in batches]), threaded["x"])
     assert np.array_equal(np.concatenate([trees.area for trees in batches]), threaded["crown_m2"])
+
+
+def test_a_cloud_gives_the_threaded_heights_and_leaves_no_working_files(cluster, tmp_path):
+    path = write_cloud(tmp_path / "a.laz", **{**scanned_forest(30)[0], "classification": 0})
+    spread = read_raster(chm_of(path, tmp_path, Job(scheduler=cluster.address, tile_size=32)))
+    np.testing.assert_equal(spread, read_raster(chm_of(path, tmp_path)))
+    assert not list(tmp_path.glob(".crownwise*"))
 
 
 def test_results_stream_back_and_leave_the_cluster(cluster):
