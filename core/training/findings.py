@@ -19,7 +19,7 @@ def locate_trees(found: Detection, scene: Scene, min_height: float = 0.0) -> tup
     """The trees that the mask and the least height allow, and their indices in the detection."""
     rows, cols, grid = found.rows, found.cols, scene.grid
     kept = scene.allowed[rows, cols]
-    height = None if scene.peaks is None else scene.peaks[rows, cols]
+    height = None if scene.peaks is None or found.heights is not None else scene.peaks[rows, cols]
     boxes = None if found.outlines is None else found.outlines.bounds()
     if found.labels is not None:
         kept &= found.labels[rows, cols] == np.arange(1, len(rows) + 1)
@@ -31,7 +31,7 @@ def locate_trees(found: Detection, scene: Scene, min_height: float = 0.0) -> tup
     if height is not None:
         kept &= ~(height < min_height)
     trees = TreeSet.of(*grid.centre(rows, cols), height, boxes=boxes)
-    which = np.flatnonzero(kept)
+    which = kept.nonzero()[0]
     return (trees if len(which) == len(kept) else trees.take(which)), which
 
 

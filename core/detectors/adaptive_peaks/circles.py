@@ -9,7 +9,7 @@ import numpy as np
 
 from ...jit import kernel
 
-_RUN = 1024
+_RUN = 4096
 
 
 class Offsets(NamedTuple):

@@ -16,8 +16,8 @@ _ALONG = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
 _ACROSS = np.array([(0, 1), (1, 0), (1, -1), (1, 1)])
 _PUBLISHED_REACH = 5
 _LEAST_SIGMA_CELLS = 0.7
-# Cells are filtered in runs that stay in the processor's fastest cache.
-_RUN = 1024
+# Cells are filtered in runs that stay in the processor's cache.
+_RUN = 4096
 
 
 @dataclass(frozen=True)
