@@ -35,7 +35,7 @@ POINTS, TRAIN, TEST = (
 )
 TARGETS = {"biomass": "agb", "density": "trees"}
 
-_STANDS, _TRIALS, _PLOTS, _RADIUS = 16, 80, 30, 12.0
+_STANDS, _TRIALS, _PLOTS, _RADIUS = 16, 48, 30, 12.0
 _SIZE, _BORDER = 336.0, 10.0
 
 
@@ -72,7 +72,7 @@ def measure(work: Path) -> str:
             "The 90% intervals on the same plots. The targets are 19 or more held, and a width of at most 4.5 RMSE.",
             table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
             f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} "
-            "stands of a kind, and applied to 10 ha of another and to plots in that. The target is 85–95% of "
+            "stands of a kind, and applied to 10 ha of each other and to plots in it. The target is 85–95% of "
             "the truths held.",
             table(
                 ["Scenario", "Biomass, plots", "Biomass, 10 ha", "Stems, plots", "Stems, 10 ha"],
@@ -183,10 +183,11 @@ def simulated_coverage(scenario: str) -> list[str]:
     rng, job = np.random.default_rng(1), Job(_Quiet())
     forests = [_Simulated(scenario, seed) for seed in range(_STANDS)]
     held = []
-    for _ in range(_TRIALS):
-        trained_in, applied_to = (forests[i] for i in rng.choice(_STANDS, 2, replace=False))
+    for trial in range(_TRIALS):
+        trained_in = forests[trial % _STANDS]
         model = trained_in.train(rng, job)
-        held.append(
-            [applied_to.held(model, s, job) for s in (applied_to.plots(20, rng), applied_to.interior())]
-        )
+        for other in (forest for forest in forests if forest is not trained_in):
+            held.append(
+                [other.held(model, shapes, job) for shapes in (other.plots(2, rng), other.interior())]
+            )
     return [scenario, *(f"{share:.0%}" for share in np.mean(held, axis=0).T.ravel())]

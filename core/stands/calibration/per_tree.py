@@ -10,7 +10,7 @@ import numpy as np
 from ...biomass.plot_sums import HEIGHT_DENSITY_START, MAX_EXPONENT, fit_plot_sums
 from ...io.model_files import Entry
 from ..samples import Sample
-from .methods import BIOMASS
+from .methods import BIOMASS, DENSITY
 from .predictor import names_in
 
 # Each term, and the tree column or the metric that it reads.
@@ -25,7 +25,8 @@ _TERMS = {
 _CROWN_EXPONENT, _LONE_EXPONENT = 1.79, 2.4
 # Plots are needed beyond these before the bend, or the broadleaves' factor, is worth fitting.
 _PLOTS_FOR_EXTRAS = 16
-_PULL = 1.0
+# How firmly exponents are held to the usual ones, which are better known for biomass.
+_PULLS = {BIOMASS: 3.0, DENSITY: 1.0}
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,10 @@ def fit_power_law(sample: Sample, observed: np.ndarray, quantity: str, _seed: in
     start = TreeEquation(
         (*usual.terms, *extras), np.r_[usual.coefficients, np.zeros(len(extras))], (low, high)
     )
-    first = _fitted(start, sample, observed, _PULL).predict(sample)
+    first = _fitted(start, sample, observed, _PULLS[quantity]).predict(sample)
     # Heavy plots scatter more, so a second fit gives them less say.
     say = (first / (observed.mean() or 1.0) + 0.2) ** -0.5
-    return _rescaled(_fitted(start, sample, observed, _PULL, say), sample, observed)
+    return _rescaled(_fitted(start, sample, observed, _PULLS[quantity], say), sample, observed)
 
 
 def fit_height_density(sample: Sample, observed: np.ndarray, quantity: str, _seed: int) -> TreeEquation:

@@ -16,7 +16,7 @@ NEIGHBOUR_M, _PATCH_HA = 300.0, 10.0
 # With fewer pairs of neighbours than this, that share cannot be measured and is assumed.
 _LEAST_PAIRS, _ASSUMED_SHARE = 10, 0.25
 # Plots that all lie in one stand cannot show how the next differs, yet even like stands differ by this share.
-_LEAST_SHARE = 0.015
+_LEAST_SHARE = 0.03
 _POWERS = (0.5, 0.0, 1.0)
 
 
