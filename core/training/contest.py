@@ -26,6 +26,8 @@ _TRIAL_EFFORT, _CONTEST_EFFORT = 0.15, 0.5
 # dearer. For small and large data: how many go on, how far behind in F1, and at what ratio of errors.
 _SMALL_FINAL, _LARGE_FINAL = (3, 0.07, 1.3), (2, 0.04, 1.15)
 _LARGE_HECTARES = 50
+# A method that learns from single trees gains most from the plots that a trial lacks. This F1 makes up for it.
+_HEAD_START = 0.04
 # With fewer than this share of the trees that it needs, a method does not enter.
 _HOPELESS_SHARE = 0.25
 
@@ -127,7 +129,9 @@ def _after_trial(entrants: Sequence[Standing], study: Study, options: Options, j
         part = job.part(place / len(entrants), (place + 1) / len(entrants))
         if result := _run(standing, trial, replace(options, evaluations=0), _TRIAL_EFFORT, part):
             standing.trial = result[1].figure(objective)
-            faults[place] = objective.fault(standing.trial)
+            faults[place] = objective.fault(standing.trial) - _HEAD_START * bool(
+                standing.detector.least_trees
+            )
             job.info(
                 f"In a quick trial, {standing.detector.name} has {objective.figure_name} {standing.trial:.3g}."
             )

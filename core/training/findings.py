@@ -30,7 +30,7 @@ def locate_trees(found: Detection, scene: Scene, min_height: float = 0.0) -> tup
     height = height if found.heights is None else found.heights
     if height is not None:
         kept &= ~(height < min_height)
-    trees = TreeSet.of(*grid.centre(rows, cols), height, boxes=boxes)
+    trees = TreeSet.of(*found.positions(grid), height, boxes=boxes)
     which = kept.nonzero()[0]
     return (trees if len(which) == len(kept) else trees.take(which)), which
 
