@@ -32,7 +32,7 @@ def measure_trees(
     rows, cols = found.rows[which].astype(np.int64), found.cols[which].astype(np.int64)
     grid, (top, left) = (whole, scene.window[:2]) if whole else (scene.grid, (0, 0))
     peaks = np.full(scene.valid.shape, np.nan, np.float32) if scene.peaks is None else scene.peaks
-    x, y = grid.centre(rows + top, cols + left)
+    x, y = (axis[which] for axis in found.positions(grid, top, left))
 
     if found.labels is not None:
         traced, cells, highest, edge = trace_crowns(found.labels, rows, cols, scene.valid, peaks, smooth)

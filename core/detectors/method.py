@@ -11,6 +11,7 @@ import numpy as np
 
 from ..fields import Field
 from ..geometry.shapes import Shapes
+from ..grid import Grid
 from ..io.model_files import Entry
 from ..job import Job
 from ..parameters import Settings
@@ -40,6 +41,13 @@ class Detection:
     heights: np.ndarray | None = None
     # Values for the method's `extra_fields`, and for `crown_d_m` if it measures that its own way.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # Two rows: how far down and across each top lies from the centre of its cell, in cells under a half.
+    offsets: np.ndarray | None = None
+
+    def positions(self, grid: Grid, row: int = 0, col: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of the tops, where the scene starts at this cell of the grid."""
+        down, across = (0, 0) if self.offsets is None else self.offsets
+        return grid.centre(self.rows + row + down, self.cols + col + across)
 
 
 @dataclass(frozen=True)

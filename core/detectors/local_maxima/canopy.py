@@ -17,11 +17,13 @@ def margin(settings: Settings, cell: float) -> float:
 def detect(scene: Scene, settings: Settings, crowns: bool) -> Detection:
     surface = smooth(scene.canopy, scene.valid, settings["smoothing"] / scene.cell)
     eligible = scene.allowed & (surface >= settings["min_height"]) & (surface > 0)
-    rows, cols = _window(settings).find_tops(scene.canopy, surface, eligible, scene.cell)
+    rows, cols, offsets = _window(settings).find_tops(scene.canopy, surface, eligible, scene.cell)
     if not crowns:
-        return Detection(rows, cols)
+        return Detection(rows, cols, offsets=offsets)
     radius, floor = settings["max_radius"] / scene.cell, settings["crown_base"] * surface[rows, cols]
-    return Detection(rows, cols, labels=grow_crowns(surface, eligible, rows, cols, radius, floor))
+    return Detection(
+        rows, cols, labels=grow_crowns(surface, eligible, rows, cols, radius, floor), offsets=offsets
+    )
 
 
 def _window(settings: Settings) -> GrowingWindow:

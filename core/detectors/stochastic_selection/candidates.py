@@ -32,7 +32,9 @@ def find_candidates(scene: Scene, settings: Settings) -> Candidates:
         scene.allowed & (surface >= min(settings["canopy_floor"], settings["min_height"])) & (surface > 0)
     )
     tall = canopy & (surface >= settings["min_height"])
-    rows, cols = GrowingWindow(0, settings["window_share"]).find_tops(scene.canopy, surface, tall, scene.cell)
+    rows, cols, _ = GrowingWindow(0, settings["window_share"]).find_tops(
+        scene.canopy, surface, tall, scene.cell
+    )
     return Candidates(
         scene, surface, flood_basins(surface, canopy, rows, cols, settings["max_radius"] / scene.cell)
     )
