@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from .biomass.allometry import Allometry
 from .biomass.equations import AUTO
 from .biomass.estimation import estimate_biomass
+from .detectors.choosing import choose_method
 from .detectors.mapping import map_trees
 from .detectors.method import Method
 from .detectors.scene import Source
-from .detectors.untrained import untrained_method
 from .errors import CrownwiseError
 from .io.layers import open_layer
 from .io.raster_opening import RasterOptions, open_raster
@@ -33,8 +33,6 @@ from .training.model import DetectorModel, load_detector
 
 if TYPE_CHECKING:
     from .io.points.survey import Survey
-
-_LOWEST_TREE = 2.0
 
 
 def run_inventory(
@@ -77,7 +75,7 @@ def run_inventory(
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         source, canopy = stack.enter_context(_inputs(raster, chm, survey, model, folder, job.part(0, 0.4)))
         job = job.part(0.4, 1) if survey else job
-        method, least = _method(source, detector, min_height, job.part(0, 0.02))
+        method, least = choose_method(source, detector, job.part(0, 0.02), min_height)
         detected, weighed = folder / "crowns.gpkg", folder / "trees.gpkg"
         found = map_trees(source, method, job.part(0.02, 0.4), min_height=least)
         write_trees(found, source.frame, detected, None, job, method.extra_fields)
@@ -137,16 +135,6 @@ def _inputs(
         heights = open_raster(folder / "canopy_heights.tif", "chm", job, RasterOptions(z_unit="metre"))
         source = Source(photo, heights) if photo else Source(heights)
         yield source, Canopy(heights, cloud=cloud, photo=photo)
-
-
-def _method(
-    source: Source, detector: DetectorModel | None, min_height: float | None, job: Job
-) -> tuple[Method[Any], float]:
-    if min_height is None:
-        min_height = detector.min_height if detector else _LOWEST_TREE
-    if detector:
-        return detector.method_for(source, job, min_height), min_height
-    return untrained_method(source, min_height, job), min_height
 
 
 def _detection_in_words(

@@ -18,10 +18,11 @@ HEADER = ("Method", "F1 untrained", "F1 trained", "Cross-validated F1", "Precisi
 METHOD = (
     "Each method runs with its defaults, and then through `traindetector` with the `train` trees. "
     "`auto` untrained is `detecttrees` with no model. Precision and recall are those of the trained model. "
-    "Training is in processor seconds and peak memory, and for `learned` and `auto` in seconds on the clock too."
+    "Training is in processor seconds and peak memory, and for `auto` on the two large sites in seconds on the clock too."
 )
 # Untrained, it looks for seedlings, and refuses cells this coarse.
 REFUSED = {("california", "regeneration")}
+CLOCKED = {("vercors", "auto"), ("california", "auto")}
 
 
 class Case(NamedTuple):
@@ -48,7 +49,7 @@ def cases(work: Path) -> list[Case]:
         Case("california", "four-band photo", {"INPUT": DATA / "california/photo.vrt"}, (*on_photos, "auto")),
         Case("teakettle", "photo", {"INPUT": teakettle}, (*on_photos, "auto")),
         Case("teakettle", "photo and heights", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
-        Case("teakettle", "heights", {"INPUT": heights}, tuple(on_heights)),
+        Case("teakettle", "heights", {"INPUT": heights}, ("local_maxima", "stochastic_selection")),
     ]
 
 
@@ -80,7 +81,7 @@ def _trained(case: Case, method: str, crowns: Path, model: Path) -> list[str]:
     scores, saved = score("trees", case.site, crowns), json.loads(model.read_text())
     name = f"`{method}`" + (f", which chose `{saved['method']}`" if method == "auto" else "")
     figures = scores["f1"], saved["scores"]["f1"], scores["precision"], scores["recall"]
-    clock = f" ({training.seconds:.0f} s on the clock)" if method in ("learned", "auto") else ""
+    clock = f" ({training.seconds:.0f} s on the clock)" if (case.site, method) in CLOCKED else ""
     return [
         name,
         *(f"{n:.3f}" for n in figures),

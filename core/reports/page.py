@@ -15,11 +15,6 @@ from ..dependencies import require
 from ..errors import CrownwiseError
 from ..version import VERSION
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, VERMILION, GREEN, SKY, PURPLE, GREY = (
-    "#0072B2", "#E69F00", "#D55E00", "#009E73", "#56B4E9", "#CC79A7", "#777777",
-)  # fmt: skip
-
 
 def figure_text(value: object, decimals: int | None = None) -> str:
     """A value for print: a dash where unknown, and by default about three significant digits."""

@@ -13,7 +13,8 @@ import numpy as np
 from ..biomass.equations import JUCKER
 from ..biomass.estimation import describe_source
 from ..job import Job
-from ..reports.page import BLUE, GREEN, Page, figure_text
+from ..reports.colours import BLUE, GREEN
+from ..reports.page import Page, figure_text
 from . import fields
 from .calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
 from .map_figure import draw_map

@@ -8,9 +8,9 @@ from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.tree_sets import TreeSet
 from crownwise.core.crowns.trees import Trees
+from crownwise.core.detectors.choosing import choose_method
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.scene import Source
-from crownwise.core.detectors.choosing import choose_method
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.job import Job
 from crownwise.core.simulation.canopy import canopy_heights

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...job import Job
-from ...reports.page import BLUE, GREY, VERMILION, Page
+from ...reports.colours import BLUE, GREY, VERMILION
+from ...reports.page import Page
 from ..scene import Source
 from .conditions import sample_scenes
 from .features import MEANINGS

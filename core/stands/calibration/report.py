@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...job import Job
-from ...reports.page import BLUE, GREY, Page, figure_text
+from ...reports.colours import BLUE, GREY
+from ...reports.page import Page, figure_text
 from .methods import AUTO, BIOMASS, METHODS, UNITS
 from .model import RANGE_METRICS
 from .training import Training
