@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ...core.detectors.method import Method
     from ...core.detectors.scene import Source
 
-_INPUT_LABELS = {("chm",): "Canopy height model", ("photo",): "Aerial photo"}
+_INPUT_LABELS: dict[tuple[str, ...], str] = {("chm",): "Canopy height model", ("photo",): "Aerial photo"}
 
 
 def source_parameters(kinds: tuple[str, ...] = ("chm", "photo")) -> list[p.Definition]:

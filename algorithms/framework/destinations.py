@@ -35,7 +35,7 @@ class Destination:
         self.name, self._call, self._style, self._fields = name, call, style, fields
         self._definition = call.algorithm.parameterDefinition(name)
         self._title = tr(title) if title else self._definition.description()
-        self._value = call.parameters.get(name)
+        self._value: Any = call.parameters.get(name)
         self._staged: Path | None = None
         self.target = self._resolve()
         self._is_sink = self._definition.type() == "sink" and bool(

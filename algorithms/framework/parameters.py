@@ -9,7 +9,6 @@ from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingParameterBand,
     QgsProcessingParameterBoolean,
-    QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExpression,
     QgsProcessingParameterFeatureSink,
@@ -23,6 +22,7 @@ from qgis.core import (
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
 )
+from qgis.core import QgsProcessingParameterDefinition as Definition
 
 from ...core import limits
 from ...core.io.bands import COLOURS
@@ -30,8 +30,6 @@ from ...core.io.units import HEIGHT_UNITS
 from ...core.job import DEFAULT_SEED, DEFAULT_TILE_SIZE
 from ...core.parameters import Parameter
 from .qt import tr
-
-Definition = QgsProcessingParameterDefinition
 
 _SOURCE_TYPES = {
     "point": QgsProcessing.SourceType.TypeVectorPoint,
@@ -181,7 +179,7 @@ def declared(parameter: Parameter) -> Definition:
     if parameter.choices:
         return choice(name, label, parameter.choices, default, help, advanced=advanced)
     if parameter.type is bool:
-        return switch(name, label, default, help, advanced=advanced)
+        return switch(name, label, bool(default), help, advanced=advanced)
     if parameter.type is str:
         return text(name, label, help, default or None, advanced=advanced)
     return number(

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from crownwise.core.biomass import equations as eq
-from crownwise.core.biomass.species import genus_facts
-
+from ...core.biomass import equations as eq
+from ...core.biomass.species import genus_facts
 from ..harness import DATA, run, table
 
 _HEADER = ["Equation", "Trees", "n", "Bias", "RMSE", "Typical error"]

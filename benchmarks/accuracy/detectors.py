@@ -18,7 +18,7 @@ HEADER = ("Method", "F1 untrained", "F1 trained", "Cross-validated F1", "Precisi
 METHOD = (
     "Each method runs with its defaults, and then through `traindetector` with the `train` trees. "
     "`auto` untrained is `detecttrees` with no model. Precision and recall are those of the trained model. "
-    "Training is in processor seconds and peak memory, and for `auto` on the two large sites in seconds on the clock too."
+    "Training is in processor seconds and peak memory, and for `auto` on the large sites by the clock too."
 )
 # Untrained, it looks for seedlings, and refuses cells this coarse.
 REFUSED = {("california", "regeneration")}

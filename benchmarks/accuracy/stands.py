@@ -8,23 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from crownwise.core.crowns.measuring import measure_trees
-from crownwise.core.detectors import detectors
-from crownwise.core.detectors.scene import Scene
-from crownwise.core.geometry.shapes import Shapes
-from crownwise.core.io.frames import Frame
-from crownwise.core.job import Feedback, Job
-from crownwise.core.simulation.canopy import canopy_heights
-from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.stands.calibration.application import estimate_stands
-from crownwise.core.stands.calibration.model import BiomassModel
-from crownwise.core.stands.calibration.training import calibrate
-from crownwise.core.stands.crown_footprint import CrownFootprint
-from crownwise.core.stands.samples import Sample
-from crownwise.core.stands.site import Site
-from crownwise.core.stands.stands import PolygonStands
-from crownwise.core.stands.tree_table import TreeTable
-
+from ...core.crowns.measuring import measure_trees
+from ...core.detectors import detectors
+from ...core.detectors.scene import Scene
+from ...core.geometry.shapes import Shapes
+from ...core.io.frames import Frame
+from ...core.job import Feedback, Job
+from ...core.simulation.canopy import canopy_heights
+from ...core.simulation.growing import simulate_stand
+from ...core.stands.calibration.application import estimate_stands
+from ...core.stands.calibration.model import BiomassModel
+from ...core.stands.calibration.training import calibrate
+from ...core.stands.crown_footprint import CrownFootprint
+from ...core.stands.samples import Sample
+from ...core.stands.site import Site
+from ...core.stands.stands import PolygonStands
+from ...core.stands.tree_table import TreeTable
 from ..harness import DATA, run, score, site_chm, table
 
 VERCORS = DATA / "vercors"

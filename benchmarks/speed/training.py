@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from crownwise.core.detectors import detectors
-from crownwise.core.detectors.method import Method
-from crownwise.core.detectors.scene import Source
-from crownwise.core.io.layers import open_layer
-from crownwise.core.io.plots import read_plots
-from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
-from crownwise.core.tiles import run_tasks
-from crownwise.core.training.bench import Bench, Chips
-from crownwise.core.training.examples import Example, read_examples
-from crownwise.core.training.objectives import Objective
-from crownwise.core.training.space import Space
-
+from ...core.detectors import detectors
+from ...core.detectors.method import Method
+from ...core.detectors.scene import Source
+from ...core.io.layers import open_layer
+from ...core.io.plots import read_plots
+from ...core.io.raster_opening import open_raster
+from ...core.job import Job
+from ...core.tiles import run_tasks
+from ...core.training.bench import Bench, Chips
+from ...core.training.examples import Example, read_examples
+from ...core.training.objectives import Objective
+from ...core.training.space import Space
 from ..harness import DATA, site_chm, table
 
 _EVALUATIONS, _THREADS, _TARGET_SECONDS = 5000, 2, 60

@@ -16,11 +16,9 @@ def on_rim(valid: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """
     near = np.arange(2 * RIM_REACH + 1)
     around = np.pad(valid, RIM_REACH)[rows[:, None, None] + near[:, None], cols[:, None, None] + near]
-    rim = np.zeros(len(rows), bool)
-    doubtful = np.flatnonzero(~around.all(axis=(1, 2)))
-    blocks = np.lib.stride_tricks.sliding_window_view(around[doubtful], (3, 3), axis=(1, 2))
-    rim[doubtful] = ~blocks.any(axis=(3, 4)).all(axis=(1, 2))
-    return rim
+    in_three_rows = around[:, :-2] | around[:, 1:-1] | around[:, 2:]
+    in_block = in_three_rows[..., :-2] | in_three_rows[..., 1:-1] | in_three_rows[..., 2:]
+    return ~in_block.all(axis=(1, 2))
 
 
 @kernel
@@ -76,7 +74,7 @@ def _summit(
     plateau[0], seen[row, col] = row * cols + col, True
     sum_row = sum_col = 0
     while visited < size:
-        row, col = divmod(np.int64(plateau[visited]), cols)
+        row, col = plateau[visited] // cols, plateau[visited] % cols
         sum_row, sum_col, visited = sum_row + row, sum_col + col, visited + 1
         for r in range(max(row - 1, 0), min(row + 2, rows)):
             for c in range(max(col - 1, 0), min(col + 2, cols)):

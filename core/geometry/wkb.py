@@ -56,7 +56,7 @@ def _encode(
     buffer = np.empty(len(xy_bytes) + 13 * len(ring_starts) + 9 * len(shape_starts), np.uint8)
     ends = np.zeros(len(shape_starts), np.int64)
     outer = np.ones(len(ring_starts), np.bool_)
-    at = np.int64(0)
+    at = ends[0]
     for shape in range(len(shape_starts) - 1):
         first, last = shape_starts[shape], shape_starts[shape + 1]
         parts = 1

@@ -79,7 +79,9 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
         unit = height_unit(crs, name, job, chosen=options.z_unit, declared=band.GetUnitType())
         sentinels = _integer_sentinels(band)
         if kind == "chm":
-            codes = np.float32([code * file.scales[0] + file.offsets[0] for code in (*sentinels, 9999, -99)])
+            codes = np.array(
+                [code * file.scales[0] + file.offsets[0] for code in (*sentinels, 9999, -99)], np.float32
+            )
             _refuse_elevations(sample[~np.isin(sample, codes)] * unit, name, job)
         file = replace(_scaled(file, unit), sentinels=sentinels, plausible=_PLAUSIBLE_METRES[kind])
 

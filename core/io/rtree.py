@@ -49,8 +49,8 @@ def pack(ids: np.ndarray, boxes: np.ndarray, node_bytes: int) -> Iterator[Level]
         yield Level(numbers, blobs, ids, holders)
         if count == 1:
             return
-        edges = zip((np.minimum, np.maximum) * 2, boxes[order].T)
-        ids, boxes = numbers, np.column_stack([extreme.reduceat(edge, starts) for extreme, edge in edges])
+        least, most = np.minimum.reduceat(boxes[order], starts), np.maximum.reduceat(boxes[order], starts)
+        ids, boxes = numbers, np.where([True, False, True, False], least, most)
         next_number, depth = next_number + count, depth + 1
 
 

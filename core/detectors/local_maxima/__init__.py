@@ -18,7 +18,7 @@ DETECTOR = Detector(
     ),
     kinds=("chm", "photo"),
     implementation="method:LocalMaxima",
-    crown_parameters=("max_radius", "crown_base"),
+    crown_parameters=("max_radius", "crown_base", "crown_depth"),
     tags=("watershed", "variable window"),
     parameters=(
         Parameter(
@@ -46,9 +46,14 @@ DETECTOR = Detector(
             unit="m", limits=(0.1, 50.0), search={"photo": (2.0, 10.0)},
         ),
         Parameter(
-            "crown_base", "Crown base", {"chm": 0.6, "photo": 0.35},
+            "crown_base", "Crown base", {"chm": 0.4, "photo": 0.35},
             "A crown ends where the surface falls below this share of its top.",
             limits=(0.0, 0.99), search=(0.2, 0.8), advanced=True,
+        ),
+        Parameter(
+            "crown_depth", "Crown depth", 10.0,
+            "A crown also ends this far below its top, so that tall trees do not swallow their low neighbours.",
+            unit="m", limits=(0.1, 200.0), search=(4.0, 25.0), kinds=("chm",), advanced=True,
         ),
         Parameter(
             "index", "Vegetation index", "auto", "What tells foliage from the ground in a photo.",

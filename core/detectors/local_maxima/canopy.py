@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...crowns.smoothing import smooth
 from ...crowns.treetops import GrowingWindow
 from ...crowns.watershed import grow_crowns
@@ -20,7 +22,8 @@ def detect(scene: Scene, settings: Settings, crowns: bool) -> Detection:
     rows, cols, offsets = _window(settings).find_tops(scene.canopy, surface, eligible, scene.cell)
     if not crowns:
         return Detection(rows, cols, offsets=offsets)
-    radius, floor = settings["max_radius"] / scene.cell, settings["crown_base"] * surface[rows, cols]
+    summits, radius = surface[rows, cols], settings["max_radius"] / scene.cell
+    floor = np.maximum(settings["crown_base"] * summits, summits - settings["crown_depth"])
     return Detection(
         rows, cols, labels=grow_crowns(surface, eligible, rows, cols, radius, floor), offsets=offsets
     )
