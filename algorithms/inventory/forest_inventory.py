@@ -5,7 +5,7 @@ from typing import Any
 from ...core.biomass.equations import JUCKER
 from ...core.biomass.fields import BIOMASS_FIELDS
 from ...core.fields import STEMS_FIELD
-from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -59,7 +59,7 @@ class ForestInventory(Algorithm):
             detector_model=call.file("MODEL"),
             biomass_model=call.file("BIOMASS_MODEL"),
             min_height=call.value("MIN_HEIGHT"),
-            summary=call.optional_output("SUMMARY", "stands", [*STAND_FIELDS, *FURTHER_FIELDS]),
+            summary=call.optional_output("SUMMARY", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS]),
             report=call.optional_output("REPORT"),
         )
         return stands.totals(summary)

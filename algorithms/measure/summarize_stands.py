@@ -3,7 +3,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.stands.calibration.methods import AYREY, BORTOLOT
-from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -77,7 +77,7 @@ class SummarizeStands(Algorithm):
         counting = Counting(
             call.value("PLOT_FIELD"), call.value("COUNT_FIELD"), call.value("MIN_DBH"), *rates
         )
-        output = call.output("OUTPUT", "stands", [*STAND_FIELDS, *FURTHER_FIELDS])
+        output = call.output("OUTPUT", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS])
         report, carbon = call.optional_output("REPORT"), call.value("CARBON_FRACTION")
         summary = summarize_stands(
             trees, call.job, areas, model=model, canopy=canopy, counting=counting, carbon_fraction=carbon

@@ -82,10 +82,10 @@ def _encode(
 
 @kernel
 def _get(data: np.ndarray, at: int) -> int:
-    number = 0
+    number = np.int64(0)
     for byte in range(4):
         number |= np.int64(data[at + byte]) << (8 * byte)
-    return number
+    return int(number)
 
 
 @kernel

@@ -29,6 +29,8 @@ _TEXTURE_OVER_MEDIAN, _TEXTURE_RANGE = 1.3, (0.04, 0.05)
 _LIGHT_POWER, _MOST_LIGHT = 2.2, 1.6
 # In one band, a bright class with less texture than this, and than the dark class, is open ground.
 _SMOOTH_GROUND = 0.03
+# Plants with less texture than this are still trees, in a soft photo, if they stand in crown-sized spots.
+_BLURRED, _CROWN_RELIEF = 0.025, 0.3
 _TINY = np.float32(1e-12)
 
 
@@ -36,7 +38,7 @@ _TINY = np.float32(1e-12)
 class Foliage:
     """The index at the edge of a crown and well inside one, and the texture of a crown.
 
-    `crown_index` lies below `threshold` where trees are darker than the ground.
+    `crown_index` lies below `threshold` where trees are darker than the ground. A texture of 0 is ignored.
     """
 
     index: str
@@ -65,6 +67,10 @@ class Foliage:
             dark_level, dark_texture = typical(-1)
             if texture < min(_SMOOTH_GROUND, dark_texture):
                 level, texture = dark_level, dark_texture
+        if texture < _BLURRED and level != threshold:
+            rises = [(each - threshold) / (level - threshold) for each in indices]
+            if np.median(np.concatenate(list(map(_relief, scenes, rises)))) > _CROWN_RELIEF:
+                return cls(index, threshold, level, 0.0)
         return cls(index, threshold, level, float(np.clip(_TEXTURE_OVER_MEDIAN * texture, *_TEXTURE_RANGE)))
 
     def likeness(self, scene: Scene) -> np.ndarray:
@@ -74,8 +80,9 @@ class Foliage:
         rise = (compute_index(self.index, scene.bands) - self.threshold) / (self.crown_index - self.threshold)
         plants = scene.valid & (rise > 0)
         colour = np.clip((rise + _LEAD_IN) / (1 + _LEAD_IN), 0, 1)
-        texture = (_texture(scene, plants) - _NOISE) / (self.crown_texture - _NOISE)
-        return (colour * np.clip(texture, 0, 1) * _light(scene, plants)).astype(np.float32, copy=False)
+        if self.crown_texture > _NOISE:
+            colour *= np.clip((_texture(scene, plants) - _NOISE) / (self.crown_texture - _NOISE), 0, 1)
+        return (colour * _light(scene, plants)).astype(np.float32, copy=False)
 
 
 def foliage_reach(cell: float) -> float:
@@ -108,6 +115,12 @@ def _texture(scene: Scene, plants: np.ndarray) -> np.ndarray:
     around = _mean_over(plants, signal, scene, _TWIGS)[0]
     contrast = np.minimum(abs(signal - around) / (around + _TINY), np.float32(_MOST_CONTRAST))
     return _mean_over(plants, contrast, scene, _PATCH)[0]
+
+
+def _relief(scene: Scene, rise: np.ndarray) -> np.ndarray:
+    """For each cell of a plant, how far its index stands above that of its wider surroundings."""
+    near, wide = (smooth(rise, scene.valid, _cells(scale, scene.cell), _SIGMAS) for scale in (_TWIGS, _GROUP))
+    return (near - wide)[scene.valid & (rise > 0)]
 
 
 def _light(scene: Scene, plants: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from ..errors import CrownwiseError
-from ..fields import Field
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import to_wkb
 from ..grid import Grid, Window
@@ -17,6 +16,7 @@ from ..io.frames import Frame
 from ..job import Job
 from ..tiles import plan_tiles
 from .cells import Cells, Members
+from .fields import GRID_CELL
 from .footprint import Footprint
 from .stands import Stands
 
@@ -29,7 +29,7 @@ _ROW = 2**32
 class GridStands(Stands):
     """The squares that hold data or trees, in reading order. Grid lines fall on multiples of `size`."""
 
-    fields = (Field("cell_id", "integer", "Grid cell"),)
+    fields = (GRID_CELL,)
 
     def __init__(
         self, size: float, footprint: Footprint, x: np.ndarray, y: np.ndarray, frame: Frame, job: Job

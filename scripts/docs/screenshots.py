@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import processing
+from processing.gui.ProviderActions import ProviderContextMenuActions
+from processing.modeler.ModelerDialog import ModelerDialog
 from qgis.core import QgsApplication, QgsProcessingOutputLayerDefinition, QgsProject, QgsRectangle
 from qgis.PyQt.QtWidgets import QDockWidget, QToolBar, QTreeView
 from qgis.utils import iface, reloadPlugin
@@ -149,6 +151,19 @@ def drone_tutorial() -> None:
     )
 
 
+def save_models(folder: Path) -> None:
+    """Opens each ready-made model as its right-click menu does."""
+    (action,) = (a for a in ProviderContextMenuActions.actions if type(a).__module__.startswith("crownwise"))
+    for algorithm in QgsApplication.processingRegistry().providerById("crownwise").algorithms():
+        action.setData(algorithm, None)
+        if action.isEnabled():
+            action.execute()
+            settle()
+            modeler = ModelerDialog.dlgs[-1]
+            modeler.grab().save(str(folder / f"{algorithm.name()} in the modeler.png"))
+            modeler.hide()
+
+
 def main() -> None:
     PICTURES.mkdir(exist_ok=True)
     reloadPlugin("crownwise")
@@ -160,6 +175,7 @@ def main() -> None:
     if folder := os.environ["CROWNWISE_DIALOGS"]:
         for algorithm in QgsApplication.processingRegistry().providerById("crownwise").algorithms():
             save_dialog(Path(folder) / f"{algorithm.name()}.png", algorithm.name())
+        save_models(Path(folder))
     lidar_tutorial()
     photo_tutorial()
     drone_tutorial()

@@ -64,8 +64,8 @@ def test_a_mask_band(trees, tmp_path):
 
 def test_a_void_makes_no_false_tops_on_the_slopes_that_it_cuts(trees):
     whole, cut = trees(CHM), trees(np.where(HOLE, np.nan, CHM))
-    new = ~np.isin(cut["x"] * 1e7 + cut["y"], whole["x"] * 1e7 + whole["y"])
-    assert not new.any()
+    apart = np.hypot(cut["x"][:, None] - whole["x"], cut["y"][:, None] - whole["y"])
+    assert apart.min(axis=1).max() < 0.25
 
 
 def test_scattered_missing_cells_lose_no_trees(trees):

@@ -5,7 +5,8 @@ import subprocess
 import sys
 
 import pytest
-from support import CHECKOUT
+from qgis.core import QgsProcessingModelAlgorithm
+from support import CHECKOUT, read_layer
 
 from crownwise.core.dependencies import install_step
 
@@ -44,7 +45,7 @@ registry = application.processingRegistry()
 utils.plugin_paths = [sys.argv[1]]
 utils.updateAvailablePlugins()
 for _ in range(2):
-    utils.loadPlugin("crownwise") and utils.startPlugin("crownwise")
+    utils.loadPlugin("crownwise") and utils.startProcessingPlugin("crownwise")
     print(registry.algorithmById("crownwise:detecttrees") is not None, flush=True)
     utils.unloadPlugin("crownwise")
     print(registry.algorithmById("crownwise:detecttrees") is not None, flush=True)
@@ -60,7 +61,9 @@ def test_the_plugin_unloads_and_loads_again():
 
 def test_all_algorithms_are_listed_without_any_package(provider, tmp_path):
     listed = scripts_run("--help", path=hide(tmp_path, "numba", "scipy", "laspy", "lazrs", "sklearn")).stdout
-    assert {line.split()[0] for line in listed.splitlines()[1:]} == {a.id() for a in provider.algorithms()}
+    assert {line.split("\t")[1] for line in listed.splitlines()[1:]} == {
+        a.id() for a in provider.algorithms()
+    }
 
 
 @pytest.mark.parametrize(
@@ -87,6 +90,23 @@ def test_a_broken_package_gives_its_error_and_the_install_step(tmp_path):
     assert "does not load (initialization of _internal failed)" in result.stdout
     assert "python3-numba" in result.stdout
     assert "Traceback" not in result.stdout
+
+
+def test_a_saved_graphical_model_runs_in_qgis_process(run, tmp_path):
+    given = {"POINTS": tmp_path / "points.laz", "PLOTS": tmp_path / "plots.gpkg"}
+    run(
+        "simulatestand", SIZE=100, OUTPUT=given["POINTS"], PLOTS=given["PLOTS"], TREES=tmp_path / "truth.gpkg"
+    )
+    given |= {"BIOMASS_FIELD": "agb_t_ha", "DENSITY_FIELD": "trees_ha"}
+    model = CHECKOUT / "algorithms/models/lidar_to_biomass.model3"
+    algorithm = QgsProcessingModelAlgorithm()
+    algorithm.fromFile(str(model))
+    for output in algorithm.destinationParameterDefinitions():
+        given[output.name()] = tmp_path / f"{output.description()}.{output.defaultFileExtension()}"
+    result = scripts_run(model, *(f"{name}={value}" for name, value in given.items()))
+    assert result.returncode == 0, result.stdout
+    true_tonnes = read_layer(tmp_path / "truth.gpkg")["agb_kg"].sum() / 1000
+    assert read_layer(tmp_path / "Stands.gpkg")["agb_t"] == pytest.approx([true_tonnes], rel=0.2)
 
 
 def test_each_system_gets_its_own_install_step():

@@ -72,9 +72,9 @@ DETECTOR = Detector(
         ),
         Parameter(
             "crown_texture", "Texture of a crown", None,
-            "The contrast between neighbouring cells below which plants count as lawn. Left empty, it is "
+            "The contrast between neighbouring cells below which plants count as lawn; 0 ignores it. Left empty, it is "
             "found from the photo.",
-            limits=(0.011, 1.0), kinds=("photo",), advanced=True,
+            limits=(0.0, 1.0), kinds=("photo",), advanced=True,
         ),
         Parameter(
             "min_likeness", "Least likeness to a crown", 0.4,
