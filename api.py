@@ -77,6 +77,7 @@ def inventory(
     crowns: File,
     *,
     stands: File | None = None,
+    plot_radius: float | None = None,
     equation: str = AUTO,
     model: File | None = None,
     biomass_model: File | None = None,
@@ -88,7 +89,7 @@ def inventory(
 ) -> Mapping[str, float]:
     """Runs `forestinventory` on a raster, or on a LAS or LAZ file, folder or wildcard.
 
-    Returns the figures for all stands together, under the names of the stand layer's fields.
+    Returns the sums and rates for all stands together, under the names of the stand layer's fields.
     """
     job, options = job or Job(), options or RasterOptions()
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
@@ -106,7 +107,7 @@ def inventory(
             raster=raster,
             survey=survey,
             chm=heights,
-            areas=Areas(layer),
+            areas=Areas(layer, plot_radius=plot_radius),
             allometry=Allometry(equation),
             detector_model=model,
             biomass_model=biomass_model,

@@ -27,6 +27,9 @@ TREE_FIELDS = (
     Field("edge", "integer", "Cut by the data's border"),
 )
 
+# What users' own layers call a tree's height.
+HEIGHT_NAMES = ("height_m", "height", "h_m", "ht")
+
 # Optional, and 1 where absent: what one row counts for in a stand's sums.
 STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
 

@@ -64,6 +64,8 @@ def run_inventory(
     if detector_model and not model and allometry.equation == AUTO and not allometry.expression:
         model = detectors_biomass_model(detector_model)
     if model:
+        used = "the given detector" if detector else "the untrained method"
+        job.info(f"The biomass model holds only for trees detected as in its training; these are by {used}.")
         has_heights = survey or chm or (raster and raster.kind == "chm")
         model.require_inputs({name for name, given in (("chm", has_heights), ("points", survey)) if given})
 

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import CrownwiseError
+from ..fields import HEIGHT_NAMES
 from ..geometry.shapes import Shapes
 from ..io.features import Features, Layer
 from ..io.frames import Frame
 from ..io.plots import Plots
 from ..job import Job
+from ..limits import MAX_TREE_HEIGHT
 from .scoring import near
 from .tree_sets import TreeSet
 
 _PLOT_FIELDS = ("plot", "plot_id", "plotid")
-_TALLEST_TREE_M = 130.0
 
 
 class TreeFields(NamedTuple):
@@ -43,10 +44,13 @@ class TreeLayer:
         Field crews count a tree on the line by their own measurement, so their word comes first.
         """
         x, y = self.trees.x, self.trees.y
-        unnamed = ~np.isin(self.plot_names, plots.names)
+        nearby = [np.flatnonzero(near(plots.shapes.take([index]), x, y)) for index in range(len(plots))]
+        # A name that belongs to a plot far away is of another numbering, and says nothing.
+        unnamed = np.ones(len(x), bool)
+        for name, close in zip(plots.names, nearby):
+            unnamed[close] &= self.plot_names[close] != name
         members = []
-        for index, name in enumerate(plots.names):
-            close = np.flatnonzero(near(plots.shapes.take([index]), x, y))
+        for index, (name, close) in enumerate(zip(plots.names, nearby)):
             inside = plots.shapes.contains(index, x[close], y[close])
             members.append(close[np.where(unnamed[close], inside, self.plot_names[close] == name)])
         return members
@@ -70,7 +74,7 @@ def read_trees(
             f"{layer.name} holds neither points nor polygons. A table of trees needs columns named x and y."
         )
     given = fields or TreeFields()
-    height = layer.require(given.height) if given.height else layer.find("height_m")
+    height = layer.require(given.height) if given.height else layer.find(*HEIGHT_NAMES)
     width = layer.require(given.width) if given.width else layer.find("crown_d_m")
     east_west = layer.require(given.east_west_width) if given.east_west_width else width
     measured, label = (height, width or east_west, east_west), layer.find(*_PLOT_FIELDS)
@@ -90,7 +94,7 @@ def read_trees(
         first_row += len(batch)
 
     x, y, heights, north_south, across, rows = np.concatenate(columns, axis=1)
-    if np.count_nonzero(heights > _TALLEST_TREE_M) > 0.1 * len(heights):
+    if np.count_nonzero(heights > MAX_TREE_HEIGHT) > 0.1 * len(heights):
         raise CrownwiseError(
             f"Field {height} of {layer.name} reaches {np.nanmax(heights):g}, which is no tree's height in "
             "metres. Convert it to metres, or name another field as HEIGHT_FIELD."

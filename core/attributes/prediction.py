@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..biomass.fields import DBH_SOURCE
 from ..errors import CrownwiseError, listing
 from ..fields import Field, with_computed
 from ..io.features import Layer
@@ -16,7 +17,7 @@ from .inputs import read_columns
 from .model import AttributeModel
 
 # Where `estimatebiomass` says that a diameter is its own guess from the crown.
-_DIAMETER, _DIAMETER_SOURCE = "dbh_cm", "dbh_src"
+_DIAMETER, _DIAMETER_SOURCE = "dbh_cm", DBH_SOURCE.name
 # Fewer crowns than this can lack a metric, or be odd, by chance.
 _ENOUGH_TO_JUDGE = 20
 _UNUSUAL_SHARE = 1 / 3

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import CrownwiseError, listing
-from ..fields import with_computed
+from ..fields import Field, with_computed
 from ..io.features import Layer
 from ..io.frames import Frame
 from ..io.layer_writing import create_layer
@@ -38,7 +38,14 @@ def estimate_biomass(
         job.warn("The biomass comes from the model, so EQUATION is not used.")
     renamed = reader.fields.get("height", HEIGHT.name).lower() != HEIGHT.name
     converted = renamed or (reader.has("height") and allometry.columns.metres_per_unit != 1)
-    computed = [*[HEIGHT] * converted, *BIOMASS_FIELDS, *[VOLUME] * bool(allometry.species)]
+    # Under their usual names, so that the stand summary finds them.
+    labels = [role for role in ("species", "group") if reader.fields.get(role, role).lower() != role]
+    computed = [
+        *[HEIGHT] * converted,
+        *(Field(role, "text") for role in labels),
+        *BIOMASS_FIELDS,
+        *[VOLUME] * bool(allometry.species),
+    ]
     tally = _Tally(allometry)
     with create_layer(output, with_computed(layer.fields, computed, job), layer, layer.crs) as writer:
         for batch in layer.batches():
@@ -50,7 +57,8 @@ def estimate_biomass(
                 used = np.where(np.isnan(kg), np.array(None), BY_MODEL)
                 values.update(agb_kg=kg, carbon_kg=allometry.carbon * kg, agb_eq=used)
             heights = {HEIGHT.name: trees.height} if converted else {}
-            writer.write({**batch.columns, **values, **heights}, batch.geometries)
+            named = {role: [text or None for text in getattr(trees, role).tolist()] for role in labels}
+            writer.write({**batch.columns, **values, **heights, **named}, batch.geometries)
             tally.add(trees, values["agb_eq"])
             job.advance(tally.count / layer.count)
     tally.report(job)

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import CrownwiseError, listing
+from ..fields import HEIGHT_NAMES
 from ..io.features import Features, Layer
 from ..io.frames import Frame
 from ..job import Job
+from ..limits import MAX_TREE_HEIGHT
 from .fields import DBH_SOURCE, FROM_CROWN
 from .species import genus_facts, group_named
 
 _USUAL_NAMES = {
-    "height": ("height_m", "height", "h_m", "ht"),
+    "height": HEIGHT_NAMES,
     "dbh": ("dbh_cm", "dbh", "diameter_cm"),
     "crown_d": ("crown_d_m", "crown_diameter_m"),
     "crown_area": ("crown_m2",),
@@ -28,7 +30,7 @@ _USUAL_NAMES = {
     "x": ("x",),
     "y": ("y",),
 }
-_TALLEST_M, _THICKEST_CM = 130.0, 1200.0
+_THICKEST_CM = 1200.0
 # No forest has a median beyond these, but millimetres and feet soon do.
 _USUAL_DBH_CM, _USUAL_HEIGHT_M = 150.0, 70.0
 
@@ -62,6 +64,10 @@ class TreeReader:
         chosen = {role: layer.require(name) for role, name in self._columns.names.items() if name}
         usual = {role: found for role, names in _USUAL_NAMES.items() if (found := layer.find(*names))}
         self.fields = {**usual, **chosen}
+        if "dbh" not in chosen and layer.find("dbh") and layer.find("dbh_cm"):
+            job.warn(
+                f"{layer.name} has both dbh and dbh_cm, and dbh_cm is used. For the other, set DBH_FIELD."
+            )
         for role, unit, size in (
             ("dbh", "cm", self._columns.cm_per_unit),
             ("height", "m", self._columns.metres_per_unit),
@@ -78,7 +84,7 @@ class TreeReader:
         dbh = self.diameters(batch)
         if self.fields.get("dbh", "").lower() == "dbh_cm":
             dbh[self._texts(batch, "dbh_source") == FROM_CROWN] = np.nan
-        self._refuse_implausible(height, "height", "m", _USUAL_HEIGHT_M, _TALLEST_M, "HEIGHT_UNIT")
+        self._refuse_implausible(height, "height", "m", _USUAL_HEIGHT_M, MAX_TREE_HEIGHT, "HEIGHT_UNIT")
         self._refuse_implausible(dbh, "dbh", "cm", _USUAL_DBH_CM, _THICKEST_CM, "DBH_UNIT")
         species = self._texts(batch, "species")
         return Measurements(
@@ -134,6 +140,10 @@ class TreeReader:
             raise CrownwiseError(
                 f"Half the values in {self.fields[role]} of {self._layer.name} are over {usual:g} {unit}, so "
                 f"they seem to be in another unit. Set {parameter} in estimatebiomass."
+            )
+        if role == "dbh" and len(known) >= 10 and np.median(known) < 1:
+            self._job.warn(
+                f"Half the values in {self.fields[role]} are under 1 cm. If they are metres, convert them."
             )
         if len(known) and known.max() > most:
             self._job.warn(

@@ -48,10 +48,13 @@ def group_named(label: str) -> str:
 def genus_facts(species: str) -> tuple[str, str]:
     """The group and Jenkins's equation for a Latin or English name; nothing for one that is not known."""
     words = name_key(species).split()
-    if words in (["acer", "saccharum"], ["sugar", "maple"]):
+    if words[:2] == ["p", "abies"]:
+        return CONIFER, "jenkins_spruce"
+    if words[:2] in (["acer", "saccharum"], ["sugar", "maple"]):
         return BROADLEAF, "jenkins_oak_beech"
     # The first word that names a genus counts, since Picea abies and Douglas-fir are not firs.
     known = (
         (group, f"jenkins_{eq}") for word in words for eq, group, names in _GENERA if word in names.split()
     )
-    return next(known, (group_named(species), ""))
+    # As a species, one letter is a local code: B is a fir in British Columbia.
+    return next(known, (group_named(species) if len(species.strip()) > 1 else "", ""))

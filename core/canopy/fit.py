@@ -9,10 +9,10 @@ import numpy as np
 
 from ..errors import CrownwiseError
 from ..job import Job
+from ..limits import MAX_TREE_HEIGHT
 
 # Hardly anything lies this far under a terrain that fits, and something always lies no further above it.
 _MISFIT_METRES = 3.0
-_TALLEST_TREE = 130.0
 _MUCH, _HARDLY_ANY = 0.2, 0.001
 
 
@@ -29,7 +29,13 @@ class Fit(NamedTuple):
     def of(cls, heights: np.ndarray, per_metre: float = 1) -> Fit:
         """`heights` are NaN where there is no terrain."""
         misfit, unknown = _MISFIT_METRES * per_metre, np.isnan(heights)
-        masks = (~unknown, unknown, heights < -misfit, heights < misfit, heights > _TALLEST_TREE * per_metre)
+        masks = (
+            ~unknown,
+            unknown,
+            heights < -misfit,
+            heights < misfit,
+            heights > MAX_TREE_HEIGHT * per_metre,
+        )
         return cls(*(int(np.count_nonzero(mask)) for mask in masks))
 
     @classmethod
@@ -42,7 +48,7 @@ class Fit(NamedTuple):
         if not self.known:
             raise CrownwiseError(f"{name} and {terrain} do not overlap. Check that each has the right CRS.")
         if max(self.towering, self.buried if dtm else 0) > _MUCH * self.known:
-            place = "below" if dtm and self.buried > self.towering else f"over {_TALLEST_TREE:g} m above"
+            place = "below" if dtm and self.buried > self.towering else f"over {MAX_TREE_HEIGHT:g} m above"
             cure = (
                 "Check that both hold elevations, in the same unit and from the same vertical datum."
                 if dtm

@@ -41,6 +41,10 @@ def find_terrain(
     if preparation.ground == "none":
         return Grounding(None, unclassified.only(()))
     if preparation.ground == "heights":
+        if preparation.dtm:
+            raise CrownwiseError(
+                "GROUND says that the points are heights already, so they need no DTM. Keep one."
+            )
         return Grounding(None, unclassified)
     if preparation.dtm:
         return Grounding(RasterTerrain(_in_frame(preparation.dtm, survey), decoded.origin), unclassified)

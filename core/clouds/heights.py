@@ -35,6 +35,8 @@ from .store import (
 from .terrain import Terrain
 
 # In a file with no ground class, points this near the terrain become ground.
+# Wires, pylons, insulators and bridges.
+_STRUCTURES = (13, 14, 15, 16, 17)
 _GROUND_MM = 100
 
 
@@ -93,7 +95,7 @@ def _finish_block(folder: Path, preparation: Preparation, fewest: int, block: _B
     heights = records[:, Z] - (block.terrain.at(x, y) if block.terrain else 0.0)
     fit, known = Fit.of(heights, MM), ~np.isnan(heights)
     classes = Attributes.of(records).classification.copy()
-    is_treeless = (classes == BUILDING) | (classes == WATER)
+    is_treeless = np.isin(classes, (BUILDING, WATER, *_STRUCTURES))
     if block.needs_ground_class:
         classes[(np.abs(heights) <= _GROUND_MM) & ~is_treeless & (classes != NOISE)] = GROUND
         lonely &= classes != GROUND

@@ -10,6 +10,7 @@ from ..geometry.planar import point_inside
 from ..geometry.shapes import Shapes
 from ..grid import Grid
 from ..jit import kernel
+from .closing import closed
 from .outlines import trace_crowns
 from .trees import Trees
 
@@ -33,16 +34,18 @@ def measure_trees(
     grid, (top, left) = (whole, scene.window[:2]) if whole else (scene.grid, (0, 0))
     peaks = np.full(scene.valid.shape, np.nan, np.float32) if scene.peaks is None else scene.peaks
     x, y = (axis[which] for axis in found.positions(grid, top, left))
+    # A missing cell or two is no border of the data.
+    surveyed = scene.valid if scene.valid.all() else closed(np.pad(scene.valid, 2), 1)[2:-2, 2:-2].copy()
 
     if found.labels is not None:
-        traced, cells, highest, edge = trace_crowns(found.labels, rows, cols, scene.valid, peaks, smooth)
+        traced, cells, highest, edge = trace_crowns(found.labels, rows, cols, surveyed, peaks, smooth)
         outlines = traced.mapped(lambda col, row: grid.corner(row + top, col + left))
         area = cells * scene.cell**2
     elif found.outlines is not None:
         outlines = found.outlines.take(which)
         local = outlines.mapped(lambda x, y: scene.grid.locate(x, y)[::-1])
         highest, edge = _look_inside(
-            local.xy, local.ring_starts, local.shape_starts, local.bounds(), scene.valid, peaks
+            local.xy, local.ring_starts, local.shape_starts, local.bounds(), surveyed, peaks
         )
         area, highest = outlines.areas(), np.fmax(highest, peaks[rows, cols])
     else:

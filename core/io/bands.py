@@ -23,6 +23,8 @@ _WORDS = (
 
 def colour_named(label: str) -> str | None:
     """The colour that a band description or colour interpretation names, if any."""
+    if re.fullmatch(r"b[ _]?\d+a?", label.strip().lower()):
+        return None  # A band's number, not blue.
     text = re.sub(r"[_\d]+", " ", label.lower()).strip()
     return next((colour for colour, pattern in _WORDS if re.search(pattern, text)), None)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from osgeo import gdal, ogr
 
-from ..errors import CrownwiseError
+from ..errors import CrownwiseError, listing
 from ..fields import Field
 from ..job import Job
 from .features import BATCH_ROWS, Features, Layer
@@ -30,8 +30,11 @@ _SPREADSHEETS = (".xlsx", ".xls", ".ods")
 
 
 def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") -> Layer:
-    """Opens a file's first layer or the named one. `crs` overrides the file's own."""
-    path, ending = str(path), Path(path).suffix.lower()
+    """Opens a file's layer, named as `layer` or after `|layername=` where it has several.
+
+    `crs` overrides the file's own."""
+    path, _, named = str(path).partition("|layername=")
+    layer, ending = layer or named, Path(path).suffix.lower()
     if ending in TABLE_ENDINGS:
         return read_table(path, crs, job)
     source = OgrLayer(path, layer, crs)
@@ -99,6 +102,13 @@ class OgrLayer(Layer):
         with gdal_errors(f"{self.name} could not be opened as a vector layer", cure):
             dataset = gdal.OpenEx(self._path, gdal.OF_VECTOR | gdal.OF_VERBOSE_ERROR)
             source = dataset.GetLayer(self._layer or 0)
+            names = sorted(
+                {dataset.GetLayer(i).GetName() for i in range(dataset.GetLayerCount())} - {"layer_styles"}
+            )
+        if len(names) > 1 and not self._layer and self._path.lower().endswith(".gpkg"):
+            raise CrownwiseError(
+                f"{self.name} holds the layers {listing(names)}. Add |layername=NAME to its path."
+            )
         if source is None:
             raise CrownwiseError(f"{self.name} holds no vector layer {self._layer}".strip() + f". {cure}")
         return dataset, source

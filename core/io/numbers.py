@@ -21,8 +21,8 @@ _PATTERNS = {
 def parse_numbers(values: Sequence[object], where: str, decimal_mark: str = "") -> np.ndarray:
     """Floats from one column, NaN where blank. The column as a whole decides its decimal mark.
 
-    Where it could be either, `decimal_mark` decides. Without one, 1.234 is read as written,
-    and 1,234 is refused.
+    Where it could be either, `decimal_mark` decides. Without one, 1,234 is refused, and so is
+    1.234 where other values are in the hundreds.
     """
     texts = [_tidied(value) for value in values]
     marks = decimal_marks(texts)
@@ -40,6 +40,12 @@ def parse_numbers(values: Sequence[object], where: str, decimal_mark: str = "") 
         raise CrownwiseError(
             f"{where} holds '{unclear}', where the comma may mark decimals or thousands. "
             "Write the numbers with a decimal point and no thousands separator."
+        )
+    dotted = len(marks) > 1 and not decimal_mark and next((t for t in texts if "." in t), None)
+    if dotted and any(re.fullmatch(r"\d{3}", text) for text in texts):
+        raise CrownwiseError(
+            f"{where} holds '{dotted}' among numbers in the hundreds, so the point may mark thousands. "
+            "Write the numbers with no thousands separator."
         )
     mark = decimal_mark if len(marks) > 1 and decimal_mark else marks[0]
     other = "," if mark == "." else "."

@@ -14,6 +14,7 @@ from osgeo import gdal, gdal_array
 from ..errors import CrownwiseError
 from ..grid import Grid, Window
 from ..job import Job
+from ..limits import MAX_TREE_HEIGHT
 from .bands import GREY, assign_bands
 from .frames import Frame, height_unit
 from .gdal_errors import gdal_errors
@@ -24,9 +25,9 @@ from .units import metres_per
 # Metadata by which our own outputs say what they hold.
 KIND_KEY = "CROWNWISE_KIND"
 
-_TALLEST_TREE = 130.0
 _PLAUSIBLE_METRES = {"chm": (-50.0, 200.0), "elevation": (-500.0, 9000.0)}
 _WHITE_LEVELS = (1, 255, 1023, 2047, 4095, 10000, 16383, 65535)
+_RARELY_TALLER, _COLLAR_SHARE = 60.0, 0.05
 _SAMPLE_WINDOWS, _SAMPLE_SIZE = 12, 256
 
 
@@ -68,10 +69,17 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
         job.warn(f"{name} holds no data: every cell is void.")
 
     band = dataset.GetRasterBand(file.numbers[0])
+    if kind == "auto" and len(numbers) == 1 and options.z_unit != "auto":
+        kind = "chm"
     kind = _settle_kind(kind, _apparent_kind(dataset, file, sample), len(numbers), name)
     white = _white_level(dataset, file, sample) if kind == "photo" else 1.0
     if kind == "photo":
         file = _scaled(file, 1 / white)
+        if len(numbers) > 1 and sample.size and np.mean(sample == 0) > _COLLAR_SHARE:
+            job.warn(
+                f"Much of {name} is black. If that is a border, set its nodata value to 0, or it counts as "
+                "treeless land and lowers the figures per hectare."
+            )
         job.info(
             f"{name} is read as a photo: " + ", ".join(f"{c} is band {n}" for c, n in numbers.items()) + "."
         )
@@ -83,6 +91,11 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
                 [code * file.scales[0] + file.offsets[0] for code in (*sentinels, 9999, -99)], np.float32
             )
             _refuse_elevations(sample[~np.isin(sample, codes)] * unit, name, job)
+            if band.GetNoDataValue() == 0:
+                job.warn(
+                    f"{name} marks 0 as nodata. If open ground is 0, it counts as unsurveyed and figures per "
+                    "hectare come out too high: unset the nodata value."
+                )
         file = replace(_scaled(file, unit), sentinels=sentinels, plausible=_PLAUSIBLE_METRES[kind])
 
     bands = tuple(numbers) if kind == "photo" else (kind,)
@@ -105,7 +118,8 @@ def _open_dataset(path: str) -> gdal.Dataset:
 
 def _geotransform(dataset: gdal.Dataset, name: str, pixel_size: float | None) -> Transform:
     transform = dataset.GetGeoTransform(can_return_null=True)
-    if transform is None or tuple(transform) == (0, 1, 0, 0, 0, 1):
+    placeholder = transform and pixel_size and tuple(transform[1:3]) == (1, 0) and not dataset.GetProjection()
+    if transform is None or placeholder or tuple(transform) == (0, 1, 0, 0, 0, 1):
         if not pixel_size:
             raise CrownwiseError(
                 f"{name} has no georeferencing, so the size of its pixels is unknown. "
@@ -175,7 +189,7 @@ def _apparent_kind(dataset: gdal.Dataset, file: RasterFile, sample: np.ndarray) 
     if band.DataType != gdal.GDT_Byte or file.scales[0] != 1 or metres_per(band.GetUnitType()):
         return "chm"
     unsaturated = sample[sample < 255]
-    return "photo" if unsaturated.size and np.percentile(unsaturated, 99) > _TALLEST_TREE else "chm"
+    return "photo" if unsaturated.size and np.percentile(unsaturated, 99) > MAX_TREE_HEIGHT else "chm"
 
 
 def _settle_kind(wanted: str, apparent: str, bands: int, name: str) -> str:
@@ -212,12 +226,16 @@ def _refuse_elevations(metres: np.ndarray, name: str, job: Job) -> None:
     if not metres.size:
         return
     low, middle, high = np.percentile(metres, [1, 50, 99])
-    if high > _TALLEST_TREE or low > 45 or middle < -5:
+    if high > MAX_TREE_HEIGHT or low > 45 or middle < -5:
         other_unit = " If it holds heights in another unit, set Z_UNIT." if abs(low) < 0.1 * high else ""
         raise CrownwiseError(
             f"{name} holds values from {low:.0f} to {high:.0f} m, so it looks like an elevation model rather "
             f"than heights above ground. Run normalizesurface on it first.{other_unit}"
         )
+    if high > _RARELY_TALLER:
+        job.warn(f"{name} has trees of {high:.0f} m. If its heights are in feet, set Z_UNIT.")
+    if 0 < metres.max() <= 1:
+        job.warn(f"No sampled cell of {name} is over 1 m. If it holds an index, set INPUT_KIND to photo.")
     if metres.min() > 3:
         job.warn(
             f"No sampled cell of {name} is lower than {metres.min():.0f} m. If it holds elevations rather than "

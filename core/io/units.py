@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 HEIGHT_UNITS = {
     "metre": 1.0,
     "foot": 0.3048,
@@ -23,6 +25,8 @@ _SPELLINGS = {
 
 def metres_per(spelling: str) -> float | None:
     """The length of a unit as files spell it, or None for one that is not known."""
+    if length := re.fullmatch(r"(\d*\.?\d+) ?m", spelling.strip()):
+        return float(length[1]) or None
     letters = "".join(filter(str.isalpha, spelling.lower()))
     return next(
         (HEIGHT_UNITS[unit] for unit, others in _SPELLINGS.items() if letters in (unit, *others)), None
@@ -30,5 +34,5 @@ def metres_per(spelling: str) -> float | None:
 
 
 def unit_name(metres: float) -> str:
-    known = (name for name, length in HEIGHT_UNITS.items() if abs(length / metres - 1) < 1e-7)
+    known = (name for name, length in HEIGHT_UNITS.items() if abs(length / metres - 1) < 1.5e-6)
     return next(known, f"{metres:g} m").replace("us_", "US survey ")

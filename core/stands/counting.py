@@ -103,14 +103,17 @@ class Counting:
                 f"list more trees than {self.count_field} counts",
                 job,
             )
-        elif self.plot_field:
+        elif self.plot_field or trees.from_field:
             _name(stands, listed == 0, f"have no trees in {trees.name}, and are taken as empty", job)
         if self.min_dbh and len(trees):
             if not trees.knows("dbh"):
                 raise CrownwiseError(
                     f"MIN_DBH needs diameters, and {trees.name} has none. Run estimatebiomass first."
                 )
-            weight = weight * ~(trees["dbh"][members.point] < self.min_dbh)
+            diameters = trees["dbh"][members.point]
+            if unknown := np.isnan(diameters).sum():
+                job.warn(f"{unknown:,} trees have no diameter, so MIN_DBH leaves them out.")
+            weight = weight * (diameters >= self.min_dbh)
         return weight, known
 
     def correction(self, stands: Stands, job: Job) -> np.ndarray | None:

@@ -41,4 +41,5 @@ FURTHER_FIELDS = (
 )
 
 NO_DATA, PARTLY_NO_DATA = "no data", "partly without data"
+NO_BIOMASS = "no biomass"
 OUTSIDE_RANGE, SMALL = "outside training range", "smaller than the plots"

@@ -79,6 +79,9 @@ class Site:
 
 def working_frame(trees: Layer, stands: Layer | None, canopy: Canopy, job: Job) -> Frame:
     """The trees' frame or, where none of them has a position, that of another input."""
+    if not trees.crs and stands and stands.crs and stands.count and stands.geometry != "none":
+        job.warn(f"{trees.name} has no CRS, so it is taken to be in that of {stands.name}.")
+        return stands.frame(job)
     if trees.count and trees.geometry != "none":
         return trees.frame(job)
     if other := canopy.chm or canopy.photo or canopy.cloud or canopy.survey:

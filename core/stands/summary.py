@@ -201,6 +201,13 @@ def _flags(
             columns["extrap_pct"] > _OUTSIDE_PCT,
             "are outside the training range, so their figures and intervals may not hold",
         ),
+        fields.NO_BIOMASS: (
+            np.isnan(columns["agb_t_ha"])
+            & (columns["detected"] > 0)
+            & (missing < 100)
+            & (columns["agb_t_ha"] >= 0).any(),
+            "have no tree with a biomass, so the total is NULL (delete rows that only mark an empty plot)",
+        ),
         fields.SMALL: (
             stands.hectares < (model.plot_ha / 2 if model else 0),
             "are much smaller than the plots, so their own figures are rough",

@@ -8,6 +8,7 @@ from scipy import ndimage
 from support import NORTH, WEST, cone_forest, read_layer, read_raster, write_raster
 
 from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.io.units import metres_per, unit_name
 
 FOOT = 1200 / 3937
 CHM = cone_forest()
@@ -220,3 +221,29 @@ class TestPhotos:
         )
         assert trees(photo[:3], options={"CHM": heights})["height_m"].max() == pytest.approx(CHM.max(), abs=1)
         assert np.isnan(trees(photo[:3])["height_m"]).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "file", "warning"),
+    [(CHM / 0.3048, {}, "in feet"), (CHM / 40, {}, "INPUT_KIND"), (CHM, {"nodata": 0}, "unset the nodata")],
+)
+def test_likely_mistakes_get_a_warning(trees, values, file, warning):
+    assert warning in trees(values, **file)["log"]
+    assert warning not in trees(CHM)["log"]
+
+
+def test_a_single_missing_cell_is_no_border(trees):
+    holed = CHM.copy()
+    holed[3::7, 3::7] = np.nan
+    assert trees(holed)["edge"].sum() <= trees(CHM)["edge"].sum() + 1
+
+
+def test_numbered_band_names_are_not_colours(tmp_path, job):
+    path = write_raster(tmp_path / "p.tif", np.ones((4, 9, 9), np.uint16), names=["b1", "b2", "B_3", "B8A"])
+    photo = open_raster(path, "auto", job)
+    assert dict(zip(photo.bands, photo.file.numbers)) == {"red": 1, "green": 2, "blue": 3, "nir": 4}
+
+
+def test_a_foot_with_a_rounded_length_is_still_a_foot():
+    assert metres_per(unit_name(0.304801)) == pytest.approx(FOOT)
+    assert metres_per(unit_name(0.25)) == 0.25

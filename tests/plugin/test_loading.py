@@ -106,7 +106,7 @@ def test_a_saved_graphical_model_runs_in_qgis_process(run, tmp_path):
     result = scripts_run(model, *(f"{name}={value}" for name, value in given.items()))
     assert result.returncode == 0, result.stdout
     true_tonnes = read_layer(tmp_path / "truth.gpkg")["agb_kg"].sum() / 1000
-    assert read_layer(tmp_path / "Stands.gpkg")["agb_t"] == pytest.approx([true_tonnes], rel=0.2)
+    assert read_layer(tmp_path / "Stand figures.gpkg")["agb_t"] == pytest.approx([true_tonnes], rel=0.2)
 
 
 def test_each_system_gets_its_own_install_step():

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import CrownwiseError, listing
 from ...grid import Bounds
 from ...job import Feedback, Job
@@ -69,7 +71,7 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
 
     leader = next((file for file in files if file.crs), files[0])
     peers = [file for file in files if file.crs == leader.crs]
-    frame = Frame.of(leader.crs, leader.bounds, _name_of(peers), job)
+    frame = Frame.of(leader.crs, _a_place_in(leader), _name_of(peers), job)
     if leader.crs and (without := [file for file in files if not file.crs]):
         job.warn(f"{_name_of(without)} has no CRS; taking that of {leader.name}.")
         files = [replace(file, crs=file.crs or leader.crs) for file in files]
@@ -83,6 +85,13 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
 def enclosing(boxes: Iterable[Bounds]) -> Bounds:
     west, south, east, north = zip(*boxes)
     return min(west), min(south), max(east), max(north)
+
+
+def _a_place_in(file: PointFile) -> Bounds:
+    """Where its first points lie. One stray point would put the middle of its bounds far away."""
+    first = file.read(range(min(file.count, 100)))
+    x, y = (float(np.median(np.asarray(axis))) for axis in (first.x, first.y))
+    return x, y, x, y
 
 
 def _find(source: str) -> list[Path]:
@@ -99,7 +108,9 @@ def _find(source: str) -> list[Path]:
     found = [match for match in found if match.is_file() and not match.name.startswith("._")]
     if not found:
         raise CrownwiseError(f"No LAS or LAZ file was found at {source}. Check the path.")
-    return sorted(found)
+    # QGIS leaves a COPC copy beside each cloud that it has shown.
+    copies = {match.with_suffix(".copc.laz") for match in found}
+    return sorted(match for match in found if match not in copies)
 
 
 def _matches(pattern: Path) -> list[Path]:

@@ -84,6 +84,8 @@ def tree_biomass(
     shares = (equation or usual_equation(sample, BIOMASS)).tree_values(sample)
     scale = np.where(reached, ratio(estimator.predict(sample), sample.per_hectare(shares)), np.nan)
     kg = np.full(len(trees), np.nan)
+    if len(np.unique(members.point)) < len(members.point):
+        job.warn("Some stands overlap, so their shared trees add up exactly in only one of them.")
     kg[members.point] = 1000 * shares * scale[members.owner]
     if not (areas.layer or areas.grid_size):
         job.info(
