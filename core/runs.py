@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .arithmetic import ratio
 from .jit import kernel
 
 
@@ -90,11 +91,6 @@ class Runs:
         result = np.full(self.groups, empty)
         result[filled] = operation.reduceat(values, self.starts[:-1][filled], dtype=float)
         return result
-
-
-def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """The quotient, unknown where the divisor is not positive."""
-    return above / np.where(below > 0, below, np.nan)
 
 
 @kernel

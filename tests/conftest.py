@@ -1,5 +1,6 @@
 """Fixtures for all tests. `scripts/test` makes the checkout importable as `crownwise`."""
 
+import gc
 from pathlib import Path
 
 import pytest
@@ -41,7 +42,10 @@ def provider(qgis_app):
 
     provider = Provider()
     qgis_app.processingRegistry().addProvider(provider)
-    return provider
+    yield provider
+    # Whatever Python still holds of QGIS must go before QGIS does, or the exit crashes.
+    gc.collect()
+    qgis_app.processingRegistry().removeProvider(provider)
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..clouds.cloud import Points
 from ..geometry.shapes import Shapes
-from ..runs import Runs, ratio
+from ..runs import Runs
 from .hulls import convex_hulls
 from .membership import points_in_shapes
 from .profiles import radial_profile, vertical_profiles

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runs import Runs, ratio
+from ..arithmetic import ratio
+from ..runs import Runs
 from .hulls import greatest_widths
 
 RINGS = 10

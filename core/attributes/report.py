@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..reports.colours import BLUE, GREY
 from ..reports.page import Page, figure_text
-from ..runs import ratio
 from .metric_fields import LEAF_OFF, METRICS
 from .scores import confusion
 from .training import Training, method_title

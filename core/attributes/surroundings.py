@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runs import ratio
+from ..arithmetic import ratio
 
 # A neighbourhood is a square of 7 by 7 cells, on a grid that all tiles share.
 _CELL_M, _REACH_CELLS = 5.0, 3

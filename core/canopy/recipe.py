@@ -9,13 +9,14 @@ import numpy as np
 
 from ..clouds.cloud import Cloud, Points
 from ..clouds.store import GROUND, WATER
+from ..crowns.closing import closed
 from ..grid import Grid
 from ..job import Job
 from ..tiles import Tile
 from .choices import PitRule, Surfacing
 from .kriging import Variogram, krige
 from .pits import fill_pits
-from .surfaces import Returns, closed, fill_gaps, triangulated
+from .surfaces import Returns, fill_gaps, triangulated
 
 # Gaps in the points up to twice this wide are shadows. Wider ones lie outside the survey.
 _SHADOW_METRES = 5.0

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..grid import Bounds, Grid
 from ..io.rasters import Raster
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
-from .cells import Cells, Members, ratio
+from .cells import Cells, Members
 from .tree_table import TreeTable
 
 if TYPE_CHECKING:

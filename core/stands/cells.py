@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arithmetic import ratio
+
 
 class Members(NamedTuple):
     """Pairs of a point and what it lies in. Where stands overlap, a point is in several pairs."""
@@ -40,8 +42,3 @@ class Cells:
         """The mean of the cells' values over each stand's area; NaN for a stand with no data."""
         sums = np.bincount(self.stand, self.hectares * values[self.cell], stands)
         return ratio(sums, self.stand_hectares(stands))
-
-
-def ratio(part: np.ndarray, whole: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
-    """`part` over `whole`, or `otherwise` where that is not positive."""
-    return np.divide(part, whole, out=np.full(np.broadcast(part, whole).shape, otherwise), where=whole > 0)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..errors import CrownwiseError, listing
 from ..io.features import Layer
 from ..io.plots import NAME_FIELDS
 from ..job import Job
-from .cells import Members, ratio
+from .cells import Members
 from .stands import Stands
 from .sums import correction_factor
 from .tree_table import TreeTable

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Members, ratio
+from ..arithmetic import ratio
+from .cells import Members
 from .tree_table import TreeTable
 
 TOP_TREES_PER_HA = 100

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..biomass.equations import CARBON_FRACTION, CO2_PER_CARBON
 from ..biomass.fields import BY_MODEL
 from ..errors import CrownwiseError, listing
@@ -21,7 +22,6 @@ from .areas import Areas, open_stands
 from .calibration.application import StandEstimates, estimate_stands, require_positions
 from .calibration.methods import BIOMASS, DENSITY
 from .calibration.model import BiomassModel
-from .cells import ratio
 from .counting import Counting
 from .site import Canopy, working_frame
 from .stands import Stands, read_stands

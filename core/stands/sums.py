@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arithmetic import ratio
 from ..biomass.fields import VOLUME
 from ..biomass.species_table import basal_area
 from ..job import Job
-from .cells import Members, ratio
+from .cells import Members
 from .samples import RankedHeights
 from .tree_table import TreeTable
 

@@ -14,7 +14,9 @@ from crownwise.core.geometry.wkb import from_wkb, to_wkb
 
 def traced(labels, smooth=False, valid=None):
     """Outlines from the last cell of each label, in a north-up plane."""
-    tops = np.array([np.argwhere(labels == label)[-1] for label in np.unique(labels) if label]).reshape(-1, 2)
+    tops = np.array([np.argwhere(labels == label)[-1] for label in np.unique(labels) if label], int).reshape(
+        -1, 2
+    )
     valid = np.ones(labels.shape, bool) if valid is None else valid
     shapes, cells, _, edge = trace_crowns(labels, *tops.T.copy(), valid, labels.astype(np.float32), smooth)
     shapes = shapes.mapped(lambda col, row: (col, -row))

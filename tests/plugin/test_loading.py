@@ -27,8 +27,10 @@ def hide(folder, *packages):
 
 def test_loading_imports_nothing_heavy():
     code = (
-        "import sys; from crownwise.algorithms.provider import Provider; p = Provider(); p.refreshAlgorithms();"
-        "print(len(p.algorithms()), *{'numpy', 'scipy', 'numba', 'osgeo', 'laspy', 'sklearn'} & set(sys.modules))"
+        "import sys, qgis.core; known = set(sys.modules);"
+        "from crownwise.algorithms.provider import Provider; p = Provider(); p.refreshAlgorithms();"
+        "heavy = {'numpy', 'scipy', 'numba', 'osgeo', 'laspy', 'sklearn'};"
+        "print(len(p.algorithms()), *heavy & sys.modules.keys() - known)"
     )
     count, *heavy = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True

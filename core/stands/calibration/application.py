@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arithmetic import ratio
 from ...biomass.measurements import TreeColumns
 from ...errors import CrownwiseError
 from ...io.features import Layer
 from ...job import Job
 from ..areas import Areas, open_stands
-from ..cells import Cells, Members, ratio
+from ..cells import Cells, Members
 from ..samples import Sample
 from ..site import Canopy, Site, working_frame
 from ..stands import Stands

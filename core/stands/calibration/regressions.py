@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ...arithmetic import ratio
 from ...dependencies import require
 from ...io.model_files import Entry
 from ...learning.forest import Forest
 from ...learning.least_squares import usable_columns
 from ..area_metrics import CHM_METRICS, POINT_METRICS
-from ..cells import ratio
 from ..samples import TREE_METRICS, Sample
 from .per_tree import TreeEquation, fit_power_law
 from .predictor import best_few, names_in, rmse

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arithmetic import ratio
 from ...io.model_files import Entry
-from ..cells import Cells, ratio
+from ..cells import Cells
 
 LEVEL = 0.9
 # Plots this close together show the error that a stand's cells have in common. It spans about 10 ha.
