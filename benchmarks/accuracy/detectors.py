@@ -20,8 +20,6 @@ METHOD = (
     "`auto` untrained is `detecttrees` with no model. Precision and recall are those of the trained model. "
     "Training is in processor seconds and peak memory, and for `auto` on the large sites by the clock too."
 )
-# Untrained, it looks for seedlings, and refuses cells this coarse.
-REFUSED = {("california", "regeneration")}
 CLOCKED = {("vercors", "auto"), ("california", "auto")}
 
 
@@ -43,10 +41,17 @@ def measure(work: Path) -> str:
 
 def cases(work: Path) -> list[Case]:
     on_heights, on_photos = ([d.name for d in detectors().values() if k in d.kinds] for k in ("chm", "photo"))
+    # Regeneration looks for seedlings, and refuses cells as coarse as California's.
+    on_coarse_photos = [name for name in on_photos if name != "regeneration"]
     teakettle, heights = DATA / "teakettle/photo.vrt", site_chm("teakettle", work)
     return [
         Case("vercors", "heights", {"INPUT": site_chm("vercors", work)}, (*on_heights, "auto")),
-        Case("california", "four-band photo", {"INPUT": DATA / "california/photo.vrt"}, (*on_photos, "auto")),
+        Case(
+            "california",
+            "four-band photo",
+            {"INPUT": DATA / "california/photo.vrt"},
+            (*on_coarse_photos, "auto"),
+        ),
         Case("teakettle", "photo", {"INPUT": teakettle}, (*on_photos, "auto")),
         Case("teakettle", "photo and heights", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
         Case("teakettle", "heights", {"INPUT": heights}, ("local_maxima", "stochastic_selection")),
@@ -66,7 +71,7 @@ def row(case: Case, method: str, work: Path) -> list[str]:
 
 def _untrained(case: Case, method: str, crowns: Path) -> str:
     algorithm = "detecttrees" if method == "auto" else detectors()[method].algorithm
-    if not algorithm or (case.site, method) in REFUSED:
+    if not algorithm:
         return "–"
     run(algorithm, OUTPUT=crowns, **case.inputs)
     return f"{score('trees', case.site, crowns)['f1']:.3f}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..blas import single_threaded_blas
 from ..errors import CrownwiseError
 from ..job import Job
 from ..learning.folds import grouped_folds
@@ -37,6 +38,7 @@ class Training:
     standings: Sequence[Standing]
 
 
+@single_threaded_blas()
 def train_detector(examples: Sequence[Example], options: Options, job: Job) -> Training:
     """Cross-validates by plot or group, fits to all examples, and warns of what the scores reveal."""
     job = job.local()

@@ -133,6 +133,7 @@ def photo_tutorial() -> None:
         PLOTS=plots,
         TREES=trees,
         METHOD="learned",
+        SETTINGS="steps=300",  # A short training does for a picture.
         OUTPUT=model,
     )
     run_dialog("detecttrees", INPUT=photo, MODEL=model, OUTPUT=loaded("photo_crowns.gpkg"))
@@ -175,10 +176,11 @@ def main() -> None:
     if folder := os.environ["CROWNWISE_DIALOGS"]:
         for algorithm in QgsApplication.processingRegistry().providerById("crownwise").algorithms():
             save_dialog(Path(folder) / f"{algorithm.name()}.png", algorithm.name())
-        save_models(Path(folder))
     lidar_tutorial()
     photo_tutorial()
     drone_tutorial()
+    if folder:
+        save_models(Path(folder))
 
 
 try:
