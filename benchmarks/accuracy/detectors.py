@@ -52,7 +52,7 @@ def cases(work: Path) -> list[Case]:
             {"INPUT": DATA / "california/photo.vrt"},
             (*on_coarse_photos, "auto"),
         ),
-        Case("teakettle", "photo", {"INPUT": teakettle}, (*on_photos, "auto")),
+        Case("teakettle", "photo", {"INPUT": teakettle}, tuple(on_photos)),
         Case("teakettle", "photo and heights", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
         Case("teakettle", "heights", {"INPUT": heights}, ("local_maxima", "stochastic_selection")),
     ]
