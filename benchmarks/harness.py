@@ -44,8 +44,8 @@ def run(algorithm: str, **parameters: object) -> Run:
     )
 
 
-def fastest(attempt: Callable[[], Run], times: int = 3) -> Run:
-    """The quickest of a few runs, of which the first also warms the caches."""
+def fastest(attempt: Callable[[], Run], times: int = 2) -> Run:
+    """The quickest of some runs, of which the first also warms the caches."""
     return min(attempt() for _ in range(times))
 
 
