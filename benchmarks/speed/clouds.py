@@ -38,7 +38,7 @@ def measure(work: Path) -> str:
     ]
     large = [
         row(name, model(POINTS=points), base, "11, in 1.5 GB")
-        for name, points in (("One file", one), (f"{COPIES} files", many))
+        for name, points in (("One file", one), (f"{COPIES} files", many / "*.laz"))
     ]
     return "\n\n".join(
         [

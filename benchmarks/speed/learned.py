@@ -16,15 +16,16 @@ _CELL, _TILE, _ACROSS = 0.6, 256, 13
 def measure(work: Path) -> str:
     site, model = DATA / "california", work / "learned_speed.json"
     # The time to detect does not depend on how long the networks trained, once they find about the right trees.
-    run(
-        "traindetector",
-        INPUT=site / "photo.vrt",
-        PLOTS=site / "train/plots.geojson",
-        TREES=site / "train/trees.geojson",
-        METHOD="learned",
-        SETTINGS="steps=300",
-        OUTPUT=model,
-    )
+    if not model.exists():
+        run(
+            "traindetector",
+            INPUT=site / "photo.vrt",
+            PLOTS=site / "train/plots.geojson",
+            TREES=site / "train/trees.geojson",
+            METHOD="learned",
+            SETTINGS="steps=300",
+            OUTPUT=model,
+        )
     photo, km2 = _patchwork(site / "photos", work / "patchwork.tif"), (_CELL * _TILE * _ACROSS / 1000) ** 2
     rows = []
     for name, given, target in (("Learned network", {"MODEL": model}, "20"), ("No model", {}, "")):
