@@ -65,6 +65,8 @@ site_packages=("$venv"/lib/python3*/site-packages)
 export PYTHONPATH=$plugins:${site_packages[-1]}:/usr/share/qgis/python/plugins${PYTHONPATH:+:$PYTHONPATH}
 export QGIS_PLUGINPATH=$plugins QGIS_CUSTOM_CONFIG_PATH=$profile
 export QT_QPA_PLATFORM=${CROWNWISE_QT_PLATFORM:-offscreen}
+# As in an installed plugin, Python keeps its bytecode; otherwise every run would compile it again.
+unset PYTHONDONTWRITEBYTECODE
 # QGIS's embedded Python finds its library through the first python3 on PATH.
 export PATH=/usr/bin:$PATH
 if [[ -z ${XDG_RUNTIME_DIR:-} ]]; then

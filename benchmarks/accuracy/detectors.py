@@ -18,9 +18,8 @@ HEADER = ("Method", "F1 untrained", "F1 trained", "Cross-validated F1", "Precisi
 METHOD = (
     "Each method runs with its defaults, and then through `traindetector` with the `train` trees. "
     "`auto` untrained is `detecttrees` with no model. Precision and recall are those of the trained model. "
-    "Training is in processor seconds and peak memory, and for `auto` on the large sites by the clock too."
+    "Training is in processor seconds and peak memory, and for `auto` by the clock too."
 )
-CLOCKED = {("vercors", "auto"), ("california", "auto")}
 
 
 class Case(NamedTuple):
@@ -50,7 +49,7 @@ def cases(work: Path) -> list[Case]:
             "california",
             "four-band photo",
             {"INPUT": DATA / "california/photo.vrt"},
-            (*on_coarse_photos, "auto"),
+            tuple(on_coarse_photos),
         ),
         Case("teakettle", "photo", {"INPUT": teakettle}, tuple(on_photos)),
         Case("teakettle", "photo and heights", {"INPUT": teakettle, "CHM": heights}, ("learned",)),
@@ -86,7 +85,7 @@ def _trained(case: Case, method: str, crowns: Path, model: Path) -> list[str]:
     scores, saved = score("trees", case.site, crowns), json.loads(model.read_text())
     name = f"`{method}`" + (f", which chose `{saved['method']}`" if method == "auto" else "")
     figures = scores["f1"], saved["scores"]["f1"], scores["precision"], scores["recall"]
-    clock = f" ({training.seconds:.0f} s on the clock)" if (case.site, method) in CLOCKED else ""
+    clock = f" ({training.seconds:.0f} s on the clock)" if method == "auto" else ""
     return [
         name,
         *(f"{n:.3f}" for n in figures),
