@@ -45,10 +45,13 @@ class Trees:
         columns = {name: column[which] for name, column in self.columns.items()}
         return Trees(x, y, height, area, score, edge, self.outlines.take(which), columns)
 
-    def in_reading_order(self, grid: Grid) -> Trees:
-        """Sorted by the cells of their tops: north to south, then west to east."""
+    def reading_order(self, grid: Grid) -> np.ndarray:
+        """The indices that sort by the cells of the tops: north to south, then west to east."""
         rows, cols = np.floor(grid.locate(self.x, self.y))
-        return self.take(np.lexsort((cols, rows)))
+        return np.lexsort((cols, rows))
+
+    def in_reading_order(self, grid: Grid) -> Trees:
+        return self.take(self.reading_order(grid))
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return self.x, self.y, self.height, self.area, self.score, self.edge

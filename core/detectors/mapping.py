@@ -13,6 +13,8 @@ from ..crowns.maxima import RIM_REACH, on_rim
 from ..crowns.measuring import measure_trees
 from ..crowns.trees import Trees
 from ..errors import CrownwiseError
+from ..grid import Grid
+from ..io.features import BATCH_ROWS
 from ..job import Job
 from ..tiles import Tile, plan_tiles, run_tasks
 from .method import Method
@@ -22,7 +24,7 @@ from .scene import Source
 def map_trees(
     source: Source, method: Method[Any], job: Job, *, min_height: float = 0.0, smooth: bool = False
 ) -> Iterator[Trees]:
-    """The trees of a raster in reading order, one row of tiles at a time. `method` must be `adapted`.
+    """The trees of a raster in reading order, a batch at a time. `method` must be `adapted`.
 
     A tree belongs to the tile that holds its top, so tiling changes neither the trees nor their order.
     """
@@ -38,8 +40,17 @@ def map_trees(
     tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
     results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
     for _, row in itertools.groupby(zip(tiles, results), key=lambda pair: pair[0].place[0]):
-        if parts := [trees for _, trees in row if trees]:
-            yield Trees.join(parts).in_reading_order(source.grid)
+        yield from _in_batches([trees for _, trees in row if trees], source.grid)
+
+
+def _in_batches(parts: list[Trees], grid: Grid) -> Iterator[Trees]:
+    """A row of tiles in reading order, in pieces, since writing makes several copies of what it is given."""
+    if parts:
+        trees = Trees.join(parts)
+        parts.clear()
+        order = trees.reading_order(grid)
+        for start in range(0, len(order), BATCH_ROWS):
+            yield trees.take(order[start : start + BATCH_ROWS])
 
 
 def _trees_of_tile(
