@@ -50,8 +50,5 @@ class Trees:
         rows, cols = np.floor(grid.locate(self.x, self.y))
         return np.lexsort((cols, rows))
 
-    def in_reading_order(self, grid: Grid) -> Trees:
-        return self.take(self.reading_order(grid))
-
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return self.x, self.y, self.height, self.area, self.score, self.edge
