@@ -9,23 +9,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Union
 
-from .core.biomass.allometry import Allometry
-from .core.biomass.equations import AUTO
+from .core.allometry.allometry import Allometry
+from .core.allometry.equations import AUTO
 from .core.canopy.height_model import write_height_model
 from .core.detectors.choosing import choose_method
 from .core.detectors.mapping import map_trees
-from .core.detectors.scene import Source
-from .core.errors import CancelledError, CrownwiseError
-from .core.inventory import run_inventory
+from .core.detectors.model import load_detector
 from .core.io.layers import open_layer
 from .core.io.outputs import Outputs
 from .core.io.points.survey import open_survey
 from .core.io.raster_opening import RasterOptions, open_raster
 from .core.io.rasters import Raster
+from .core.io.source import Source
 from .core.io.tree_writing import write_trees
-from .core.job import Feedback, Job
+from .core.runtime.errors import CancelledError, CrownwiseError
+from .core.runtime.job import Feedback, Job
 from .core.stands.areas import Areas
-from .core.training.model import load_detector
+from .core.workflows.inventory import run_inventory
 
 __all__ = [
     "CancelledError",

@@ -10,7 +10,7 @@ from pathlib import Path
 from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
-from ..core.version import VERSION
+from ..core.runtime.version import VERSION
 from .detect.declared import declared_algorithms
 from .framework.algorithm import GROUPS, Algorithm, icon_path
 

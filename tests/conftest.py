@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import CHECKOUT, Log, QgisLog
 
-from crownwise.core.job import Job
+from crownwise.core.runtime.job import Job
 
 SHARED = CHECKOUT.parent / "shared"
 

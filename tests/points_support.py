@@ -9,7 +9,7 @@ from support import EPSG, NORTH, WEST, read_raster, reference
 
 from crownwise.core.canopy.height_model import write_height_model
 from crownwise.core.io.points.survey import open_survey
-from crownwise.core.job import Job
+from crownwise.core.runtime.job import Job
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")

@@ -6,7 +6,10 @@ import numpy as np
 from osgeo import gdal, gdal_array, ogr, osr
 from qgis.core import QgsProcessingFeedback
 
-from crownwise.core.job import Feedback
+from crownwise.core.data.scene import Scene
+from crownwise.core.geometry.grid import Grid
+from crownwise.core.runtime.job import Feedback
+from crownwise.core.runtime.json_fields import JsonField, to_json
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 WEST, NORTH, EPSG = 500_000.0, 5_000_000.0, 32632
@@ -126,3 +129,19 @@ def cone_forest(size=160, trees=60, seed=0, cell=0.5):
             chm = np.maximum(chm, np.where(distance < 1.5 + height / 10, height - 3 * distance, 0))
             tops = np.vstack([tops, top])
     return chm.astype(np.float32)
+
+
+def scene_of(cell, *, heights=None, bands=None):
+    """A scene from arrays, in which NaN is nodata. Its lower left corner is the origin."""
+    main = next(iter(bands.values())) if bands else np.asarray(heights)
+    grid, valid = Grid(0.0, len(main) * cell, cell, *main.shape), np.isfinite(main)
+    photo = {colour: np.nan_to_num(band).astype(np.float32) for colour, band in (bands or {}).items()}
+    peaks = None if heights is None else heights.astype(np.float32)
+    return Scene(
+        grid, grid.extent, valid, valid, photo, None if peaks is None else np.nan_to_num(peaks), peaks
+    )
+
+
+def as_saved(value):
+    """A value as it comes back from a model file."""
+    return JsonField(to_json(value))

@@ -1,12 +1,13 @@
 """Small libraries and photos for the tests of template matching."""
 
 import numpy as np
+from support import scene_of
 
-from crownwise.core.detectors.scene import Scene, Source
 from crownwise.core.detectors.template_matching import DETECTOR
 from crownwise.core.detectors.template_matching.conditions import Conditions
 from crownwise.core.detectors.template_matching.light import Direction
 from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.io.source import Source
 
 SUN = Direction(45.0, 150.0)
 # Few radii and few templates, which render in a moment.
@@ -26,7 +27,7 @@ def pasted(size, *stamps, gain=1.0, offset=0.3):
     picture = np.full((size, size), -0.2)
     for family, row, col in stamps:
         picture[tuple((family.offsets + np.array([row, col])).T)] = family.values[0]
-    return Scene.of(0.5, bands={"grey": offset + gain * picture})
+    return scene_of(0.5, bands={"grey": offset + gain * picture})
 
 
 def source_of(path, job):

@@ -7,11 +7,11 @@ import numpy as np
 from support import NORTH, WEST, box, write_layer, write_raster
 
 from crownwise.core.accuracy.reading import read_trees
-from crownwise.core.detectors.scene import Source
+from crownwise.core.detectors.training_plots import read_training_plots
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.plots import read_plots
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.training.examples import read_examples
+from crownwise.core.io.source import Source
 
 CELL, PLOT_M, ALONG_SIDE = 0.5, 20, 3
 
@@ -48,7 +48,9 @@ class Forest:
         source = Source(open_raster(self.chm, "chm", job))
         plots = read_plots(open_layer(self.plots, job), source.frame, job, values=["count", "t_ha"])
         mapped = read_trees(open_layer(self.trees, job), source.frame, job) if trees else None
-        return read_examples(source, plots, job, trees=mapped, count_field="count", biomass_field=biomass)
+        return read_training_plots(
+            source, plots, job, trees=mapped, count_field="count", biomass_field=biomass
+        )
 
 
 def plant_forest(folder, seed=0):

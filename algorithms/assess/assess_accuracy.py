@@ -5,7 +5,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from ...core.accuracy.rules import REFERENCE_CROWN_RULES
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call

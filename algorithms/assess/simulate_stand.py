@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from ...core.simulation.scenarios import DEFAULT_SUN, LOWEST_SUN, SCENARIOS, SMALLEST_SIZE, Sun
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm

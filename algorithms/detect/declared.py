@@ -13,7 +13,7 @@ from ..framework.call import Call
 
 if TYPE_CHECKING:
     from ...core.detectors.method import Method
-    from ...core.detectors.scene import Source
+    from ...core.io.source import Source
 
 _INPUT_LABELS: dict[tuple[str, ...], str] = {("chm",): "Canopy height model", ("photo",): "Aerial photo"}
 
@@ -32,7 +32,7 @@ def source_parameters(kinds: tuple[str, ...] = ("chm", "photo")) -> list[p.Defin
 
 
 def read_source(call: Call) -> Source:
-    from ...core.detectors.scene import Source
+    from ...core.io.source import Source
 
     return Source(
         call.raster("INPUT"), call.optional_raster("CHM", "chm"), call.optional_raster("MASK", "mask")

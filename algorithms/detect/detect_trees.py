@@ -43,7 +43,7 @@ class DetectTrees(Algorithm):
 
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.detectors.choosing import choose_method
-        from ...core.training.model import load_detector
+        from ...core.detectors.model import load_detector
 
         source, path = read_source(call), call.file("MODEL")
         model, job = load_detector(path) if path else None, call.job.part(0, 0.05)

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from ...core.detectors.template_matching import DETECTOR
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.call import Call
 from .declared import DeclaredAlgorithm, read_source, write_detection
 
 if TYPE_CHECKING:
-    from ...core.detectors.scene import Source
     from ...core.detectors.template_matching.method import TemplateMatching
+    from ...core.io.source import Source
 
 
 class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
@@ -39,6 +39,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.model import DetectorModel
         from ...core.detectors.template_matching.marks import (
             CANDIDATE_FIELDS,
             learn_from_marks,
@@ -46,7 +47,6 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         )
         from ...core.detectors.template_matching.pictures import save_library_picture
         from ...core.detectors.template_matching.report import write_report
-        from ...core.training.model import DetectorModel
 
         source, marked, areas = read_source(call), call.optional_layer("MARKED"), call.optional_layer("AREAS")
         candidates = call.optional_output("CANDIDATES", "candidates", CANDIDATE_FIELDS)
@@ -72,8 +72,8 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         return {**results, "AZIMUTH": round(method.seen.true_azimuth, 1)}
 
     def method(self, call: Call, source: Source) -> TemplateMatching:
+        from ...core.detectors.model import load_detector
         from ...core.detectors.template_matching.conditions import CONDITION_SETTINGS
-        from ...core.training.model import load_detector
 
         path = call.file("MODEL")
         if not path:

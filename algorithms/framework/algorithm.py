@@ -15,8 +15,8 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
-from ...core.dependencies import require
-from ...core.errors import CancelledError, CrownwiseError
+from ...core.runtime.dependencies import require
+from ...core.runtime.errors import CancelledError, CrownwiseError
 from .call import Call
 from .qt import PLUGIN_FOLDER, is_null, tr
 

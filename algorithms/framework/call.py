@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingContext, QgsProcessingFeedback, QgsProcessingUtils
 
-from ...core.errors import CrownwiseError
-from ...core.fields import Field
+from ...core.data.fields import Field
 from ...core.io.bands import COLOURS
 from ...core.io.outputs import Outputs
-from ...core.job import DEFAULT_TILE_SIZE, Feedback, Job
-from ...core.parameters import Parameter
+from ...core.runtime.errors import CrownwiseError
+from ...core.runtime.job import DEFAULT_TILE_SIZE, Feedback, Job
+from ...core.runtime.parameters import Parameter
 from .destinations import Destination
 from .qt import is_null
 from .sources import raster_source, vector_source

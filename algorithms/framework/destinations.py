@@ -17,9 +17,9 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from ...core.errors import CrownwiseError
-from ...core.fields import TREE_FIELDS, Field
+from ...core.data.fields import TREE_FIELDS, Field
 from ...core.io.outputs import Outputs
+from ...core.runtime.errors import CrownwiseError
 from .qt import is_null, tr
 from .styles import style_on_load
 

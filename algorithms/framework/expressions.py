@@ -16,13 +16,13 @@ from qgis.core import (
     QgsGeometry,
 )
 
-from ...core.errors import CrownwiseError, listing
+from ...core.runtime.errors import CrownwiseError, listing
 from .qt import is_null
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from ...core.biomass.allometry import Expression
+    from ...core.allometry.allometry import Expression
     from ...core.io.features import Features
 
 

@@ -24,11 +24,11 @@ from qgis.core import (
 )
 from qgis.core import QgsProcessingParameterDefinition as Definition
 
-from ...core import limits
+from ...core.geometry.units import HEIGHT_UNITS
 from ...core.io.bands import COLOURS
-from ...core.io.units import HEIGHT_UNITS
-from ...core.job import DEFAULT_SEED, DEFAULT_TILE_SIZE
-from ...core.parameters import Parameter
+from ...core.runtime import limits
+from ...core.runtime.job import DEFAULT_SEED, DEFAULT_TILE_SIZE
+from ...core.runtime.parameters import Parameter
 from .qt import tr
 
 _SOURCE_TYPES = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ...core.canopy.choices import MAX_PIT_PASSES, PitRule
 from ...core.clouds.preparation import GROUND_SOURCES
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from . import parameters as p
 
 if TYPE_CHECKING:

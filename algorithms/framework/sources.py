@@ -15,7 +15,7 @@ from qgis.core import (
     QgsVectorFileWriter,
 )
 
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 
 if TYPE_CHECKING:
     from .call import Call

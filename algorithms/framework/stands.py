@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ...core.biomass.equations import AUTO, EQUATION_CHOICES, REGIONS
-from ...core.biomass.fields import DBH_UNITS
-from ...core.io.units import HEIGHT_UNITS
+from ...core.allometry.equations import AUTO, EQUATION_CHOICES, REGIONS
+from ...core.data.fields import DBH_UNITS
+from ...core.geometry.units import HEIGHT_UNITS
 from . import parameters as p
 from .expressions import tree_expression
 from .points import optional_survey, point_parameters
 
 if TYPE_CHECKING:
-    from ...core.biomass.allometry import Allometry
+    from ...core.allometry.allometry import Allometry
+    from ...core.metrics.plots.site import Canopy
     from ...core.stands.areas import Areas
-    from ...core.stands.site import Canopy
     from ...core.stands.summary import Summary
     from .call import Call
 
@@ -55,9 +55,9 @@ def carbon_fraction() -> p.Definition:
 
 
 def read_allometry(call: Call) -> Allometry:
-    from ...core.biomass.allometry import Allometry
-    from ...core.biomass.measurements import TreeColumns
-    from ...core.biomass.species_table import read_species_table
+    from ...core.allometry.allometry import Allometry
+    from ...core.allometry.species_table import read_species_table
+    from ...core.io.tree_reading import TreeColumns
 
     names = {
         role: call.value(f"{role.upper()}_FIELD")
@@ -112,7 +112,7 @@ def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
 
 
 def read_canopy(call: Call) -> Canopy:
-    from ...core.stands.site import Canopy
+    from ...core.metrics.plots.site import Canopy
 
     photo = call.optional_raster("PHOTO", "photo")
     return Canopy(call.optional_raster("CHM", "chm"), optional_survey(call), photo=photo)

@@ -28,7 +28,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QColor
 
-from ...core.fields import Field
+from ...core.data.fields import Field
 from ...core.reports.colours import BLUE, GREEN, GREY, ORANGE, VERMILION
 from .qt import tr
 

@@ -2,9 +2,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.biomass.equations import JUCKER
-from ...core.biomass.fields import BIOMASS_FIELDS
-from ...core.fields import STEMS_FIELD
+from ...core.allometry.equations import JUCKER
+from ...core.data.fields import BIOMASS_FIELDS, STEMS_FIELD
 from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
@@ -46,7 +45,7 @@ class ForestInventory(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.inventory import run_inventory
+        from ...core.workflows.inventory import run_inventory
 
         summary = run_inventory(
             call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, STEMS_FIELD]),

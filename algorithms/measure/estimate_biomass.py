@@ -2,9 +2,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.biomass.equations import CHAVE, JENKINS, JUCKER, NAIDU
-from ...core.biomass.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME
-from ...core.io.units import HEIGHT_UNITS
+from ...core.allometry.equations import CHAVE, JENKINS, JUCKER, NAIDU
+from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME
+from ...core.geometry.units import HEIGHT_UNITS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -54,13 +54,13 @@ class EstimateBiomass(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.biomass.estimation import estimate_biomass
+        from ...core.allometry.estimation import estimate_biomass
 
         layer, allometry, job, kg = call.layer("INPUT"), stands.read_allometry(call), call.job, None
         output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME])
         if call.given("MODEL"):
-            from ...core.stands.calibration.application import tree_biomass
-            from ...core.stands.calibration.model import load_biomass_model
+            from ...core.calibration.model import load_biomass_model
+            from ...core.stands.application import tree_biomass
 
             model = load_biomass_model(str(call.file("MODEL")))
             areas, canopy = stands.read_areas(call), stands.read_canopy(call)

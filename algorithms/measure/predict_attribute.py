@@ -27,9 +27,9 @@ class PredictAttribute(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.attributes.metric_fields import LEAF_OFF, METRICS
         from ...core.attributes.model import AttributeModel
         from ...core.attributes.prediction import predicted_fields, write_predictions
+        from ...core.metrics.trees.fields import LEAF_OFF, METRICS
 
         crowns, model = call.layer("INPUT"), AttributeModel.open(call.file("MODEL") or "")
         style = "crowns" if crowns.geometry == "polygon" else "tops"

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.stands.calibration.methods import AYREY, BORTOLOT
+from ...core.calibration.methods import AYREY, BORTOLOT
 from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
@@ -66,7 +66,7 @@ class SummarizeStands(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.stands.calibration.model import load_biomass_model
+        from ...core.calibration.model import load_biomass_model
         from ...core.stands.counting import Counting
         from ...core.stands.report import write_inventory_report
         from ...core.stands.summary import summarize_stands

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.attributes.metric_fields import LEAF_OFF, METRICS, POINT_COUNT
+from ...core.metrics.trees.fields import LEAF_OFF, METRICS, POINT_COUNT
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -32,7 +32,7 @@ class TreeMetrics(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.attributes.measuring import write_metrics
+        from ...core.metrics.trees.measuring import write_metrics
 
         crowns, survey, leaf_off = call.layer("INPUT"), read_survey(call), optional_survey(call, "LEAF_OFF")
         output = call.output("OUTPUT", "crowns", [POINT_COUNT, *METRICS, *LEAF_OFF])

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -41,7 +41,7 @@ class AlignPoints(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.alignment.aligning import align_survey, write_report
+        from ...core.clouds.alignment.aligning import align_survey, write_report
 
         survey, reference = read_survey(call), optional_survey(call, "REFERENCE")
         if reference is None:

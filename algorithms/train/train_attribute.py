@@ -78,7 +78,7 @@ class TrainAttribute(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.attributes.examples import Lesson, read_examples
+        from ...core.attributes.examples import Lesson, read_training_plots
         from ...core.attributes.report import write_report
         from ...core.attributes.training import train_attribute
 
@@ -93,7 +93,7 @@ class TrainAttribute(Algorithm):
             call.value("MAX_DISTANCE"),
             call.value("MAX_HEIGHT_DIFFERENCE"),
         )
-        examples = read_examples(crowns, trees, lesson, job)
+        examples = read_training_plots(crowns, trees, lesson, job)
         training = train_attribute(
             examples, job.part(0.1, 0.95), call.value("METHOD"), call.value("BALANCE"), call.value("SEED")
         )

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.stands.calibration.methods import AUTO, AYREY, BIOMASS, BORTOLOT, DENSITY, METHOD_CHOICES
+from ...core.calibration.methods import AUTO, AYREY, BIOMASS, BORTOLOT, DENSITY, METHOD_CHOICES
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -48,8 +48,8 @@ class TrainBiomass(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.stands.calibration.report import write_training_report
-        from ...core.stands.calibration.training import train_biomass
+        from ...core.calibration.report import write_training_report
+        from ...core.calibration.training import train_biomass
 
         crowns, plots, canopy = call.layer("INPUT"), call.layer("PLOTS"), stands.read_canopy(call)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from ...core.detectors import detectors
-from ...core.errors import CrownwiseError
+from ...core.runtime.errors import CrownwiseError
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
 from ..detect.declared import read_source, source_parameters
@@ -13,7 +13,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 
 if TYPE_CHECKING:
-    from ...core.training.examples import Example
+    from ...core.detectors.training_plots import TrainingPlot
 
 # The other rules intersect outlines, which is too slow to do thousands of times.
 _RULES = ("auto", "distance", "distance_height", "box_iou", "top_inside")
@@ -136,10 +136,10 @@ def _biomass_parameters() -> list[p.Definition]:
     ]
 
 
-def _examples(call: Call) -> list[Example]:
+def _examples(call: Call) -> list[TrainingPlot]:
     from ...core.accuracy.reading import TreeFields, read_trees
+    from ...core.detectors.training_plots import read_training_plots
     from ...core.io.plots import read_plots
-    from ...core.training.examples import read_examples
 
     count, biomass = call.value("COUNT_FIELD") or "", call.value("BIOMASS_FIELD") or ""
     if not count and not call.given("TREES"):
@@ -162,6 +162,6 @@ def _examples(call: Call) -> list[Example]:
             job.info(
                 "The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts."
             )
-    return read_examples(
+    return read_training_plots(
         source, plots, job, trees=trees, rule=read_rule(call), count_field=count, biomass_field=biomass
     )

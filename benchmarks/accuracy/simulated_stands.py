@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot
-from ...core.accuracy.tree_sets import TreeSet
+from ...core.accuracy.tree_sets import Trees
 from ...core.detectors import detectors
 from ...core.detectors.method import Detection, Method
 from ...core.detectors.scene import Source
@@ -20,9 +20,9 @@ from ...core.io.raster_opening import open_raster
 from ...core.job import Job
 from ...core.simulation.files import write_chm
 from ...core.simulation.growing import simulate_stand
-from ...core.training.examples import Example
+from ...core.training.examples import TrainingPlot
 from ...core.training.findings import found_trees
-from ...core.training.study import Study
+from ...core.training.study import TrainingSet
 from ..harness import table
 
 REPORTED_SEEDS, TUNING_SEEDS = (1, 2, 3, 4, 5), (101, 102, 103)
@@ -56,9 +56,9 @@ def _qualities(scenario: str, work: Path, job: Job) -> dict[str, np.ndarray]:
         [_example(scenario, s, work, job) for s in seeds] for seeds in (REPORTED_SEEDS, TUNING_SEEDS)
     )
     selection, maxima = (detectors()[name].method("chm") for name in ("stochastic_selection", "local_maxima"))
-    published, self_fitting = selection.changed(**PUBLISHED), selection.changed(self_fit=True)
+    published, self_fitting = selection.with_params(**PUBLISHED), selection.with_params(self_fit=True)
     grid = (
-        maxima.changed(**dict(zip(MAXIMA_GRID, values)))
+        maxima.with_params(**dict(zip(MAXIMA_GRID, values)))
         for values in itertools.product(*MAXIMA_GRID.values())
     )
     return {
@@ -67,7 +67,9 @@ def _qualities(scenario: str, work: Path, job: Job) -> dict[str, np.ndarray]:
         "Selection, fitted without field data": np.concatenate(
             [_quality(self_fitting.adapted(example.source, job), [example]) for example in reported]
         ),
-        "Selection, fitted to reference trees": _quality(selection.fit(Study(tuning), job).method, reported),
+        "Selection, fitted to reference trees": _quality(
+            selection.fit(TrainingSet(tuning), job).method, reported
+        ),
         "Candidates with the published settings": _quality(published, reported, candidates=True),
         "Selection with the published settings": _quality(published, reported),
         "Local maxima, untuned": _quality(maxima, reported),
@@ -77,16 +79,16 @@ def _qualities(scenario: str, work: Path, job: Job) -> dict[str, np.ndarray]:
     }
 
 
-def _example(scenario: str, seed: int, work: Path, job: Job) -> Example:
+def _example(scenario: str, seed: int, work: Path, job: Job) -> TrainingPlot:
     stand, path = simulate_stand(scenario, seed=seed), work / f"{scenario}_{seed}.tif"
     write_chm(stand, path, job)
     source = Source(open_raster(path, "chm", job))
-    trees = TreeSet.of(stand.x, stand.y, outlines=Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2))
+    trees = Trees.from_tops(stand.x, stand.y, outlines=Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2))
     reference = ReferencePlot(Shapes.boxes(np.array(source.grid.bounds)), trees, Rule("top_inside"))
-    return Example(path.stem, source, reference.outline, len(stand), reference)
+    return TrainingPlot(path.stem, source, reference.outline, len(stand), reference)
 
 
-def _quality(method: Method[Any], examples: Sequence[Example], candidates: bool = False) -> np.ndarray:
+def _quality(method: Method[Any], examples: Sequence[TrainingPlot], candidates: bool = False) -> np.ndarray:
     qualities = []
     for example in examples:
         scene = example.scene(example.source.grid.cell, 0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +11,16 @@ from ...core.crowns.measuring import measure_trees
 from ...core.detectors import detectors
 from ...core.detectors.scene import Scene
 from ...core.geometry.shapes import Shapes
-from ...core.io.frames import Frame
+from ...core.io.frames import MetricCRS
 from ...core.job import Feedback, Job
 from ...core.simulation.canopy import canopy_heights
 from ...core.simulation.growing import simulate_stand
 from ...core.stands.calibration.application import estimate_stands
 from ...core.stands.calibration.model import BiomassModel
 from ...core.stands.calibration.training import calibrate
-from ...core.stands.crown_footprint import CrownFootprint
-from ...core.stands.samples import Sample
-from ...core.stands.site import Site
+from ...core.stands.crown_footprint import InferredArea
+from ...core.stands.samples import PlotMetrics
+from ...core.stands.site import InventoryInputs
 from ...core.stands.stands import PolygonStands
 from ...core.stands.tree_table import TreeTable
 from ..harness import DATA, run, score, site_chm, table
@@ -132,13 +131,15 @@ class _Simulated:
     def __init__(self, scenario: str, seed: int) -> None:
         self.truth = simulate_stand(scenario, size=_SIZE, seed=seed)
         self.grid = self.truth.grid(0.5)
-        scene = replace(Scene.of(0.5, heights=canopy_heights(self.truth, 0.5)), grid=self.grid)
+        heights = canopy_heights(self.truth, 0.5).astype(np.float32)
+        valid = np.isfinite(heights)
+        scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
         method = detectors()["local_maxima"].method("chm")
         found = measure_trees(method.detect(method.prepare(scene)), scene)
         trees = TreeTable(
-            len(found), {"x": found.x, "y": found.y, "height": found.height, "crown_d": found.diameter}
+            len(found), {"x": found.x, "y": found.y, "height": found.height, "crown_d": found.crown_diameter}
         )
-        self.site = Site(trees, CrownFootprint(trees))
+        self.site = InventoryInputs(trees, InferredArea(trees))
 
     def interior(self) -> Shapes:
         return Shapes.boxes(np.array(self.grid.bounds) + _BORDER * np.array([1, 1, -1, -1]))
@@ -157,7 +158,7 @@ class _Simulated:
 
     def train(self, rng: np.random.Generator, job: Job) -> BiomassModel:
         plots = _stands(self.plots(_PLOTS, rng))
-        sample = Sample.of(
+        sample = PlotMetrics.of(
             self.site.trees, plots.members(self.site.trees["x"], self.site.trees["y"]), plots.hectares, {}
         )
         neighbours = np.argwhere(np.triu(np.ones((_PLOTS, _PLOTS)), 1))
@@ -175,7 +176,7 @@ class _Simulated:
 
 
 def _stands(shapes: Shapes) -> PolygonStands:
-    return PolygonStands([""] * len(shapes), shapes, Frame())
+    return PolygonStands([""] * len(shapes), shapes, MetricCRS())
 
 
 def simulated_coverage(scenario: str) -> list[str]:

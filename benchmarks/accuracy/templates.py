@@ -22,9 +22,9 @@ from ...core.job import Job
 from ...core.simulation import files
 from ...core.simulation.growing import simulate_stand
 from ...core.simulation.scenarios import Sun
-from ...core.training.examples import Example, read_examples
+from ...core.training.examples import TrainingPlot, read_training_plots
 from ...core.training.findings import found_trees
-from ...core.training.study import Study
+from ...core.training.study import TrainingSet
 from ..harness import DATA, table
 
 _SCENARIOS = ("mixed", "separate", "touching", "overlapping")
@@ -76,21 +76,23 @@ def _objective_scores(site: str, step: int) -> list[float]:
     source = Source(open_raster(DATA / site / "photo.vrt", "photo", job))
     plots = read_plots(open_layer(DATA / site / "train/plots.geojson", job), source.frame, job)
     trees = read_trees(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
-    examples = read_examples(source, plots, job, trees=trees)[::step]
+    examples = read_training_plots(source, plots, job, trees=trees)[::step]
     tallies = _tallies(examples[::2], examples[1::2], job) + _tallies(examples[1::2], examples[::2], job)
     return [max(Tally(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
 
 
-def _tallies(learning: Sequence[Example], tested: Sequence[Example], job: Job) -> np.ndarray:
+def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], job: Job) -> np.ndarray:
     """Hits, misses and false trees, by objective and threshold."""
-    method: Any = DETECTOR.method("photo", {"min_probability": 0.3}).fit(Study(learning), job).method
+    method: Any = DETECTOR.method("photo", {"min_probability": 0.3}).fit(TrainingSet(learning), job).method
     tallies = np.zeros((len(_OBJECTIVES), len(_THRESHOLDS), 3), int)
     for example in tested:
         matches = method.prepare(example.scene(method.cell_for(example.source.grid.cell), 10))
         probability = method.probability(matches.found)
         for row, settings in zip(tallies, _OBJECTIVES.values()):
             for counts, threshold in zip(row, _THRESHOLDS):
-                chosen = method.changed(min_probability=threshold, **settings).choose(matches, probability)
+                chosen = method.with_params(min_probability=threshold, **settings).choose(
+                    matches, probability
+                )
                 found = found_trees(method.drawn(matches, probability, chosen), matches.scene)
                 counts += example.reference.judge(found).tally if example.reference else 0
     return tallies

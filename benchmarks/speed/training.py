@@ -18,7 +18,7 @@ from ...core.io.raster_opening import open_raster
 from ...core.job import Job
 from ...core.tiles import run_tasks
 from ...core.training.bench import Bench, Chips
-from ...core.training.examples import Example, read_examples
+from ...core.training.examples import TrainingPlot, read_training_plots
 from ...core.training.objectives import Objective
 from ...core.training.space import Space
 from ..harness import DATA, site_chm, table
@@ -32,7 +32,7 @@ def measure(work: Path) -> str:
     plots = read_plots(
         open_layer(DATA / "vercors/train/plots.geojson", job), source.frame, job, values=["count"]
     )
-    examples = read_examples(source, plots, job, count_field="count")
+    examples = read_training_plots(source, plots, job, count_field="count")
     detector = detectors()["adaptive_peaks"]
     space, base = Space(detector, "chm", detector.crown_parameters), detector.method("chm")
     methods = [space.method_at(point, base) for point in space.draws(_EVALUATIONS, np.random.default_rng(1))]
@@ -54,6 +54,6 @@ def measure(work: Path) -> str:
     )
 
 
-def _losses(examples: list[Example], chips: Chips, job: Job, methods: list[Method[Any]]) -> list[float]:
+def _losses(examples: list[TrainingPlot], chips: Chips, job: Job, methods: list[Method[Any]]) -> list[float]:
     bench = Bench(examples, chips, 2.0, job)
     return [Objective("counts").loss(bench.outcomes(method)) for method in methods]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trees import Trees
 from .assessment import Assessment, JudgedPlot, Sizes
 from .assignment import touching_boxes
 from .overlaps import common_areas
-from .tree_sets import TreeSet
 
 # Pollock's classes of crown diameter, in metres.
 FINE_CLASSES = (2.6, 3.6, 4.7, 5.8, 6.9, 8.0, 9.1, 10.3, 11.7)
@@ -100,10 +100,10 @@ def site_errors(assessment: Assessment, over: float) -> tuple[float, float, floa
     return density, diameter, height
 
 
-def _totals(counted: Sequence[tuple[TreeSet, np.ndarray]], over: float) -> list[float]:
+def _totals(counted: Sequence[tuple[Trees, np.ndarray]], over: float) -> list[float]:
     """The number, mean diameter and mean height of the trees that the masks keep."""
     sizes = np.hstack(
-        [np.array([t.diameter, t.height])[:, kept & (t.diameter > over)] for t, kept in counted]
+        [np.array([t.crown_diameter, t.height])[:, kept & (t.crown_diameter > over)] for t, kept in counted]
     )
     return [sizes.shape[1], *(_NAN if np.isnan(row).all() else float(np.nanmean(row)) for row in sizes)]
 
@@ -116,7 +116,7 @@ def _sole_diameters(plot: JudgedPlot) -> tuple[np.ndarray, np.ndarray]:
     partner = np.full(len(reference), -1)
     partner[plot.hits[1]] = plot.hits[0]
     sole = (np.bincount(j, minlength=len(reference))[j] == 1) & (partner[j] == i)
-    return found.diameter[i[sole]], reference.diameter[j[sole]]
+    return found.crown_diameter[i[sole]], reference.crown_diameter[j[sole]]
 
 
 def _both_known(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

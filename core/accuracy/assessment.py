@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError, listing
+from ..data.plots import Plots
+from ..data.trees import Trees
 from ..geometry.shapes import Shapes
-from ..io.plots import Plots
-from ..job import Job
+from ..ml.metrics import ConfusionCounts
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .assignment import touching_boxes
 from .blind_grid import best_blind_grid
 from .matching import settled_rule
 from .reading import TreeLayer
 from .rules import Rule
-from .scoring import NEARBY_M, ReferencePlot, Tally, Verdict, near
-from .tree_sets import TreeSet
+from .scoring import NEARBY_M, MatchResult, ReferencePlot, near
 
 # Without plots, more than this share of detections far from any reference tree suggests a partial reference.
 _STRAY_SHARE = 0.2
@@ -31,8 +32,8 @@ class JudgedPlot(NamedTuple):
 
     name: str
     reference: ReferencePlot
-    found: TreeSet
-    verdict: Verdict
+    found: Trees
+    verdict: MatchResult
     found_rows: np.ndarray
     reference_rows: np.ndarray
 
@@ -52,7 +53,7 @@ class Sizes(NamedTuple):
     false: np.ndarray
 
     @classmethod
-    def of(cls, plots: Sequence[JudgedPlot], measure: Callable[[TreeSet], np.ndarray]) -> Sizes:
+    def of(cls, plots: Sequence[JudgedPlot], measure: Callable[[Trees], np.ndarray]) -> Sizes:
         parts = []
         for plot in plots:
             found, true, (i, j) = measure(plot.found), measure(plot.reference.trees), plot.hits
@@ -65,10 +66,10 @@ class Sizes(NamedTuple):
         sizes = np.concatenate([self.true, self.missed])
         return sizes[~np.isnan(sizes)]
 
-    def tally(self, low: float, high: float = math.inf) -> Tally:
+    def tally(self, low: float, high: float = math.inf) -> ConfusionCounts:
         """The trees over `low` and up to `high`: references by their own size, false trees by the detected."""
         sizes = (self.true, self.missed, self.false)
-        return Tally(*(int(((size > low) & (size <= high)).sum()) for size in sizes))
+        return ConfusionCounts(*(int(((size > low) & (size <= high)).sum()) for size in sizes))
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,12 @@ class Assessment:
 
     rule: Rule
     plots: Sequence[JudgedPlot]
-    blind: Tally
+    blind: ConfusionCounts
     blind_spacing: float
 
     @functools.cached_property
-    def tally(self) -> Tally:
-        return Tally.total(plot.verdict.tally for plot in self.plots)
+    def tally(self) -> ConfusionCounts:
+        return ConfusionCounts.total(plot.verdict.tally for plot in self.plots)
 
     @functools.cached_property
     def heights(self) -> Sizes:
@@ -90,7 +91,7 @@ class Assessment:
 
     @functools.cached_property
     def diameters(self) -> Sizes:
-        return Sizes.of(self.plots, lambda trees: trees.diameter)
+        return Sizes.of(self.plots, lambda trees: trees.crown_diameter)
 
 
 def assess(found: TreeLayer, reference: TreeLayer, plots: Plots | None, rule: Rule, job: Job) -> Assessment:
@@ -131,7 +132,7 @@ def assess(found: TreeLayer, reference: TreeLayer, plots: Plots | None, rule: Ru
     return assessment
 
 
-def _check_found(found: TreeSet, reference: TreeSet, rule: Rule, job: Job) -> None:
+def _check_found(found: Trees, reference: Trees, rule: Rule, job: Job) -> None:
     if not len(found):
         return
     if rule.needs_crowns and not found.has_crowns:
@@ -143,7 +144,7 @@ def _check_found(found: TreeSet, reference: TreeSet, rule: Rule, job: Job) -> No
         job.warn("Some trees have no height. They pair by distance alone, and count as canopy trees.")
 
 
-def _everywhere(found: TreeSet, reference: TreeSet, job: Job) -> Plots:
+def _everywhere(found: Trees, reference: Trees, job: Job) -> Plots:
     """One plot around both layers."""
     job.info("With no PLOTS, the reference is taken as complete wherever trees were detected.")
     strays = len(found) - len(np.unique(touching_boxes(found.boxes, reference.boxes, NEARBY_M)[0]))

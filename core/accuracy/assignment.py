@@ -6,7 +6,7 @@ import heapq
 
 import numpy as np
 
-from ..jit import kernel
+from ..runtime.jit import kernel
 
 
 def touching_boxes(

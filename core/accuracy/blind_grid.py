@@ -7,22 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.trees import Trees
 from ..geometry.shapes import Shapes
-from ..job import Job
-from .scoring import ReferencePlot, Tally
-from .tree_sets import TreeSet
+from ..ml.metrics import ConfusionCounts
+from ..runtime.job import Job
+from .scoring import ReferencePlot
 
 # Multiples of the mean spacing of the scored trees.
 _SPACINGS = (0.5, 0.7, 1.0, 1.4)
 _MOST_POINTS = 5_000_000
 
 
-def best_blind_grid(plots: Sequence[tuple[ReferencePlot, TreeSet]], job: Job) -> tuple[Tally, float]:
+def best_blind_grid(plots: Sequence[tuple[ReferencePlot, Trees]], job: Job) -> tuple[ConfusionCounts, float]:
     """The tally and spacing of the best grid, given each plot and the trees detected around it."""
     references = [plot for plot, _ in plots]
     trees = sum(int(plot.scored.sum()) for plot in references)
     mean_spacing = math.sqrt(sum(plot.outline.areas()[0] for plot in references) / trees)
-    widths = np.concatenate([plot.trees.diameter[plot.scored] for plot in references])
+    widths = np.concatenate([plot.trees.crown_diameter[plot.scored] for plot in references])
     width = float(np.nanmedian(widths)) if references[0].rule.needs_crowns and (widths > 0).any() else 0.0
     results = []
     for step, multiple in enumerate(_SPACINGS):
@@ -30,11 +31,11 @@ def best_blind_grid(plots: Sequence[tuple[ReferencePlot, TreeSet]], job: Job) ->
         for index, (plot, found) in enumerate(plots):
             tallies.append(plot.judge(_grid(plot, found, multiple * mean_spacing, width)).tally)
             job.advance((step + (index + 1) / len(plots)) / len(_SPACINGS))
-        results.append((Tally.total(tallies), multiple * mean_spacing))
+        results.append((ConfusionCounts.total(tallies), multiple * mean_spacing))
     return max(results, key=lambda result: result[0].f1)
 
 
-def _grid(plot: ReferencePlot, found: TreeSet, spacing: float, width: float) -> TreeSet:
+def _grid(plot: ReferencePlot, found: Trees, spacing: float, width: float) -> Trees:
     """Detections with heights stand in for the canopy: a point takes its crown's height, or is in a gap."""
     from scipy.spatial import cKDTree
 
@@ -45,8 +46,10 @@ def _grid(plot: ReferencePlot, found: TreeSet, spacing: float, width: float) -> 
     )
     inside = plot.outline.contains(0, x, y)
     x, y, heights = x[inside], y[inside], None
-    if found.has_heights:
+    if found.knows("height_m"):
         gap, nearest = cKDTree(np.column_stack([found.x, found.y])).query(np.column_stack([x, y]))
-        covered = ~(gap > found.diameter[nearest] / 2)
+        covered = ~(gap > found.crown_diameter[nearest] / 2)
         x, y, heights = x[covered], y[covered], found.height[nearest[covered]]
-    return TreeSet.of(x, y, heights, outlines=Shapes.circles(x, y, width / 2, corners=12) if width else None)
+    return Trees.from_tops(
+        x, y, heights, outlines=Shapes.circles(x, y, width / 2, corners=12) if width else None
+    )

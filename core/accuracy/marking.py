@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..fields import Field
+from ..data.fields import Field
+from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import to_wkb
-from ..io.frames import Frame
 from ..io.layer_writing import create_layer
 from .assessment import Assessment, JudgedPlot
 
@@ -26,7 +26,7 @@ MARK_FIELDS = (
 )
 
 
-def write_marks(assessment: Assessment, frame: Frame, path: str | Path) -> None:
+def write_marks(assessment: Assessment, frame: MetricCRS, path: str | Path) -> None:
     """Points at the detected tops, and at the reference trees that were missed. Rows count from 1."""
     with create_layer(path, MARK_FIELDS, "point", frame.crs) as layer:
         for plot in assessment.plots:
@@ -41,8 +41,8 @@ def write_marks(assessment: Assessment, frame: Frame, path: str | Path) -> None:
                 "offset_m": np.hypot(x - true_x, y - true_y).round(3),
                 "height_m": _at(found.height, i),
                 "ref_h_m": _at(true.height, j),
-                "crown_d_m": _at(found.diameter, i).round(4),
-                "ref_d_m": _at(true.diameter, j).round(4),
+                "crown_d_m": _at(found.crown_diameter, i).round(4),
+                "ref_d_m": _at(true.crown_diameter, j).round(4),
             }
             places = frame.from_metres(np.where(i < 0, true_x, x), np.where(i < 0, true_y, y))
             layer.write(columns, to_wkb(Shapes.points(*places)))

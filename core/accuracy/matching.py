@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..data.trees import Trees
+from ..runtime.errors import CrownwiseError
 from .assignment import assign, touching_boxes
 from .overlaps import common_areas
 from .rules import REFERENCE_CROWN_RULES, Rule
-from .tree_sets import TreeSet
 
 # Indices into the found trees, and into the reference trees.
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -18,17 +18,17 @@ Pairs = tuple[np.ndarray, np.ndarray]
 _STAGES = 3
 
 
-def settled_rule(rule: Rule, reference: TreeSet) -> Rule:
+def settled_rule(rule: Rule, reference: Trees) -> Rule:
     """The rule with `auto` replaced by the one that suits the reference, and checked against it."""
     if rule.name == "auto":
-        for_points = "distance_height" if reference.has_heights else "distance"
+        for_points = "distance_height" if reference.knows("height_m") else "distance"
         return replace(rule, name="box_iou" if reference.has_crowns else for_points)
     if len(reference) and rule.name in REFERENCE_CROWN_RULES and not reference.has_crowns:
         raise CrownwiseError(
             f"The rule {rule.name} needs reference crowns, and the reference trees are points. "
             "Give polygons or a field of crown widths, or choose the rule distance."
         )
-    if len(reference) and rule.name == "distance_height" and not reference.has_heights:
+    if len(reference) and rule.name == "distance_height" and not reference.knows("height_m"):
         raise CrownwiseError(
             "The rule distance_height needs the heights of the reference trees. "
             "Name their field as HEIGHT_FIELD, or choose the rule distance."
@@ -36,7 +36,7 @@ def settled_rule(rule: Rule, reference: TreeSet) -> Rule:
     return rule
 
 
-def match(found: TreeSet, reference: TreeSet, rule: Rule) -> Pairs:
+def match(found: Trees, reference: Trees, rule: Rule) -> Pairs:
     """The pairs under a settled rule: as many as possible, unless the rule takes them in its own order."""
     if rule.name == "top_inside":
         return _nearest_first(found, reference)
@@ -51,15 +51,15 @@ def match(found: TreeSet, reference: TreeSet, rule: Rule) -> Pairs:
     return partner[paired], paired
 
 
-def _tops(trees: TreeSet) -> np.ndarray:
+def _tops(trees: Trees) -> np.ndarray:
     return np.array([trees.x, trees.y, trees.x, trees.y]).T.copy()
 
 
-def _distances(found: TreeSet, reference: TreeSet, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+def _distances(found: Trees, reference: Trees, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     return np.hypot(found.x[i] - reference.x[j], found.y[i] - reference.y[j])
 
 
-def _gaps(found: TreeSet, reference: TreeSet, rule: Rule) -> tuple[Pairs, np.ndarray]:
+def _gaps(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
     """Gaps as shares of their limits. An unknown height leaves the distance to decide."""
     i, j = touching_boxes(_tops(found), _tops(reference), rule.distance * 1.001)
     cost = _distances(found, reference, i, j) / rule.distance
@@ -68,7 +68,7 @@ def _gaps(found: TreeSet, reference: TreeSet, rule: Rule) -> tuple[Pairs, np.nda
     return (i, j), cost
 
 
-def _overlap_costs(found: TreeSet, reference: TreeSet, rule: Rule) -> tuple[Pairs, np.ndarray]:
+def _overlap_costs(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
     i, j = touching_boxes(found.boxes, reference.boxes)
     if rule.name == "box_iou":
         a, b = found.boxes[i], reference.boxes[j]
@@ -81,7 +81,7 @@ def _overlap_costs(found: TreeSet, reference: TreeSet, rule: Rule) -> tuple[Pair
     return (i, j), np.where(share > 0, np.maximum(1 - share, 0) / max(1 - rule.overlap, 1e-9), np.inf)
 
 
-def _nearest_first(found: TreeSet, reference: TreeSet) -> Pairs:
+def _nearest_first(found: Trees, reference: Trees) -> Pairs:
     i, j = touching_boxes(_tops(found), reference.boxes)
     crowns, inside = reference.crowns, np.zeros(len(i), bool)
     for crown, start, count in zip(*np.unique(j, return_index=True, return_counts=True)):
@@ -91,7 +91,7 @@ def _nearest_first(found: TreeSet, reference: TreeSet) -> Pairs:
     return _greedily(i, j, np.argsort(_distances(found, reference, i, j), kind="stable"))
 
 
-def _in_stages(found: TreeSet, reference: TreeSet, rule: Rule) -> Pairs:
+def _in_stages(found: Trees, reference: Trees, rule: Rule) -> Pairs:
     """Pouliot's passes at widening distances, each taking pairs by falling overlap."""
     i, j = touching_boxes(_tops(found), _tops(reference), rule.distance * 1.001)
     common, found_area, true_area = common_areas(found.crowns, reference.crowns, i, j)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..detectors.scene import Scene
+from ..data.scene import Scene
+from ..data.trees import Trees
 from ..geometry.shapes import Shapes
-from ..reports.colours import BLUE, GREY, ORANGE, SKY, VERMILION
+from ..reports.colours import GREY, ORANGE, SKY, VERMILION
 from ..reports.page import Page
 from .scoring import ReferencePlot
-from .tree_sets import TreeSet
 
 _MOST_CROWNS_DRAWN = 2000
 _PLOTS_A_ROW = 3
@@ -24,7 +24,7 @@ class PlotView(NamedTuple):
 
     title: str
     outline: Shapes
-    found: TreeSet
+    found: Trees
     reference: ReferencePlot | None
     backdrop: Scene | None = None
 
@@ -47,14 +47,6 @@ def add_plot_views(page: Page, views: Sequence[PlotView], caption: str) -> None:
         figure.legend(handles, labels, loc="lower center", ncol=len(labels), frameon=False, fontsize=8)
 
     page.figure(draw, caption, (7.5, min(7.5 / columns, 5.5) * rows + 0.8))
-
-
-def draw_agreement(axes: Any, true: np.ndarray, found: np.ndarray, true_label: str, found_label: str) -> None:
-    """Predicted against observed, with the line on which they would agree."""
-    most = 1.05 * (np.nanmax(np.r_[true, found, 0.0]) or 1.0)
-    axes.plot([0, most], [0, most], color=GREY, linewidth=0.8)
-    axes.scatter(true, found, s=16 if len(true) < 200 else 5, color=BLUE, alpha=0.7, linewidths=0)
-    axes.set(xlabel=true_label, ylabel=found_label, xlim=(0, most), ylim=(0, most), aspect="equal")
 
 
 def _draw_plot(axes: Any, view: PlotView) -> None:

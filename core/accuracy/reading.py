@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..fields import HEIGHT_NAMES
+from ..data.fields import HEIGHT_NAMES
+from ..data.plots import Plots
+from ..data.trees import Trees
+from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..io.features import Features, Layer
-from ..io.frames import Frame
-from ..io.plots import Plots
-from ..job import Job
-from ..limits import MAX_TREE_HEIGHT
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..runtime.limits import MAX_TREE_HEIGHT
 from .scoring import near
-from .tree_sets import TreeSet
 
 _PLOT_FIELDS = ("plot", "plot_id", "plotid")
 
@@ -34,7 +34,7 @@ class TreeFields(NamedTuple):
 class TreeLayer:
     """A layer's trees, with the row that each came from and the plot that it names, if any."""
 
-    trees: TreeSet
+    trees: Trees
     rows: np.ndarray
     plot_names: np.ndarray
 
@@ -58,7 +58,7 @@ class TreeLayer:
 
 def read_trees(
     layer: Layer,
-    frame: Frame,
+    frame: MetricCRS,
     job: Job,
     fields: TreeFields | None = None,
     *,
@@ -106,7 +106,7 @@ def read_trees(
     if outlines is None and draw_crowns and not np.isnan(across).all():
         outlines = _ellipses(x, y, np.nan_to_num(across), np.nan_to_num(north_south))
     diameter = (north_south + across) / 2 if east_west else None
-    trees = TreeSet.of(x, y, heights, outlines=outlines, diameter=diameter)
+    trees = Trees.from_tops(x, y, heights, outlines=outlines, diameter=diameter)
     return TreeLayer(trees, rows.astype(np.int64), np.array(labels, str))
 
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..ml.metrics import ConfusionCounts
+from ..reports.agreement import draw_agreement
 from ..reports.page import Page, figure_text
 from .agreement import (
     COARSE_CLASSES,
@@ -20,9 +22,8 @@ from .agreement import (
     site_errors,
 )
 from .assessment import Assessment, JudgedPlot, Sizes
-from .pictures import PlotView, add_plot_views, best_and_worst, draw_agreement
+from .pictures import PlotView, add_plot_views, best_and_worst
 from .rules import Rule
-from .scoring import Tally
 
 _TALLY_HEADER = ("Hits", "Misses", "False", "Precision", "Recall", "F1", "Quality", "Accuracy index (%)")
 _HEIGHT_STEPS = (0.25, 0.5, 1, 2, 5, 10, 20)
@@ -78,7 +79,7 @@ def rule_text(rule: Rule, has_heights: bool) -> str:
     )
 
 
-def _cells(tally: Tally) -> tuple[float, ...]:
+def _cells(tally: ConfusionCounts) -> tuple[float, ...]:
     return *tally, tally.precision, tally.recall, tally.f1, tally.quality, tally.accuracy_index
 
 

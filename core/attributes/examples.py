@@ -11,14 +11,14 @@ import numpy as np
 from ..accuracy.matching import match, settled_rule
 from ..accuracy.reading import TreeFields, read_trees
 from ..accuracy.rules import Rule
-from ..accuracy.tree_sets import TreeSet
-from ..errors import CrownwiseError, listing
+from ..data.trees import Trees
+from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
-from ..io.frames import Frame
 from ..io.numbers import BLANKS, decimal_marks
-from ..job import Job
+from ..metrics.trees.fields import LEAF_OFF, METRICS
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .inputs import Column, read_columns
-from .metric_fields import LEAF_OFF, METRICS
 from .model import MOST_CLASSES, RESERVED_FIELDS
 
 MIN_PAIRS = 20
@@ -69,7 +69,7 @@ class Examples:
         return len(self.values)
 
 
-def read_examples(crowns: Layer, trees: Layer, lesson: Lesson, job: Job) -> Examples:
+def read_training_plots(crowns: Layer, trees: Layer, lesson: Lesson, job: Job) -> Examples:
     target = trees.require(lesson.field)
     if target.lower() in RESERVED_FIELDS:
         raise CrownwiseError(f"{target} identifies a tree, and cannot be learned. Choose another FIELD.")
@@ -128,7 +128,7 @@ def _rows(features: Features, rows: np.ndarray) -> Features:
     return Features(columns, [features.geometries[row] for row in rows], features.crs, features.source)
 
 
-def _dominant(stems: TreeSet, layer: Layer, records: Features, lesson: Lesson, job: Job) -> np.ndarray:
+def _dominant(stems: Trees, layer: Layer, records: Features, lesson: Lesson, job: Job) -> np.ndarray:
     """The stems that may own a crown. One with no height is passed over where a thicker one stands by."""
     from scipy.spatial import cKDTree
 
@@ -152,7 +152,7 @@ def _dominant(stems: TreeSet, layer: Layer, records: Features, lesson: Lesson, j
     return np.flatnonzero(~(overtopped & unmeasured))
 
 
-def _crowns_near(crowns: Layer, stems: TreeSet, frame: Frame, job: Job) -> Features:
+def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Features:
     """The few crowns of a large layer that can pair at all."""
     from scipy.spatial import cKDTree
 
@@ -171,10 +171,12 @@ def _crowns_near(crowns: Layer, stems: TreeSet, frame: Frame, job: Job) -> Featu
     return near
 
 
-def _tree_set(layer: Layer, features: Features, frame: Frame) -> TreeSet:
+def _tree_set(layer: Layer, features: Features, frame: MetricCRS) -> Trees:
     height = layer.find("height_m", "top_m")
     outlines = features.shapes(frame) if layer.geometry == "polygon" else None
-    return TreeSet.of(*features.tops(frame), features.numbers(height) if height else None, outlines=outlines)
+    return Trees.from_tops(
+        *features.tops(frame), features.numbers(height) if height else None, outlines=outlines
+    )
 
 
 def _outcomes(

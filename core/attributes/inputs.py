@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..io.features import Features, Layer
-from ..io.model_files import Entry
+from ..runtime.json_fields import JsonField
 
 _FENCE_QUARTILE_RANGES = 3.0
 _MOST_INPUTS = 2000
@@ -64,12 +64,12 @@ class Inputs:
     def tidied(self, matrix: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(matrix), self.usual, np.clip(matrix, self.low, self.high))
 
-    def saved(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         fields, levels = zip(*self.columns)
         return {"fields": fields, "levels": levels, "low": self.low, "usual": self.usual, "high": self.high}
 
     @classmethod
-    def restored(cls, entry: Entry) -> Inputs:
+    def from_dict(cls, entry: JsonField) -> Inputs:
         fields = [item.text() for item in entry["fields"].items(1, _MOST_INPUTS)]
         levels = [item.text() for item in entry["levels"].items(len(fields), len(fields))]
         low, usual, high = (entry[name].array(len(fields)) for name in ("low", "usual", "high"))

@@ -7,12 +7,12 @@ from typing import Any, Union
 
 import numpy as np
 
-from ..dependencies import require
-from ..io.model_files import Entry
-from ..job import Job
-from ..learning.forest import Forest
-from ..learning.least_squares import stepwise, usable_columns
-from ..learning.logistic import fit_logistic
+from ..ml.forest import Forest
+from ..ml.least_squares import stepwise, usable_columns
+from ..ml.logistic import fit_logistic
+from ..runtime.dependencies import require
+from ..runtime.job import Job
+from ..runtime.json_fields import JsonField
 
 # Metrics repeat one another, so the slopes of the standardised ones are shrunk a little.
 _RIDGE = 8.0
@@ -37,11 +37,11 @@ class Weights:
         chances = 1 / (1 + np.exp(-np.clip(sums, -500, 500)))
         return chances / chances.sum(axis=1, keepdims=True)
 
-    def saved(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
 
     @classmethod
-    def restored(cls, entry: Entry, inputs: int, outputs: int) -> Weights:
+    def from_dict(cls, entry: JsonField, inputs: int, outputs: int) -> Weights:
         return cls(entry["intercepts"].array(outputs), entry["slopes"].array(inputs, outputs))
 
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..fields import TREE_FIELDS
-from ..io.model_files import Entry, read_model, write_model
-from ..learning.forest import Forest
+from ..data.fields import TREE_FIELDS
+from ..io.model_files import read_model, write_model
+from ..ml.forest import Forest
+from ..runtime.json_fields import JsonField
 from .inputs import Inputs
 from .learners import Predictor, Weights
 
@@ -57,15 +58,15 @@ class AttributeModel:
             "method": self.method,
             **(outcome if self.classes else {"limits": self.limits}),
             "scores": self.scores,
-            "inputs": self.inputs.saved(),
-            "predictor": self.predictor.saved(),
+            "inputs": self.inputs.to_dict(),
+            "predictor": self.predictor.to_dict(),
         }
         write_model(path, "attribute", body)
 
     @classmethod
     def open(cls, path: str | Path) -> AttributeModel:
         model = read_model(path, "attribute")
-        target, inputs = _name(model["field"]), Inputs.restored(model["inputs"])
+        target, inputs = _name(model["field"]), Inputs.from_dict(model["inputs"])
         if target.lower() in RESERVED_FIELDS:
             model["field"].refuse(f"should not be {target}")
         if model["classes"].missing:
@@ -76,12 +77,12 @@ class AttributeModel:
             classes, low, high = [_name(item) for item in model["classes"].items(2, MOST_CLASSES)], 0, 0
             weights = model["class_weights"].array(len(classes), low=1e-9, high=1e9)
         kind = _PREDICTORS[model["method"].text(_PREDICTORS)]
-        predictor = kind.restored(model["predictor"], len(inputs.columns), len(classes) or 1)
+        predictor = kind.from_dict(model["predictor"], len(inputs.columns), len(classes) or 1)
         scores = {name: model["scores"][name].number_or_nan() for name in model["scores"].keys()}  # noqa: SIM118
         return cls(target, inputs, predictor, classes, weights, (low, high), scores)
 
 
-def _name(entry: Entry) -> str:
+def _name(entry: JsonField) -> str:
     if not entry.text().strip() or len(entry.text()) > _LONGEST_NAME or not entry.text().isprintable():
         entry.refuse("should be a short, printable name")
     return entry.text()

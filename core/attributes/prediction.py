@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..biomass.fields import DBH_SOURCE
-from ..errors import CrownwiseError, listing
-from ..fields import Field, with_computed
+from ..data.fields import DBH_SOURCE, Field, with_computed
 from ..io.features import Layer
 from ..io.layer_writing import create_layer
-from ..job import Job
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .inputs import read_columns
 from .model import AttributeModel
 

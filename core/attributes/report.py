@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arithmetic import ratio
+from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..reports.colours import BLUE, GREY
 from ..reports.page import Page, figure_text
-from .metric_fields import LEAF_OFF, METRICS
+from ..runtime.arithmetic import ratio
 from .scores import confusion
 from .training import Training, method_title
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dependencies import require
-from ..errors import CrownwiseError
-from ..job import DEFAULT_SEED, Job
-from ..learning.folds import grouped_folds
+from ..ml.validation import grouped_folds
+from ..runtime.dependencies import require
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import DEFAULT_SEED, Job
 from .examples import Examples
 from .inputs import Inputs
 from .learners import Predictor, fit_forest, fit_linear

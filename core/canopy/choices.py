@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 
 METHODS = {
     "auto": "the highest return in each cell, with as much filling of holes as the point density calls for",

@@ -12,11 +12,11 @@ import numpy as np
 from ..clouds.cloud import Cloud
 from ..clouds.loading import load_cloud
 from ..clouds.preparation import Preparation
-from ..grid import Grid
+from ..geometry.grid import Grid
 from ..io.points.survey import Survey
 from ..io.raster_writing import create_raster
-from ..job import Job
-from ..tiles import Tile
+from ..runtime.job import Job
+from ..tiling.tiles import Tile
 from .choices import Surfacing
 from .recipe import Recipe
 

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..clouds.densification import CLOSED_CANOPY_WARNING
+from ..clouds.fit import Fit
 from ..io.raster_writing import create_raster
 from ..io.rasters import Raster
-from ..job import Job
-from ..tiles import Tile, plan_tiles, run_tasks
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .choices import PitRule
-from .densification import CLOSED_CANOPY_WARNING
-from .fit import Fit
 from .pits import fill_pits
 from .surface_ground import SurfaceGround, estimate_ground
 

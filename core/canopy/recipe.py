@@ -9,10 +9,10 @@ import numpy as np
 
 from ..clouds.cloud import Cloud, Points
 from ..clouds.store import GROUND, WATER
-from ..crowns.closing import closed
-from ..grid import Grid
-from ..job import Job
-from ..tiles import Tile
+from ..filters.closing import closed
+from ..geometry.grid import Grid
+from ..runtime.job import Job
+from ..tiling.tiles import Tile
 from .choices import PitRule, Surfacing
 from .kriging import Variogram, krige
 from .pits import fill_pits

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from ..clouds.classifying import densify
+from ..clouds.densification import CANDIDATE_CELL, SURFACE_SEED_CELL, lowest_in_cells
 from ..clouds.scratch import scratch_folder
 from ..clouds.store import BIN, MM, WIDTH, Store, write_records
 from ..clouds.terrain import PointTerrain
-from ..grid import Grid, Window
+from ..geometry.grid import Grid, Window
 from ..io.rasters import Raster
-from ..job import Job
-from ..tiles import Tile, plan_tiles, run_tasks
-from .densification import CANDIDATE_CELL, SURFACE_SEED_CELL, lowest_in_cells
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 
 _FINEST_CELL = 0.25
 _TILE_SIZE, _BLOCK_BINS = 1024, 8

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..clouds.cloud import Points
 from ..geometry.delaunay import MAX_SPAN, Triangulation
-from ..grid import Grid, Window
-from ..jit import kernel
+from ..geometry.grid import Grid, Window
+from ..runtime.jit import kernel
 
 # Cell indices get this nudge, so that a point on a cell's edge falls the same way in every tile.
 _NUDGE = 1e-6

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..canopy.densification import CANDIDATE_CELL, find_ground, lowest_in_cells
-from ..grid import Window
-from ..job import Job
-from ..tiles import run_tasks
+from ..geometry.grid import Window
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .decoding import LEVEL_MM, Tally
 from .deferred import Deferred
+from .densification import CANDIDATE_CELL, find_ground, lowest_in_cells
 from .noise import isolated
 from .store import (
     BUILDING,

@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..grid import Bounds, Grid, Window
-from ..io.frames import Frame
-from ..job import Job
-from ..tiles import Tile, plan_tiles, run_tasks
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Bounds, Grid, Window
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .deferred import Deferred
 from .store import BIN, INDEX, ISOLATED, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
@@ -61,7 +61,7 @@ class Cloud:
     """
 
     name: str
-    frame: Frame
+    frame: MetricCRS
     bounds: Bounds
     density: float
     pulse_density: float

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..imagery.thresholds import otsu_cut
+from ..filters.thresholds import otsu_cut
 from ..io.points.survey import Survey
-from ..job import Job
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 
 LEVELS = 256
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..grid import Bounds
-from ..io.frames import Frame
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Bounds
 from ..io.points.files import PointFile
 from ..io.points.survey import Survey
-from ..job import Job
-from ..tiles import run_tasks
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .colours import LEVELS, brightness
 from .preparation import Preparation
 from .store import (
@@ -168,7 +168,7 @@ def _origin(survey: Survey, file: PointFile) -> tuple[float, float]:
 
 def _decode_piece(
     folder: Path,
-    frame: Frame,
+    frame: MetricCRS,
     origin: tuple[float, float],
     preparation: Preparation,
     parallel: bool,
@@ -215,7 +215,7 @@ def _tally(records: np.ndarray, terrain: np.ndarray) -> Tally:
 
 
 def _records(
-    points: Any, piece: _Piece, frame: Frame, origin: tuple[float, float], preparation: Preparation
+    points: Any, piece: _Piece, frame: MetricCRS, origin: tuple[float, float], preparation: Preparation
 ) -> tuple[np.ndarray, np.ndarray]:
     """Records, and which of them lie within reach of the origin."""
     records, near = np.empty((len(points), WIDTH), np.int32), np.ones(len(points), bool)

@@ -5,16 +5,16 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
-from ..canopy.densification import CLOSED_CANOPY_WARNING, LASER_SEED_CELL, SURFACE_SEED_CELL
-from ..errors import CrownwiseError, listing
-from ..grid import Grid
-from ..io.frames import same_crs
+from ..geometry.crs import same_crs
+from ..geometry.grid import Grid
 from ..io.points.survey import Survey
 from ..io.rasters import Raster
-from ..job import Job
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .classifying import densify, pick_candidates
 from .colours import brightest_ground
 from .decoding import Decoded, Tally
+from .densification import CLOSED_CANOPY_WARNING, LASER_SEED_CELL, SURFACE_SEED_CELL
 from .preparation import Preparation
 from .store import Store
 from .terrain import PointTerrain, RasterTerrain, Terrain

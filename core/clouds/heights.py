@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..canopy.fit import Fit
-from ..grid import Bounds, Window
+from ..geometry.grid import Bounds, Window
 from ..io.points.survey import enclosing
-from ..job import Job
-from ..tiles import run_tasks
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .decoding import Decoded
 from .deferred import Deferred
+from .fit import Fit
 from .grounding import Grounding
 from .noise import RADIUS, isolated
 from .preparation import Preparation

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import CrownwiseError
-from ..grid import Bounds
+from ..geometry.grid import Bounds
 from ..io.points.survey import Survey
-from ..job import Job
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 from .cloud import Cloud
 from .colours import check_colour
 from .decoding import Tally, decode, no_overlap

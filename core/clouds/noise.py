@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..grid import Window
-from ..jit import kernel
+from ..geometry.grid import Window
+from ..runtime.jit import kernel
 from .store import BIN, MM
 
 RADIUS = 5 * MM

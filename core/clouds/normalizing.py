@@ -9,8 +9,8 @@ import numpy as np
 
 from ..io.points.rewriting import Chunk, rewrite_survey
 from ..io.points.survey import Survey
-from ..job import Job
-from ..tiles import Tile
+from ..runtime.job import Job
+from ..tiling.tiles import Tile
 from .cloud import Points
 from .loading import load_cloud
 from .preparation import Preparation

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 
 if TYPE_CHECKING:
     from ..io.rasters import Raster

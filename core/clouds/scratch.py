@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import CrownwiseError
-from ..job import Job
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 
 SCRATCH_VARIABLE = "CROWNWISE_SCRATCH"
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grid import Window
+from ..geometry.grid import Window
 
 X, Y, Z, INDEX, _PACKED = range(5)
 WIDTH = 6

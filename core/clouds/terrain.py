@@ -8,9 +8,9 @@ from typing import Union
 
 import numpy as np
 
-from ..canopy.ground_surface import TRUSTED_RADIUS, ground_elevations
-from ..grid import Window
+from ..geometry.grid import Window
 from ..io.rasters import Raster
+from .ground_surface import TRUSTED_RADIUS, ground_elevations
 from .store import BIN, MM, Store
 
 # Margins in bins. The wider ones serve only places far from any ground, such as the middle of a roof.

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..detectors.method import Detection
-from ..detectors.scene import Scene
+from ..data.scene import Detection, Scene
+from ..data.trees import Trees, circle_diameter
+from ..filters.closing import closed
+from ..geometry.grid import Grid
 from ..geometry.planar import point_inside
 from ..geometry.shapes import Shapes
-from ..grid import Grid
-from ..jit import kernel
-from .closing import closed
+from ..runtime.jit import kernel
 from .outlines import trace_crowns
-from .trees import Trees
 
 
 def measure_trees(
@@ -56,8 +55,22 @@ def measure_trees(
     if found.heights is not None:
         height = found.heights[which]
     score = np.full(len(x), np.nan) if found.score is None else found.score[which]
-    columns = {name: column[which] for name, column in found.columns.items()}
-    return Trees(x, y, height.astype(float), area, score.astype(float), edge, outlines, columns)
+    trees = crown_table(x, y, height, area, score, edge, outlines)
+    return trees.with_columns(**{name: column[which] for name, column in found.columns.items()})
+
+
+def crown_table(
+    x: np.ndarray,
+    y: np.ndarray,
+    height: np.ndarray,
+    area: np.ndarray,
+    score: np.ndarray,
+    edge: np.ndarray,
+    outlines: Shapes,
+) -> Trees:
+    """The columns that every detected tree has."""
+    sizes = {"height_m": height.astype(float), "crown_m2": area, "crown_d_m": circle_diameter(area)}
+    return Trees({"x": x, "y": y, **sizes, "score": score.astype(float), "edge": edge}, outlines)
 
 
 @kernel

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.shapes import Shapes
-from ..jit import kernel
+from ..runtime.jit import kernel
 
 # Headings in anticlockwise order: west, south, east, north. The walk keeps the crown on its left, so
 # it follows a cell's north, west, south and east side in turn, starting from these corners.

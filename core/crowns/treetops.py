@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .maxima import find_maxima, snap_to_summits
-from .smoothing import gaussian_reach
+from ..filters.maxima import find_maxima, snap_to_summits
+from ..filters.smoothing import gaussian_reach
 
 # Windows stop growing at this height, which bounds the margin.
 _TALL_TREE = 60.0

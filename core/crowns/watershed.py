@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import limits
-from ..errors import CrownwiseError
-from ..jit import kernel
+from ..runtime import limits
+from ..runtime.errors import CrownwiseError
+from ..runtime.jit import kernel
 
 _MOST_LEVELS = 1 << 17
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..errors import CrownwiseError
-from ..job import Job
+from ..io.source import Source
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 from . import detectors
 from .declaration import KIND_NAMES
 from .method import Method
-from .scene import Source
 
 if TYPE_CHECKING:
-    from ..training.model import DetectorModel
+    from .model import DetectorModel
 
 # The setting that a threshold replaces, in the detectors whose score is a probability.
 _PROBABILITY = "min_probability"

@@ -6,8 +6,8 @@ import importlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ..errors import CrownwiseError
-from ..parameters import Parameter, PerKind, Settings, settle
+from ..runtime.errors import CrownwiseError
+from ..runtime.parameters import Parameter, PerKind, Settings, settle
 
 if TYPE_CHECKING:
     from .method import Method

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..crowns.maxima import RIM_REACH, on_rim
 from ..crowns.measuring import measure_trees
-from ..crowns.trees import Trees
-from ..errors import CrownwiseError
-from ..grid import Grid
+from ..data.trees import Trees
+from ..filters.maxima import RIM_REACH, on_rim
+from ..geometry.grid import Grid
 from ..io.features import BATCH_ROWS
-from ..job import Job
-from ..tiles import Tile, plan_tiles, run_tasks
+from ..io.source import Source
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .method import Method
-from .scene import Source
 
 
 def map_trees(

@@ -4,50 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
-
-from ..fields import Field
-from ..geometry.shapes import Shapes
-from ..grid import Grid
-from ..io.model_files import Entry
-from ..job import Job
-from ..parameters import Settings
+from ..data.fields import Field
+from ..data.scene import Detection, Scene
+from ..io.source import Source
+from ..runtime.job import Job
+from ..runtime.json_fields import JsonField
+from ..runtime.parameters import Settings
 from .declaration import Detector
-from .scene import Scene, Source
 
 if TYPE_CHECKING:
-    from ..accuracy.tree_sets import TreeSet
-    from ..training.study import Study
+    from ..data.trees import Trees
+    from .training_set import TrainingSet
 
 Prepared = TypeVar("Prepared")
-
-
-@dataclass(frozen=True)
-class Detection:
-    """The trees of one scene, by the cells of their tops. No two tops share a cell.
-
-    Crowns are `labels` (int32, i + 1 on the cells of tree i), or else `outlines` in the frame's metres.
-    `heights` defaults to the unsmoothed height at the top or, for a photo, the highest in the crown.
-    """
-
-    rows: np.ndarray
-    cols: np.ndarray
-    score: np.ndarray | None = None
-    labels: np.ndarray | None = None
-    outlines: Shapes | None = None
-    heights: np.ndarray | None = None
-    # Values for the method's `extra_fields`, and for `crown_d_m` if it measures that its own way.
-    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
-    # Two rows: how far down and across each top lies from the centre of its cell, in cells under a half.
-    offsets: np.ndarray | None = None
-
-    def positions(self, grid: Grid, row: int = 0, col: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The x and y of the tops, where the scene starts at this cell of the grid."""
-        down, across = (0, 0) if self.offsets is None else self.offsets
-        return grid.centre(self.rows + row + down, self.cols + col + across)
 
 
 @dataclass(frozen=True)
@@ -60,7 +32,7 @@ class Fit:
     """
 
     method: Method[Any]
-    held_out: Mapping[int, TreeSet] | None = None
+    held_out: Mapping[int, Trees] | None = None
     notes: Sequence[str] = ()
 
 
@@ -78,7 +50,7 @@ class Method(ABC, Generic[Prepared]):
     def __init__(self, detector: Detector, kind: str, settings: Settings, learned: Any = None) -> None:
         self.detector, self.kind, self.settings, self.learned = detector, kind, settings, learned
 
-    def changed(self, learned: Any = None, **settings: Any) -> Method[Prepared]:
+    def with_params(self, learned: Any = None, **settings: Any) -> Method[Prepared]:
         """The same method with some settings, or what it has learned, replaced."""
         kept = self.learned if learned is None else learned
         return self.detector.method(self.kind, {**self.settings, **settings}, kept)
@@ -95,7 +67,7 @@ class Method(ABC, Generic[Prepared]):
         """
         return self
 
-    def fit(self, study: Study, job: Job) -> Fit:
+    def fit(self, study: TrainingSet, job: Job) -> Fit:
         """Learns whatever a search of the declared parameters cannot. The result is `adapted` afterwards.
 
         A `CrownwiseError` says that the method does not suit these examples, and `auto` passes it over.
@@ -123,11 +95,11 @@ class Method(ABC, Generic[Prepared]):
     def detect(self, prepared: Prepared, crowns: bool = True) -> Detection:
         """Finds the trees. Without `crowns` it may skip drawing them, but the tops must be the same."""
 
-    def saved(self) -> Any:
+    def to_dict(self) -> Any:
         """`learned` as a model file holds it: dictionaries, lists, arrays and numbers."""
         return self.learned
 
     @classmethod
-    def restored(cls, entry: Entry) -> Any:
+    def from_dict(cls, entry: JsonField) -> Any:
         """`learned` from a model file, checked in full."""
         return None

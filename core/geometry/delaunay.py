@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..jit import kernel
+from ..runtime.jit import kernel
 
 # The first three vertices enclose all others, and lie this far from the centre.
 _ENCLOSURE = 2**25

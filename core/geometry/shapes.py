@@ -71,7 +71,7 @@ class Shapes:
         return [self.xy[self.ring_starts[ring] : self.ring_starts[ring + 1]] for ring in rings]
 
     def mapped(self, mapper: Mapper) -> Shapes:
-        """The shapes with every vertex moved, for instance by `Frame.to_metres`."""
+        """The shapes with every vertex moved, for instance by `MetricCRS.to_metres`."""
         return replace(self, xy=np.column_stack(mapper(self.xy[:, 0], self.xy[:, 1])))
 
     def areas(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..jit import kernel
+from ..runtime.jit import kernel
 from .planar import ring_area
 from .shapes import Shapes
 

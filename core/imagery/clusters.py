@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..io.model_files import Entry
-from ..jit import kernel
+from ..runtime.errors import CrownwiseError
+from ..runtime.jit import kernel
+from ..runtime.json_fields import JsonField
 
 MOST_CLUSTERS = 1000
 
@@ -32,11 +32,11 @@ class Clusters(NamedTuple):
         pixels = np.array([photo[colour] for colour in self.bands], np.float32)
         return self.tree_share.astype(np.float32)[_nearest(pixels, self.centres.astype(np.float32))]
 
-    def saved(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         return {"bands": self.bands, "centres": self.centres, "tree_share": self.tree_share}
 
     @classmethod
-    def restored(cls, entry: Entry) -> Clusters:
+    def from_dict(cls, entry: JsonField) -> Clusters:
         bands = tuple(band.text() for band in entry["bands"].items(1, _MOST_BANDS))
         count = len(entry["centres"].items(1, MOST_CLUSTERS))
         centres = entry["centres"].array(count, len(bands), low=-1e6, high=1e6)

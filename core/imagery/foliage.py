@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..crowns.smoothing import gaussian_reach, smooth
-from ..detectors.scene import Scene
+from ..data.scene import Scene
+from ..filters.smoothing import gaussian_reach, smooth
+from ..filters.thresholds import index_threshold
 from .indices import choose_index, compute_index
-from .thresholds import index_threshold
 
 # In closed forest Otsu's rule parts one green from another, so its cut is held below these.
 _SURELY_PLANTS = {"ndvi": 0.4, "excess_green": 0.12, "ngrdi": 0.08}

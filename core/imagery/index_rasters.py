@@ -9,8 +9,8 @@ import numpy as np
 
 from ..io.raster_writing import create_raster
 from ..io.rasters import Raster
-from ..job import Job
-from ..tiles import Tile, plan_tiles, run_tasks
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .index_names import INDICES
 from .indices import choose_index, compute_index
 

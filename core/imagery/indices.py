@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 from .index_names import INDICES
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError, listing
 from ..geometry.shapes import Shapes
 from ..io.features import Layer
 from ..io.rasters import Raster
-from ..job import Job
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 
 _CLASS_FIELDS = ("class", "label", "tree", "is_tree", "conifer", "type", "cover")
 _TREE_WORDS = ("1", "true", "yes", "tree", "trees", "conifer", "conifers", "broadleaf", "crown", "seedling")

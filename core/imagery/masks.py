@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..filters.thresholds import index_threshold
 from ..io.raster_writing import create_raster
 from ..io.rasters import Raster
-from ..job import DEFAULT_SEED, Job
-from ..tiles import Tile, plan_tiles, run_tasks
+from ..runtime.job import DEFAULT_SEED, Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .clusters import Clusters, fit_clusters
 from .indices import choose_index, compute_index
 from .mask_examples import MaskExamples
-from .thresholds import index_threshold
 
 # A cluster is a tree when more than this share of its examples are.
 MAJORITY = 0.5

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 
 COLOURS = ("red", "green", "blue", "nir")
 GREY = "grey"

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CrownwiseError, listing
-from ..fields import Field
+from ..data.fields import Field
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Bounds
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb
-from ..grid import Bounds
-from ..job import Job
-from .frames import Frame
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .numbers import parse_numbers
 
 BATCH_ROWS = 20_000
@@ -46,11 +46,11 @@ class Features:
         """A column as trimmed text, empty where NULL."""
         return [_as_text(value) for value in self.columns[name]]
 
-    def shapes(self, frame: Frame) -> Shapes:
+    def shapes(self, frame: MetricCRS) -> Shapes:
         """The geometries in a frame's metres."""
         return from_wkb(self.geometries).mapped(lambda x, y: frame.to_metres(x, y, self.crs))
 
-    def tops(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    def tops(self, frame: MetricCRS) -> tuple[np.ndarray, np.ndarray]:
         """Where each tree stands, in a frame's metres: at its `x` and `y`, or else its centroid.
 
         `x` and `y` count only where they lie on the geometry, which a reprojected layer's do not.
@@ -101,9 +101,13 @@ class Layer(ABC):
         names = listing((field.name for field in self.fields), 30) or "none"
         raise CrownwiseError(f"{self.name} has no field {name}. Its fields are: {names}. {cure}".strip())
 
-    def frame(self, job: Job) -> Frame:
+    def frame(self, job: Job) -> MetricCRS:
         """The frame to work in where this layer is the main input."""
-        return Frame.of(self.crs, self.bounds, self.name, job) if self.count else Frame(self.crs, self.crs)
+        return (
+            MetricCRS.for_input(self.crs, self.bounds, self.name, job)
+            if self.count
+            else MetricCRS(self.crs, self.crs)
+        )
 
 
 def _loosely(name: str) -> str:

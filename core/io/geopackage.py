@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CrownwiseError
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
+from ..runtime.errors import CrownwiseError
+from ..runtime.gdal_errors import WRITE_CURE
 from . import rtree
 from .features import BATCH_ROWS
-from .gdal_errors import WRITE_CURE
 
 # The least that any SQLite allows in one statement.
 _MAX_VARIABLES = 999

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from osgeo import gdal, ogr
 
-from ..errors import CrownwiseError
-from ..fields import Field
+from ..data.fields import Field
+from ..geometry.crs import spatial_reference
 from ..geometry.shapes import Shapes
+from ..runtime.errors import CrownwiseError
+from ..runtime.gdal_errors import writing
 from .features import Layer
-from .frames import spatial_reference
-from .gdal_errors import writing
 from .geopackage import GeoPackageRows
 from .layers import OGR_TYPES, OgrLayer
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from osgeo import gdal, ogr
 
-from ..errors import CrownwiseError, listing
-from ..fields import Field
-from ..job import Job
+from ..data.fields import Field
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.gdal_errors import gdal_errors, reading
+from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
-from .gdal_errors import gdal_errors, reading
 from .tables import TABLE_ENDINGS, Table, read_table
 
 OGR_TYPES = {

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import json
-import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-import numpy as np
-
-from .. import limits
-from ..errors import CrownwiseError, listing
-from ..version import VERSION
+from ..runtime import limits
+from ..runtime.errors import CrownwiseError
+from ..runtime.json_fields import JsonField, to_json
+from ..runtime.version import VERSION
 
 FORMAT = 1
 # Each kind of model, and the algorithm that makes it.
@@ -23,12 +21,12 @@ def write_model(path: str | Path, kind: str, body: Mapping[str, Any]) -> None:
     """Saves a model, one top-level entry a line. Arrays become lists, and NaN becomes null."""
     entries = {"format": FORMAT, "kind": kind, "written_by": f"Crownwise {VERSION}", **body}
     lines = (
-        f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in entries.items()
+        f" {json.dumps(key)}: {json.dumps(to_json(value), allow_nan=False)}" for key, value in entries.items()
     )
     Path(path).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def read_model(path: str | Path, kind: str) -> Entry:
+def read_model(path: str | Path, kind: str) -> JsonField:
     """Opens a model of one kind. Its contents are checked as they are taken from the entry."""
     path = Path(path)
     cure = f"Give a file that {KINDS[kind]} wrote."
@@ -46,99 +44,9 @@ def read_model(path: str | Path, kind: str) -> Entry:
         raise CrownwiseError(f"{path.name} is damaged, or is not a Crownwise model. {cure}") from None
     if not isinstance(content, dict) or "format" not in content:
         raise CrownwiseError(f"{path.name} is not a Crownwise model. {cure}")
-    model = Entry(content, path.name)
+    model = JsonField(content, path.name)
     if model["format"].integer(1) > FORMAT:
         raise CrownwiseError(f"{path.name} was written by a newer Crownwise. Update the plugin to open it.")
     if (found := model["kind"].text(KINDS)) != kind:
         raise CrownwiseError(f"{path.name} is a model from {KINDS[found]}, which does not fit here. {cure}")
     return model
-
-
-class Entry:
-    """One value of a model file. Each accessor returns what it promises or raises a clear error."""
-
-    def __init__(self, value: Any, file: str = "The model", path: str = "") -> None:
-        self.value, self._file, self._path = value, file, path
-
-    @classmethod
-    def of(cls, value: Any) -> Entry:
-        """A value in memory, as it would come back from a file."""
-        return cls(_plain(value))
-
-    def __getitem__(self, key: str) -> Entry:
-        if not isinstance(self.value, dict):
-            self.refuse("should be an object")
-        return Entry(self.value.get(key), self._file, f"{self._path}.{key}".lstrip("."))
-
-    @property
-    def missing(self) -> bool:
-        return self.value is None
-
-    def keys(self) -> list[str]:
-        if not isinstance(self.value, dict):
-            self.refuse("should be an object")
-        return list(self.value)
-
-    def items(self, least: int = 0, most: int = 100_000) -> list[Entry]:
-        """The members of a list."""
-        if not isinstance(self.value, list) or not least <= len(self.value) <= most:
-            self.refuse(f"should be a list of {least} to {most} items")
-        return [Entry(item, self._file, f"{self._path}[{i}]") for i, item in enumerate(self.value)]
-
-    def number(self, low: float = -1e30, high: float = 1e30) -> float:
-        if type(self.value) not in (int, float) or not low <= self.value <= high:
-            self.refuse(f"should be a number from {low:g} to {high:g}")
-        return float(self.value)
-
-    def number_or_nan(self, low: float = -1e30, high: float = 1e30) -> float:
-        return math.nan if self.missing else self.number(low, high)
-
-    def integer(self, low: int = 0, high: int = 2**31 - 1) -> int:
-        if type(self.value) is not int or not low <= self.value <= high:
-            self.refuse(f"should be a whole number from {low} to {high}")
-        return self.value
-
-    def flag(self) -> bool:
-        if not isinstance(self.value, bool):
-            self.refuse("should be true or false")
-        return self.value
-
-    def text(self, choices: Collection[str] | None = None) -> str:
-        if not isinstance(self.value, str) or (choices is not None and self.value not in choices):
-            self.refuse("should be text" if choices is None else f"should be one of {listing(choices, 20)}")
-        return self.value
-
-    def array(
-        self, *shape: int | None, low: float = -1e30, high: float = 1e30, whole: bool = False
-    ) -> np.ndarray:
-        """Nested lists of this shape, in which None stands for any length, as float64 or int64."""
-        try:
-            array = np.array(self.value if isinstance(self.value, list) else None)
-        except ValueError:
-            array = np.array(None)
-        if array.shape == (0,) and shape[0] in (None, 0):
-            array = np.empty([size or 0 for size in shape], np.int64)
-        fits = array.ndim == len(shape) and all(size in (None, n) for size, n in zip(shape, array.shape))
-        if (
-            not fits
-            or array.dtype.kind not in ("i" if whole else "if")
-            or not np.all((array >= low) & (array <= high))
-        ):
-            sizes = " × ".join("n" if size is None else str(size) for size in shape)
-            self.refuse(f"should hold {sizes} {'whole ' * whole}numbers from {low:g} to {high:g}")
-        return array.astype(np.int64 if whole else np.float64)
-
-    def refuse(self, fault: str) -> NoReturn:
-        raise CrownwiseError(
-            f"{self._file} is damaged: its entry '{self._path}' {fault}. Train the model again."
-        )
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, (np.ndarray, np.generic)):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", "none", "-", "–", "#n/a"})
 

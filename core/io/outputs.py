@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
 
-from ..errors import CrownwiseError
+from ..runtime.errors import CrownwiseError
 
 # What an earlier file of the same name may have left beside it, which would misdescribe the new one.
 _APPENDED_SIDECARS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm")

@@ -1,66 +1,28 @@
-"""Field plots: their outlines in metres, their names, groups and measured values."""
+"""Reads field plots, and the outlines of plots and stands."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from osgeo import ogr
 
-from ..errors import CrownwiseError, listing
+from ..data.labels import label_key
+from ..data.plots import Plots
+from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
-from ..job import Job
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .features import Features, Layer
-from .frames import Frame
-from .labels import label_key
-
-MIN_PLOTS = 3
 
 NAME_FIELDS = ("plot", "plot_id", "plotid", "name", "stand", "stand_id", "id")
 _OVERLAP_SHARE = 0.01
 
 
-@dataclass(frozen=True)
-class Plots:
-    """`groups` numbers the sets of plots that cross-validation keeps together."""
-
-    names: list[str]
-    shapes: Shapes
-    groups: np.ndarray
-    values: Mapping[str, np.ndarray]
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @property
-    def hectares(self) -> np.ndarray:
-        return self.shapes.areas() / 10_000
-
-    def without(self, unusable: np.ndarray, reason: str, job: Job) -> Plots:
-        """The other plots, after a warning that names these. `reason` follows "plots that"."""
-        if not unusable.any():
-            return self
-        job.warn(f"Skipping plots that {reason}: {listing(itertools.compress(self.names, unusable), 30)}.")
-        keep = ~unusable
-        values = {name: column[keep] for name, column in self.values.items()}
-        return Plots(
-            list(itertools.compress(self.names, keep)), self.shapes.take(keep), self.groups[keep], values
-        )
-
-    def require_enough(self) -> None:
-        if len(self) < MIN_PLOTS:
-            raise CrownwiseError(
-                f"Only {len(self)} of the plots can be used, and training needs at least {MIN_PLOTS}. "
-                "Add plots, or check that they have values, the right CRS, and lie on the data."
-            )
-
-
 def read_plots(
     layer: Layer,
-    frame: Frame,
+    frame: MetricCRS,
     job: Job,
     *,
     values: Sequence[str] = (),
@@ -88,7 +50,7 @@ def read_plots(
 
 
 def read_outlines(
-    layer: Layer, features: Features, frame: Frame, job: Job, radius: float | None, placed: bool = True
+    layer: Layer, features: Features, frame: MetricCRS, job: Job, radius: float | None, placed: bool = True
 ) -> tuple[list[str], Shapes]:
     """The name and the outline in metres of each plot or stand. Unless `placed`, a radius alone will do."""
     located = layer.geometry in ("point", "polygon")

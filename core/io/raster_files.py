@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
-from ..grid import Window
-from .gdal_errors import reading
+from ..geometry.grid import Window
+from ..runtime.gdal_errors import reading
 
 _COVERAGE_STEP = 256
 # Nodata that files use without declaring it.

@@ -11,16 +11,16 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal, gdal_array
 
-from ..errors import CrownwiseError
-from ..grid import Grid, Window
-from ..job import Job
-from ..limits import MAX_TREE_HEIGHT
+from ..geometry.crs import MetricCRS, height_unit
+from ..geometry.grid import Grid, Window
+from ..geometry.units import metres_per
+from ..runtime.errors import CrownwiseError
+from ..runtime.gdal_errors import gdal_errors
+from ..runtime.job import Job
+from ..runtime.limits import MAX_TREE_HEIGHT
 from .bands import GREY, assign_bands
-from .frames import Frame, height_unit
-from .gdal_errors import gdal_errors
 from .raster_files import RasterFile
 from .rasters import Raster, Transform, pixel_bounds, spread_windows
-from .units import metres_per
 
 # Metadata by which our own outputs say what they hold.
 KIND_KEY = "CROWNWISE_KIND"
@@ -52,7 +52,7 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
     crs = options.crs or dataset.GetProjection()
     transform = _geotransform(dataset, name, options.pixel_size)
     extent = Window(0, 0, dataset.RasterYSize, dataset.RasterXSize)
-    frame = Frame.of(crs, pixel_bounds(extent, transform), name, job)
+    frame = MetricCRS.for_input(crs, pixel_bounds(extent, transform), name, job)
 
     numbers = _band_numbers(dataset, name, options.bands)
     file = _raster_file(path, dataset, numbers)
@@ -131,7 +131,7 @@ def _geotransform(dataset: gdal.Dataset, name: str, pixel_size: float | None) ->
     return transform
 
 
-def _grid(extent: Window, transform: Transform, frame: Frame) -> Grid:
+def _grid(extent: Window, transform: Transform, frame: MetricCRS) -> Grid:
     """The file's own grid if its pixels are square and upright, or else one with cells of equal area."""
     _, a, b, _, c, d = transform
     west, south, east, north = frame.bounds_in_metres(pixel_bounds(extent, transform))

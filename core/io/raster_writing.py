@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ..errors import CrownwiseError
-from ..grid import Grid, Window
-from .frames import Frame
-from .gdal_errors import writing
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Grid, Window
+from ..runtime.errors import CrownwiseError
+from ..runtime.gdal_errors import writing
 from .raster_opening import KIND_KEY
 
 _NODATA = {"mask": 255.0}
@@ -43,7 +43,7 @@ class RasterWriter:
 
 @contextmanager
 def create_raster(
-    path: str | Path, grid: Grid, frame: Frame, kind: str, description: str = ""
+    path: str | Path, grid: Grid, frame: MetricCRS, kind: str, description: str = ""
 ) -> Iterator[RasterWriter]:
     """A raster in the frame's plane, of `kind` `chm` or `elevation` (metres), `index` or `mask`.
 
@@ -63,7 +63,7 @@ def create_raster(
         tiff.unlink()
 
 
-def _create_tiff(path: Path, grid: Grid, frame: Frame, kind: str, description: str) -> gdal.Dataset:
+def _create_tiff(path: Path, grid: Grid, frame: MetricCRS, kind: str, description: str) -> gdal.Dataset:
     options = ["TILED=YES", "SPARSE_OK=TRUE", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
     cell_type = gdal.GDT_Byte if kind == "mask" else gdal.GDT_Float32
     with writing(path.name):

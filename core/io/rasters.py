@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grid import Bounds, Grid, Window
-from ..tiles import plan_tiles
-from .frames import Frame, same_crs
+from ..geometry.crs import MetricCRS, same_crs
+from ..geometry.grid import Bounds, Grid, Window
+from ..tiling.tiles import plan_tiles
 from .raster_files import RasterFile
 
 Transform = tuple[float, float, float, float, float, float]
@@ -48,7 +48,7 @@ class Raster:
     bands: tuple[str, ...]
     crs: str
     transform: Transform
-    frame: Frame
+    frame: MetricCRS
     grid: Grid
     filled_pixels: tuple[Window, ...]
     # Every file that it reads from, such as the tiles of a mosaic.
@@ -67,7 +67,7 @@ class Raster:
         rows, cols = (math.ceil(n * self.grid.cell / cell - 1e-6) for n in self.grid.extent.shape)
         return replace(self, grid=replace(self.grid, cell=cell, rows=rows, cols=cols))
 
-    def onto(self, grid: Grid, frame: Frame) -> Raster:
+    def onto(self, grid: Grid, frame: MetricCRS) -> Raster:
         """The same raster, delivered on another input's grid."""
         return replace(self, grid=grid, frame=frame, crs=self.crs or frame.crs)
 

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from osgeo import ogr
 
-from ..errors import CrownwiseError, listing
-from ..fields import Field
+from ..data.fields import Field
+from ..geometry.crs import spatial_reference
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
-from ..job import Job
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.gdal_errors import gdal_errors
+from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
-from .frames import spatial_reference
-from .gdal_errors import gdal_errors
 from .numbers import decimal_marks, parse_numbers
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt")

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..crowns.trees import Trees
-from ..fields import TREE_FIELDS, Field
+from ..data.fields import TREE_FIELDS, Field
+from ..data.trees import Trees
+from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
-from ..job import Job
-from .frames import Frame
+from ..runtime.job import Job
 from .layer_writing import create_layer
 
 
 def write_trees(
     batches: Iterable[Trees],
-    frame: Frame,
+    frame: MetricCRS,
     crowns: str | Path,
     tops: str | Path | None,
     job: Job,
@@ -37,12 +37,12 @@ def write_trees(
                 "x": x,
                 "y": y,
                 "height_m": trees.height.round(3),
-                "crown_m2": trees.area.round(6),
-                "crown_d_m": trees.diameter.round(4),
-                "score": trees.score.round(4),
-                "edge": trees.edge.astype(int),
+                "crown_m2": trees["crown_m2"].round(6),
+                "crown_d_m": trees.crown_diameter.round(4),
+                "score": trees["score"].round(4),
+                "edge": trees["edge"].astype(int),
             }
-            crown_layer.write(columns, trees.outlines.mapped(frame.from_metres))
+            crown_layer.write(columns, trees.crowns.mapped(frame.from_metres))
             if top_layer:
                 top_layer.write(columns, Shapes.points(x, y))
             count += len(trees)

@@ -11,9 +11,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..dependencies import require
-from ..errors import CrownwiseError
-from ..version import VERSION
+from ..runtime.dependencies import require
+from ..runtime.errors import CrownwiseError
+from ..runtime.version import VERSION
 
 
 def figure_text(value: object, decimals: int | None = None) -> str:

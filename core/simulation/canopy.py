@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grid import Grid, Window
-from ..jit import kernel
-from ..tiles import plan_tiles
+from ..geometry.grid import Grid, Window
+from ..runtime.jit import kernel
+from ..tiling.tiles import plan_tiles
 from .stand import Stand, stream
 
 # Products are made in blocks of a fixed size, so that memory stays flat and a file equals its array.

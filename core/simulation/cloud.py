@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grid import Grid, Window
+from ..geometry.grid import Grid, Window
 from .canopy import Layers, blocks, cell_centres, crown_layers
 from .stand import Stand, stream, trait
 

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ..dependencies import require
-from ..errors import CrownwiseError
-from ..fields import Field
+from ..data.fields import Field
+from ..geometry.crs import MetricCRS, spatial_reference
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import to_wkb
 from ..io.bands import COLOURS
-from ..io.frames import Frame, spatial_reference
-from ..io.gdal_errors import writing
 from ..io.layer_writing import create_layer
 from ..io.raster_writing import create_raster
-from ..job import Job
-from ..tiles import run_tasks
+from ..runtime.dependencies import require
+from ..runtime.errors import CrownwiseError
+from ..runtime.gdal_errors import writing
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .canopy import blocks, heights_block, in_sight
 from .cloud import cloud_block, pulse_grid
 from .photo import photo_block
@@ -47,9 +47,9 @@ PLOT_FIELDS = (
 _POINT_ATTRIBUTES = ("x", "y", "z", "classification", "return_number", "number_of_returns", "intensity")
 
 
-def stand_frame() -> Frame:
+def stand_frame() -> MetricCRS:
     wkt = spatial_reference(CRS).ExportToWkt()
-    return Frame(wkt, wkt)
+    return MetricCRS(wkt, wkt)
 
 
 def write_cloud(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError, listing
-from ..job import DEFAULT_SEED
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import DEFAULT_SEED
 from .scenarios import SCENARIOS, SMALLEST_SIZE
 from .spacing import first_come, hard_core
 from .species import BEECH, BIRCH, FIR, SPRUCE

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from .. import limits
-from ..crowns.smoothing import smooth
-from ..errors import CrownwiseError
-from ..grid import Grid, Window
+from ..filters.smoothing import smooth
+from ..geometry.grid import Grid, Window
 from ..io.bands import COLOURS
+from ..runtime import limits
+from ..runtime.errors import CrownwiseError
 from .canopy import assembled, cell_centres, crown_layers
 from .scenarios import DEFAULT_SUN, LOWEST_SUN, Sun
 from .stand import Stand, patches, stream, trait

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import CrownwiseError
-from ..grid import Grid
+from ..geometry.grid import Grid
+from ..runtime.errors import CrownwiseError
 from .scenarios import SCENARIOS, Scenario
 from .species import SPECIES
 

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ..errors import CrownwiseError
+from ..calibration.model import BiomassModel
+from ..geometry.crs import MetricCRS
 from ..io.features import Layer
-from ..io.frames import Frame
-from ..job import Job
-from .calibration.model import BiomassModel
+from ..metrics.plots.site import Canopy, InventoryInputs, open_site
+from ..metrics.plots.stands import Stands, read_stands, whole_area
+from ..metrics.plots.tree_table import TreeTable
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 from .grid_stands import GridStands
-from .site import Canopy, Site, open_site
-from .stands import Stands, read_stands, whole_area
-from .tree_table import TreeTable
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Areas:
 
 @contextmanager
 def open_stands(
-    trees: TreeTable, areas: Areas, canopy: Canopy, model: BiomassModel | None, frame: Frame, job: Job
-) -> Iterator[tuple[Site, Stands]]:
+    trees: TreeTable, areas: Areas, canopy: Canopy, model: BiomassModel | None, frame: MetricCRS, job: Job
+) -> Iterator[tuple[InventoryInputs, Stands]]:
     """The stands, and the site on which they lie, with all that the model needs."""
     given = read_stands(areas.layer, frame, job, areas.plot_radius) if areas.layer else None
     needs_points, whole = bool(model and "points" in model.needs), not (areas.layer or areas.grid_size)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arithmetic import ratio
-from ..errors import CrownwiseError, listing
 from ..io.features import Layer
 from ..io.plots import NAME_FIELDS
-from ..job import Job
-from .cells import Members
-from .stands import Stands
+from ..metrics.plots.cells import Members
+from ..metrics.plots.stands import Stands
+from ..metrics.plots.tree_table import TreeTable
+from ..runtime.arithmetic import ratio
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .sums import correction_factor
-from .tree_table import TreeTable
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The fields that summing up adds to stands."""
 
-from ..fields import Field
+from ..data.fields import Field
 
 
 def _bounded(name: str, stem: str, label: str, unit: str) -> tuple[Field, ...]:

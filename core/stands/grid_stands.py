@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import CrownwiseError
+from ..data.mapped_area import MappedArea
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Grid, Window
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import to_wkb
-from ..grid import Grid, Window
 from ..io.features import Features
-from ..io.frames import Frame
-from ..job import Job
-from ..tiles import plan_tiles
-from .cells import Cells, Members
+from ..metrics.plots.cells import Cells, Members
+from ..metrics.plots.stands import Stands
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import plan_tiles
 from .fields import GRID_CELL
-from .footprint import Footprint
-from .stands import Stands
 
 MAX_SQUARES = 2_000_000
 # Samples along each piece, by which its share with data is measured, and pieces along a tile of them.
@@ -32,7 +32,7 @@ class GridStands(Stands):
     fields = (GRID_CELL,)
 
     def __init__(
-        self, size: float, footprint: Footprint, x: np.ndarray, y: np.ndarray, frame: Frame, job: Job
+        self, size: float, footprint: MappedArea, x: np.ndarray, y: np.ndarray, frame: MetricCRS, job: Job
     ) -> None:
         self._size = size
         self._grid = Grid(0.0, 0.0, size, 0, 0)
@@ -58,7 +58,7 @@ class GridStands(Stands):
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         return _locate(self._size, self._keys, x, y)
 
-    def cells(self, footprint: Footprint, cell_ha: float, job: Job) -> Cells:
+    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
         """Squares larger than a cell are divided, and smaller ones share a cell with their neighbours."""
         side = math.sqrt(cell_ha * 10_000)
         split, joined = max(round(self._size / side), 1), max(round(side / self._size), 1)
@@ -72,7 +72,7 @@ class GridStands(Stands):
         keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
         return Cells(stand, cell, hectares, partial(_locate, self._size * joined / split, keys))
 
-    def _pieces(self, footprint: Footprint, split: int, job: Job) -> list[np.ndarray]:
+    def _pieces(self, footprint: MappedArea, split: int, job: Job) -> list[np.ndarray]:
         """The row, column and share with data of the squares' parts that have any."""
         step = self._size / split
         samples = max(_SAMPLES, min(math.ceil(step / 2), 100))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arithmetic import ratio
-from ..dependencies import require
-from ..grid import Grid
+from ..geometry.grid import Grid
+from ..runtime.arithmetic import ratio
+from ..runtime.dependencies import require
 from .summary import Summary
 
 _MOST_LABELS, _MOST_OUTLINES, _MOST_CROWNS, _PIXELS = 30, 3000, 20_000, 300

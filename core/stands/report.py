@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..biomass.equations import JUCKER
-from ..biomass.estimation import describe_source
-from ..job import Job
+from ..allometry.equations import JUCKER
+from ..allometry.estimation import describe_source
+from ..calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
 from ..reports.colours import BLUE, GREEN
 from ..reports.page import Page, figure_text
+from ..runtime.job import Job
 from . import fields
-from .calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
 from .map_figure import draw_map
 from .summary import Summary
 from .sums import Tallies

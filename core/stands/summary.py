@@ -9,24 +9,23 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arithmetic import ratio
-from ..biomass.equations import CARBON_FRACTION, CO2_PER_CARBON
-from ..biomass.fields import BY_MODEL
-from ..errors import CrownwiseError, listing
-from ..fields import Field, with_computed
+from ..allometry.equations import CARBON_FRACTION, CO2_PER_CARBON
+from ..calibration.methods import BIOMASS, DENSITY
+from ..calibration.model import BiomassModel
+from ..data.fields import BY_MODEL, Field, with_computed
 from ..io.features import Layer
 from ..io.layer_writing import create_layer
-from ..job import Job
+from ..metrics.plots.site import Canopy, working_frame
+from ..metrics.plots.stands import Stands, read_stands
+from ..metrics.plots.tree_table import TreeTable, read_tree_table
+from ..runtime.arithmetic import ratio
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from . import fields
+from .application import StandEstimates, estimate_stands, require_positions
 from .areas import Areas, open_stands
-from .calibration.application import StandEstimates, estimate_stands, require_positions
-from .calibration.methods import BIOMASS, DENSITY
-from .calibration.model import BiomassModel
 from .counting import Counting
-from .site import Canopy, working_frame
-from .stands import Stands, read_stands
 from .sums import SUMS, Tallies
-from .tree_table import TreeTable, read_tree_table
 
 _STEMS = {DENSITY: "trees", BIOMASS: "agb"}
 # Without a model, cells serve only to measure the area with data.

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arithmetic import ratio
-from ..biomass.fields import VOLUME
-from ..biomass.species_table import basal_area
-from ..job import Job
-from .cells import Members
-from .samples import RankedHeights
-from .tree_table import TreeTable
+from ..allometry.species_table import basal_area
+from ..data.fields import VOLUME
+from ..metrics.plots.cells import Members
+from ..metrics.plots.samples import RankedHeights
+from ..metrics.plots.tree_table import TreeTable
+from ..runtime.arithmetic import ratio
+from ..runtime.job import Job
 
 # The figures that grow with the number of trees, which a correction for missed trees multiplies.
 SUMS = ("trees_ha", "agb_t_ha", "carb_t_ha", "basal_m2ha", "vol_m3_ha")

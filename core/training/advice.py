@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..detectors.choosing import choose_method
-from ..job import Job
+from ..runtime.job import Job
 from .bench import Bench, Chips
 from .quiet import quietly
 from .validation import Validation

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..accuracy.tree_sets import TreeSet
+from ..crowns.findings import locate_trees
+from ..data.scene import Scene
+from ..data.trees import Trees
 from ..detectors.method import Method
-from ..detectors.scene import Scene
-from ..job import Job
-from .examples import Example
-from .findings import locate_trees
+from ..detectors.training_plots import TrainingPlot
+from ..runtime.job import Job
 from .objectives import Outcome
 
 # Trees further from a plot than this have next to no say in those inside it.
@@ -33,10 +33,10 @@ class Chips:
 
     def __init__(self, margin: float) -> None:
         self._margin = min(margin, _MOST_MARGIN_M)
-        self._kept: dict[tuple[Example, float], Chip] = {}
+        self._kept: dict[tuple[TrainingPlot, float], Chip] = {}
         self._cells, self._lock = 0, threading.Lock()
 
-    def read(self, example: Example, cell: float) -> Chip:
+    def read(self, example: TrainingPlot, cell: float) -> Chip:
         with self._lock:
             if chip := self._kept.get((example, cell)):
                 return chip
@@ -51,7 +51,7 @@ class Chips:
 class Bench:
     """One thread's plots, prepared for the last method that it ran."""
 
-    def __init__(self, examples: Sequence[Example], chips: Chips, min_height: float, job: Job) -> None:
+    def __init__(self, examples: Sequence[TrainingPlot], chips: Chips, min_height: float, job: Job) -> None:
         self._examples, self._chips, self._min_height, self._job = examples, chips, min_height, job
         self._key: object = None
         self._prepared: list[tuple[Chip, Any]] = []
@@ -59,7 +59,7 @@ class Bench:
     def outcomes(self, method: Method[Any]) -> list[Outcome]:
         return [Outcome.of(example, *found) for example, found in zip(self._examples, self.trees(method))]
 
-    def trees(self, method: Method[Any]) -> list[tuple[TreeSet, np.ndarray]]:
+    def trees(self, method: Method[Any]) -> list[tuple[Trees, np.ndarray]]:
         """The trees found in and around each plot, and which of them are inside it."""
         crowns, results = draws_crowns(self._examples[0]), []
         for (scene, inside), prepared in self._prepare(method):
@@ -82,6 +82,6 @@ class Bench:
         return self._prepared
 
 
-def draws_crowns(example: Example) -> bool:
+def draws_crowns(example: TrainingPlot) -> bool:
     """Whether scoring needs crowns. In a photo with heights, it is the crown that gives a tree its height."""
     return bool(example.source.chm or (example.reference and example.reference.rule.needs_crowns))

@@ -6,14 +6,14 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .examples import Example
+from ..detectors.training_plots import TrainingPlot
 from .objectives import Objective, Outcome
 
 
 def combine(
     rule: str,
     outcomes: Sequence[Sequence[Outcome]],
-    optimised: Sequence[Collection[Example]],
+    optimised: Sequence[Collection[TrainingPlot]],
     objective: Objective,
 ) -> list[int]:
     """The members to keep, led by the one that the map shows.

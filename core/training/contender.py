@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..accuracy.tree_sets import TreeSet
+from ..data.trees import Trees
 from ..detectors.declaration import Detector
 from ..detectors.method import Fit, Method
-from ..job import Job
-from ..tiles import run_tasks
+from ..detectors.training_plots import TrainingPlot
+from ..detectors.training_set import TrainingSet
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .bench import Bench, Chips
 from .combining import combine
-from .examples import Example
 from .objectives import Objective, Outcome, fit_biomass
 from .options import Options
 from .quiet import quietly
 from .search import Searched, Searcher
 from .space import Space
-from .study import Study
 from .validation import Validation
 
 
@@ -41,7 +41,7 @@ class Final(NamedTuple):
 class Contender:
     """`effort` is the share of a full search's work that each of its searches gets."""
 
-    def __init__(self, detector: Detector, study: Study, options: Options, effort: float = 1.0) -> None:
+    def __init__(self, detector: Detector, study: TrainingSet, options: Options, effort: float = 1.0) -> None:
         self.detector, self._study, self._options = detector, study, options
         self.objective = Objective.suiting(study.examples, options.biomass_weight)
         own = {parameter.name for parameter in detector.parameters}
@@ -99,7 +99,7 @@ class Contender:
         chips = Chips(method.margin(method.cell_for(source.grid.cell)))
         return Searcher(spread(self._study), space, self.objective, self._options, chips, self._effort)
 
-    def _search_folds(self, job: Job) -> tuple[list[TreeSet], list[np.ndarray]]:
+    def _search_folds(self, job: Job) -> tuple[list[Trees], list[np.ndarray]]:
         """The trees found in each held-out plot, and each fold's biomass equation if there is one."""
         study, tasks = self._study, []
         for number, fold in enumerate(study.folds):
@@ -117,7 +117,7 @@ class Contender:
         return found, equations
 
     def _refine(
-        self, tasks: Sequence[tuple[Method[Any], Sequence[Example]]], first_number: int, job: Job
+        self, tasks: Sequence[tuple[Method[Any], Sequence[TrainingPlot]]], first_number: int, job: Job
     ) -> list[Searched]:
         def search(index: int) -> Searched:
             return self._searcher.refine(*tasks[index], first_number + index, job)
@@ -127,11 +127,11 @@ class Contender:
     def _outcomes(self, method: Method[Any], job: Job) -> list[Outcome]:
         return [self._bench([example], job).outcomes(method)[0] for example in self._study.examples]
 
-    def _bench(self, examples: Sequence[Example], job: Job) -> Bench:
+    def _bench(self, examples: Sequence[TrainingPlot], job: Job) -> Bench:
         return Bench(examples, self._searcher.chips, self._options.min_height, job)
 
 
-def spread(study: Study) -> list[Example]:
+def spread(study: TrainingSet) -> list[TrainingPlot]:
     """The examples in a random order that takes from each fold in turn."""
     shuffled = np.random.default_rng(study.seed).permutation(len(study.examples))
     fold_of = np.array([np.zeros(len(shuffled), bool), *study.folds]).argmax(axis=0)[shuffled]

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..detectors import detectors
 from ..detectors.declaration import Detector
-from ..errors import CrownwiseError, listing
-from ..job import Job
-from ..learning.folds import grouped_folds
+from ..detectors.training_set import TrainingSet
+from ..ml.validation import grouped_folds
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .contender import Contender, spread
 from .objectives import Objective
 from .options import Options
 from .quiet import quietly
-from .study import Study
 from .validation import Validation
 
 _TRIAL_PLOTS, _TRIAL_FOLDS = 24, 3
@@ -48,7 +48,7 @@ class Winner(NamedTuple):
     standings: Sequence[Standing]
 
 
-def hold_contest(study: Study, options: Options, job: Job) -> Winner:
+def hold_contest(study: TrainingSet, options: Options, job: Job) -> Winner:
     """Cross-validates the chosen method or, for `auto`, the most promising of all that suit."""
     if options.method != "auto":
         contender = Contender(_chosen(study, options, job), study, options)
@@ -78,7 +78,7 @@ def hold_contest(study: Study, options: Options, job: Job) -> Winner:
     return Winner(*best[1], standings)
 
 
-def _chosen(study: Study, options: Options, job: Job) -> Detector:
+def _chosen(study: TrainingSet, options: Options, job: Job) -> Detector:
     if options.method not in detectors():
         raise CrownwiseError(f"There is no method {options.method}. Choose auto, {listing(detectors())}.")
     detector = detectors()[options.method]
@@ -101,14 +101,14 @@ def _check_fixed(options: Options, entrants: Sequence[Detector]) -> None:
         known[name].checked(value)
 
 
-def _barred(detector: Detector, study: Study, job: Job) -> str:
+def _barred(detector: Detector, study: TrainingSet, job: Job) -> str:
     if detector.least_trees and not study.has_trees:
         return "It needs single trees, not counts."
     _warn_if_few(detector, study, job)
     return "There are too few trees." if _trees(study) < _HOPELESS_SHARE * detector.least_trees else ""
 
 
-def _warn_if_few(detector: Detector, study: Study, job: Job) -> None:
+def _warn_if_few(detector: Detector, study: TrainingSet, job: Job) -> None:
     if _trees(study) < detector.least_trees:
         job.warn(
             f"There are too few trees for the method {detector.name} to learn from: {_trees(study)}, where it "
@@ -116,14 +116,19 @@ def _warn_if_few(detector: Detector, study: Study, job: Job) -> None:
         )
 
 
-def _trees(study: Study) -> int:
+def _trees(study: TrainingSet) -> int:
     return sum(int(example.reference.scored.sum()) for example in study.examples if example.reference)
 
 
-def _after_trial(entrants: Sequence[Standing], study: Study, options: Options, job: Job) -> list[Standing]:
+def _after_trial(
+    entrants: Sequence[Standing], study: TrainingSet, options: Options, job: Job
+) -> list[Standing]:
     examples = spread(study)[:_TRIAL_PLOTS]
     folds = grouped_folds(np.array([example.group for example in examples]), _TRIAL_FOLDS, study.seed)
-    trial, objective = Study(examples, [min(folds, key=sum)], study.seed, True), Objective.suiting(examples)
+    trial, objective = (
+        TrainingSet(examples, [min(folds, key=sum)], study.seed, True),
+        Objective.suiting(examples),
+    )
     faults = {}
     for place, standing in enumerate(entrants):
         part = job.part(place / len(entrants), (place + 1) / len(entrants))
@@ -146,7 +151,7 @@ def _after_trial(entrants: Sequence[Standing], study: Study, options: Options, j
 
 
 def _run(
-    standing: Standing, study: Study, options: Options, effort: float, job: Job
+    standing: Standing, study: TrainingSet, options: Options, effort: float, job: Job
 ) -> tuple[Contender, Validation] | None:
     """None, with a remark, for a method that refuses these plots."""
     try:

@@ -9,23 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..accuracy.scoring import Tally
-from ..accuracy.tree_sets import TreeSet
-from ..biomass.plot_sums import SumFit, fit_height_density, height_density_biomass
-from .examples import Example
+from ..allometry.plot_sums import SumFit, fit_height_density, height_density_biomass
+from ..data.trees import Trees
+from ..detectors.training_plots import TrainingPlot
+from ..ml.metrics import ConfusionCounts
 
 
 class Outcome(NamedTuple):
     """What a detector found in one plot: the heights of the trees inside it, and how they paired."""
 
-    example: Example
+    example: TrainingPlot
     heights: np.ndarray
-    tally: Tally
+    tally: ConfusionCounts
 
     @classmethod
-    def of(cls, example: Example, found: TreeSet, inside: np.ndarray | None = None) -> Outcome:
+    def of(cls, example: TrainingPlot, found: Trees, inside: np.ndarray | None = None) -> Outcome:
         inside = example.outline.contains(0, found.x, found.y) if inside is None else inside
-        tally = example.reference.judge(found, inside).tally if example.reference else Tally()
+        tally = example.reference.judge(found, inside).tally if example.reference else ConfusionCounts()
         return cls(example, found.height[inside], tally)
 
     @property
@@ -48,13 +48,13 @@ class Objective:
     biomass_weight: float = 0.5
 
     @classmethod
-    def suiting(cls, examples: Sequence[Example], biomass_weight: float = 0.5) -> Objective:
+    def suiting(cls, examples: Sequence[TrainingPlot], biomass_weight: float = 0.5) -> Objective:
         for_counts = "counts" if math.isnan(examples[0].biomass) else "counts_and_biomass"
         return cls("trees" if examples[0].reference else for_counts, biomass_weight)
 
     def loss(self, outcomes: Sequence[Outcome]) -> float:
         if self.name == "trees":
-            f1 = Tally.total(outcome.tally for outcome in outcomes).f1
+            f1 = ConfusionCounts.total(outcome.tally for outcome in outcomes).f1
             return 0.0 if math.isnan(f1) else 100 * (1 - f1)
         kg = fit_biomass(outcomes).totals if self.name == "counts_and_biomass" else None
         return self.totals_loss(outcomes, kg)
@@ -98,5 +98,5 @@ def plot_kg(outcomes: Sequence[Outcome], t_ha: Sequence[float]) -> np.ndarray:
     return np.array([value * _kg_per_t_ha(outcome.example) for outcome, value in zip(outcomes, t_ha)])
 
 
-def _kg_per_t_ha(example: Example) -> float:
+def _kg_per_t_ha(example: TrainingPlot) -> float:
     return 1000 * example.hectares

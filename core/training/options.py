@@ -6,9 +6,9 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import CrownwiseError
-from ..job import DEFAULT_SEED
-from ..parameters import Settings
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import DEFAULT_SEED
+from ..runtime.parameters import Settings
 
 OPTIMIZERS = ("nelder_mead", "genetic")
 # The ways of combining the members, each with the words that follow "Of the models,".

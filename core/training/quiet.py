@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..job import Feedback, Job
+from ..runtime.job import Feedback, Job
 
 
 def quietly(job: Job) -> Job:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.pictures import PlotView, add_plot_views, best_and_worst, draw_agreement
+from ..accuracy.pictures import PlotView, add_plot_views, best_and_worst
 from ..accuracy.report import rule_text
+from ..detectors.model import DetectorModel
+from ..reports.agreement import draw_agreement
 from ..reports.colours import BLUE, GREY
 from ..reports.page import Page, figure_text
 from .combining import correlation
-from .model import DetectorModel
 from .objectives import fit_biomass
 from .options import COMBINATIONS
 from .trainer import Training
@@ -38,7 +39,7 @@ def write_report(training: Training, path: str | Path, warnings: Sequence[str]) 
         "ground like these plots, in imagery like this."
     )
     if first.reference:
-        has_heights = any(outcome.example.trees.has_heights for outcome in training.validation.outcomes)
+        has_heights = any(outcome.example.trees.knows("height_m") for outcome in training.validation.outcomes)
         page.text(rule_text(first.reference.rule, has_heights))
     _predictions(page, training)
     _standings(page, training)

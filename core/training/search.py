@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..detectors.method import Method
-from ..errors import CrownwiseError
-from ..job import Job
-from ..tiles import run_tasks
+from ..detectors.training_plots import TrainingPlot
+from ..ml.genetic import POPULATION, evolve
+from ..ml.simplex import nelder_mead
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
 from .bench import Bench, Chips, draws_crowns
-from .examples import Example
-from .genetic import POPULATION, evolve
 from .objectives import Objective, Outcome
 from .options import Options
 from .quiet import quietly
-from .simplex import nelder_mead
 from .space import Space
 
 _DRAWS, _DRAWS_PER_CHOICE = 50, 10
@@ -42,7 +42,7 @@ class Searched(NamedTuple):
     """`progress` is the best figure after each evaluation, on the `examples` that were searched."""
 
     method: Method[Any]
-    examples: Sequence[Example]
+    examples: Sequence[TrainingPlot]
     progress: Sequence[float]
 
 
@@ -50,7 +50,7 @@ class Searched(NamedTuple):
 class Searcher:
     """The searches of one detector on one study. `examples` are in an order of which any first few will do."""
 
-    examples: Sequence[Example]
+    examples: Sequence[TrainingPlot]
     space: Space
     objective: Objective
     options: Options
@@ -60,10 +60,10 @@ class Searcher:
     def __post_init__(self) -> None:
         self._adapted: dict[object, Method[Any]] = {}
         self._screened: dict[object, Sequence[Outcome] | None] = {}
-        self._panel: Sequence[Example] = ()
+        self._panel: Sequence[TrainingPlot] = ()
 
     def starts(
-        self, base: Method[Any], examples: Sequence[Example], count: int, job: Job
+        self, base: Method[Any], examples: Sequence[TrainingPlot], count: int, job: Job
     ) -> list[Method[Any]]:
         """The best random draws on `examples`. They share their discrete choices, such as the cell size."""
         if not self._panel:
@@ -75,7 +75,7 @@ class Searcher:
             base = variants[int(np.argmin([losses[:_BEST_DRAWS].mean() for losses in scores]))]
         return self._ranked(base, max(self._scaled(_DRAWS), count), examples, job)[0][:count]
 
-    def refine(self, start: Method[Any], examples: Sequence[Example], number: int, job: Job) -> Searched:
+    def refine(self, start: Method[Any], examples: Sequence[TrainingPlot], number: int, job: Job) -> Searched:
         """Optimises from a start. Where not all plots can be afforded, each `number` takes other ones."""
         axes = len(self.space.axes)
         if not axes:
@@ -114,7 +114,7 @@ class Searcher:
         """Puts back the default of each setting that gains nothing, since its value is then mere chance."""
         for parameter in self.space.axes:
             if (default := parameter.default_for(best.kind)) is not None:
-                plain = best.changed(**{parameter.name: default})
+                plain = best.with_params(**{parameter.name: default})
                 if (plain_loss := self._loss(bench, plain)) <= loss:
                     best, loss = plain, plain_loss
         return best
@@ -128,7 +128,7 @@ class Searcher:
         variants: dict[object, Method[Any]] = {}
         for option in options:
             with contextlib.suppress(CrownwiseError):
-                variant = base.changed(**{name: option})
+                variant = base.with_params(**{name: option})
                 cell = self._cell(self._adapt(variant, job))
                 variants.setdefault(cell if name == "working_cell" else option, variant)
         return list(variants.values()) or [base]
@@ -140,7 +140,7 @@ class Searcher:
         return self._adapted[key]
 
     def _ranked(
-        self, base: Method[Any], count: int, examples: Sequence[Example], job: Job
+        self, base: Method[Any], count: int, examples: Sequence[TrainingPlot], job: Job
     ) -> tuple[list[Method[Any]], np.ndarray]:
         """The method's own settings and `count` draws, best first, with their losses.
 
@@ -166,8 +166,8 @@ class Searcher:
         return [_attempt(bench, method) for method in methods]
 
     def _affordable(
-        self, method: Method[Any], examples: Sequence[Example], evaluations: int, job: Job
-    ) -> Sequence[Example]:
+        self, method: Method[Any], examples: Sequence[TrainingPlot], evaluations: int, job: Job
+    ) -> Sequence[TrainingPlot]:
         """As many of the first examples as one search's work allows."""
         left = math.inf if self.options.evaluations else self.effort * _WORK / evaluations
         for count, example in enumerate(examples):
@@ -177,7 +177,7 @@ class Searcher:
                 return examples[:count]
         return examples
 
-    def _cost(self, method: Method[Any], example: Example) -> float:
+    def _cost(self, method: Method[Any], example: TrainingPlot) -> float:
         cells = self.chips.read(example, self._cell(method)).inside.size
         return cells * (method.cost + _CROWN_COST * draws_crowns(example)) + _PLOT_COST
 

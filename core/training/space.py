@@ -9,7 +9,7 @@ import numpy as np
 
 from ..detectors.declaration import Detector
 from ..detectors.method import Method
-from ..parameters import Parameter
+from ..runtime.parameters import Parameter
 
 # Ranges only say where to start. A search may go this many widths beyond them, within the hard limits.
 _ROAM = 2.0
@@ -40,7 +40,7 @@ class Space:
         """Values are kept to four digits, so that a model file can be read and typed into a dialog."""
         rounded = [round(v) if p.type is int else float(f"{v:.4g}") for p, v in zip(self.axes, point)]
         values = np.clip(rounded, self._least, self._most).tolist()
-        return base.changed(**{p.name: value for p, value in zip(self.axes, values)})
+        return base.with_params(**{p.name: value for p, value in zip(self.axes, values)})
 
 
 def _is_discrete(parameter: Parameter) -> bool:

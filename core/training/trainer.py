@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..blas import single_threaded_blas
-from ..errors import CrownwiseError
-from ..job import Job
-from ..learning.folds import grouped_folds
-from ..stands.calibration.training import height_density_model
+from ..calibration.training import height_density_model
+from ..detectors.model import DetectorModel, photo_bands
+from ..detectors.training_plots import TrainingPlot
+from ..detectors.training_set import TrainingSet
+from ..detectors.value_ranges import value_ranges
+from ..ml.validation import grouped_folds
+from ..runtime.blas import single_threaded_blas
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 from .advice import advise
 from .contender import Final, spread
 from .contest import Standing, hold_contest
-from .examples import Example
-from .model import DetectorModel, photo_bands
 from .objectives import Objective, fit_biomass
 from .options import Options
-from .study import Study
 from .validation import Validation
-from .value_ranges import value_ranges
 
 _RANGE_PLOTS = 50
 
@@ -39,12 +39,12 @@ class Training:
 
 
 @single_threaded_blas()
-def train_detector(examples: Sequence[Example], options: Options, job: Job) -> Training:
+def train_detector(examples: Sequence[TrainingPlot], options: Options, job: Job) -> Training:
     """Cross-validates by plot or group, fits to all examples, and warns of what the scores reveal."""
     job = job.local()
     _check_reference(examples, job)
     folds = grouped_folds(np.array([example.group for example in examples]), options.folds, options.seed)
-    study = Study(examples, folds, options.seed)
+    study = TrainingSet(examples, folds, options.seed)
     contender, validation, standings = hold_contest(study, options, job.part(0, 0.65))
     job.info(f"Fitting {contender.detector.name} to all {len(examples)} plots.")
     final = contender.finish(job.part(0.65, 0.98))
@@ -54,7 +54,7 @@ def train_detector(examples: Sequence[Example], options: Options, job: Job) -> T
     # Finer input is later averaged to the cells that were trained on.
     pinned = {"working_cell": round(cell, 6)} if "working_cell" in final.members[0].settings else {}
     model = DetectorModel(
-        [member.changed(**pinned) for member in final.members],
+        [member.with_params(**pinned) for member in final.members],
         round(max(cell, study.source.grid.cell), 6),
         photo_bands(study.source),
         options.min_height,
@@ -76,7 +76,7 @@ def summary(model: DetectorModel) -> str:
     return f"The model is {model.detector.name}. Cross-validated: {f1}{counts}."
 
 
-def _check_reference(examples: Sequence[Example], job: Job) -> None:
+def _check_reference(examples: Sequence[TrainingPlot], job: Job) -> None:
     first = examples[0]
     if not any(example.count for example in examples):
         raise CrownwiseError("Every plot has a count of 0, so there is nothing to learn. Check COUNT_FIELD.")
@@ -96,7 +96,7 @@ def _check_reference(examples: Sequence[Example], job: Job) -> None:
         raise CrownwiseError("BIOMASS_FIELD needs tree heights. Give a canopy height model as CHM.")
 
 
-def _record(study: Study, options: Options, objective: Objective, final: Final) -> Mapping[str, Any]:
+def _record(study: TrainingSet, options: Options, objective: Objective, final: Final) -> Mapping[str, Any]:
     reference = study.examples[0].reference
     return {
         "objective": objective.name,

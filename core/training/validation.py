@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.scoring import Tally
-from ..accuracy.tree_sets import TreeSet
-from .model import Scores
+from ..data.trees import Trees
+from ..detectors.model import Scores
+from ..ml.metrics import ConfusionCounts
 from .objectives import Objective, Outcome, plot_kg
 
 
@@ -18,7 +18,7 @@ from .objectives import Objective, Outcome, plot_kg
 class Validation:
     """One entry for each held-out plot. `biomass` is the predicted t/ha, where that was trained too."""
 
-    found: Sequence[TreeSet]
+    found: Sequence[Trees]
     outcomes: Sequence[Outcome]
     folds: np.ndarray
     biomass: Sequence[float] = ()
@@ -39,7 +39,10 @@ class Validation:
 
     @property
     def scores(self) -> Scores:
-        (true, detected), tally = self.counts, Tally.total(outcome.tally for outcome in self.outcomes)
+        (true, detected), tally = (
+            self.counts,
+            ConfusionCounts.total(outcome.tally for outcome in self.outcomes),
+        )
         figures = [tally.f1, tally.precision, tally.recall]
         figures += [_rmse(detected - true), float(np.mean(detected - true)), self._guess_rmse(true)]
         if len(self.biomass):

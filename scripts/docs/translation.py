@@ -17,7 +17,7 @@ from qgis.PyQt.QtCore import QTranslator
 
 import crownwise.core
 from crownwise.algorithms.provider import Provider
-from crownwise.core.fields import Field
+from crownwise.core.data.fields import Field
 
 CONTEXT = "Crownwise"
 

@@ -9,20 +9,21 @@ from crownwise.core.accuracy.assessment import Sizes
 from crownwise.core.accuracy.assignment import assign, touching_boxes
 from crownwise.core.accuracy.matching import match, settled_rule
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.accuracy.scoring import ReferencePlot, Tally
-from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.accuracy.scoring import ReferencePlot
+from crownwise.core.data.trees import Trees
 from crownwise.core.geometry.shapes import Shapes
+from crownwise.core.ml.metrics import ConfusionCounts
 
 PLOT = Shapes.boxes(np.array([-10, -10, 10, 10]))
 
 
 def stems(x, heights=None):
-    return TreeSet.of(x, np.zeros(len(x)), heights)
+    return Trees.from_tops(x, np.zeros(len(x)), heights)
 
 
 def crowns(x, radii):
     x = np.array(x, float)
-    return TreeSet.of(x, 0 * x, outlines=Shapes.circles(x, 0 * x, np.array(radii, float)))
+    return Trees.from_tops(x, 0 * x, outlines=Shapes.circles(x, 0 * x, np.array(radii, float)))
 
 
 def pairs(found, reference, rule):
@@ -107,12 +108,12 @@ def test_only_the_canopy_and_the_plot_are_scored():
 
 
 def test_the_accuracy_index():
-    assert Tally(265 - 64, 64, 25).accuracy_index == pytest.approx(66.4, abs=0.05)
-    assert Tally(10 - 6, 6, 7).accuracy_index == -30
+    assert ConfusionCounts(265 - 64, 64, 25).accuracy_index == pytest.approx(66.4, abs=0.05)
+    assert ConfusionCounts(10 - 6, 6, 7).accuracy_index == -30
 
 
 def test_commission_omission_and_quality():
-    tally = Tally(113, 120 - 113, 126 - 113)
+    tally = ConfusionCounts(113, 120 - 113, 126 - 113)
     assert [tally.commission, tally.omission, tally.quality] == pytest.approx([0.103, 0.058, 0.850], abs=5e-4)
 
 

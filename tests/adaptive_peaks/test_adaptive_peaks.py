@@ -3,12 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
-from support import cone_forest, read_layer, write_raster
+from support import cone_forest, read_layer, scene_of, write_raster
 
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.adaptive_peaks.circles import discs, eliminate, rings, search_circles
 from crownwise.core.detectors.adaptive_peaks.layers import laplacian_of_gaussian
-from crownwise.core.detectors.scene import Scene
 
 DETECTOR = detectors()["adaptive_peaks"]
 WIDTH, CENTRE = 41, 20 * 41 + 20
@@ -71,7 +70,7 @@ def test_the_published_kernel():
 
 @pytest.mark.parametrize(("published", "response"), [(True, -7.398), (False, 0)])
 def test_only_the_published_kernel_responds_to_a_level_surface(published, response):
-    layers = DETECTOR.method("chm").prepare(Scene.of(0.5, heights=np.full((20, 20), 100.0)))
+    layers = DETECTOR.method("chm").prepare(scene_of(0.5, heights=np.full((20, 20), 100.0)))
     for curvature in layers.curvatures(1.25, published):
         assert layers.layout.image(curvature) / R == pytest.approx(response, abs=1e-3)
 
@@ -120,11 +119,11 @@ def test_the_fitted_lidar_parameters_find_exactly_the_cones():
     apexes = [(row, col) for row in range(20, 61, 10) for col in range(20, 61, 10)]
     rows, cols = np.mgrid[:81, :81]
     heights = np.maximum(0, 12 - 1.5 * np.min([np.hypot(rows - r, cols - c) for r, c in apexes], axis=0))
-    found = detect(Scene.of(0.5, heights=heights), **FITTED_LIDAR)
+    found = detect(scene_of(0.5, heights=heights), **FITTED_LIDAR)
     assert tops(found) == apexes
     assert set(found.heights) == {12}
     assert 2 * np.sqrt(found.outlines.areas() / np.pi) == pytest.approx(1.5)
-    assert not tops(detect(Scene.of(0.5, heights=heights / 2), **FITTED_LIDAR))
+    assert not tops(detect(scene_of(0.5, heights=heights / 2), **FITTED_LIDAR))
 
 
 def as_published(index, edge, s):
@@ -191,7 +190,7 @@ def test_a_photo_gives_the_trees_of_a_plain_reading_of_the_publication():
     }
     expected = as_published(nir - red, nir, s)
     found = detect(
-        Scene.of(0.5, bands={"red": red / 255, "nir": nir / 255}),
+        scene_of(0.5, bands={"red": red / 255, "nir": nir / 255}),
         **{
             **PUBLISHED,
             "max_radius": 2.0,
@@ -210,7 +209,7 @@ def test_a_photo_gives_the_trees_of_a_plain_reading_of_the_publication():
 
 
 def test_only_the_ratios_of_the_weights_matter():
-    scene = Scene.of(0.5, heights=cone_forest(80) + np.random.default_rng(0).random((80, 80)))
+    scene = scene_of(0.5, heights=cone_forest(80) + np.random.default_rng(0).random((80, 80)))
     once, twice = (
         detect(scene, boundary_weight=k, peak_weight=-2 * k, value_weight=3 * k) for k in (1.0, 2.0)
     )
@@ -219,18 +218,18 @@ def test_only_the_ratios_of_the_weights_matter():
 
 def test_voids_and_masked_cells_hold_no_tops_and_make_none():
     heights = cone_forest(80)
-    whole = set(tops(detect(Scene.of(0.5, heights=heights))))
+    whole = set(tops(detect(scene_of(0.5, heights=heights))))
     half = np.indices(heights.shape)[1] < 40
-    masked = tops(detect(replace(Scene.of(0.5, heights=heights), allowed=half)))
+    masked = tops(detect(replace(scene_of(0.5, heights=heights), allowed=half)))
     assert set(masked) == {top for top in whole if top[1] < 40}
-    voided = detect(Scene.of(0.5, heights=np.where(half, heights, np.nan)))
-    assert tops(voided) == tops(detect(Scene.of(0.5, heights=heights[:, :40])))
+    voided = detect(scene_of(0.5, heights=np.where(half, heights, np.nan)))
+    assert tops(voided) == tops(detect(scene_of(0.5, heights=heights[:, :40])))
 
 
 def test_a_flat_summit_is_one_tree():
     rows, cols = np.mgrid[:40, :40]
     heights = np.floor(np.maximum(12.9 - 1.2 * np.hypot(rows - 19.5, cols - 19.5), 0))
-    assert len(tops(detect(Scene.of(0.5, heights=heights)))) == 1
+    assert len(tops(detect(scene_of(0.5, heights=heights)))) == 1
 
 
 @pytest.mark.parametrize("crowns", ["segments", "circles"])

@@ -18,7 +18,7 @@ from support import NORTH, WEST, read_layer
 from crownwise.core.attributes.examples import neighbourhoods
 from crownwise.core.attributes.model import AttributeModel
 from crownwise.core.attributes.scores import number_scores
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.growing import simulate_stand
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/models"

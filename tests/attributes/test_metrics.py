@@ -10,20 +10,13 @@ from scipy import spatial, stats
 from stacking_support import cone_points, write_points
 from support import WEST, box, read_layer, write_layer
 
-from crownwise.core.attributes.hulls import convex_hulls
-from crownwise.core.attributes.membership import points_in_shapes
-from crownwise.core.attributes.metric_fields import (
-    INTENSITY,
-    LEAF_OFF,
-    METRICS,
-    RETURN_INTENSITY,
-    RETURNS,
-    SHAPE,
-)
-from crownwise.core.attributes.profiles import corrected_width
-from crownwise.core.attributes.surroundings import Surroundings
+from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.geometry.shapes import Shapes
-from crownwise.core.runs import Runs
+from crownwise.core.metrics.trees.fields import INTENSITY, LEAF_OFF, METRICS, RETURN_INTENSITY, RETURNS, SHAPE
+from crownwise.core.metrics.trees.hulls import convex_hulls
+from crownwise.core.metrics.trees.membership import points_in_shapes
+from crownwise.core.metrics.trees.profiles import corrected_width
+from crownwise.core.metrics.trees.surroundings import Surroundings
 
 CROWNS = [box(WEST + west, SOUTH + 6, WEST + west + 8, SOUTH + 14) for west in (4, 24, 44)]
 
@@ -184,7 +177,7 @@ def test_field_names_fit_a_shapefile():
 def test_hulls_bear_repeated_and_collinear_points(corners):
     points = np.array(corners) * 0.37
     hulls, widths = convex_hulls(
-        Runs.of_lengths(np.array([0, len(points)])), *(points + np.array([WEST, SOUTH])).T.copy()
+        GroupedArray.of_lengths(np.array([0, len(points)])), *(points + np.array([WEST, SOUTH])).T.copy()
     )
     flat = np.linalg.matrix_rank(points - points[0], 1e-9) < 2
     assert hulls.areas() == pytest.approx([0, 0 if flat else spatial.ConvexHull(points).volume], abs=1e-6)
@@ -215,7 +208,7 @@ def test_surroundings_are_the_same_strips_points_within_three_cells():
 
 @given(st.lists(st.lists(st.integers(-9, 9), max_size=6), max_size=5))
 def test_statistics_of_runs_agree_with_numpy(groups):
-    runs = Runs.of_lengths(np.array([len(group) for group in groups], int))
+    runs = GroupedArray.of_lengths(np.array([len(group) for group in groups], int))
     values = np.array([value for group in groups for value in group], float)
     for found, plain in ((runs.mean, np.mean), (runs.max, np.max), (runs.median, np.median)):
         assert found(values) == pytest.approx([plain(g) if g else np.nan for g in groups], nan_ok=True)

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 
-from crownwise.core.biomass import equations as eq
-from crownwise.core.biomass.plot_sums import HEIGHT_DENSITY_START, fit_height_density, height_density_biomass
-from crownwise.core.biomass.species import genus_facts
+from crownwise.core.allometry import equations as eq
+from crownwise.core.allometry.plot_sums import (
+    HEIGHT_DENSITY_START,
+    fit_height_density,
+    height_density_biomass,
+)
+from crownwise.core.data.species import genus_facts
 
 
 def test_crown_equations_give_the_check_values():

@@ -5,13 +5,13 @@ from scipy.integrate import quad
 from stands_support import rectangle, trees_layer
 from support import read_layer, write_layer
 
-from crownwise.core.biomass.allometry import Allometry
-from crownwise.core.biomass.equations import BIOMASS_EQUATIONS
-from crownwise.core.biomass.estimation import estimate_biomass
-from crownwise.core.biomass.measurements import TreeColumns
-from crownwise.core.biomass.species_table import kozak_volume, read_species_table
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.allometry.allometry import Allometry
+from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
+from crownwise.core.allometry.estimation import estimate_biomass
+from crownwise.core.allometry.species_table import kozak_volume, read_species_table
 from crownwise.core.io.layers import open_layer
+from crownwise.core.io.tree_reading import TreeColumns
+from crownwise.core.runtime.errors import CrownwiseError
 
 TABLE = """species;group;form_factor;wood_density;branch_a;branch_b;carbon_fraction;abundance;equation
 Picea abies;;0,5;400;0,1;2;51;;

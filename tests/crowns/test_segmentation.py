@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from crownwise.core.crowns.maxima import find_maxima
-from crownwise.core.crowns.smoothing import smooth
 from crownwise.core.crowns.watershed import grow_crowns
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.filters.maxima import find_maxima
+from crownwise.core.filters.smoothing import smooth
+from crownwise.core.runtime.errors import CrownwiseError
 
 NOISE = np.random.default_rng(0).random((50, 60), np.float32)
 EVERYWHERE = np.ones(NOISE.shape, bool)

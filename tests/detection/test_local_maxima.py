@@ -6,12 +6,12 @@ from osgeo import ogr
 from scipy import ndimage
 from support import NORTH, WEST, cone_forest, read_layer, write_raster
 
-from crownwise.core.crowns.trees import Trees
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.scene import Source
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
+from crownwise.core.io.source import Source
+from crownwise.core.runtime.job import Job
 
 FIELDS = ["tree_id", "x", "y", "height_m", "crown_m2", "crown_d_m", "score", "edge", "geometry"]
 
@@ -37,8 +37,8 @@ def trees_of(path, **resources):
 def test_tile_size_and_threads_change_nothing(rough_canopy, tile_size, threads):
     whole, tiled = trees_of(rough_canopy), trees_of(rough_canopy, tile_size=tile_size, threads=threads)
     assert len(whole) > 300
-    for column in ("x", "y", "height", "area", "edge"):
-        assert np.array_equal(getattr(whole, column), getattr(tiled, column))
+    for column in ("x", "y", "height_m", "crown_m2", "edge"):
+        assert np.array_equal(whole[column], tiled[column])
     assert np.array_equal(whole.outlines.xy, tiled.outlines.xy)
 
 

@@ -6,13 +6,12 @@ from support import write_raster
 
 from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.accuracy.tree_sets import TreeSet
-from crownwise.core.crowns.trees import Trees
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.choosing import choose_method
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.scene import Source
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
+from crownwise.core.io.source import Source
+from crownwise.core.runtime.job import Job
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
@@ -44,7 +43,7 @@ def source_of(folder, bands, cell=CELL, heights=None):
 
 def tops(source, job):
     parts = list(map_trees(source, choose_method(source, None, job)[0], job))
-    return TreeSet.of(Trees.join(parts).x, Trees.join(parts).y) if parts else TreeSet.of([], [])
+    return Trees.from_tops(Trees.join(parts).x, Trees.join(parts).y) if parts else Trees.from_tops([], [])
 
 
 def f1(found, truth, metres=2.0):
@@ -57,7 +56,7 @@ def f1(found, truth, metres=2.0):
 )
 def test_a_simulated_stand_is_found_in_any_bands(tmp_path, job, stand, bands, colours, least):
     found = tops(source_of(tmp_path, {colour: bands[colour] for colour in colours}), job)
-    assert f1(found, TreeSet.of(stand.x, stand.y)) > least
+    assert f1(found, Trees.from_tops(stand.x, stand.y)) > least
     assert ("unreliable" in job.feedback.text) == (len(colours) == 1)
 
 

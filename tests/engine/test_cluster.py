@@ -19,11 +19,11 @@ from support import Log, cone_forest, read_layer, read_raster, write_raster
 import crownwise
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.scene import Source
-from crownwise.core.errors import CrownwiseError
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
-from crownwise.core.tiles import run_tasks
+from crownwise.core.io.source import Source
+from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import Job
+from crownwise.core.tiling.tiles import run_tasks
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -94,7 +94,7 @@ def test_two_workers_give_the_threaded_result_even_if_one_is_killed(cluster, chm
     )
     assert doomed.wait(10)
     assert np.array_equal(np.concatenate([trees.x for trees in batches]), threaded["x"])
-    assert np.array_equal(np.concatenate([trees.area for trees in batches]), threaded["crown_m2"])
+    assert np.array_equal(np.concatenate([trees["crown_m2"] for trees in batches]), threaded["crown_m2"])
 
 
 def test_a_cloud_gives_the_threaded_heights_and_leaves_no_working_files(cluster, tmp_path):
@@ -120,8 +120,8 @@ def test_a_file_that_workers_cannot_see_is_named(cluster, tmp_path):
 
 def test_a_worker_of_another_version_is_named(cluster, tmp_path):
     other = tmp_path / "crownwise"
-    (other / "core").mkdir(parents=True)
-    for name in ("__init__.py", "core/__init__.py", "core/version.py"):
+    (other / "core/runtime").mkdir(parents=True)
+    for name in ("__init__.py", "core/__init__.py", "core/runtime/__init__.py", "core/runtime/version.py"):
         shutil.copy(Path(crownwise.__file__).parent / name, other / name)
     (other / "metadata.txt").write_text("[general]\nversion=0.0.1\n")
     worker = cluster.add_worker(PYTHONPATH=str(tmp_path))

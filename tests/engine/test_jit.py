@@ -4,10 +4,10 @@ import sys
 
 import pytest
 
-INNER = "from crownwise.core.jit import kernel\n@kernel\ndef inner():\n    return {}\n"
+INNER = "from crownwise.core.runtime.jit import kernel\n@kernel\ndef inner():\n    return {}\n"
 OUTER = """
-from crownwise.core.jit import kernel
-from crownwise.core.job import compiling
+from crownwise.core.runtime.jit import kernel
+from crownwise.core.runtime.job import compiling
 from inner import inner
 @kernel
 def outer():

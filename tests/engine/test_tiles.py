@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import Log
 
-from crownwise.core.errors import CancelledError, CrownwiseError
-from crownwise.core.grid import Window
-from crownwise.core.job import Job
-from crownwise.core.tiles import plan_tiles, run_tasks
+from crownwise.core.geometry.grid import Window
+from crownwise.core.runtime.errors import CancelledError, CrownwiseError
+from crownwise.core.runtime.job import Job
+from crownwise.core.tiling.tiles import plan_tiles, run_tasks
 
 windows = st.builds(
     Window, st.integers(-20, 90), st.integers(-20, 90), st.integers(0, 60), st.integers(0, 60)

@@ -2,9 +2,9 @@ import pytest
 from osgeo import gdal
 from support import box, write_layer
 
-from crownwise.core.errors import CrownwiseError
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.numbers import parse_numbers
+from crownwise.core.runtime.errors import CrownwiseError
 
 
 def test_a_geopackage_of_several_layers_needs_a_name(tmp_path, job):

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from crownwise.core import limits
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.io.model_files import Entry, read_model, write_model
+from crownwise.core.io.model_files import read_model, write_model
+from crownwise.core.runtime import limits
+from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.json_fields import JsonField
 
 
 def test_a_round_trip_keeps_every_bit(tmp_path):
@@ -46,4 +47,4 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 )
 def test_only_plain_numbers_make_an_array(value):
     with pytest.raises(CrownwiseError, match="should hold n numbers"):
-        Entry(value).array(None)
+        JsonField(value).array(None)

@@ -21,13 +21,13 @@ from support import (
     write_raster,
 )
 
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.fields import Field
+from crownwise.core.data.fields import Field
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import to_wkb
 from crownwise.core.io.layer_writing import create_layer
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.outputs import Outputs
+from crownwise.core.runtime.errors import CrownwiseError
 
 
 @pytest.fixture

@@ -5,16 +5,16 @@ from hypothesis import strategies as st
 from osgeo import gdal
 from support import reference
 
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.io.frames import Frame
+from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.numbers import parse_numbers
 from crownwise.core.io.plots import read_plots
+from crownwise.core.runtime.errors import CrownwiseError
 
 CLEAN = "plot,x,y,agb\nÉtang,500010.5,4999010,1247.5\nB,500110,4999020.25,86\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 UTM = reference(32632).ExportToWkt()
-FRAME = Frame(UTM, UTM)
+FRAME = MetricCRS(UTM, UTM)
 
 
 @pytest.fixture

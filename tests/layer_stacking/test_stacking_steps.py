@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from stacking_support import cone_points
 
-from crownwise.core.accuracy.scoring import Tally
 from crownwise.core.detectors.layer_stacking import PARAMETERS
 from crownwise.core.detectors.layer_stacking.centres import Centres, local_heights, overlap_map
 from crownwise.core.detectors.layer_stacking.extrusion import extrude
@@ -20,8 +19,9 @@ from crownwise.core.detectors.layer_stacking.filters import (
 from crownwise.core.detectors.layer_stacking.footprints import Footprints, draw_footprints
 from crownwise.core.detectors.layer_stacking.method import stack_layers
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
-from crownwise.core.parameters import settle
-from crownwise.core.runs import Runs
+from crownwise.core.filters.grouped import GroupedArray
+from crownwise.core.ml.metrics import ConfusionCounts
+from crownwise.core.runtime.parameters import settle
 
 SHAPE = (40, 48)
 PUBLISHED = {
@@ -136,7 +136,7 @@ def test_a_mat_is_removed_but_a_lone_return_and_a_high_mat_stay():
 
 
 def test_only_the_oversized_footprint_is_lost():
-    trees = Runs.of_lengths(np.array([5, 4]))
+    trees = GroupedArray.of_lengths(np.array([5, 4]))
     lost = oversized(trees, np.array([4, 5, 5, 6, 30, 5, 5, 5, 30.0]))
     assert np.flatnonzero(lost).tolist() == [4]
 
@@ -182,6 +182,6 @@ def test_undergrowth_alone_gives_no_tree():
 
 
 def test_the_published_rates_are_both_shares_of_the_field_trees():
-    tally = Tally(hits=120, misses=143 - 120, false=261 - 120)
+    tally = ConfusionCounts(hits=120, misses=143 - 120, false=261 - 120)
     assert 100 * tally.recall == pytest.approx(83.9, abs=0.05)
     assert 100 * tally.recall - tally.accuracy_index == pytest.approx(98.6, abs=0.05)

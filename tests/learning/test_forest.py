@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import ensemble
+from support import as_saved
 
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.io.model_files import Entry
-from crownwise.core.learning.forest import Forest
+from crownwise.core.ml.forest import Forest
+from crownwise.core.runtime.errors import CrownwiseError
 
 SAMPLES, FRESH = np.random.default_rng(0).normal(size=(2, 300, 4)).round(1)
 SIGNAL = SAMPLES[:, 0] * SAMPLES[:, 1] + SAMPLES[:, 2]
@@ -32,7 +32,7 @@ def test_a_saved_forest_predicts_as_scikit_learn_does(estimator, target):
     estimator.set_params(random_state=0).fit(SAMPLES, target)
     expected = getattr(estimator, "predict_proba", estimator.predict)(FRESH)
     forest = Forest.of(estimator)
-    restored = Forest.restored(Entry.of(forest.saved()), 4, forest.outputs)
+    restored = Forest.from_dict(as_saved(forest.to_dict()), 4, forest.outputs)
     np.testing.assert_allclose(forest.predict(FRESH), expected, atol=1e-5)
     np.testing.assert_array_equal(restored.predict(FRESH), forest.predict(FRESH))
 
@@ -52,20 +52,20 @@ def test_a_tree_that_loops_is_refused():
         "leaves": [[0], [0]],
     }
     with pytest.raises(CrownwiseError, match="whole trees"):
-        Forest.restored(Entry.of({**SMALL.saved(), **looping}), 4)
+        Forest.from_dict(as_saved({**SMALL.to_dict(), **looping}), 4)
 
 
 @given(
-    st.sampled_from(sorted(SMALL.saved())), st.integers(0, 99), st.integers(-3, 6) | st.floats() | st.none()
+    st.sampled_from(sorted(SMALL.to_dict())), st.integers(0, 99), st.integers(-3, 6) | st.floats() | st.none()
 )
 def test_a_mutated_forest_is_refused_or_predicts_numbers(key, position, value):
-    entry = Entry.of(SMALL.saved())
+    entry = as_saved(SMALL.to_dict())
     if isinstance(values := entry.value[key], list):
         values[position % len(values)] = value
     else:
         entry.value[key] = value
     try:
-        outcome = np.isfinite(Forest.restored(entry, 4).predict(FRESH)).all()
+        outcome = np.isfinite(Forest.from_dict(entry, 4).predict(FRESH)).all()
     except CrownwiseError as error:
         outcome = "is damaged" in str(error)
     assert outcome

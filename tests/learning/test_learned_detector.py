@@ -8,28 +8,28 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import Log, read_layer, write_raster
+from support import Log, as_saved, read_layer, scene_of, write_raster
 
 from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.accuracy.scoring import ReferencePlot, Tally
-from crownwise.core.accuracy.tree_sets import TreeSet
-from crownwise.core.crowns.trees import Trees
+from crownwise.core.accuracy.scoring import ReferencePlot
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.learned.calibration import best_cut, calibrated, sweep
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.scene import Scene, Source
-from crownwise.core.errors import CancelledError, CrownwiseError
+from crownwise.core.detectors.model import load_detector
+from crownwise.core.detectors.training_plots import TrainingPlot
+from crownwise.core.detectors.training_set import TrainingSet
 from crownwise.core.geometry.shapes import Shapes
-from crownwise.core.io.model_files import Entry
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
+from crownwise.core.io.source import Source
+from crownwise.core.ml.metrics import ConfusionCounts
+from crownwise.core.runtime.errors import CancelledError, CrownwiseError
+from crownwise.core.runtime.job import Job
+from crownwise.core.runtime.json_fields import JsonField
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
-from crownwise.core.training.examples import Example
-from crownwise.core.training.model import load_detector
-from crownwise.core.training.study import Study
 
 CELL = 0.4
 LEARNED = detectors()["learned"]
@@ -66,7 +66,7 @@ def source_of(path, chm=None):
 def true_trees(stand, boxes):
     radius = stand.crown_d_m[:, None] / 2 * [-1, -1, 1, 1]
     around = np.column_stack([stand.x, stand.y] * 2) + radius
-    return TreeSet.of(stand.x, stand.y, boxes=around if boxes else None)
+    return Trees.from_tops(stand.x, stand.y, boxes=around if boxes else None)
 
 
 def halves(source, trees, rule):
@@ -77,9 +77,9 @@ def halves(source, trees, rule):
         outline = Shapes.boxes(np.array([[left, south, right, north]]))
         own = trees.take(outline.contains(0, trees.x, trees.y))
         examples.append(
-            Example(str(group), source, outline, len(own), ReferencePlot(outline, own, rule), group)
+            TrainingPlot(str(group), source, outline, len(own), ReferencePlot(outline, own, rule), group)
         )
-    return Study(examples)
+    return TrainingSet(examples)
 
 
 def fitted(study, job, steps):
@@ -87,7 +87,9 @@ def fitted(study, job, steps):
 
 
 def held_out_f1(study, fit):
-    return Tally.total(e.reference.judge(fit.held_out[i]).tally for i, e in enumerate(study.examples)).f1
+    return ConfusionCounts.total(
+        e.reference.judge(fit.held_out[i]).tally for i, e in enumerate(study.examples)
+    ).f1
 
 
 def mapped(source, method, job):
@@ -99,9 +101,9 @@ def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
     fit = fitted(study, job, 200)
     assert held_out_f1(study, fit) > 0.8
     found, truth = mapped(study.source, fit.method, job), true_trees(stand, True)
-    i, j = match(TreeSet.of(found.x, found.y), truth, Rule("distance", max_distance=1.5))
-    assert np.corrcoef(found.diameter[i], truth.diameter[j])[0, 1] > 0.4
-    assert np.median(found.diameter[i] / truth.diameter[j]) == pytest.approx(1, abs=0.15)
+    i, j = match(Trees.from_tops(found.x, found.y), truth, Rule("distance", max_distance=1.5))
+    assert np.corrcoef(found.crown_diameter[i], truth.crown_diameter[j])[0, 1] > 0.4
+    assert np.median(found.crown_diameter[i] / truth.crown_diameter[j]) == pytest.approx(1, abs=0.15)
 
 
 def test_it_learns_from_points_on_heights(job, stand, chm):
@@ -115,10 +117,10 @@ def test_it_learns_from_points_on_heights(job, stand, chm):
 
 def test_the_model_depends_on_the_seed_and_not_on_the_threads(stand, photo, chm):
     study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
-    one, two = (Entry.of(fitted(study, Job(threads=n), 10).method.saved()) for n in (1, 2))
-    other = Entry.of(fitted(Study(study.examples, seed=2), Job(), 10).method.saved())
+    one, two = (as_saved(fitted(study, Job(threads=n), 10).method.to_dict()) for n in (1, 2))
+    other = as_saved(fitted(TrainingSet(study.examples, seed=2), Job(), 10).method.to_dict())
     assert one.value == two.value != other.value
-    assert Entry.of(LEARNED.method_class().restored(one).saved()).value == one.value
+    assert as_saved(LEARNED.method_class().from_dict(one).to_dict()).value == one.value
 
 
 def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, photo, chm):
@@ -154,7 +156,7 @@ def test_calibration_recovers_the_chance_of_being_right():
     x, y = 10.0 * np.indices((50, 50)).reshape(2, -1)
     peak = rng.uniform(0.02, 0.9, len(x))
     chance = 1 / (1 + (0.3 / peak) ** 3)
-    found, real = TreeSet.of(x, y), rng.random(len(x)) < chance
+    found, real = Trees.from_tops(x, y), rng.random(len(x)) < chance
     plot = ReferencePlot(
         Shapes.boxes(np.array([[-5.0, -5, 500, 500]])), found.take(real), Rule("distance", max_distance=1)
     )
@@ -167,8 +169,8 @@ def test_tiles_change_nothing(job, photo):
     source = source_of(photo)
     method = load_detector(FIXTURE).method_for(source, job)
     whole, tiled = (mapped(source, method, Job(tile_size=size)) for size in (1024, 53))
-    for column in ("x", "y", "area", "score"):
-        np.testing.assert_array_equal(getattr(tiled, column), getattr(whole, column))
+    for column in ("x", "y", "crown_m2", "score"):
+        np.testing.assert_array_equal(tiled[column], whole[column])
 
 
 def test_a_saved_model_maps_another_stand_at_any_threshold(run, tmp_path, stand, photo):
@@ -181,7 +183,7 @@ def test_a_saved_model_maps_another_stand_at_any_threshold(run, tmp_path, stand,
         for name, given in (("usual", {}), ("strict", {"THRESHOLD": 0.97}))
     )
     hits, _ = match(
-        TreeSet.of(usual["x"], usual["y"]), true_trees(stand, False), Rule("distance", max_distance=1.5)
+        Trees.from_tops(usual["x"], usual["y"]), true_trees(stand, False), Rule("distance", max_distance=1.5)
     )
     assert 2 * len(hits) / (len(stand) + len(usual["x"])) > 0.9
     assert all(crown.IsValid() for crown in usual["geometry"])
@@ -215,9 +217,9 @@ def test_a_mutated_model_is_refused_or_runs(bands, random, value):
     ):
         holder, key = inner, random.choice(list(inner) if isinstance(inner, dict) else range(len(inner)))
     holder[key] = value
-    scene = Scene.of(CELL, bands={colour: band[:50, :45] for colour, band in bands.items()})
+    scene = scene_of(CELL, bands={colour: band[:50, :45] for colour, band in bands.items()})
     try:
-        method = LEARNED.method("photo", {}, LEARNED.method_class().restored(Entry(content["learned"])))
+        method = LEARNED.method("photo", {}, LEARNED.method_class().from_dict(JsonField(content["learned"])))
         score = method.detect(method.prepare(scene)).score
         sound = np.all((score >= 0) & (score <= 1))
     except CrownwiseError as error:

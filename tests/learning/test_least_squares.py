@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from crownwise.core.learning.least_squares import collinear_pairs, least_squares, stepwise
+from crownwise.core.ml.least_squares import collinear_pairs, least_squares, stepwise
 
 
 def test_least_squares_agrees_with_scipy():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from crownwise.core.learning.logistic import fit_logistic
+from crownwise.core.ml.logistic import fit_logistic
 
 RNG = np.random.default_rng(0)
 X = RNG.normal([0, 50, -3], [1, 20, 0.1], (400, 3))

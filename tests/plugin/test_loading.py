@@ -8,7 +8,7 @@ import pytest
 from qgis.core import QgsProcessingModelAlgorithm
 from support import CHECKOUT, read_layer
 
-from crownwise.core.dependencies import install_step
+from crownwise.core.runtime.dependencies import install_step
 
 
 def scripts_run(*arguments, path=None):

@@ -19,8 +19,8 @@ from points_support import (
 from support import EPSG, WEST, read_raster, reference
 
 from crownwise.core.clouds.preparation import Preparation
-from crownwise.core.errors import CrownwiseError
 from crownwise.core.io.points.survey import open_survey
+from crownwise.core.runtime.errors import CrownwiseError
 
 FOOT = 0.3048
 UTM_FEET = "+proj=utm +zone=32 +datum=WGS84 +units=ft"

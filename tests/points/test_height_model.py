@@ -23,10 +23,10 @@ from crownwise.core.canopy.kriging import Variogram, krige
 from crownwise.core.clouds.loading import load_cloud
 from crownwise.core.clouds.noise import isolated
 from crownwise.core.clouds.preparation import Preparation
-from crownwise.core.errors import CancelledError, CrownwiseError
-from crownwise.core.grid import Window
+from crownwise.core.geometry.grid import Window
 from crownwise.core.io.points import files
 from crownwise.core.io.points.survey import open_survey
+from crownwise.core.runtime.errors import CancelledError, CrownwiseError
 
 
 def lattice(size=30, step=0.125):

@@ -4,10 +4,10 @@ from osgeo import gdal
 from points_support import SOUTH, joined, laspy, scanned_forest, subset, terrain, write_cloud
 from support import NORTH, WEST, cone_forest, read_raster, write_raster
 
-from crownwise.core.errors import CrownwiseError
 from crownwise.core.io.points import files
 from crownwise.core.io.points.rewriting import rewrite_survey
 from crownwise.core.io.points.survey import open_survey
+from crownwise.core.runtime.errors import CrownwiseError
 
 
 def write_terrain(path, north, cell=2.0, size=80, lift=0.0):

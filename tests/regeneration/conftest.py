@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from crownwise.core.job import Job
+from crownwise.core.runtime.job import Job
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.plots import field_plots

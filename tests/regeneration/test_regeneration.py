@@ -10,11 +10,11 @@ from crownwise.core.accuracy.agreement import Errors
 from crownwise.core.accuracy.assessment import assess
 from crownwise.core.accuracy.reading import read_trees
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.detectors.model import load_detector
 from crownwise.core.io.layers import open_layer
+from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.files import stand_frame
-from crownwise.core.training.model import load_detector
 
 MODEL = CHECKOUT / "tests/fixtures/models/detector_regeneration.json"
 COLOURS = ("red", "green", "blue", "nir")

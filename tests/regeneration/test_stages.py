@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from support import scene_of
 
 from crownwise.core.detectors.regeneration import DETECTOR
 from crownwise.core.detectors.regeneration.climbing import climb, find_summits, smooth_in_mask
 from crownwise.core.detectors.regeneration.rays import diameters, ray_directions, without_spikes
 from crownwise.core.detectors.regeneration.scale import SIGMAS, ScaleCurve
-from crownwise.core.detectors.scene import Scene
 
 DISTANCE = np.hypot(*(np.indices((41, 41)) - 20))
 CROWN = np.where(DISTANCE <= 8, 200 - 5 * DISTANCE, 20) / 255
@@ -20,7 +20,7 @@ CROWN = np.where(DISTANCE <= 8, 200 - 5 * DISTANCE, 20) / 255
 
 def detect(band, mask, **settings):
     method = DETECTOR.method("photo", {"masking": "given", **settings})
-    return method.detect(method.prepare(replace(Scene.of(0.06, bands={"grey": band}), allowed=mask)))
+    return method.detect(method.prepare(replace(scene_of(0.06, bands={"grey": band}), allowed=mask)))
 
 
 def test_the_scale_is_where_the_curve_leaves_its_line(job):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from crownwise.core.biomass.equations import BIOMASS_EQUATIONS
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
+from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.canopy import in_sight
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.plots import field_plots

@@ -10,28 +10,29 @@ from points_support import write_cloud
 from stands_support import SOUTH, TRANSFORM, Forest, rectangle, stands_layer, trees_layer
 from support import WEST, Log, write_raster
 
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.calibration.methods import METHODS
+from crownwise.core.calibration.model import load_biomass_model, restored_model
+from crownwise.core.calibration.stepwise import candidates
+from crownwise.core.calibration.training import calibrate, height_density_model, train_biomass
+from crownwise.core.calibration.uncertainty import Uncertainty
+from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.geometry.shapes import Shapes
-from crownwise.core.io.frames import Frame
-from crownwise.core.io.model_files import Entry, write_model
+from crownwise.core.io.model_files import write_model
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
-from crownwise.core.stands.area_metrics import chm_metrics
+from crownwise.core.metrics.plots.area_metrics import chm_metrics
+from crownwise.core.metrics.plots.cells import Cells, Members
+from crownwise.core.metrics.plots.coverage import raster_coverage
+from crownwise.core.metrics.plots.samples import PlotMetrics
+from crownwise.core.metrics.plots.site import Canopy
+from crownwise.core.metrics.plots.stands import PolygonStands
+from crownwise.core.metrics.plots.tree_table import TreeTable
+from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import Job
+from crownwise.core.runtime.json_fields import JsonField
+from crownwise.core.stands.application import tree_biomass
 from crownwise.core.stands.areas import Areas
-from crownwise.core.stands.calibration.application import tree_biomass
-from crownwise.core.stands.calibration.methods import METHODS
-from crownwise.core.stands.calibration.model import load_biomass_model, restored_model
-from crownwise.core.stands.calibration.stepwise import candidates
-from crownwise.core.stands.calibration.training import calibrate, height_density_model, train_biomass
-from crownwise.core.stands.calibration.uncertainty import Uncertainty
-from crownwise.core.stands.cells import Cells, Members
-from crownwise.core.stands.footprint import raster_footprint
-from crownwise.core.stands.samples import Sample
-from crownwise.core.stands.site import Canopy
-from crownwise.core.stands.stands import PolygonStands
 from crownwise.core.stands.summary import summarize_stands
-from crownwise.core.stands.tree_table import TreeTable
 
 FOREST = Forest()
 FIELDS = {"biomass_field": "agb", "density_field": "stems_ha"}
@@ -73,7 +74,7 @@ def random_sample(rng, units=30):
     unit = np.repeat(np.arange(units), rng.integers(10, 40, units))
     height = rng.uniform(10, 30, units)[unit] * rng.uniform(0.7, 1.1, len(unit))
     trees = TreeTable(len(unit), {"height": height, "crown_d": rng.uniform(2, 6, len(unit))})
-    return Sample.of(trees, Members(np.arange(len(unit)), unit), np.full(units, 0.07), {})
+    return PlotMetrics.of(trees, Members(np.arange(len(unit)), unit), np.full(units, 0.07), {})
 
 
 def fitted(sample, observed, method, groups=5):
@@ -171,9 +172,9 @@ def test_intervals_hold_the_truth_where_stands_share_an_error():
 @pytest.mark.parametrize("tile_size", [32, 1024])
 def test_canopy_metrics_agree_with_numpy_at_any_tile_size(canopy, tile_size):
     job, bounds = Job(tile_size=tile_size), (WEST + 20, SOUTH + 30, WEST + 70, SOUTH + 90)
-    stands = PolygonStands(["a"], Shapes.boxes(np.array(bounds)), Frame())
+    stands = PolygonStands(["a"], Shapes.boxes(np.array(bounds)), MetricCRS())
     metrics = chm_metrics(
-        canopy.chm, stands.cells(raster_footprint(canopy.chm, job), np.inf, job), [bounds], job
+        canopy.chm, stands.cells(raster_coverage(canopy.chm, job), np.inf, job), [bounds], job
     )
     heights = FOREST.heights()[60:120, 20:70]
     expected = [heights.mean(), np.mean(heights > 2), *np.percentile(heights[heights > 2], [25, 95])]
@@ -303,7 +304,7 @@ def test_any_mutation_of_a_model_is_refused_or_gives_sound_numbers(models, folde
     sample = random_sample(np.random.default_rng(0), 3)
     sample = replace(sample, metrics={**dict.fromkeys(models[method].uses, np.ones(3)), **sample.metrics})
     try:
-        values = restored_model(Entry(content), "model").quantities["biomass"].estimator.predict(sample)
+        values = restored_model(JsonField(content), "model").quantities["biomass"].estimator.predict(sample)
     except CrownwiseError as error:
         assert "is damaged" in str(error)
     else:

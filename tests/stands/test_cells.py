@@ -4,17 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import ogr
 
+from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb
-from crownwise.core.io.frames import Frame
-from crownwise.core.job import Job
-from crownwise.core.stands.crown_footprint import CrownFootprint
+from crownwise.core.metrics.plots.crown_footprint import InferredArea
+from crownwise.core.metrics.plots.polygon_cells import polygon_cells, polygon_members
+from crownwise.core.metrics.plots.samples import RankedHeights
+from crownwise.core.metrics.plots.tree_table import TreeTable
+from crownwise.core.runtime.job import Job
 from crownwise.core.stands.grid_stands import GridStands
-from crownwise.core.stands.polygon_cells import polygon_cells, polygon_members
-from crownwise.core.stands.samples import RankedHeights
-from crownwise.core.stands.tree_table import TreeTable
 
-EVERYWHERE = CrownFootprint(TreeTable(0, {}))
+EVERYWHERE = InferredArea(TreeTable(0, {}))
 
 
 def star(seed, radius):
@@ -53,8 +53,8 @@ def test_a_top_on_a_shared_border_belongs_to_one_stand():
 @pytest.mark.parametrize(("size", "squares"), [(100, 1), (25, 16), (12.5, 64)])
 def test_any_grid_is_worked_in_plot_sized_cells(size, squares):
     x, y = np.random.default_rng(0).uniform(-100, 0, (2, 500))
-    footprint = CrownFootprint(TreeTable(500, {"x": x, "y": y}))
-    grid = GridStands(size, footprint, x, y, Frame(), Job())
+    footprint = InferredArea(TreeTable(500, {"x": x, "y": y}))
+    grid = GridStands(size, footprint, x, y, MetricCRS(), Job())
     cells = grid.cells(footprint, 0.0625, Job())
     assert len(grid) == squares
     assert cells.cell_hectares == pytest.approx([0.0625] * 16)

@@ -4,7 +4,7 @@ from qgis.core import QgsProcessingException, QgsProcessingModelAlgorithm
 from support import NORTH, WEST, box, cone_forest, read_layer, write_layer, write_raster
 
 from crownwise.algorithms.provider import MODELS
-from crownwise.core.job import Job
+from crownwise.core.runtime.job import Job
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.plots import field_plots

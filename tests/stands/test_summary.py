@@ -6,17 +6,17 @@ from points_support import write_cloud
 from stands_support import SOUTH, rectangle, stands_layer, trees_layer
 from support import WEST, read_layer, write_raster
 
-from crownwise.core.biomass.allometry import Allometry
-from crownwise.core.biomass.estimation import estimate_biomass
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.io.frames import transform
+from crownwise.core.allometry.allometry import Allometry
+from crownwise.core.allometry.estimation import estimate_biomass
+from crownwise.core.geometry.crs import transform
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.metrics.plots.site import Canopy
+from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.stands.areas import Areas
 from crownwise.core.stands.counting import Counting
 from crownwise.core.stands.report import write_inventory_report
-from crownwise.core.stands.site import Canopy
 from crownwise.core.stands.summary import summarize_stands
 
 # A hectare with a tree every 5 m.

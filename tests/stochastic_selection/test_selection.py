@@ -8,11 +8,12 @@ from qgis.core import QgsProcessingException
 from support import CHECKOUT, cone_forest, read_layer, write_raster
 
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.accuracy.scoring import ReferencePlot, Tally
-from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.accuracy.scoring import ReferencePlot
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.stochastic_selection.estimation import Samples, fit_sigmoid, fit_sigmoids
 from crownwise.core.detectors.stochastic_selection.presets import PRESETS
 from crownwise.core.geometry.shapes import Shapes
+from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.simulation import files
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
@@ -36,13 +37,13 @@ def detect(run, chm, tmp_path):
 
 
 def quality(crowns):
-    trees = TreeSet.of(STAND.x, STAND.y, outlines=Shapes.circles(STAND.x, STAND.y, STAND.crown_d_m / 2))
+    trees = Trees.from_tops(STAND.x, STAND.y, outlines=Shapes.circles(STAND.x, STAND.y, STAND.crown_d_m / 2))
     plot = ReferencePlot(Shapes.boxes(STAND.grid(0.5).bounds), trees, Rule("top_inside"))
-    return plot.judge(TreeSet.of(crowns["x"], crowns["y"])).tally.quality
+    return plot.judge(Trees.from_tops(crowns["x"], crowns["y"])).tally.quality
 
 
 def test_the_scores_are_those_of_the_publication():
-    tally = Tally(hits=113, misses=120 - 113, false=126 - 113)
+    tally = ConfusionCounts(hits=113, misses=120 - 113, false=126 - 113)
     assert (tally.commission, tally.omission, tally.quality) == pytest.approx((0.103, 0.058, 0.850), abs=5e-4)
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import scene_of
 from templates_support import SUN, pasted, under_the_sun
 
-from crownwise.core.detectors.scene import Scene
 from crownwise.core.detectors.template_matching.conditions import Conditions
 from crownwise.core.detectors.template_matching.correlation import Correlator, find_peaks, match_at
 from crownwise.core.detectors.template_matching.light import Direction
@@ -50,7 +50,7 @@ def test_a_constant_picture_has_no_candidates_even_along_voids():
     picture = np.full((60, 60), 0.37)
     picture[20:30, 25:] = np.nan
     method = under_the_sun()
-    matches = method.prepare(Scene.of(0.5, bands={"grey": picture}))
+    matches = method.prepare(scene_of(0.5, bands={"grey": picture}))
     assert len(matches.found) == len(method.detect(matches).rows) == 0
 
 
@@ -64,7 +64,7 @@ def test_a_peak_gives_way_only_within_its_own_mask_and_ties_go_to_the_first():
 def test_a_crown_cut_by_the_border_is_found_and_a_masked_one_is_not():
     family, method = library()[2], under_the_sun(min_probability=0.9)
     whole = pasted(50, (family, 12, 25), (family, 36, 25)).bands["grey"]
-    scene = Scene.of(0.5, bands={"grey": whole[8:]})
+    scene = scene_of(0.5, bands={"grey": whole[8:]})
     assert method.detect(method.prepare(scene)).rows.tolist() == [4, 28]
     masked = replace(scene, allowed=np.indices(scene.valid.shape)[0] > 20)
     assert method.detect(method.prepare(masked)).rows.tolist() == [28]

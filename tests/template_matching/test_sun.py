@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from support import write_raster
+from support import scene_of, write_raster
 from templates_support import QUICK, source_of, under_the_sun
 
-from crownwise.core.detectors.scene import Scene
 from crownwise.core.detectors.template_matching import DETECTOR
 from crownwise.core.detectors.template_matching.light import Direction
 from crownwise.core.detectors.template_matching.sun import parse_time, solar_position
 from crownwise.core.detectors.template_matching.sun_search import sweep_sun
 from crownwise.core.detectors.template_matching.views import Camera
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.scenarios import Sun
@@ -21,7 +20,7 @@ RECIPE = under_the_sun().recipe(0.5)
 
 def sunlit(scenario, azimuth, colours=("red", "green", "blue")):
     bands = photo_bands(simulate_stand(scenario, size=70, seed=azimuth), 0.5, Sun(azimuth, 45))
-    return Scene.of(0.5, bands={colour: bands[colour] for colour in colours})
+    return scene_of(0.5, bands={colour: bands[colour] for colour in colours})
 
 
 def adapted(tmp_path, job, settings, **raster):

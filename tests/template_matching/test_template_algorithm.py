@@ -10,20 +10,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import gdal
 from qgis.core import QgsProcessingException
-from support import NORTH, WEST, box, read_layer, write_layer, write_raster
+from support import NORTH, WEST, box, read_layer, scene_of, write_layer, write_raster
 from templates_support import QUICK, QUICK_RUN, share_found, source_of, under_the_sun
 
-from crownwise.core.detectors.scene import Scene
+from crownwise.core.detectors.model import load_detector
 from crownwise.core.detectors.template_matching.judge import Judge
-from crownwise.core.errors import CrownwiseError
-from crownwise.core.io.model_files import Entry
-from crownwise.core.job import Job
+from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import Job
+from crownwise.core.runtime.json_fields import JsonField
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.plots import field_plots
 from crownwise.core.simulation.scenarios import Sun
-from crownwise.core.training.model import load_detector
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_template_matching.json"
 
@@ -243,7 +242,7 @@ def test_the_saved_model_still_works_and_travels_to_workers(elsewhere, job):
 @pytest.fixture(scope="module")
 def some_candidates():
     bands = photo_bands(simulate_stand("separate", size=30, seed=3), 0.5)
-    return under_the_sun().prepare(Scene.of(0.5, bands=bands)).found
+    return under_the_sun().prepare(scene_of(0.5, bands=bands)).found
 
 
 @given(
@@ -258,7 +257,7 @@ def test_a_mutated_model_is_refused_or_gives_probabilities(data, junk, some_cand
         holder = holder[key]
     holder[key] = junk
     try:
-        judge = Judge.restored(Entry(learned))
+        judge = Judge.from_dict(JsonField(learned))
     except CrownwiseError as error:
         assert "is damaged" in str(error)
     else:

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import Log, write_raster
 
-from crownwise.core.crowns.trees import Trees
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.scene import Source
-from crownwise.core.errors import CrownwiseError
+from crownwise.core.detectors.model import DetectorModel, load_detector
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.job import Job
-from crownwise.core.training.model import DetectorModel, load_detector
+from crownwise.core.io.source import Source
+from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import Job
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_adaptive_peaks.json"
 STRANGE_VALUES = [None, True, -1, 0, 1e-9, 30, 1e6, 10**40, "", "photo", "learned", [], [[1]], {}, {"a": 1}]

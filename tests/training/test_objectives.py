@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from crownwise.core.accuracy.scoring import Tally
-from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.data.trees import Trees
+from crownwise.core.detectors.training_plots import TrainingPlot
 from crownwise.core.geometry.shapes import Shapes
+from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.training.combining import combine
-from crownwise.core.training.examples import Example
 from crownwise.core.training.objectives import Objective, Outcome
 from crownwise.core.training.validation import Validation
 
@@ -15,17 +15,18 @@ HECTARE = Shapes.boxes(np.array([0, 0, 100, 100]))
 
 def plots(counts, biomass=None):
     return [
-        Example("", None, HECTARE, n, biomass=t) for n, t in zip(counts, biomass or [np.nan] * len(counts))
+        TrainingPlot("", None, HECTARE, n, biomass=t)
+        for n, t in zip(counts, biomass or [np.nan] * len(counts))
     ]
 
 
 def outcomes(examples, detected):
-    return [Outcome(example, np.full(n, 10.0), Tally()) for example, n in zip(examples, detected)]
+    return [Outcome(example, np.full(n, 10.0), ConfusionCounts()) for example, n in zip(examples, detected)]
 
 
 def test_a_tree_counts_if_its_top_is_inside():
-    example = Example("", None, CIRCLE, 103)
-    found = TreeSet.of(
+    example = TrainingPlot("", None, CIRCLE, 103)
+    found = Trees.from_tops(
         [14.9, 15.5], [0, 0], outlines=Shapes.circles(np.array([14.9, 15.5]), np.zeros(2), 3.0)
     )
     assert Outcome.of(example, found).detected == 1

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from crownwise.core.detectors import detectors
-from crownwise.core.training.genetic import evolve, operator_probabilities, parent_probabilities
-from crownwise.core.training.simplex import nelder_mead, regular_simplex
+from crownwise.core.ml.genetic import evolve, operator_probabilities, parent_probabilities
+from crownwise.core.ml.simplex import nelder_mead, regular_simplex
 from crownwise.core.training.space import Space
 
 

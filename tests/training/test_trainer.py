@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from support import Log
 
-from crownwise.core.accuracy.tree_sets import TreeSet
+from crownwise.core.data.trees import Trees
 from crownwise.core.detectors import detectors
 from crownwise.core.detectors.local_maxima.method import LocalMaxima
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.method import Fit
-from crownwise.core.errors import CancelledError, CrownwiseError
-from crownwise.core.job import Job
+from crownwise.core.detectors.training_plots import TrainingPlot
+from crownwise.core.runtime.errors import CancelledError, CrownwiseError
+from crownwise.core.runtime.job import Job
 from crownwise.core.training import contest
 from crownwise.core.training.bench import Bench, Chips
-from crownwise.core.training.examples import Example
 from crownwise.core.training.options import Options, parse_settings
 from crownwise.core.training.trainer import train_detector
 
@@ -82,9 +82,9 @@ def test_groups_are_held_out_whole(forest, job):
 
 
 def test_each_plot_is_read_once_for_the_search(forest, job, monkeypatch):
-    examples, reads, scene = forest.examples(job, trees=True), [], Example.scene
+    examples, reads, scene = forest.examples(job, trees=True), [], TrainingPlot.scene
     monkeypatch.setattr(
-        Example, "scene", lambda e, cell, margin: reads.append(margin) or scene(e, cell, margin)
+        TrainingPlot, "scene", lambda e, cell, margin: reads.append(margin) or scene(e, cell, margin)
     )
     train_detector(examples, QUICK, job)
     assert np.count_nonzero(reads) == len(examples)
@@ -94,7 +94,7 @@ def test_training_scores_the_trees_that_mapping_gives(forest, job):
     examples = forest.examples(job, trees=True)
     method = detectors()["adaptive_peaks"].method("chm")
     (mapped,) = map_trees(examples[0].source, method, job, min_height=2)
-    trees = TreeSet.of(mapped.x, mapped.y, mapped.height)
+    trees = Trees.from_tops(mapped.x, mapped.y, mapped.height)
     outcomes = Bench(examples, Chips(15), 2, job).outcomes(method)
     assert [outcome.tally for outcome in outcomes] == [e.reference.judge(trees).tally for e in examples]
 

@@ -1,7 +1,7 @@
 """Bortolot's adaptive peaks: each cell gets the circle that best fits the valley around it."""
 
 from ...imagery.index_names import INDICES
-from ...parameters import Parameter
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 
 _RANGE_HELP = "The photo is scaled so that this is {}. Left empty, it is found from the photo."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 _RUN = 4096
 

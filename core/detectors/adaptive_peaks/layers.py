@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...jit import kernel
-from ..scene import Scene
+from ...data.scene import Scene
+from ...runtime.jit import kernel
 
 # Rows and columns of a step along each of the four strips, and of one across it.
 _ALONG = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...crowns.smoothing import gaussian_reach, smooth
 from ...crowns.watershed import grow_crowns
-from ...errors import CrownwiseError
+from ...data.scene import Detection, Scene
+from ...filters.smoothing import gaussian_reach, smooth
 from ...geometry.shapes import Shapes
 from ...imagery.indices import compute_index
-from ...job import Job
-from ..method import Detection, Method
-from ..scene import Scene, Source
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ..method import Method
 from .circles import discs, eliminate, highest_in_discs, rings, search_circles, weigh
 from .layers import Layers
 
@@ -42,7 +43,9 @@ class AdaptivePeaks(Method[Layers]):
             values = [self._unscaled(layer, scene)[scene.valid] for scene in scenes] or [np.arange(2.0)]
             low, high = np.percentile(np.concatenate(values), _RANGE_PERCENTILES).round(5).tolist()
             found.update(zip(names, (low, max(high, low + 1e-3))))
-        return self.changed(**{name: value for name, value in found.items() if self.settings[name] is None})
+        return self.with_params(
+            **{name: value for name, value in found.items() if self.settings[name] is None}
+        )
 
     def margin(self, cell: float) -> float:
         s, largest = self.settings, self._largest(cell)

@@ -1,6 +1,6 @@
 """Layer stacking. It reads points instead of a raster, so it declares parameters but no `DETECTOR`."""
 
-from ...parameters import Parameter
+from ...runtime.parameters import Parameter
 
 PARAMETERS = (
     Parameter(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.maxima import find_maxima
+from ...filters.maxima import find_maxima
 from .footprints import Footprints
 from .slices import CELL_M, CELL_MM
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...crowns.maxima import find_maxima
-from ...crowns.smoothing import smooth
-from ...jit import kernel
+from ...filters.maxima import find_maxima
+from ...filters.smoothing import smooth
+from ...runtime.jit import kernel
 from .slices import CELL_M, Slices
 
 _SMOOTHING_M = 0.3

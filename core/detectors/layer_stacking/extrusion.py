@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...jit import kernel
-from ...runs import counting_sort
+from ...filters.grouped import counting_sort
+from ...runtime.jit import kernel
 from .centres import Centres
 from .footprints import Footprints
 from .slices import CELL_MM, Slices

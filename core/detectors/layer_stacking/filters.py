@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runs import Runs
+from ...filters.grouped import GroupedArray
 from .centres import Centres
 from .footprints import Footprints
 from .slices import CELL_MM
@@ -67,7 +67,7 @@ def assign_footprints(footprints: Footprints, touching: Any, keep_summits: bool 
     single = single[np.argsort(touching.indices[touching.indptr[single]], kind="stable")]
     tree, share = touching.indices[touching.indptr[single]], touching.data[touching.indptr[single]]
 
-    trees, areas = Runs(tree.astype(np.int64), touching.shape[1]), footprints.areas[single]
+    trees, areas = GroupedArray(tree.astype(np.int64), touching.shape[1]), footprints.areas[single]
     heights = trees.spread(trees.max(footprints.layer[single] + 1))
     kept = ~oversized(trees, areas) & ~grazing(share, areas, heights)
     if keep_summits:
@@ -77,7 +77,7 @@ def assign_footprints(footprints: Footprints, touching: Any, keep_summits: bool 
     return result
 
 
-def oversized(trees: Runs, areas: np.ndarray) -> np.ndarray:
+def oversized(trees: GroupedArray, areas: np.ndarray) -> np.ndarray:
     """Which areas are far above the median of their tree's. None is where most are equal."""
     excess = areas - trees.spread(trees.median(areas))
     deviation = trees.spread(trees.median(abs(excess)))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...jit import kernel
-from ...runs import counting_sort
+from ...filters.grouped import counting_sort
+from ...runtime.jit import kernel
 from .slices import CELL_M, CELL_MM, Slices
 
 _TOLERANCE_MM = 1

@@ -13,16 +13,17 @@ import numpy as np
 
 from ...clouds.cloud import Cloud, Points
 from ...clouds.loading import load_cloud
+from ...crowns.measuring import crown_table
 from ...crowns.outlines import trace_crowns
-from ...crowns.trees import Trees
-from ...errors import CrownwiseError
-from ...grid import Grid
+from ...data.trees import Trees
+from ...geometry.grid import Grid
 from ...io.points.rewriting import rewrite_survey
 from ...io.points.survey import Survey
 from ...io.tree_writing import write_trees
-from ...job import Job
-from ...parameters import Settings, settle
-from ...tiles import Tile
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...runtime.parameters import Settings, settle
+from ...tiling.tiles import Tile
 from . import PARAMETERS
 from .method import margin, stack_layers
 from .slices import CELL_M, CELL_MM, Slices
@@ -138,9 +139,8 @@ def _trees_of_tile(
     outlines = traced.mapped(lambda col, row: grid.corner(row + window.row, col + window.col))
     x, y = grid.corner(_off_the_lines(south[tops]) / CELL_MM, _off_the_lines(east[tops]) / CELL_MM)
     height, score = points.z[tops].astype(float), found.centres.overlap[owned]
-    trees = Trees(
-        x, y, height, cells * CELL_M**2, score, edge, outlines, {"cell": rows * (grid.cols + 1) + cols}
-    )
+    trees = crown_table(x, y, height, cells * CELL_M**2, score, edge, outlines)
+    trees = trees.with_columns(cell=rows * (grid.cols + 1) + cols)
 
     places = np.full(len(found.tops) + 1, -1, np.int32)
     places[owned + 1] = np.arange(len(owned))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...crowns.watershed import grow_crowns
-from ...parameters import Settings
-from ...runs import Runs, counting_sort
+from ...filters.grouped import GroupedArray, counting_sort
+from ...runtime.parameters import Settings
 from .centres import LOCAL_RADIUS_M, Centres, find_centres, local_heights, overlap_map
 from .clusters import canopy_surface, cluster_layers
 from .extrusion import extrude
@@ -73,7 +73,7 @@ def _treetops(slices: Slices, labels: np.ndarray, count: int, least: float) -> t
     """The trees that are tall enough, with their highest points. Of two in one cell, the taller stays."""
     order, starts = counting_sort(labels + 1, count + 1)
     order = order[starts[1] :]
-    places = Runs(labels[order], count).argmax(slices.z[order])
+    places = GroupedArray(labels[order], count).argmax(slices.z[order])
     trees = np.flatnonzero(places >= 0)
     tops = order[places[trees]]
     falling = np.argsort(-slices.z[tops], kind="stable")

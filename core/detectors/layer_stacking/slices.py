@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 CELL_MM = 500
 CELL_M = CELL_MM / 1000

@@ -1,6 +1,6 @@
 """A small convolutional network, fitted to the reference trees."""
 
-from ...parameters import Parameter
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 
 DETECTOR = Detector(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...accuracy.scoring import ReferencePlot
-from ...accuracy.tree_sets import TreeSet
-from ...learning.logistic import Logistic, fit_logistic
+from ...data.trees import Trees
+from ...ml.logistic import Logistic, fit_logistic
 from .centres import FAINTEST
 
 # The heights of a peak, from high to low, at which detections are counted.
@@ -14,7 +14,7 @@ _CUTS = np.linspace(0.9**0.5, FAINTEST**0.5, 48) ** 2
 _LEAST_SLOPE = 0.1
 
 
-def sweep(reference: ReferencePlot, found: TreeSet, peak: np.ndarray) -> np.ndarray:
+def sweep(reference: ReferencePlot, found: Trees, peak: np.ndarray) -> np.ndarray:
     """(cut, 3): the hits, misses and false trees among the detections that reach each cut."""
     inside = reference.outline.contains(0, found.x, found.y)
     return np.array([reference.judge(found.take(peak >= cut), inside[peak >= cut]).tally for cut in _CUTS])

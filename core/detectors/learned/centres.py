@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.maxima import find_maxima, snap_to_summits
-from ...crowns.smoothing import smooth
-from ...jit import kernel
-from ..scene import Scene
+from ...data.scene import Scene
+from ...filters.maxima import find_maxima, snap_to_summits
+from ...filters.smoothing import smooth
+from ...runtime.jit import kernel
 from .lessons import OFFSET_UNIT, SIZE_UNIT
 from .network import BLOCK, CENTRE, OFFSET, SIZE, STRIDE, Network
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.smoothing import gaussian_reach, smooth
-from ...errors import CrownwiseError
-from ...io.model_files import Entry
-from ..scene import Scene
+from ...data.scene import Scene
+from ...filters.smoothing import gaussian_reach, smooth
+from ...runtime.errors import CrownwiseError
+from ...runtime.json_fields import JsonField
 
 # Keeps the noise of deep shadow from dominating the logarithm.
 _DARK = np.float32(0.02)
@@ -51,7 +51,7 @@ class Channels(NamedTuple):
         return np.clip(image, -_FARTHEST, _FARTHEST, out=image)
 
     @classmethod
-    def restored(cls, entry: Entry) -> Channels:
+    def from_dict(cls, entry: JsonField) -> Channels:
         heights = entry["heights"].flag()
         bands = tuple(band.text() for band in entry["bands"].items(0 if heights else 1, _MOST_BANDS))
         count = len(bands) + 2 * heights

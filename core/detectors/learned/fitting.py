@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...accuracy.tree_sets import TreeSet
-from ...errors import CancelledError, CrownwiseError
-from ...job import Job
-from ...learning.folds import grouped_folds
-from ...learning.logistic import Logistic
-from ...parameters import Settings
-from ...tiles import run_tasks
-from ...training.findings import found_trees
-from ...training.study import Study
+from ...crowns.findings import found_trees
+from ...data.trees import Trees
+from ...ml.logistic import Logistic
+from ...ml.validation import grouped_folds
+from ...runtime.errors import CancelledError, CrownwiseError
+from ...runtime.job import Job
+from ...runtime.parameters import Settings
+from ...tiling.tiles import run_tasks
+from ..training_set import TrainingSet
 from .calibration import best_cut, calibrated, sweep
 from .centres import Centres
 from .descent import descend
@@ -40,11 +40,11 @@ class Fitted(NamedTuple):
     model: Model
     cell: float
     threshold: float
-    held_out: Mapping[int, TreeSet]
+    held_out: Mapping[int, Trees]
     notes: Sequence[str]
 
 
-def fit_model(study: Study, settings: Settings, job: Job) -> Fitted:
+def fit_model(study: TrainingSet, settings: Settings, job: Job) -> Fitted:
     material = Material.read(study.examples, settings["working_cell"], job.part(0, 0.04))
     folds = _folds(study)
     steps = settings["steps"] or _steps(study, material.plots)
@@ -77,7 +77,7 @@ def fit_model(study: Study, settings: Settings, job: Job) -> Fitted:
     return Fitted(model, material.cell, threshold, held_out, _notes(model, material.cell, threshold))
 
 
-def _folds(study: Study) -> Sequence[np.ndarray]:
+def _folds(study: TrainingSet) -> Sequence[np.ndarray]:
     if study.trial:
         return study.folds
     return grouped_folds(np.array([example.group for example in study.examples]), _FOLDS, study.seed)
@@ -87,13 +87,13 @@ def _count(plots: Sequence[Plot]) -> int:
     return sum(len(plot.trees) for plot in plots)
 
 
-def _steps(study: Study, plots: Sequence[Plot]) -> int:
+def _steps(study: TrainingSet, plots: Sequence[Plot]) -> int:
     steps = min(_STEPS_PER_ROOT[study.source.kind] * math.sqrt(_count(plots)), _MOST_STEPS)
     return round(steps * (_TRIAL_SHARE if study.trial else 1))
 
 
 def _train(
-    plots: Sequence[Plot], folds: Sequence[np.ndarray], steps: int, study: Study, job: Job
+    plots: Sequence[Plot], folds: Sequence[np.ndarray], steps: int, study: TrainingSet, job: Job
 ) -> list[Network]:
     turn = _SMALL_TURN if study.source.kind == "photo" and _count(plots) >= _MANY_TREES else 180.0
     lessons = [[plot for plot, out in zip(plots, fold) if not out] for fold in folds]
@@ -134,10 +134,10 @@ class _Judge(NamedTuple):
         top, left, bottom, right = found.boxes.T
         boxes = np.column_stack([*scene.grid.corner(bottom, left), *scene.grid.corner(top, right)])
         heights = None if scene.peaks is None else scene.peaks[found.rows, found.cols]
-        trees = TreeSet.of(*scene.grid.centre(found.rows, found.cols), heights, boxes=boxes)
+        trees = Trees.from_tops(*scene.grid.centre(found.rows, found.cols), heights, boxes=boxes)
         return found, sweep(self.material.references[index], trees, found.peak)
 
-    def trees(self, task: tuple[int, Centres]) -> TreeSet:
+    def trees(self, task: tuple[int, Centres]) -> Trees:
         scene, image = self.material.scenes[task[0]], self.material.plots[task[0]].image
         return found_trees(self.model.crowned(scene, image, task[1], self.min_height), scene)
 

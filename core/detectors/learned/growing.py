@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...crowns.smoothing import smooth
 from ...crowns.watershed import grow_crowns
-from ...jit import kernel
-from ..scene import Scene
+from ...data.scene import Scene
+from ...filters.smoothing import smooth
+from ...runtime.jit import kernel
 from .centres import Centres
 
 # A crown may outgrow its learned size by this factor, where the photo looks just as at its centre.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .products import add_product, aligned
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .network import OUTPUTS, STRIDE
 
 _VIEW, _VIEWS = 96, 2

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...accuracy.scoring import ReferencePlot
-from ...accuracy.tree_sets import TreeSet
-from ...errors import CrownwiseError
-from ...job import Job
-from ...tiles import run_tasks
-from ...training.examples import Example
-from ..scene import Scene
+from ...data.scene import Scene
+from ...data.trees import Trees
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
+from ..training_plots import TrainingPlot
 from .channels import Channels
 from .lessons import Plot
 from .model import MOST_RADIUS
@@ -43,7 +43,7 @@ class Material(NamedTuple):
     radius: float
 
     @classmethod
-    def read(cls, examples: Sequence[Example], cell: float | None, job: Job) -> Material:
+    def read(cls, examples: Sequence[TrainingPlot], cell: float | None, job: Job) -> Material:
         references = [example.reference for example in examples if example.reference]
         canopy = [reference.trees.take(reference.scored) for reference in references]
         if (count := sum(map(len, canopy))) < _LEAST_TREES:
@@ -51,7 +51,7 @@ class Material(NamedTuple):
                 f"The learned method cannot learn from {count} trees. Give TREES with a few hundred, or "
                 "choose another method."
             )
-        diameters = np.concatenate([trees.diameter for trees in canopy])
+        diameters = np.concatenate([trees.crown_diameter for trees in canopy])
         diameters = diameters[diameters > 0]
         sized = len(diameters) > count / 2
         spacing = _spacing(canopy)
@@ -74,7 +74,7 @@ class Material(NamedTuple):
         return cls(cell, channels, scenes, list(plots), references, sized, round(float(radius), 1))
 
 
-def _spacing(plots: Sequence[TreeSet]) -> float:
+def _spacing(plots: Sequence[Trees]) -> float:
     """The median distance from a tree to the nearest other."""
     places = np.unique(np.concatenate([np.column_stack([trees.x, trees.y]) for trees in plots]), axis=0)
     return float(min(np.median(KDTree(places).query(places, 2)[0][:, 1]), 20.0))
@@ -86,7 +86,7 @@ def _working_cell(wanted: float, native: float) -> float:
     return float(f"{max(wanted, native / _MOST_ENLARGED):.2g}")
 
 
-def _plot(example: Example, reference: ReferencePlot, scene: Scene, channels: Channels) -> Plot:
+def _plot(example: TrainingPlot, reference: ReferencePlot, scene: Scene, channels: Channels) -> Plot:
     trees = reference.trees
     west, south, east, north = trees.boxes.T
     rows, cols = scene.grid.locate((west + east) / 2, (south + north) / 2)

@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...errors import CrownwiseError
-from ...io.model_files import Entry
-from ...job import Job
-from ..method import Detection, Fit, Method
-from ..scene import Scene, Source
+from ...data.scene import Detection, Scene
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...runtime.json_fields import JsonField
+from ..method import Fit, Method
 from . import centres, channels, network
 from .centres import Centres
 from .growing import OVERREACH
 from .model import MOST_RADIUS, Model
 
 if TYPE_CHECKING:
-    from ...training.study import Study
+    from ..training_set import TrainingSet
 
 # The cells around a centre that decide it.
 _SIGHT = channels.REACH + network.REACH + centres.REACH
@@ -65,11 +66,11 @@ class Learned(Method[Seen]):
                 )
         return self
 
-    def fit(self, study: Study, job: Job) -> Fit:
+    def fit(self, study: TrainingSet, job: Job) -> Fit:
         from .fitting import fit_model
 
         fitted = fit_model(study, self.settings, job.local())
-        method = self.changed(fitted.model, working_cell=fitted.cell, min_probability=fitted.threshold)
+        method = self.with_params(fitted.model, working_cell=fitted.cell, min_probability=fitted.threshold)
         return Fit(method, fitted.held_out, fitted.notes)
 
     def margin(self, cell: float) -> float:
@@ -89,9 +90,9 @@ class Learned(Method[Seen]):
             return self.model.crowned(scene, image, found, self.settings["min_height"])
         return Detection(found.rows, found.cols, self.model.probability(found.peak))
 
-    def saved(self) -> Any:
-        return self.model.saved()
+    def to_dict(self) -> Any:
+        return self.model.to_dict()
 
     @classmethod
-    def restored(cls, entry: Entry) -> Model:
-        return Model.restored(entry)
+    def from_dict(cls, entry: JsonField) -> Model:
+        return Model.from_dict(entry)

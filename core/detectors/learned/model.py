@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...io.model_files import Entry
-from ...learning.logistic import Logistic
-from ..method import Detection
-from ..scene import Scene
+from ...data.scene import Detection, Scene
+from ...ml.logistic import Logistic
+from ...runtime.json_fields import JsonField
 from .centres import Centres, find_centres
 from .channels import Channels
 from .growing import OVERREACH, crowns_in_heights, crowns_in_photo
@@ -45,23 +44,23 @@ class Model(NamedTuple):
             labels = crowns_in_heights(scene, centres, radius, min_height)
         return Detection(centres.rows, centres.cols, self.probability(centres.peak), labels)
 
-    def saved(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         return {
             "channels": self.channels._asdict(),
             "sized": self.sized,
             "radius": self.radius,
             "intercept": self.calibration.intercept,
             "slope": self.calibration.slopes[0],
-            "networks": [network.saved() for network in self.networks],
+            "networks": [network.to_dict() for network in self.networks],
         }
 
     @classmethod
-    def restored(cls, entry: Entry) -> Model:
-        channels = Channels.restored(entry["channels"])
+    def from_dict(cls, entry: JsonField) -> Model:
+        channels = Channels.from_dict(entry["channels"])
         return cls(
             channels,
             [
-                Network.restored(each, len(channels.mean))
+                Network.from_dict(each, len(channels.mean))
                 for each in entry["networks"].items(1, _MOST_NETWORKS)
             ],
             entry["sized"].flag(),

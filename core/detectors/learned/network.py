@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...io.model_files import Entry
+from ...runtime.json_fields import JsonField
 from . import layers
 from .layers import flat
 from .products import COLUMNS, product
@@ -98,13 +98,13 @@ class Network:
 
     def rounded(self) -> Network:
         """With just the digits that a model file keeps, so that saving changes no answer."""
-        return Network([array.astype(np.float32) for array in self.saved()])
+        return Network([array.astype(np.float32) for array in self.to_dict()])
 
-    def saved(self) -> list[np.ndarray]:
+    def to_dict(self) -> list[np.ndarray]:
         return [array.astype(float).round(4) for array in self.parameters]
 
     @classmethod
-    def restored(cls, entry: Entry, channels: int) -> Network:
+    def from_dict(cls, entry: JsonField, channels: int) -> Network:
         shapes, most = _shapes(channels), _LARGEST_WEIGHT
         items = zip(entry.items(len(shapes), len(shapes)), shapes)
         return cls([item.array(*shape, low=-most, high=most).astype(np.float32) for item, shape in items])

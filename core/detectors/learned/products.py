@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 # The number of columns of every product is a multiple of this.
 COLUMNS = 32

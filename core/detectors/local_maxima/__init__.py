@@ -1,7 +1,7 @@
 """Local maxima of a smoothed surface, with watershed crowns."""
 
 from ...imagery.index_names import INDICES
-from ...parameters import Parameter
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 
 DETECTOR = Detector(

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...crowns.smoothing import smooth
 from ...crowns.treetops import GrowingWindow
 from ...crowns.watershed import grow_crowns
-from ...parameters import Settings
-from ..method import Detection
-from ..scene import Scene
+from ...data.scene import Detection, Scene
+from ...filters.smoothing import smooth
+from ...runtime.parameters import Settings
 
 
 def margin(settings: Settings, cell: float) -> float:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...job import Job
-from ..method import Detection, Method
-from ..scene import Scene, Source
+from ...data.scene import Detection, Scene
+from ...io.source import Source
+from ...runtime.job import Job
+from ..method import Method
 from . import canopy, photo
 
 # A scene, and the surface that is searched in it.
@@ -19,7 +20,9 @@ class LocalMaxima(Method[Prepared]):
     def adapted(self, source: Source, job: Job) -> Method[Prepared]:
         if self.kind == "chm":
             return self
-        return self.changed(**photo.estimate(source.at(self.cell_for(source.grid.cell)), self.settings, job))
+        return self.with_params(
+            **photo.estimate(source.at(self.cell_for(source.grid.cell)), self.settings, job)
+        )
 
     def margin(self, cell: float) -> float:
         return (canopy.margin if self.kind == "chm" else photo.margin)(self.settings, cell)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ...crowns.maxima import find_maxima
-from ...crowns.smoothing import gaussian_reach, smooth
 from ...crowns.watershed import grow_crowns
+from ...data.scene import Detection, Scene
+from ...filters.maxima import find_maxima
+from ...filters.smoothing import gaussian_reach, smooth
 from ...imagery.foliage import Foliage, foliage_reach
-from ...job import Job
-from ...parameters import Settings
-from ..method import Detection
-from ..scene import Scene, Source
+from ...io.source import Source
+from ...runtime.job import Job
+from ...runtime.parameters import Settings
 
 _FOLIAGE_SETTINGS = tuple(field.name for field in fields(Foliage))
 # The settings that `surface` depends on.

@@ -1,7 +1,7 @@
 """Young conifers in centimetre-scale photos."""
 
 from ...imagery.index_names import INDICES
-from ...parameters import Parameter
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 
 DETECTOR = Detector(

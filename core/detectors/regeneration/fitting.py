@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...accuracy.tree_sets import TreeSet
-from ...errors import CrownwiseError
+from ...data.trees import Trees
 from ...imagery.clusters import Clusters, fit_clusters
-from ...job import Job
-from ...parameters import Settings
-from ...training.examples import Example
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...runtime.parameters import Settings
+from ..training_plots import TrainingPlot
 
 _CLUSTERS = 100
 _MOST_PIXELS = 100_000
@@ -26,10 +26,10 @@ _LEAST_FOR_HEIGHTS = 10
 _LARGEST_SAPLING = 2.5
 
 
-def crown_settings(trees: Sequence[TreeSet], settings: Settings, cell: float) -> dict[str, Any]:
+def crown_settings(trees: Sequence[Trees], settings: Settings, cell: float) -> dict[str, Any]:
     """The cell size, the largest crown and the line from diameter to height that suit the reference."""
     diameter, height = (
-        np.concatenate([getattr(each, name) for each in trees]) for name in ("diameter", "height")
+        np.concatenate([getattr(each, name) for each in trees]) for name in ("crown_diameter", "height")
     )
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
     largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
@@ -46,7 +46,7 @@ def crown_settings(trees: Sequence[TreeSet], settings: Settings, cell: float) ->
     return fitted
 
 
-def learn_colours(examples: Sequence[Example], cell: float, seed: int, job: Job) -> Clusters:
+def learn_colours(examples: Sequence[TrainingPlot], cell: float, seed: int, job: Job) -> Clusters:
     """Clusters labelled by the pixels well inside the reference crowns, and those well clear of them."""
     rng, bands = np.random.default_rng(seed), examples[0].source.raster.bands
     pixels, distances = [], []
@@ -67,11 +67,11 @@ def learn_colours(examples: Sequence[Example], cell: float, seed: int, job: Job)
     return fit_clusters(bands, sample, trees, others, _CLUSTERS, seed)
 
 
-def _radii_away(trees: TreeSet, xy: np.ndarray, cell: float) -> np.ndarray:
+def _radii_away(trees: Trees, xy: np.ndarray, cell: float) -> np.ndarray:
     """How far each point lies from the trees around it, in their own radii."""
     if not len(trees):
         return np.full(len(xy), np.inf)
-    radius = np.where(trees.diameter > 0, trees.diameter, _USUAL_CELLS * cell) / 2
+    radius = np.where(trees.crown_diameter > 0, trees.crown_diameter, _USUAL_CELLS * cell) / 2
     distance, tree = cKDTree(np.column_stack([trees.x, trees.y])).query(
         xy, list(range(1, min(len(trees), 4) + 1))
     )

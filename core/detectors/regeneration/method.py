@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import limits
-from ...crowns.smoothing import gaussian_reach
-from ...errors import CrownwiseError
+from ...data.scene import Detection, Scene
+from ...filters.smoothing import gaussian_reach
+from ...filters.thresholds import index_threshold
 from ...geometry.shapes import Shapes
 from ...imagery.clusters import Clusters
 from ...imagery.index_names import INDICES
 from ...imagery.indices import choose_index, compute_index
 from ...imagery.masks import MAJORITY, dilate, without_specks
-from ...imagery.thresholds import index_threshold
-from ...io.model_files import Entry
-from ...job import Job
-from ...training.study import Study
-from ..method import Detection, Fit, Method
-from ..scene import Scene, Source
+from ...io.source import Source
+from ...runtime import limits
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...runtime.json_fields import JsonField
+from ..method import Fit, Method
+from ..training_set import TrainingSet
 from .climbing import SMOOTHING_SIGMAS, climb, find_summits, smooth_in_mask
 from .rays import cast_rays, clipped, diameters, ray_directions, without_spikes
 from .scale import FALLBACK_SIGMA, ScaleCurve, count_maxima
@@ -135,7 +136,7 @@ class Regeneration(Method[Picture]):
         job.info(f"Smoothing by {curve.sigma * cell:.3g} m ({curve.sigma:g} cells).")
         return self._with({"smoothing": curve.sigma * cell})
 
-    def fit(self, study: Study, job: Job) -> Fit:
+    def fit(self, study: TrainingSet, job: Job) -> Fit:
         from .fitting import crown_settings, learn_colours
 
         if not study.has_trees:
@@ -144,17 +145,17 @@ class Regeneration(Method[Picture]):
         suiting = crown_settings([e.trees for e in study.examples], self.settings, self.cell_for(native))
         # What the user has set stays as it is.
         untouched = {p.name for p in self.detector.parameters if self.settings[p.name] == p.default}
-        method = self.changed(**{name: suiting[name] for name in suiting.keys() & untouched})
+        method = self.with_params(**{name: suiting[name] for name in suiting.keys() & untouched})
         clusters = learn_colours(study.examples, method.cell_for(native), study.seed, job)
         note = f"The mask comes from {len(clusters.centres)} clusters of colour, labelled by the reference trees."
-        return Fit(method.changed(clusters), notes=[note])
+        return Fit(method.with_params(clusters), notes=[note])
 
-    def saved(self) -> Any:
-        return self.learned and self.learned.saved()
+    def to_dict(self) -> Any:
+        return self.learned and self.learned.to_dict()
 
     @classmethod
-    def restored(cls, entry: Entry) -> Clusters | None:
-        return None if entry.missing else Clusters.restored(entry)
+    def from_dict(cls, entry: JsonField) -> Clusters | None:
+        return None if entry.missing else Clusters.from_dict(entry)
 
     def _with(self, settings: dict[str, Any]) -> Regeneration:
         return Regeneration(self.detector, self.kind, {**self.settings, **settings}, self.learned)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 
 def ray_directions(count: int) -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...job import Job
+from ...io.source import Source
 from ...reports.colours import BLUE, GREY, ORANGE, VERMILION
 from ...reports.page import Page
-from ..scene import Source
+from ...runtime.job import Job
 from .method import Picture, Regeneration
 from .scale import SIGMAS, ScaleCurve
 
@@ -81,7 +81,7 @@ def _draw_sample(method: Regeneration, picture: Picture, figure: Any) -> None:
     photo = np.dstack(colours if len(colours) == 3 else [next(iter(scene.bands.values()))] * 3)
     left.imshow((photo / max(np.percentile(photo, 99.5), 1e-6)).clip(0, 1))
     right.imshow(method.mask(picture), cmap="gray", vmin=0, vmax=1)
-    outlines = method.changed(partition=False).detect(picture).outlines
+    outlines = method.with_params(partition=False).detect(picture).outlines
     for ring in (ring for i in range(len(outlines)) for ring in outlines.rings(i)) if outlines else ():
         rows, cols = scene.grid.locate(*ring.T)
         left.plot(cols - 0.5, rows - 0.5, color=ORANGE, linewidth=0.8)

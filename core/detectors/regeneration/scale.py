@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...job import Job
-from ...tiles import run_tasks
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
 from .climbing import find_summits, smooth_in_mask
 
 # In cells.

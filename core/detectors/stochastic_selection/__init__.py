@@ -1,7 +1,7 @@
 """Stochastic selection of treetops: the subset of many candidates whose crowns are best shaped."""
 
-from ...job import DEFAULT_SEED
-from ...parameters import Parameter
+from ...runtime.job import DEFAULT_SEED
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 from .presets import NARROWEST, PRESETS, SCHEDULES, SHAPE_LIMIT
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .basins import AREA, Basins
 from .energy import OUT_OF_BOUNDS, Energy, disc_of, pair_energy, tree_energy
 from .merging import flip, hand_over, new_trail

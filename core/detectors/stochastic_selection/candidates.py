@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.smoothing import smooth
 from ...crowns.treetops import GrowingWindow
-from ...parameters import Settings
-from ..scene import Scene
+from ...data.scene import Scene
+from ...filters.smoothing import smooth
+from ...runtime.parameters import Settings
 from .basins import Basins, flood_basins
 
 CANDIDATE_SETTINGS = ("window_share", "smoothing", "min_height", "canopy_floor", "max_radius")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .basins import AREA, COL, FIRST_NEIGHBOUR, ROW, Basins
 
 # Stands in for the infinite energy of a radius out of bounds, so that differences stay defined.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...job import Job
-from ...learning.logistic import fit_logistic
+from ...ml.logistic import fit_logistic
+from ...runtime.job import Job
 from .basins import Basins
 from .energy import measure_discs, overlapping_pairs
 from .merging import owners

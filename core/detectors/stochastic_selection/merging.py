@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .basins import FIRST_LINK, Basins
 
 # Columns of a trail: a basin, the one it was reached from, and the rank of the lowest pass on the way.

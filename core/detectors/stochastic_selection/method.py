@@ -9,16 +9,17 @@ from functools import partial
 import numpy as np
 
 from ...accuracy.rules import Rule
-from ...crowns.maxima import on_rim
-from ...errors import CrownwiseError, listing
-from ...fields import Field
-from ...job import Job
-from ...tiles import run_tasks
-from ...training.examples import Example
-from ...training.findings import locate_trees
-from ...training.study import Study
-from ..method import Detection, Fit, Method
-from ..scene import Scene, Source
+from ...crowns.findings import locate_trees
+from ...data.fields import Field
+from ...data.scene import Detection, Scene
+from ...filters.maxima import on_rim
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
+from ..method import Fit, Method
+from ..training_plots import TrainingPlot
+from ..training_set import TrainingSet
 from .annealing import Selection, anneal, candidate_keys, temperatures
 from .candidates import CANDIDATE_SETTINGS, Candidates, candidate_reach, find_candidates
 from .energy import Energy
@@ -98,7 +99,7 @@ class StochasticSelection(Method[Candidates]):
         scenes = [self.prepare(s) for s in source.at(cell).sample_scenes(_SAMPLE_SCENES, _SAMPLE_METRES)]
         usable = [~on_rim(scene.valid, basins.rows, basins.cols) for scene, _, basins in scenes]
         if self._too_few(usable, job):
-            return self.changed(self_fit=False)
+            return self.with_params(self_fit=False)
 
         def select(sigmoids: Sigmoids, part: Job) -> list[np.ndarray]:
             selections = run_tasks(partial(self.select, sigmoids=sigmoids), scenes, part.local())
@@ -109,7 +110,7 @@ class StochasticSelection(Method[Candidates]):
         job.info(f"Fitted to {sum(map(np.count_nonzero, usable)):,} candidates. {fitted.summary}")
         return fitted
 
-    def fit(self, study: Study, job: Job) -> Fit:
+    def fit(self, study: TrainingSet, job: Job) -> Fit:
         if not study.has_trees:
             return Fit(self)
         pools, truths, usable = zip(*run_tasks(self._labelled, study.examples, job.local()))
@@ -126,7 +127,7 @@ class StochasticSelection(Method[Candidates]):
         )
         return f"Midpoints (and widths): {', '.join(parts)}."
 
-    def _labelled(self, example: Example) -> tuple[Pool, np.ndarray, np.ndarray]:
+    def _labelled(self, example: TrainingPlot) -> tuple[Pool, np.ndarray, np.ndarray]:
         """A plot's samples, which candidates are reference trees, and of which that is known."""
         scene = example.scene(self.cell_for(example.source.grid.cell), 3 * self.settings["max_radius"])
         candidates, reference = self.prepare(scene), example.reference

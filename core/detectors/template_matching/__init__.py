@@ -1,8 +1,8 @@
 """Matches pictures of synthetic crowns against a photo."""
 
 from ...imagery.index_names import INDICES
-from ...job import DEFAULT_SEED
-from ...parameters import Parameter
+from ...runtime.job import DEFAULT_SEED
+from ...runtime.parameters import Parameter
 from ..declaration import Detector, working_cell
 
 _CROWNS = (

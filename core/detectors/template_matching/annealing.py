@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 _MOVES_PER_CANDIDATE = 10
 _COOLING = 0.9

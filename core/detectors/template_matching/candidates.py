@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...geometry.grid import Grid, Window
 from ...geometry.shapes import Shapes
-from ...grid import Grid, Window
 from .correlation import Correlator, find_peaks, match_at
 from .features import Canvas, measure
 from .library import Family

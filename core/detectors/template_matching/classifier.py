@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...io.model_files import Entry
-from ...jit import kernel
+from ...runtime.jit import kernel
+from ...runtime.json_fields import JsonField
 from .features import MEANINGS
 
 MOST_NEIGHBOURS, MOST_EXAMPLES = 100, 50_000
@@ -58,11 +58,11 @@ class Classifier:
         """The weights of the features in units of their standard deviations."""
         return self.weights * self.examples.std(axis=0)
 
-    def saved(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
 
     @classmethod
-    def restored(cls, entry: Entry) -> Classifier:
+    def from_dict(cls, entry: JsonField) -> Classifier:
         features = tuple(name.text(MEANINGS) for name in entry["features"].items(1, len(MEANINGS)))
         examples = entry["examples"].array(None, len(features), low=-1e6, high=1e6)
         if not 2 <= len(examples) <= MOST_EXAMPLES:

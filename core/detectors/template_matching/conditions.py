@@ -8,11 +8,12 @@ from typing import Union
 
 import numpy as np
 
-from ...errors import CrownwiseError
-from ...grid import Bounds
-from ...job import Job
-from ...parameters import Settings
-from ..scene import Scene, Source
+from ...data.scene import Scene
+from ...geometry.grid import Bounds
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ...runtime.parameters import Settings
 from .library import Recipe
 from .light import Direction, Light
 from .sun import parse_time, place_on_earth, solar_position, true_north

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .annealing import Objective, anneal
 from .candidates import Candidates
 from .library import Family

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .library import Family
 
 # A window that varies by less than this share of the picture's values is flat.

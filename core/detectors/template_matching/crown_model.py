@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parameters import Range
+from ...runtime.parameters import Range
 from .light import Direction
 
 _PROFILE_POINTS = 192

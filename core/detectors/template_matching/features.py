@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...crowns.smoothing import convolve
+from ...data.scene import Scene
+from ...filters.smoothing import convolve
 from ...imagery.indices import compute_index
 from ...io.bands import COLOURS, GREY
-from ..scene import Scene
 from .library import Family
 from .light import Direction
 

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ...accuracy.scoring import ReferencePlot, Tally
-from ...accuracy.tree_sets import TreeSet
+from ...accuracy.scoring import ReferencePlot
+from ...crowns.findings import found_trees
+from ...data.trees import Trees
 from ...imagery.indices import possible_indices
-from ...job import Job
-from ...tiles import run_tasks
-from ...training.examples import Example
-from ...training.findings import found_trees
-from ...training.study import Study
+from ...ml.metrics import ConfusionCounts
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
 from ..method import Fit
+from ..training_plots import TrainingPlot
+from ..training_set import TrainingSet
 from .features import feature_names
 from .judge import LEAST_EXAMPLES, Judge, Labelled, Screen, blend
 from .labelling import label_candidates
@@ -42,12 +43,12 @@ class _Plot(NamedTuple):
     known: Labelled
 
 
-def fit_to_trees(method: TemplateMatching, study: Study, job: Job) -> Fit:
+def fit_to_trees(method: TemplateMatching, study: TrainingSet, job: Job) -> Fit:
     """Settings that the user moved from their defaults are kept; the others are learned."""
     job, source = job.local(), study.source
     free = {p.name for p in method.detector.parameters if method.settings[p.name] == p.default_for("photo")}
     sizes = _sizes(study.examples)
-    method = method.changed(seed=study.seed, **{name: sizes[name] for name in sizes.keys() & free})
+    method = method.with_params(seed=study.seed, **{name: sizes[name] for name in sizes.keys() & free})
     method = method.adapted(source, job.part(0, 0.05))
     cells = np.array([e.hectares * 10_000 / method.cell_for(source.grid.cell) ** 2 for e in study.examples])
     if "band" in free and not study.trial:
@@ -62,7 +63,7 @@ def fit_to_trees(method: TemplateMatching, study: Study, job: Job) -> Fit:
         opinions = {i: judged[-1][0].opinions(plot.matches.found) for i, plot in enumerate(plots)}
 
     options = [
-        method.changed(judged[-1][0], min_probability=threshold, screen_share=share)
+        method.with_params(judged[-1][0], min_probability=threshold, screen_share=share)
         for share in (_SCREEN_SHARES if "screen_share" in free else [method.settings["screen_share"]])
         for threshold in (_THRESHOLDS if "min_probability" in free else [method.settings["min_probability"]])
     ]
@@ -85,9 +86,9 @@ def fit_to_trees(method: TemplateMatching, study: Study, job: Job) -> Fit:
     return Fit(final, held_out, _notes(final))
 
 
-def _sizes(examples: Sequence[Example]) -> dict[str, Any]:
+def _sizes(examples: Sequence[TrainingPlot]) -> dict[str, Any]:
     """The radii and the cell size that suit the reference crowns, if their sizes are known."""
-    radii = np.concatenate([example.trees.diameter for example in examples]) / 2
+    radii = np.concatenate([example.trees.crown_diameter for example in examples]) / 2
     radii = radii[radii > 0]
     if len(radii) < LEAST_EXAMPLES:
         return {"neighbours": _NEIGHBOURS}
@@ -109,11 +110,11 @@ def _some(cells: np.ndarray, budget: float, seed: int) -> np.ndarray:
     return np.sort(order[: max(int(np.searchsorted(np.cumsum(cells[order]), budget)), 3)])
 
 
-def _plots(method: TemplateMatching, examples: Sequence[Example], job: Job) -> list[_Plot]:
+def _plots(method: TemplateMatching, examples: Sequence[TrainingPlot], job: Job) -> list[_Plot]:
     return list(run_tasks(partial(_plot, method), examples, job))
 
 
-def _plot(method: TemplateMatching, example: Example) -> _Plot:
+def _plot(method: TemplateMatching, example: TrainingPlot) -> _Plot:
     cell = method.cell_for(example.source.grid.cell)
     matches = method.prepare(example.scene(cell, 2 * method.rim(cell) * cell))
     scene, reference = matches.scene, cast(ReferencePlot, example.reference)
@@ -123,15 +124,15 @@ def _plot(method: TemplateMatching, example: Example) -> _Plot:
     return _Plot(reference, matches._replace(scene=replace(scene, bands={}, heights=None)), known)
 
 
-def _with_best_band(method: TemplateMatching, examples: Sequence[Example], job: Job) -> TemplateMatching:
+def _with_best_band(method: TemplateMatching, examples: Sequence[TrainingPlot], job: Job) -> TemplateMatching:
     """Compares bands by the F1 that the screen alone reaches on each half of the plots from the other."""
     usual, possible = method.settings["band"], possible_indices(examples[0].source.raster.bands)
     bands = [usual, *[band for band in _BANDS if band in possible and band != usual][:2]]
     scores = []
     for number, band in enumerate(bands if bands[1:] else []):
-        trial = method.changed(band=band)
+        trial = method.with_params(band=band)
         plots = _plots(trial, examples, job.part(number / len(bands), (number + 1) / len(bands)))
-        options = [trial.changed(min_probability=least, screen_share=1.0) for least in _THRESHOLDS[1::2]]
+        options = [trial.with_params(min_probability=least, screen_share=1.0) for least in _THRESHOLDS[1::2]]
         tallies = [np.zeros((len(options), 3), int)]
         for learning, tested in itertools.permutations((plots[::2], plots[1::2])):
             job.check()
@@ -141,7 +142,7 @@ def _with_best_band(method: TemplateMatching, examples: Sequence[Example], job: 
                 chances = (screen.probability(plot.matches.found.table(screen.features)) for plot in tested)
                 tallies += [_tallies(options, (plot, np.array([p, p]))) for plot, p in zip(tested, chances)]
         scores.append(_f1(np.array(tallies)).max() + _BAND_GAIN * (band == usual))
-    return method.changed(band=bands[int(np.argmax(scores or [0]))])
+    return method.with_params(band=bands[int(np.argmax(scores or [0]))])
 
 
 def _judge_fold(
@@ -157,7 +158,7 @@ def _judge_fold(
     return judge, {i: judge.opinions(plots[i].matches.found) for i in np.flatnonzero(fold).tolist()}
 
 
-def _trees(method: TemplateMatching, matches: Matches, opinions: np.ndarray) -> TreeSet:
+def _trees(method: TemplateMatching, matches: Matches, opinions: np.ndarray) -> Trees:
     probability = blend(opinions, method.settings["screen_share"])
     return found_trees(method.drawn(matches, probability, method.choose(matches, probability)), matches.scene)
 
@@ -171,7 +172,7 @@ def _tallies(options: Sequence[TemplateMatching], case: tuple[_Plot, np.ndarray]
 
 def _f1(tallies: np.ndarray) -> np.ndarray:
     """The F1 of each option, from tallies as (plot, option, count)."""
-    return np.nan_to_num([Tally(*counts).f1 for counts in tallies.sum(axis=0).tolist()])
+    return np.nan_to_num([ConfusionCounts(*counts).f1 for counts in tallies.sum(axis=0).tolist()])
 
 
 def _best(tallies: np.ndarray) -> int:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import CrownwiseError
-from ...io.model_files import Entry
-from ...learning.logistic import fit_logistic
+from ...ml.logistic import fit_logistic
+from ...runtime.errors import CrownwiseError
+from ...runtime.json_fields import JsonField
 from .candidates import Candidates
 from .classifier import Classifier, fit_classifier
 from .features import HEIGHT_FEATURES, MEANINGS
@@ -99,7 +99,7 @@ class Screen:
         return 0.5 + 0.5 * np.tanh(np.concatenate(logits) / 2)
 
     @classmethod
-    def restored(cls, entry: Entry) -> Screen:
+    def from_dict(cls, entry: JsonField) -> Screen:
         features = tuple(name.text(MEANINGS) for name in entry["features"].items(1, len(MEANINGS)))
         count = len(features)
         return cls(
@@ -160,15 +160,19 @@ class Judge:
         opinions[1, passed] = self.classifier.probability(found.take(passed).table(self.classifier.features))
         return opinions
 
-    def saved(self) -> dict[str, Any]:
-        return {"screen": dict(vars(self.screen)), "floor": self.floor, "classifier": self.classifier.saved()}
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "screen": dict(vars(self.screen)),
+            "floor": self.floor,
+            "classifier": self.classifier.to_dict(),
+        }
 
     @classmethod
-    def restored(cls, entry: Entry) -> Judge:
+    def from_dict(cls, entry: JsonField) -> Judge:
         return cls(
-            Screen.restored(entry["screen"]),
+            Screen.from_dict(entry["screen"]),
             entry["floor"].number(0, 1),
-            Classifier.restored(entry["classifier"]),
+            Classifier.from_dict(entry["classifier"]),
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...accuracy.scoring import ReferencePlot
-from ...grid import Grid
+from ...geometry.grid import Grid
 from .candidates import Candidates
 from .judge import Labelled
 

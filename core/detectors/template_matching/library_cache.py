@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...jit import cache_root
+from ...runtime.jit import cache_root
 from .library import Family, Recipe, build_library
 
 _MOST_FILES = 2000

@@ -8,16 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import CrownwiseError, listing
-from ...fields import Field
+from ...data.fields import Field
+from ...data.scene import Scene
+from ...geometry.grid import Window
 from ...geometry.shapes import Shapes
 from ...geometry.wkb import to_wkb
-from ...grid import Window
 from ...io.features import Features, Layer
 from ...io.layer_writing import create_layer
-from ...job import Job
-from ...tiles import Tile, plan_tiles, run_tasks
-from ..scene import Scene, Source
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Job
+from ...tiling.tiles import Tile, plan_tiles, run_tasks
 from .candidates import Candidates
 from .features import feature_names
 from .judge import Judge, Labelled
@@ -146,7 +147,7 @@ def learn_from_marks(source: Source, method: TemplateMatching, layer: Layer, job
     judge = Judge.fitted(known, s["neighbours"], s["seed"], s["screen_share"] > 0, job.check)
     right = np.count_nonzero(known.labels >= 0.5)
     job.info(f"Learned from {right} right and {len(known.labels) - right} wrong candidates.")
-    return method.changed(judge)
+    return method.with_params(judge)
 
 
 def _read_labels(rows: Features, field: str) -> np.ndarray:

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...errors import CrownwiseError, listing
+from ...data.scene import Detection, Scene
 from ...imagery.foliage import Foliage
 from ...imagery.indices import choose_index
-from ...io.model_files import Entry
-from ...job import Job
-from ...tiles import run_tasks
-from ..method import Detection, Fit, Method
-from ..scene import Scene, Source
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Job
+from ...runtime.json_fields import JsonField
+from ...tiling.tiles import run_tasks
+from ..method import Fit, Method
 from .annealing import Objective
 from .candidates import Candidates, find_candidates, refined_radii
 from .conditions import CONDITION_SETTINGS, Conditions, find_conditions, sample_scenes
@@ -27,7 +28,7 @@ from .library_cache import library_for
 from .light import Direction, Light
 
 if TYPE_CHECKING:
-    from ...training.study import Study
+    from ..training_set import TrainingSet
 
 # Radii in cells. The smallest mask has nine cells, and the work of rendering grows with the fourth power.
 _SMALLEST_RADIUS, _LEAST_LARGEST_RADIUS, _MOST_RADIUS = 1.5, 3.0, 30.0
@@ -56,9 +57,9 @@ class TemplateMatching(Method[Matches]):
     cost = 1000.0
     conditions: Conditions | None = None
 
-    def changed(self, learned: Any = None, **settings: Any) -> TemplateMatching:
+    def with_params(self, learned: Any = None, **settings: Any) -> TemplateMatching:
         other = TemplateMatching(
-            self.detector, self.kind, super().changed(**settings).settings, learned or self.learned
+            self.detector, self.kind, super().with_params(**settings).settings, learned or self.learned
         )
         if all(other.settings[name] == self.settings[name] for name in CONDITION_SETTINGS):
             other.conditions = self.conditions
@@ -70,9 +71,9 @@ class TemplateMatching(Method[Matches]):
     def adapted(self, source: Source, job: Job) -> TemplateMatching:
         source = source.at(self.cell_for(source.grid.cell))
         self._check(source, job)
-        adapted = self.changed(band=self.band(source.raster.bands))
+        adapted = self.with_params(band=self.band(source.raster.bands))
         if self.learned is None and self.settings["min_greenness"] is None:
-            adapted = adapted.changed(min_greenness=_least_greenness(source))
+            adapted = adapted.with_params(min_greenness=_least_greenness(source))
         cell = source.grid.cell
         adapted.conditions = find_conditions(source, self.settings, self.recipe(cell), job.part(0, 0.5))
         views = adapted.conditions.views
@@ -82,7 +83,7 @@ class TemplateMatching(Method[Matches]):
         )
         return adapted
 
-    def fit(self, study: Study, job: Job) -> Fit:
+    def fit(self, study: TrainingSet, job: Job) -> Fit:
         from .fitting import fit_to_trees
 
         return fit_to_trees(self, study, job) if study.has_trees else Fit(self)
@@ -182,12 +183,12 @@ class TemplateMatching(Method[Matches]):
             trees.rows, trees.cols, probability[chosen], outlines=outlines, columns={"crown_d_m": 2 * radius}
         )
 
-    def saved(self) -> Any:
-        return self.learned and self.learned.saved()
+    def to_dict(self) -> Any:
+        return self.learned and self.learned.to_dict()
 
     @classmethod
-    def restored(cls, entry: Entry) -> Judge | None:
-        return None if entry.missing else Judge.restored(entry)
+    def from_dict(cls, entry: JsonField) -> Judge | None:
+        return None if entry.missing else Judge.from_dict(entry)
 
     def _reach(self, cell: float) -> int:
         return max(self.recipe(cell).reach(self.conditions.steepest if self.conditions else 0.0), 1)

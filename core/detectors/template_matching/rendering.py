@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...runtime.jit import kernel
 from .crown_model import Envelope, Foliage
 from .light import Direction, Light, sky_vectors
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...job import Job
+from ...io.source import Source
 from ...reports.colours import BLUE, GREY, VERMILION
 from ...reports.page import Page
-from ..scene import Source
+from ...runtime.job import Job
 from .conditions import sample_scenes
 from .features import MEANINGS
 from .judge import Judge

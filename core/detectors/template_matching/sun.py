@@ -7,8 +7,8 @@ from datetime import datetime, timezone
 
 import numpy as np
 
-from ...errors import CrownwiseError
-from ...io.frames import Frame, transform
+from ...geometry.crs import MetricCRS, transform
+from ...runtime.errors import CrownwiseError
 from .light import Direction
 
 _WGS84 = "EPSG:4326"
@@ -50,7 +50,7 @@ def solar_position(moment: datetime, latitude: float, longitude: float) -> Direc
     return Direction(math.degrees(zenith), math.degrees(math.atan2(east, north)) % 360)
 
 
-def place_on_earth(frame: Frame, x: float, y: float) -> tuple[float, float] | None:
+def place_on_earth(frame: MetricCRS, x: float, y: float) -> tuple[float, float] | None:
     """The latitude and longitude of a point in the frame's metres, if its CRS can tell."""
     if not frame.crs:
         return None
@@ -63,7 +63,7 @@ def place_on_earth(frame: Frame, x: float, y: float) -> tuple[float, float] | No
     return float(latitude), float(longitude)
 
 
-def true_north(frame: Frame, place: tuple[float, float] | None) -> float:
+def true_north(frame: MetricCRS, place: tuple[float, float] | None) -> float:
     """The azimuth of true north on the grid. Where the place is unknown, the top of the grid is north."""
     if place is None:
         return 0.0

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.smoothing import smooth
+from ...data.scene import Scene
+from ...filters.smoothing import smooth
 from ...imagery.indices import compute_index
-from ...job import Job
-from ...tiles import run_tasks
-from ..scene import Scene
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
 from .correlation import Correlator
 from .crown_model import Envelope, Foliage
 from .features import Canvas

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...grid import Bounds, Grid
+from ...geometry.grid import Bounds, Grid
 from .light import Direction
 
 # Points along each side of a rectangle at which its zones are listed.

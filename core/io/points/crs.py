@@ -9,10 +9,10 @@ from typing import Any
 
 from osgeo import gdal
 
-from ...errors import CrownwiseError
-from ..frames import spatial_reference
-from ..gdal_errors import gdal_errors
-from ..units import unit_name
+from ...geometry.crs import spatial_reference
+from ...geometry.units import unit_name
+from ...runtime.errors import CrownwiseError
+from ...runtime.gdal_errors import gdal_errors
 
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
 _MODEL_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY, _VERTICAL_KEY, _VERTICAL_UNIT_KEY = 1024, 2048, 3072, 4096, 4099

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...dependencies import require
-from ...errors import CancelledError, CrownwiseError
-from ...grid import Bounds
-from ...job import Job
-from ..frames import Frame, same_crs
+from ...geometry.crs import MetricCRS, same_crs
+from ...geometry.grid import Bounds
+from ...runtime.dependencies import require
+from ...runtime.errors import CancelledError, CrownwiseError
+from ...runtime.job import Job
 from .crs import declared_crs
 
 # A multiple of the usual LAZ chunk, so that no point is decoded twice.
@@ -70,7 +70,7 @@ class PointFile:
                 raise EOFError("it ends early")
             return points
 
-    def metres(self, points: Any, frame: Frame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def metres(self, points: Any, frame: MetricCRS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The x, y and z of laspy's records in a frame."""
         x, y, z = (
             points.array[axis] * scale + offset
@@ -81,7 +81,7 @@ class PointFile:
         )
         return *moved, z if self.z_unit == 1 else z * self.z_unit
 
-    def _moved(self, x: np.ndarray, y: np.ndarray, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    def _moved(self, x: np.ndarray, y: np.ndarray, frame: MetricCRS) -> tuple[np.ndarray, np.ndarray]:
         """Reprojects by a quadratic wherever one is true to half a millimetre, which is far faster."""
         low, span = np.array([x.min(), y.min()]), np.array([np.ptp(x) or 1e-9, np.ptp(y) or 1e-9])
         u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(0, 1, _LATTICE)] * 2))

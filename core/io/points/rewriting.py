@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ...dependencies import require
-from ...errors import CrownwiseError
-from ...job import Job
-from ..gdal_errors import WRITE_CURE
+from ...runtime.dependencies import require
+from ...runtime.errors import CrownwiseError
+from ...runtime.gdal_errors import WRITE_CURE
+from ...runtime.job import Job
 from .files import PointFile, open_las
 from .survey import Survey
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import CrownwiseError, listing
-from ...grid import Bounds
-from ...job import Feedback, Job
-from ..frames import Frame, height_unit, same_crs, spatial_reference
+from ...geometry.crs import MetricCRS, height_unit, same_crs, spatial_reference
+from ...geometry.grid import Bounds
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Feedback, Job
 from .files import PointFile
 
 _ENDINGS = (".las", ".laz")
@@ -25,7 +25,7 @@ class Survey:
     """Made by `open_survey` from the files' headers. It holds no points, and pickles."""
 
     files: tuple[PointFile, ...]
-    frame: Frame
+    frame: MetricCRS
 
     @property
     def name(self) -> str:
@@ -51,7 +51,7 @@ class Survey:
     def bounds_of(self, file: PointFile) -> Bounds:
         return self.frame.bounds_in_metres(file.bounds, file.crs)
 
-    def onto(self, frame: Frame) -> Survey:
+    def onto(self, frame: MetricCRS) -> Survey:
         """The same survey, delivered in another input's frame."""
         return replace(self, frame=frame) if frame.plane else self
 
@@ -71,7 +71,7 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
 
     leader = next((file for file in files if file.crs), files[0])
     peers = [file for file in files if file.crs == leader.crs]
-    frame = Frame.of(leader.crs, _a_place_in(leader), _name_of(peers), job)
+    frame = MetricCRS.for_input(leader.crs, _a_place_in(leader), _name_of(peers), job)
     if leader.crs and (without := [file for file in files if not file.crs]):
         job.warn(f"{_name_of(without)} has no CRS; taking that of {leader.name}.")
         files = [replace(file, crs=file.crs or leader.crs) for file in files]

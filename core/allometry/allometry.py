@@ -1,0 +1,121 @@
+"""Chooses the equation for each tree, and applies it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..data.fields import BY_SPECIES_TABLE, FROM_CROWN, GIVEN
+from ..data.species import JENKINS_BY_GROUP, genus_facts
+from ..io.features import Features
+from ..io.tree_reading import Measurements, TreeColumns, grams_per_cm3
+from ..runtime.errors import CrownwiseError, listing
+from . import equations as eq
+from .species_table import CHAIN_CARBON_FRACTION, SpeciesTable
+
+# Kilograms for each tree, from the layer's own fields and `dbh_cm`.
+Expression = Callable[[Features], np.ndarray]
+
+_SUPPRESSED = ("s", "suppressed", "overtopped", "o")
+_DOMINANT = ("", "d", "dominant", "c", "codominant", "co-dominant", "i", "intermediate")
+
+
+@dataclass(frozen=True)
+class Allometry:
+    """How to get from a tree's measurements to its biomass. `expression` goes with the equation `custom`."""
+
+    equation: str = eq.AUTO
+    expression: Expression | None = None
+    species: SpeciesTable | None = None
+    region: str = "global"
+    wood_density: float | None = None
+    carbon_fraction: float | None = None
+    columns: TreeColumns = field(default_factory=TreeColumns)
+
+    def __post_init__(self) -> None:
+        for name, value, choices in (
+            ("EQUATION", self.equation, eq.EQUATION_CHOICES),
+            ("REGION", self.region, eq.REGIONS),
+        ):
+            if value not in choices:
+                raise CrownwiseError(f"{name} cannot be {value}. Choose one of: {listing(choices, 30)}.")
+        if self.equation == eq.CUSTOM and not self.expression:
+            raise CrownwiseError("EQUATION is custom, so give an EXPRESSION, such as 0.1 * dbh_cm ^ 2.4.")
+        if self.expression and self.equation not in (eq.AUTO, eq.CUSTOM):
+            raise CrownwiseError(f"Both EXPRESSION and the equation {self.equation} are given. Keep one.")
+
+    @property
+    def carbon(self) -> float:
+        return self.carbon_fraction or eq.CARBON_FRACTION
+
+    def diameters(self, trees: Measurements) -> dict[str, np.ndarray]:
+        """`dbh_cm` as given or else from the crown, and `dbh_src`, which says which."""
+        dbh, given = trees.dbh.copy(), np.isfinite(trees.dbh)
+        for group in np.unique(trees.group).tolist():
+            which = (trees.group == group) & ~given
+            equation = eq.diameter_equation(self.region, group or self._implied_group())
+            dbh[which] = equation(height_m=trees.height[which], crown_d_m=trees.crown_d[which]).round(2)
+        source = np.where(given, GIVEN, FROM_CROWN).astype(object)
+        source[np.isnan(dbh)] = None
+        return {"dbh_cm": dbh, "dbh_src": source}
+
+    def estimate(self, trees: Measurements, batch: Features) -> dict[str, np.ndarray]:
+        """The columns of `BIOMASS_FIELDS`, and `volume_m3`."""
+        columns = self.diameters(trees)
+        dbh = columns["dbh_cm"]
+        biomass, used = np.full(len(dbh), np.nan), np.full(len(dbh), None, object)
+        volume, carbon = biomass.copy(), biomass.copy()
+        for which, species, group in _kinds(trees):
+            if self.species and (rows := self.species.rows_for(species, group)):
+                sizes = dbh[which], trees.height[which], trees.crown_d[which]
+                fraction = self.carbon_fraction or CHAIN_CARBON_FRACTION
+                yields = [share * np.array(row.chain(*sizes, fraction)) for row, share in rows]
+                volume[which], biomass[which], carbon[which] = np.sum(yields, axis=0)
+                used[which] = BY_SPECIES_TABLE
+            else:
+                used[which] = self._choose(trees, which, species, group)
+        for name in set(used) - {BY_SPECIES_TABLE}:
+            which = used == name
+            biomass[which] = self._apply(name, trees, dbh, batch)[which]
+            carbon[which] = self.carbon * biomass[which]
+        used[np.isnan(biomass)] = None
+        return {**columns, "agb_kg": biomass, "carbon_kg": carbon, "agb_eq": used, "volume_m3": volume}
+
+    def _implied_group(self) -> str:
+        return self.equation.removeprefix("jucker_") if self.equation.startswith("jucker_") else ""
+
+    def _choose(self, trees: Measurements, which: np.ndarray, species: str, group: str) -> np.ndarray | str:
+        if self.expression:
+            return eq.CUSTOM
+        if self.equation == eq.NAIDU_BY_CLASS:
+            classes = np.char.lower(trees.crown_class[which])
+            if strange := set(classes.tolist()) - {*_SUPPRESSED, *_DOMINANT}:
+                raise CrownwiseError(
+                    f"The crown class must be D (dominant) or S (suppressed), not {listing(sorted(strange))}."
+                )
+            return np.where(np.isin(classes, _SUPPRESSED), "naidu_suppressed", "naidu_dominant")
+        if self.equation != eq.AUTO:
+            return self.equation
+        by_stem = genus_facts(species)[1] or JENKINS_BY_GROUP[group or eq.CONIFER]
+        return np.where(np.isfinite(trees.dbh[which]), by_stem, f"jucker_{group or eq.CONIFER}")
+
+    def _apply(self, name: str, trees: Measurements, dbh: np.ndarray, batch: Features) -> np.ndarray:
+        if self.expression:
+            own = {field: values for field, values in batch.columns.items() if field.lower() != "dbh_cm"}
+            kg = np.asarray(self.expression(replace(batch, columns={**own, "dbh_cm": dbh})), float)
+            return np.where(np.isfinite(kg), np.maximum(kg, 0), np.nan)
+        fallback = grams_per_cm3(np.array(self.wood_density or np.nan))
+        density = np.where(np.isnan(trees.wood_density), fallback, trees.wood_density)
+        return eq.BIOMASS_EQUATIONS[name](
+            height_m=trees.height, crown_d_m=trees.crown_d, dbh_cm=dbh, wood_density=density
+        )
+
+
+def _kinds(trees: Measurements) -> Iterator[tuple[np.ndarray, str, str]]:
+    """The rows of each pair of species and group."""
+    for group in np.unique(trees.group).tolist():
+        in_group = trees.group == group
+        for species in np.unique(trees.species[in_group]).tolist():
+            yield in_group & (trees.species == species), species, group

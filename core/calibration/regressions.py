@@ -1,0 +1,191 @@
+"""Regressions on many metrics at once: ridge, which is not upset by their collinearity, and a random forest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..metrics.plots.area_metrics import CHM_METRICS, POINT_METRICS
+from ..metrics.plots.samples import TREE_METRICS, PlotMetrics
+from ..ml.forest import Forest
+from ..ml.least_squares import usable_columns
+from ..runtime.arithmetic import ratio
+from ..runtime.dependencies import require
+from ..runtime.json_fields import JsonField
+from .per_tree import TreeEquation, fit_power_law
+from .predictor import best_few, names_in, rmse
+
+AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
+ALL_METRICS = (*TREE_METRICS, *AREA_METRICS)
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+# There and back, for values that have been divided by their mean. The offset keeps zeros finite.
+_SCALES: dict[str, tuple[Transform, Transform]] = {
+    "linear": (np.positive, np.positive),
+    "root": (np.sqrt, lambda values: np.maximum(values, 0) ** 2),
+    "log": (lambda values: np.log(values + 0.05), lambda values: np.exp(np.minimum(values, 20)) - 0.05),
+}
+_PENALTIES = np.array([0.01, 1, 2, 4, 8, 16, 40, 100, 1000])
+# The weakest penalty often wins by luck and then extrapolates badly, so it has to win by far.
+_HANDICAPS = np.where(_PENALTIES < 1, 1.5, 1.0)
+# Neither a metric nor the estimate goes more than this share of its range beyond what the plots showed.
+_REACH = 0.25
+# A nearly bare plot with some biomass must not set the factor for all.
+_LARGEST_FACTOR = 4.0
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The mean of up to three regressions, each with metrics and response on one of the `scales`.
+
+    `coefficients` has a row for each scale: the gain, the intercept, then a slope for each metric.
+    """
+
+    metrics: tuple[str, ...]
+    means: np.ndarray
+    limits: np.ndarray
+    scales: tuple[str, ...]
+    coefficients: np.ndarray
+    ceiling: float
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return self.metrics
+
+    def predict(self, sample: PlotMetrics) -> np.ndarray:
+        x = np.clip(np.nan_to_num(_table(sample, self.metrics)), *self.limits) / self.means
+        total = np.zeros(len(sample))
+        for scale, (gain, intercept, *slopes) in zip(self.scales, self.coefficients):
+            there, back = _SCALES[scale]
+            total += np.clip(gain * back(intercept + there(x) @ np.array(slopes)), 0, self.ceiling)
+        return total / len(self.scales)
+
+    def describe(self) -> str:
+        there = _SCALES[self.scales[0]][0]
+        sway = np.abs(self.coefficients[0, 2:] * np.diff(there(self.limits / self.means), axis=0)[0])
+        leading = ", ".join(self.metrics[i] for i in np.argsort(-sway)[:4]) or "none"
+        return f"{len(self.metrics)} metrics (scales: {', '.join(self.scales)}), led by {leading}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_dict(cls, entry: JsonField) -> Ridge:
+        metrics, scales = names_in(entry["metrics"], ALL_METRICS), names_in(entry["scales"], _SCALES)
+        if not scales:
+            entry["scales"].refuse("should not be empty")
+        return cls(
+            metrics,
+            entry["means"].array(len(metrics), low=1e-30),
+            entry["limits"].array(2, len(metrics), low=0),
+            scales,
+            entry["coefficients"].array(len(scales), len(metrics) + 2),
+            entry["ceiling"].number(0),
+        )
+
+
+@dataclass(frozen=True)
+class Combined:
+    """The sum of an equation over the trees, times a factor that a ridge regression predicts."""
+
+    equation: TreeEquation
+    factor: Ridge
+
+    @property
+    def uses(self) -> set[str]:
+        return {*self.equation.uses, *self.factor.uses}
+
+    def predict(self, sample: PlotMetrics) -> np.ndarray:
+        return self.equation.predict(sample) * self.factor.predict(sample)
+
+    def describe(self) -> str:
+        return f"{self.equation.describe()}, times a factor from {self.factor.describe()}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"equation": self.equation.to_dict(), "factor": self.factor.to_dict()}
+
+    @classmethod
+    def from_dict(cls, entry: JsonField) -> Combined:
+        return cls(TreeEquation.from_dict(entry["equation"]), Ridge.from_dict(entry["factor"]))
+
+
+@dataclass(frozen=True)
+class RandomForest:
+    metrics: tuple[str, ...]
+    forest: Forest
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return self.metrics
+
+    def predict(self, sample: PlotMetrics) -> np.ndarray:
+        return self.forest.predict(np.nan_to_num(_table(sample, self.metrics)))
+
+    def describe(self) -> str:
+        return f"{self.forest.trees} regression trees on {len(self.metrics)} metrics"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"metrics": self.metrics, "forest": self.forest.to_dict()}
+
+    @classmethod
+    def from_dict(cls, entry: JsonField) -> RandomForest:
+        metrics = names_in(entry["metrics"], ALL_METRICS)
+        return cls(metrics, Forest.from_dict(entry["forest"], len(metrics)))
+
+
+def fit_area_based(sample: PlotMetrics, observed: np.ndarray, _quantity: str, _seed: int) -> Ridge:
+    return _fit_ridge(sample, observed, AREA_METRICS)
+
+
+def fit_combined(sample: PlotMetrics, observed: np.ndarray, quantity: str, seed: int) -> Combined:
+    equation = fit_power_law(sample, observed, quantity, seed)
+    factors = np.minimum(ratio(observed, equation.predict(sample), 1.0), _LARGEST_FACTOR)
+    return Combined(equation, _fit_ridge(sample, factors, ALL_METRICS))
+
+
+def fit_random_forest(sample: PlotMetrics, observed: np.ndarray, _quantity: str, seed: int) -> RandomForest:
+    metrics = tuple(name for name in AREA_METRICS if np.isfinite(sample.metrics.get(name, np.nan)).all())
+    forest = require("sklearn.ensemble").RandomForestRegressor(
+        100, min_samples_leaf=2, max_features=1 / 3, random_state=seed
+    )
+    return RandomForest(metrics, Forest.of(forest.fit(_table(sample, metrics), observed)))
+
+
+def _table(sample: PlotMetrics, metrics: Sequence[str]) -> np.ndarray:
+    return np.array([sample.metrics[name] for name in metrics]).reshape(len(metrics), len(sample)).T
+
+
+def _fit_ridge(sample: PlotMetrics, observed: np.ndarray, offered: Sequence[str]) -> Ridge:
+    present = [name for name in offered if name in sample.metrics]
+    metrics = tuple(present[i] for i in usable_columns(_table(sample, present)))
+    x, mean = _table(sample, metrics), observed.mean() or 1.0
+    means, reach = x.mean(axis=0), _REACH * np.ptp(x, axis=0)
+    limits = np.array([np.maximum(x.min(axis=0) - reach, x.min(axis=0) / 2), x.max(axis=0) + reach])
+    fits = {scale: _fit_scale(x / means, observed / mean, scale) for scale in _SCALES}
+    scales = best_few({scale: error for scale, (error, _) in fits.items()}, within=1.5)
+    coefficients = np.array([fits[scale][1] for scale in scales])
+    coefficients[:, 0] *= mean
+    return Ridge(
+        metrics, means, limits, tuple(scales), coefficients, float(observed.max() + _REACH * np.ptp(observed))
+    )
+
+
+def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndarray]:
+    """The least error with each plot left out in turn, and the coefficients at the penalty that gives it."""
+    there, back = _SCALES[scale]
+    x, response = there(x), there(y)
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    u, singular, vt = np.linalg.svd((x - centre) / spread, full_matrices=False)
+    along = u.T @ (response - response.mean())
+    kept = singular**2 / (singular**2 + _PENALTIES[:, None])
+    fitted, leverage = response.mean() + (kept * along) @ u.T, 1 / len(y) + kept @ (u**2).T
+    left_out = response - (response - fitted) / np.maximum(1 - leverage, 1e-9)
+    gains = y.sum() / np.maximum(np.maximum(back(fitted), 0).sum(axis=1), 1e-9)
+    errors = [rmse(gain * np.maximum(back(values), 0), y) for gain, values in zip(gains, left_out)]
+    best = int(np.argmin(errors * _HANDICAPS))
+    slopes = vt.T @ (along * singular / (singular**2 + _PENALTIES[best])) / spread
+    return errors[best], np.r_[gains[best], response.mean() - centre @ slopes, slopes]

@@ -1,0 +1,1 @@
+"""What passes between stages: scenes, the tree table, plots, the mapped area and quantities."""

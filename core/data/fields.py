@@ -1,0 +1,63 @@
+"""The columns of layers, and those that every tree has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ..runtime.job import Job
+
+
+class Field(NamedTuple):
+    """`kind` is `real`, `integer`, `boolean`, `text`, `date`, `time` or `datetime`."""
+
+    name: str
+    kind: str = "real"
+    alias: str = ""
+
+
+HEIGHT = Field("height_m", alias="Height (m)")
+TREE_FIELDS = (
+    Field("tree_id", "integer", "Tree"),
+    Field("x", alias="Top x"),
+    Field("y", alias="Top y"),
+    HEIGHT,
+    Field("crown_m2", alias="Crown area (m²)"),
+    Field("crown_d_m", alias="Crown diameter (m)"),
+    Field("score", alias="Detection score"),
+    Field("edge", "integer", "Cut by the data's border"),
+)
+
+# What users' own layers call a tree's height.
+HEIGHT_NAMES = ("height_m", "height", "h_m", "ht")
+
+# Optional, and 1 where absent: what one row counts for in a stand's sums.
+STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
+
+# What estimating biomass adds.
+VOLUME = Field("volume_m3", alias="Stem volume (m³)")
+DBH_SOURCE = Field("dbh_src", "text", "Source of the diameter")
+EQUATION_USED = Field("agb_eq", "text", "Biomass equation")
+BIOMASS_FIELDS = (
+    Field("dbh_cm", alias="Stem diameter (cm)"),
+    Field("agb_kg", alias="Above-ground biomass (kg)"),
+    Field("carbon_kg", alias="Carbon (kg)"),
+    DBH_SOURCE,
+    EQUATION_USED,
+)
+
+# Values of `dbh_src`. The first keeps a second run from mistaking our estimate for a measurement.
+FROM_CROWN, GIVEN = "crown", "given"
+# Values of `agb_eq` beside the names of equations.
+BY_MODEL, BY_SPECIES_TABLE = "model", "species_table"
+
+DBH_UNITS = {"centimetre": 1.0, "millimetre": 0.1, "inch": 2.54}
+
+
+def with_computed(own: Iterable[Field], computed: Sequence[Field], job: Job) -> list[Field]:
+    """An input's fields followed by computed ones, which replace any of the same name."""
+    names = {field.name.lower() for field in computed}
+    own = list(own)
+    if replaced := [field.name for field in own if field.name.lower() in names]:
+        job.info(f"Computed values replace the input's own fields of the same name: {', '.join(replaced)}.")
+    return [field for field in own if field.name.lower() not in names] + list(computed)

@@ -1,0 +1,50 @@
+"""Field plots: their outlines in metres, their names, groups and measured values."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.shapes import Shapes
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
+
+MIN_PLOTS = 3
+
+
+@dataclass(frozen=True)
+class Plots:
+    """`groups` numbers the sets of plots that cross-validation keeps together."""
+
+    names: list[str]
+    shapes: Shapes
+    groups: np.ndarray
+    values: Mapping[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def hectares(self) -> np.ndarray:
+        return self.shapes.areas() / 10_000
+
+    def without(self, unusable: np.ndarray, reason: str, job: Job) -> Plots:
+        """The other plots, after a warning that names these. `reason` follows "plots that"."""
+        if not unusable.any():
+            return self
+        job.warn(f"Skipping plots that {reason}: {listing(itertools.compress(self.names, unusable), 30)}.")
+        keep = ~unusable
+        values = {name: column[keep] for name, column in self.values.items()}
+        return Plots(
+            list(itertools.compress(self.names, keep)), self.shapes.take(keep), self.groups[keep], values
+        )
+
+    def require_enough(self) -> None:
+        if len(self) < MIN_PLOTS:
+            raise CrownwiseError(
+                f"Only {len(self)} of the plots can be used, and training needs at least {MIN_PLOTS}. "
+                "Add plots, or check that they have values, the right CRS, and lie on the data."
+            )

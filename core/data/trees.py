@@ -1,0 +1,122 @@
+"""The tree table. Detection makes it, biomass and attributes add columns, and stands sum it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.grid import Grid
+from ..geometry.shapes import Shapes
+
+# What a column that is absent reads as, where that is not NaN.
+_DEFAULTS = {"stems": 1.0, "edge": 0.0}
+
+
+@dataclass(frozen=True)
+class Trees:
+    """An array for each column, under the name of its field in a layer. Lengths are metres; NaN is unknown.
+
+    `x` and `y` are always there. Crowns are drawn as `outlines`, as `crown_boxes` alone, or not at all.
+    """
+
+    columns: Mapping[str, np.ndarray]
+    outlines: Shapes | None = None
+    crown_boxes: np.ndarray | None = None
+
+    @classmethod
+    def from_tops(
+        cls,
+        x: np.ndarray,
+        y: np.ndarray,
+        height: np.ndarray | None = None,
+        *,
+        boxes: np.ndarray | None = None,
+        outlines: Shapes | None = None,
+        diameter: np.ndarray | None = None,
+    ) -> Trees:
+        """Trees from whatever is known. A crown's diameter defaults to the mean side of its box."""
+        if boxes is None and outlines is not None:
+            boxes = outlines.bounds()
+        if diameter is None and boxes is not None:
+            sides = (boxes[:, 2] - boxes[:, 0] + boxes[:, 3] - boxes[:, 1]) / 2
+            diameter = np.where(sides > 0, sides, np.nan)
+        given = {"x": x, "y": y, "height_m": height, "crown_d_m": diameter}
+        columns = {name: np.asarray(values, float) for name, values in given.items() if values is not None}
+        return cls(columns, outlines, None if boxes is None else np.ascontiguousarray(boxes, float))
+
+    @classmethod
+    def join(cls, parts: Sequence[Trees]) -> Trees:
+        """One table from one or more with the same columns."""
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns}
+        outlines = [part.outlines for part in parts if part.outlines is not None]
+        boxes = [part.crown_boxes for part in parts if part.crown_boxes is not None]
+        return cls(
+            columns, Shapes.join(outlines) if outlines else None, np.concatenate(boxes) if boxes else None
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        column = self.columns.get(name)
+        return np.full(len(self), _DEFAULTS.get(name, np.nan)) if column is None else column
+
+    def knows(self, name: str) -> bool:
+        """Whether any tree has a number in this column."""
+        return name in self.columns and bool(np.isfinite(self.columns[name]).any())
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.columns["x"]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.columns["y"]
+
+    @property
+    def height(self) -> np.ndarray:
+        return self["height_m"]
+
+    @property
+    def crown_diameter(self) -> np.ndarray:
+        return self["crown_d_m"]
+
+    @property
+    def boxes(self) -> np.ndarray:
+        """Rows of west, south, east and north, which have no extent for a tree without a crown."""
+        if self.crown_boxes is not None:
+            return self.crown_boxes
+        return np.column_stack([self.x, self.y] * 2) if self.outlines is None else self.outlines.bounds()
+
+    @property
+    def has_crowns(self) -> bool:
+        """Whether the trees are drawn as boxes or outlines."""
+        boxes = self.boxes
+        return bool((boxes[:, 2] > boxes[:, 0]).any())
+
+    @property
+    def crowns(self) -> Shapes:
+        """The outlines, or else the boxes."""
+        return Shapes.boxes(self.boxes) if self.outlines is None else self.outlines
+
+    def with_columns(self, **columns: np.ndarray) -> Trees:
+        return replace(self, columns={**self.columns, **columns})
+
+    def take(self, which: np.ndarray) -> Trees:
+        """The trees at these indices, or where this mask is true."""
+        return Trees(
+            {name: column[which] for name, column in self.columns.items()},
+            None if self.outlines is None else self.outlines.take(which),
+            None if self.crown_boxes is None else self.crown_boxes[which],
+        )
+
+    def reading_order(self, grid: Grid) -> np.ndarray:
+        """The indices that sort by the cells of the tops: north to south, then west to east."""
+        rows, cols = np.floor(grid.locate(self.x, self.y))
+        return np.lexsort((cols, rows))
+
+
+def circle_diameter(area: np.ndarray) -> np.ndarray:
+    return 2 * np.sqrt(area / np.pi)

@@ -1,0 +1,64 @@
+"""Several models of one detector whose counts are averaged, while the map shows the first."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..crowns.findings import locate_trees
+from ..data.fields import STEMS_FIELD, Field
+from ..data.scene import Detection, Scene
+from ..io.source import Source
+from ..runtime.job import Job
+from .method import Method
+
+# A tree of another member counts towards the nearest mapped tree within this many cells.
+_REACH_CELLS = 40
+
+
+class Ensemble(Method[Scene]):
+    """Each mapped tree's `stems` is its share of all members' trees, so a stand's sum is their mean count."""
+
+    def __init__(self, members: Sequence[Method[Any]], min_height: float = 0.0) -> None:
+        shown = members[0]
+        super().__init__(shown.detector, shown.kind, shown.settings, shown.learned)
+        self.members, self.min_height = members, min_height
+
+    def cell_for(self, native: float) -> float:
+        return self.members[0].cell_for(native)
+
+    def adapted(self, source: Source, job: Job) -> Ensemble:
+        return Ensemble([member.adapted(source, job) for member in self.members], self.min_height)
+
+    @property
+    def extra_fields(self) -> Sequence[Field]:
+        return (*self.members[0].extra_fields, STEMS_FIELD)
+
+    def margin(self, cell: float) -> float:
+        return max(member.margin(cell) for member in self.members) + 2 * _REACH_CELLS * cell
+
+    def prepare(self, scene: Scene) -> Scene:
+        return scene
+
+    def detect(self, scene: Scene, crowns: bool = True) -> Detection:
+        from scipy.spatial import cKDTree
+
+        shown, kept = self._trees(self.members[0], scene, crowns)
+        votes = np.ones(len(shown.rows))
+        if len(kept):
+            mapped = cKDTree(np.column_stack([shown.rows[kept], shown.cols[kept]]))
+            for member in self.members[1:]:
+                # On a photo with heights, it is the crown that tells whether a tree is tall enough.
+                other, which = self._trees(member, scene, bool(scene.bands) and scene.peaks is not None)
+                # The nudge settles ties between equally near trees alike in every tile.
+                tops = np.column_stack([other.rows[which] + 1.3e-3, other.cols[which] + 0.7e-4])
+                nearest = mapped.query(tops, distance_upper_bound=_REACH_CELLS)[1]
+                votes[kept] += np.bincount(nearest, minlength=len(kept) + 1)[:-1]
+        return replace(shown, columns={**shown.columns, STEMS_FIELD.name: votes / len(self.members)})
+
+    def _trees(self, member: Method[Any], scene: Scene, crowns: bool) -> tuple[Detection, np.ndarray]:
+        found = member.detect(member.prepare(scene), crowns)
+        return found, locate_trees(found, scene, self.min_height)[1]

@@ -1,0 +1,140 @@
+"""What a detector learns from: a plot, what was measured in it, and the rasters around it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..accuracy.matching import settled_rule
+from ..accuracy.reading import TreeLayer
+from ..accuracy.rules import Rule
+from ..accuracy.scoring import ReferencePlot
+from ..data.plots import Plots
+from ..data.scene import Scene
+from ..data.trees import Trees
+from ..geometry.grid import Window
+from ..geometry.shapes import Shapes
+from ..io.source import Source
+from ..runtime import limits
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
+from ..tiling.tiles import run_tasks
+
+# A plot is named once this share of it has no data, and skipped beyond the second.
+_NOTABLE_VOID, _MOST_VOID = 0.02, 0.25
+# Voids are sought in cells of at least this share of a plot's width, which keeps fine photos quick.
+_VOID_CELL_SHARE = 1 / 200
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingPlot:
+    """One plot. `reference` is None where there are only counts; `biomass` is in t/ha, or NaN."""
+
+    name: str
+    source: Source
+    outline: Shapes
+    count: float
+    reference: ReferencePlot | None = None
+    group: int = 0
+    biomass: float = math.nan
+
+    @functools.cached_property
+    def hectares(self) -> float:
+        return float(self.outline.areas()[0]) / 10_000
+
+    @property
+    def trees(self) -> Trees:
+        """The reference trees, complete within the outline, for methods that cannot do without them."""
+        if self.reference is None:
+            raise CrownwiseError("This method learns from single trees. Give a layer of them as TREES.")
+        return self.reference.trees
+
+    def scene(self, cell: float, margin: float) -> Scene:
+        """Reads the plot and `margin` metres around it. Nothing is cached, so keep what it returns."""
+        source = self.source.at(cell)
+        window = _window_around(source, self.outline, margin, self.name)
+        scene = source.scene(window)
+        if scene is None:
+            raise CrownwiseError(f"Plot {self.name} holds no data in cells of {cell:g} m. Use smaller cells.")
+        return scene
+
+    def inside(self, scene: Scene) -> np.ndarray:
+        """Which cells of a scene have their centres in the plot."""
+        return self.outline.contains(0, *scene.grid.centre(*np.indices(scene.valid.shape)))
+
+
+def read_training_plots(
+    source: Source,
+    plots: Plots,
+    job: Job,
+    *,
+    trees: TreeLayer | None = None,
+    rule: Rule | None = None,
+    count_field: str = "",
+    biomass_field: str = "",
+) -> list[TrainingPlot]:
+    """The usable plots, after naming the others. Counts come from `count_field`, or else from `trees`."""
+    plots = _on_the_data(source, plots, job)
+    plots.require_enough()
+    references = _references(plots, trees, rule or Rule(), job) if trees else [None] * len(plots)
+    return [
+        TrainingPlot(
+            name,
+            source,
+            plots.shapes.take([index]),
+            float(plots.values[count_field][index] if count_field or not reference else len(reference.trees)),
+            reference,
+            int(plots.groups[index]),
+            float(plots.values[biomass_field][index]) if biomass_field else math.nan,
+        )
+        for index, (name, reference) in enumerate(zip(plots.names, references))
+    ]
+
+
+def _references(plots: Plots, layer: TreeLayer, rule: Rule, job: Job) -> list[ReferencePlot | None]:
+    members = layer.members(plots)
+    if not any(map(len, members)):
+        raise CrownwiseError("None of the TREES lies in a plot. Check both layers and their CRSs.")
+    if empty := [name for name, own in zip(plots.names, members) if not len(own)]:
+        job.warn(f"Some plots hold none of the TREES, and are taken as treeless: {listing(empty, 30)}.")
+    rule = settled_rule(rule, layer.trees)
+    job.info(f"The rule is {rule.name}: trees pair when {rule}.")
+    return [
+        ReferencePlot(plots.shapes.take([i]), layer.trees.take(own), rule) for i, own in enumerate(members)
+    ]
+
+
+def _on_the_data(source: Source, plots: Plots, job: Job) -> Plots:
+    share = functools.partial(_void_share, source, plots)
+    void = np.array(list(run_tasks(share, range(len(plots)), job.local())))
+    plots = plots.without(void == 1, f"lie outside the data of {source.raster.name}", job)
+    void = void[void < 1]
+    plots = plots.without(void > _MOST_VOID, f"are partly void (over {_MOST_VOID:.0%} has no data)", job)
+    shares = zip(plots.names, void[void <= _MOST_VOID])
+    if partly := [f"{name} ({share:.0%})" for name, share in shares if share > _NOTABLE_VOID]:
+        job.warn(f"Some plots are partly void, so not all their trees can be found: {listing(partly, 30)}.")
+    return plots
+
+
+def _void_share(source: Source, plots: Plots, index: int) -> float:
+    outline = plots.shapes.take([index])
+    source = source.at(max(source.grid.cell, math.sqrt(outline.areas()[0]) * _VOID_CELL_SHARE))
+    window = _window_around(source, outline, 0.0, plots.names[index])
+    if not (window & source.grid.extent).cells:
+        return 1.0
+    inside = outline.contains(0, *source.grid.cropped(window).centre(*np.indices(window.shape)))
+    valid = source.raster.read(window).valid
+    return 1 - float(valid[inside].mean() if inside.any() else valid.mean())
+
+
+def _window_around(source: Source, outline: Shapes, margin: float, name: str) -> Window:
+    window = source.grid.window(tuple(outline.bounds()[0])).grown(source.grid.cells_in(margin))
+    if window.cells > limits.MAX_TILE_CELLS:
+        raise CrownwiseError(
+            f"Plot {name} spans {window.cells:,} cells, over the limit of {limits.MAX_TILE_CELLS:,}. "
+            "Cut it into smaller plots."
+        )
+    return window

@@ -1,0 +1,1 @@
+"""Operations on plain arrays: blurs, closings, maxima, thresholds and grouped statistics."""

@@ -1,0 +1,55 @@
+"""Gaussian smoothing that void cells do not darken."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..runtime.jit import kernel
+
+_REACH_SIGMAS = 3.0
+
+
+def gaussian_reach(sigma: float, sigmas: float = _REACH_SIGMAS) -> int:
+    """How many cells to each side `smooth` reads."""
+    return math.ceil(sigmas * sigma)
+
+
+def smooth(values: np.ndarray, valid: np.ndarray, sigma: float, sigmas: float = _REACH_SIGMAS) -> np.ndarray:
+    """The Gaussian-weighted mean of the valid cells around each cell, as float32; 0 where void.
+
+    `sigma` is in cells, and the kernel is cut off at `sigmas` of them.
+    """
+    values = np.where(valid, values, 0).astype(np.float32, copy=False)
+    if sigma < 0.05:
+        return values
+    reach = gaussian_reach(sigma, sigmas)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    weights = (weights / weights.sum()).astype(np.float32)
+    totals = convolve(valid.astype(np.float32), weights)
+    return np.divide(convolve(values, weights), totals, out=values, where=valid)
+
+
+@kernel
+def convolve(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Applies symmetric float32 weights down and across, with zeros beyond the array."""
+    rows, cols = values.shape
+    reach = len(weights) // 2
+    result = np.zeros((rows, cols), np.float32)
+    line = np.zeros(cols + 2 * reach, np.float32)
+    middle = line[reach : reach + cols]
+    for row in range(rows):
+        for col in range(cols):
+            middle[col] = 0
+        for other in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            _add_scaled(middle, values[other], weights[other - row + reach])
+        for tap in range(len(weights)):
+            _add_scaled(result[row], line[tap : tap + cols], weights[tap])
+    return result
+
+
+@kernel
+def _add_scaled(total: np.ndarray, values: np.ndarray, weight: float) -> None:
+    for i in range(len(total)):
+        total[i] += weight * values[i]

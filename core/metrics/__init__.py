@@ -1,0 +1,1 @@
+"""Figures of a tree or a plot, on which models are fitted."""

@@ -1,0 +1,176 @@
+"""What the canopy of each cell looks like as a whole, from a height raster or from points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...geometry.grid import Bounds, Grid
+from ...io.rasters import Raster
+from ...runtime.arithmetic import ratio
+from ...runtime.job import Job
+from ...tiling.tiles import Tile, plan_tiles, run_tasks
+from .cells import Cells, Members
+from .tree_table import TreeTable
+
+if TYPE_CHECKING:
+    from ...clouds.cloud import Cloud, Points
+
+Locate = Callable[[np.ndarray, np.ndarray], Members]
+
+_PERCENTILES = (10, 25, 50, 75, 95)
+_SURFACE = ("mean", "rms", *(f"p{percent}" for percent in _PERCENTILES), "cv", "cover", "upper_cover")
+_RETURNS = ("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv")
+CHM_METRICS = tuple(f"chm_{name}" for name in _SURFACE)
+POINT_METRICS = tuple(f"points_{name}" for name in (*_SURFACE, *_RETURNS))
+
+# Heights are counted in bins, so that a cell's share of each tile simply adds up.
+_BIN_M, _BINS, _CANOPY_M = 0.5, 180, 2.0
+_SUMS = 10
+_ROWS_AT_ONCE = 10_000
+_WIDEST_CROWN_M = 10.0
+
+
+class _Tally(NamedTuple):
+    cells: np.ndarray
+    histogram: np.ndarray
+    sums: np.ndarray
+
+
+def chm_metrics(chm: Raster, cells: Cells, within: Iterable[Bounds], job: Job) -> dict[str, np.ndarray]:
+    """`CHM_METRICS` for each cell; NaN for one with no heights. The cells lie `within` some bounds."""
+    chm = chm.at(max(chm.grid.cell, 0.5))
+    filled = {tile.place for tile in plan_tiles(chm.grid.extent, job.tile_size, 0, chm.filled())}
+    wanted = plan_tiles(chm.grid.extent, job.tile_size, 0, map(chm.grid.window, within))
+    tiles = [tile for tile in wanted if tile.place in filled]
+    histogram, _ = _added(
+        run_tasks(partial(_tally_raster, chm, cells.locate), tiles, job.local()), len(cells)
+    )
+    return dict(zip(CHM_METRICS, _surface_metrics(histogram)))
+
+
+def point_metrics(cloud: Cloud, cells: Cells, job: Job) -> dict[str, np.ndarray]:
+    """`POINT_METRICS` for each cell. Those that need return numbers or intensity are NaN without them."""
+    grid = cloud.grid(1.0)
+    tallies = cloud.map(partial(_tally_points, grid, cells.locate), grid, 0.0, job.local())
+    histogram, sums = _added((tally for _, tally in tallies), len(cells))
+    count, canopy, height, last, last_canopy, single, energy, canopy_energy, top_energy, top_squares = sums.T
+    top = histogram[:, int(_CANOPY_M / _BIN_M) :].sum(axis=1)
+    unknown = np.full(len(cells), np.nan)
+    spread = np.sqrt(np.maximum(ratio(top_squares * top, top_energy**2, 1.0) - 1, 0))
+    # Only ratios of intensity are used, since its scale differs from one sensor to the next.
+    returns = [
+        ratio(canopy, count),
+        ratio(height, count),
+        ratio(last_canopy, last, 0.0) if cloud.has_returns else unknown,
+        ratio(single, top, 0.0) if cloud.has_returns else unknown,
+        ratio(canopy_energy, energy, 0.0) if cloud.has_intensity else unknown,
+        spread if cloud.has_intensity else unknown,
+    ]
+    return dict(zip(POINT_METRICS, [*_surface_metrics(histogram), *returns]))
+
+
+def with_heights(trees: TreeTable, chm: Raster, job: Job) -> TreeTable:
+    """Trees from a photo, each with the greatest height that the raster has near its top."""
+    chm = chm.at(max(chm.grid.cell, 0.5))
+    tiles = plan_tiles(chm.grid.extent, job.tile_size, chm.grid.cells_in(_WIDEST_CROWN_M) + 1, chm.filled())
+    rows, cols = chm.grid.locate(trees["x"], trees["y"])
+    reach = np.fmin(np.fmax(0.4 * trees["crown_d"], 1.0), _WIDEST_CROWN_M) / chm.grid.cell
+    order = np.argsort(rows)
+    sorted_rows = rows[order]
+    # A sunflower spiral spreads a few samples evenly over the crown.
+    spiral = np.sqrt(np.arange(40) / 39) * np.exp(2.39996j * np.arange(40))
+
+    def highest(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        band = order[slice(*np.searchsorted(sorted_rows, (tile.core.row, tile.core.bottom)))]
+        own = band[tile.core.holds(rows[band], cols[band])]
+        _, valid, peaks = chm.read(tile.padded)
+        offsets = reach[own, None] * spiral
+        down = (rows[own, None] + offsets.imag - tile.padded.row).astype(np.int64)
+        across = (cols[own, None] + offsets.real - tile.padded.col).astype(np.int64)
+        return own, np.where(valid[down, across], peaks[down, across], 0).max(axis=1, initial=0)
+
+    heights = np.full(len(trees), np.nan)
+    for own, found in run_tasks(highest, tiles, job.local()):
+        heights[own] = np.where(found > 0, found, np.nan)
+    return replace(trees, columns={**trees.columns, "height": heights})
+
+
+def _tally_raster(chm: Raster, locate: Locate, tile: Tile) -> _Tally:
+    values, valid, _ = chm.read(tile.core)
+    # About a metre apart is close enough for means and percentiles.
+    step = max(int(1 / chm.grid.cell), 1)
+    rows, cols = (np.arange(-start % step, size, step) for start, size in zip(tile.core[:2], tile.core.shape))
+    row, col = np.nonzero(valid[np.ix_(rows, cols)])
+    row, col = rows[row], cols[col]
+    point, cell = locate(*chm.grid.centre(row + tile.core.row, col + tile.core.col))
+    cells, cell = np.unique(cell, return_inverse=True)
+    histogram = _histogram(cell, values[0, row[point], col[point]], len(cells))
+    return _Tally(cells, histogram, np.zeros((len(cells), _SUMS)))
+
+
+def _tally_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _Tally:
+    points = points.take(tile.core.holds(*grid.locate(points.x, points.y)))
+    point, cell = locate(points.x, points.y)
+    points = points.take(point)
+    cells, cell = np.unique(cell, return_inverse=True)
+    first, canopy, last = points.first, points.z >= _CANOPY_M, points.return_number >= points.return_count
+    energy = points.intensity.astype(float)
+    weights = (
+        None,
+        canopy,
+        np.maximum(points.z, 0),
+        last,
+        last & canopy,
+        first & last & canopy,
+        energy,
+        energy * canopy,
+        energy * (first & canopy),
+        energy**2 * (first & canopy),
+    )
+    sums = np.column_stack([np.bincount(cell, weight, len(cells)) for weight in weights])
+    return _Tally(cells, _histogram(cell[first], points.z[first], len(cells)), sums)
+
+
+def _histogram(cell: np.ndarray, heights: np.ndarray, cells: int) -> np.ndarray:
+    bins = np.clip(heights / _BIN_M, 0, _BINS - 1).astype(np.int64)
+    return np.bincount(cell * _BINS + bins, minlength=cells * _BINS).reshape(cells, _BINS).astype(np.int32)
+
+
+def _added(tallies: Iterable[_Tally], cells: int) -> tuple[np.ndarray, np.ndarray]:
+    histogram, sums = np.zeros((cells, _BINS), np.int32), np.zeros((cells, _SUMS))
+    for tally in tallies:
+        histogram[tally.cells] += tally.histogram
+        sums[tally.cells] += tally.sums
+    return histogram, sums
+
+
+def _surface_metrics(histogram: np.ndarray) -> np.ndarray:
+    """A row for each of `_SURFACE`. Percentiles and their spread are those of the canopy alone."""
+    chunks = np.array_split(histogram, len(histogram) // _ROWS_AT_ONCE + 1)
+    return np.concatenate([_describe(chunk.astype(float)) for chunk in chunks], axis=1)
+
+
+def _describe(histogram: np.ndarray) -> np.ndarray:
+    middles = (np.arange(_BINS) + 0.5) * _BIN_M
+    canopy = histogram * (middles > _CANOPY_M)
+    count, covered, below = histogram.sum(axis=1), canopy.sum(axis=1), canopy.cumsum(axis=1)
+    rows, percentiles = np.arange(len(histogram)), []
+    for percent in _PERCENTILES:
+        rank = covered * percent / 100
+        at = (below >= rank[:, None]).argmax(axis=1)
+        percentiles.append((at + 1 - ratio(below[rows, at] - rank, canopy[rows, at], 1.0)) * _BIN_M)
+    first, second = canopy @ middles, canopy @ middles**2
+    metrics = [
+        ratio(first, count),
+        np.sqrt(ratio(second, count)),
+        *percentiles,
+        np.sqrt(np.maximum(ratio(second * covered, first**2, 1.0) - 1, 0)),
+        ratio(covered, count),
+        ratio((canopy * (middles > percentiles[-1][:, None] / 2)).sum(axis=1), count),
+    ]
+    return np.where(count > 0, metrics, np.nan)

@@ -1,0 +1,83 @@
+"""The areas that are summed over: the user's polygons or plots, or all the data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...data.fields import Field
+from ...data.mapped_area import MappedArea
+from ...geometry.crs import MetricCRS
+from ...geometry.shapes import Shapes
+from ...geometry.wkb import to_wkb
+from ...io.features import Features, Layer
+from ...io.plots import read_outlines
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Job
+from .cells import Cells, Members
+from .polygon_cells import polygon_cells, polygon_members
+
+
+class Stands(ABC):
+    """`shapes` are in the trees' frame. `rows`, `fields` and `geometry` are what the output starts from."""
+
+    names: Sequence[str]
+    shapes: Shapes
+    hectares: np.ndarray
+    rows: Features
+    fields: Sequence[Field] = ()
+    geometry: str | Layer = "polygon"
+
+    def __len__(self) -> int:
+        return len(self.hectares)
+
+    @abstractmethod
+    def members(self, x: np.ndarray, y: np.ndarray) -> Members:
+        """The stands that hold each point."""
+
+    @abstractmethod
+    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
+        """The ground with data, in cells of about `cell_ha`."""
+
+
+class PolygonStands(Stands):
+    def __init__(self, names: Sequence[str], shapes: Shapes, frame: MetricCRS) -> None:
+        self.names, self.shapes, self.hectares = names, shapes, shapes.areas() / 10_000
+        self.rows = Features({}, to_wkb(shapes.mapped(frame.from_metres)), frame.crs)
+
+    def members(self, x: np.ndarray, y: np.ndarray) -> Members:
+        return polygon_members(self.shapes, x, y)
+
+    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
+        return polygon_cells(self.shapes, footprint, cell_ha, job)
+
+
+def whole_area(footprint: MappedArea, frame: MetricCRS, job: Job) -> Stands:
+    """One stand that covers all the data."""
+    stands = PolygonStands(["Whole area"], footprint.outline(job), frame)
+    stands.geometry = "multipolygon"
+    return stands
+
+
+def read_stands(layer: Layer, frame: MetricCRS, job: Job, radius: float | None = None) -> Stands:
+    """Polygons, or plots of a `radius` given as points or as rows with no position."""
+    if not layer.count:
+        raise CrownwiseError(f"{layer.name} holds no stands. Check its selection and filter.")
+    features = layer.read()
+    names, shapes = read_outlines(layer, features, frame, job, radius, placed=False)
+    stands = PolygonStands(names, shapes, frame)
+    if layer.geometry == "none" and radius:
+        stands.hectares = np.full(len(names), np.pi * radius**2 / 10_000)
+    if shapeless := [name for name, hectares in zip(names, stands.hectares) if not hectares > 0]:
+        job.warn(
+            f"These stands have no position or no area, so their figures are NULL: {listing(shapeless)}."
+        )
+    stands.fields, stands.rows, stands.geometry = layer.fields, features, layer
+    if layer.geometry == "point":
+        # As circles, the result can go straight into training.
+        circles = to_wkb(shapes.mapped(lambda x, y: frame.from_metres(x, y, layer.crs)))
+        stands.rows = Features(features.columns, circles, layer.crs or frame.crs, layer.name)
+        stands.geometry = "polygon"
+    return stands

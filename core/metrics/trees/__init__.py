@@ -1,0 +1,1 @@
+"""Figures of a single tree, from its crown and its points."""

@@ -1,0 +1,157 @@
+"""The metrics of crowns, from the points inside and around them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...clouds.cloud import Points
+from ...filters.grouped import GroupedArray
+from ...geometry.shapes import Shapes
+from ...runtime.arithmetic import ratio
+from .hulls import convex_hulls
+from .membership import points_in_shapes
+from .profiles import radial_profile, vertical_profiles
+from .surroundings import Surroundings
+
+Metrics = dict[str, np.ndarray]
+
+# Lower returns are ground or herbs.
+_LOWEST_M = 0.5
+_CANOPY_M = 2.0
+_GROUND_CLASS = 2
+_UPPER_SHARE = 1 / 3
+_APEX_RADIUS_M = 2.5
+_CAP_DEPTHS_M = (2, 4, 8)
+
+
+@dataclass(frozen=True)
+class _Crowns:
+    """Each crown's points from the lowest up, with their places among all points and under their top."""
+
+    runs: GroupedArray
+    members: np.ndarray
+    points: Points
+    depth: np.ndarray
+    from_top: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, shapes: Shapes, points: Points) -> _Crowns:
+        plants = np.flatnonzero(points.z >= _LOWEST_M)
+        runs, members = points_in_shapes(shapes, points.x[plants], points.y[plants])
+        members = plants[members]
+        # One key sorts far faster than two, and the bits of positive floats rise as the floats do.
+        key = (runs.owner << 32) + points.z[members].astype(np.float32).view(np.int32)
+        members = members[np.argsort(key, kind="stable")]
+        inside, tops = points.take(members), runs.spread(runs.starts[1:] - 1)
+        depth = inside.z[tops] - inside.z
+        from_top = np.hypot(inside.x - inside.x[tops], inside.y - inside.y[tops])
+        return cls(runs, members, inside, depth, from_top, depth <= _UPPER_SHARE * inside.z[tops])
+
+    def mean(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return self.runs.where(among).mean(values[among])
+
+
+def crown_metrics(shapes: Shapes, points: Points) -> Metrics:
+    """All metrics of one flight. `points` must reach `surroundings.REACH_M` beyond the crowns."""
+    crowns = _Crowns.of(shapes, points)
+    runs, x, y, z = crowns.runs, crowns.points.x, crowns.points.y, crowns.points.z.astype(float)
+    top = runs.max(z)
+    return {
+        "points": runs.sizes,
+        "top_m": top,
+        **{f"h{share}_pct": 100 * runs.quantile(z, share / 100) / top for share in (25, 50, 90)},
+        **vertical_profiles(runs, x, y, z),
+        **radial_profile(runs, x, y),
+        **_plan(crowns, points.take(points.classification == _GROUND_CLASS)),
+        **_apex(crowns),
+        **_returns(crowns),
+        **_intensity(crowns, "int"),
+        **_relative_intensity(crowns, points),
+        **_context(crowns, points, top),
+    }
+
+
+def leaf_off_metrics(shapes: Shapes, points: Points) -> Metrics:
+    return _intensity(_Crowns.of(shapes, points), "off")
+
+
+def _plan(crowns: _Crowns, ground: Points) -> Metrics:
+    hulls, widths = convex_hulls(crowns.runs, crowns.points.x, crowns.points.y)
+    area, filled = hulls.areas(), crowns.runs.sizes > 0
+    return {
+        "hull_m2": np.where(filled, area, np.nan),
+        "hull_w_m": np.where(filled, widths, np.nan),
+        "ground_m2": ratio(points_in_shapes(hulls, ground.x, ground.y)[0].sizes, area.round(6)),
+    }
+
+
+def _apex(crowns: _Crowns) -> Metrics:
+    """Conifers come to a point and fall away steeply; broadleaves are domed."""
+    runs, depth, from_top = crowns.runs, crowns.depth, crowns.from_top
+    rank = runs.spread(runs.starts[1:] - 1) - np.arange(len(depth))
+    next_five = (rank >= 1) & (rank <= 5)
+    angles = np.degrees(np.arctan2(from_top[next_five], depth[next_five]))
+
+    surface = crowns.upper & crowns.points.first & (from_top <= _APEX_RADIUS_M)
+    cone, out, down = runs.where(surface), from_top[surface], depth[surface]
+    out, down = out - cone.spread(cone.mean(out)), down - cone.spread(cone.mean(down))
+    slope = np.where(cone.sizes >= 3, ratio(cone.sum(out * down), cone.sum(out * out)), np.nan)
+    return {
+        "pointiness": runs.where(next_five).mean(angles),
+        "slope_deg": np.degrees(np.arctan(slope)),
+        "rough_m": np.sqrt(cone.mean((down - cone.spread(slope) * out) ** 2)),
+        **{f"cap{cap}_m": np.sqrt(crowns.mean(from_top**2, depth <= cap)) for cap in _CAP_DEPTHS_M},
+    }
+
+
+def _returns(crowns: _Crowns) -> Metrics:
+    first, single = crowns.points.first, crowns.points.return_count == 1
+    return {
+        "single_pct": 100 * crowns.mean(single, first),
+        "up_single": 100 * crowns.mean(single, first & crowns.upper),
+        "up_first": 100 * crowns.mean(first, crowns.upper),
+    }
+
+
+def _intensity(crowns: _Crowns, prefix: str) -> Metrics:
+    runs, intensity = crowns.runs, crowns.points.intensity
+    mean, deviation, skewness, kurtosis = runs.moments(intensity.astype(float))
+    ascending = np.sort((runs.owner << 16) + intensity) & 0xFFFF
+    values = mean, deviation, runs.quantile(ascending, 0.9), skewness, kurtosis
+    # A file without intensity, in a survey of several, holds zeros.
+    return {
+        f"{prefix}_{name}": np.where(mean > 0, value, np.nan)
+        for name, value in zip(("mean", "sd", "p90", "skew", "kurt"), values)
+    }
+
+
+def _relative_intensity(crowns: _Crowns, points: Points) -> Metrics:
+    """Intensity as a share of the nearby canopy's in the same strip, which cancels range and gain."""
+    canopy = points.first & (points.z >= _CANOPY_M)
+    usual = Surroundings(points.x, points.y, points.strip).mean(points.intensity, canopy, crowns.members)
+    relative = ratio(crowns.points.intensity, usual)
+    first, single = crowns.points.first & np.isfinite(relative), crowns.points.return_count == 1
+    mean, deviation, _, _ = crowns.runs.where(first).moments(relative[first])
+    return {
+        "rel_first": mean,
+        "rel_cv": ratio(deviation, mean),
+        "rel_upper": crowns.mean(relative, first & crowns.upper),
+        "rel_single": crowns.mean(relative, first & single),
+        "rel_split": crowns.mean(relative, first & ~single),
+    }
+
+
+def _context(crowns: _Crowns, points: Points, top: np.ndarray) -> Metrics:
+    """The stand around each treetop."""
+    around, filled = Surroundings(points.x, points.y), crowns.runs.sizes > 0
+    tops = crowns.members[crowns.runs.starts[1:][filled] - 1]
+    first = points.first
+    canopy = first & (points.z >= _CANOPY_M)
+    height, cover, single = np.full((3, len(top)), np.nan)
+    height[filled] = around.mean(np.rint(100 * points.z), canopy, tops) / 100
+    cover[filled] = 100 * around.mean(canopy, first, tops)
+    single[filled] = 100 * around.mean(points.return_count == 1, canopy, tops)
+    return {"near_h_m": height, "near_cover": cover, "near_singl": single, "rel_height": top / height}

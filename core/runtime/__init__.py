@@ -1,0 +1,1 @@
+"""What every other package runs on: errors, progress, limits, kernels and declared settings."""

@@ -1,0 +1,105 @@
+"""Runs tile tasks on a Dask cluster, after checking that its workers can do them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from typing import Any
+
+from ..runtime.dependencies import require
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
+from ..runtime.version import VERSION
+
+_CONNECT_SECONDS = 5
+_WORKERLESS_SECONDS = 10
+
+
+class Cluster:
+    """As much of an executor as the tiling engine uses."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._executor = client.get_executor(pure=False, retries=1)
+        self._last_check = self._last_worker = time.monotonic()
+        self.workers = sum(client.nthreads().values())
+
+    def submit(self, function: Callable[[Any], Any], task: Any) -> futures.Future[Any]:
+        return self._executor.submit(function, task)
+
+    def check(self) -> None:
+        """Raises an error where a task would otherwise wait for ever."""
+        now = time.monotonic()
+        if now - self._last_check < 1:
+            return
+        self._last_check = now
+        if self._client.status != "running":
+            raise ConnectionError("the connection was lost")
+        if self._client.nthreads():
+            self._last_worker = now
+        elif now - self._last_worker > _WORKERLESS_SECONDS:
+            raise CrownwiseError(
+                f"The cluster at {self._address} has lost all its workers. Start them again."
+            )
+
+
+@contextmanager
+def open_cluster(job: Job, files: list[str]) -> Iterator[Cluster]:
+    distributed = require("distributed")
+    try:
+        client = distributed.Client(job.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise CrownwiseError(
+            f"No Dask scheduler answers at {job.scheduler} ({error}). Check that `dask scheduler` runs there "
+            "and that the address looks like tcp://host:8786, or leave SCHEDULER empty to work on this machine."
+        ) from None
+    try:
+        _check_workers(client, job, files)
+        cluster = Cluster(client, job.scheduler)
+        job.info(f"Working on the cluster at {job.scheduler}.")
+        yield cluster
+    except distributed.KilledWorker:
+        raise CrownwiseError(
+            "Workers keep dying on one tile. Give them more memory, or lower TILE_SIZE."
+        ) from None
+    except (ConnectionError, futures.CancelledError, distributed.comm.CommClosedError) as error:
+        raise CrownwiseError(
+            f"The scheduler at {job.scheduler} went away ({error}). Start it again."
+        ) from None
+    finally:
+        client.close()
+
+
+def _check_workers(client: Any, job: Job, files: list[str]) -> None:
+    package = __name__.partition(".")[0]
+
+    # Nested, so that it travels as code and runs even where the package is absent.
+    def inspect() -> tuple[str | None, list[str]]:
+        import importlib
+        from pathlib import Path
+
+        try:
+            version = importlib.import_module(f"{package}.core.runtime.version").VERSION
+        except ImportError:
+            version = None
+        return version, [file for file in files if not file.startswith("/vsi") and not Path(file).exists()]
+
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while not (answers := client.run(inspect, on_error="ignore")):
+        if time.monotonic() > deadline:
+            raise CrownwiseError(
+                f"The cluster at {job.scheduler} has no workers. Start some with `dask worker`."
+            )
+        job.check()
+        time.sleep(0.2)
+    for worker, (version, unseen) in answers.items():
+        if version != VERSION:
+            has = f"has Crownwise {version}" if version else f"cannot import {package}"
+            raise CrownwiseError(f"The worker {worker} {has}. Install version {VERSION} on every worker.")
+        if unseen:
+            raise CrownwiseError(
+                f"The worker {worker} cannot see {listing(unseen, 3)}. "
+                "Keep inputs and outputs on storage that every worker has under the same path."
+            )
