@@ -72,7 +72,7 @@ class AssessAccuracy(Algorithm):
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.accuracy.assessment import assess
         from ...core.accuracy.marking import MARK_FIELDS, write_marks
-        from ...core.accuracy.reading import TreeFields, read_trees
+        from ...core.accuracy.reading import SizeFields, read_for_pairing
         from ...core.accuracy.report import write_report
         from ...core.io.plots import read_plots
 
@@ -85,19 +85,20 @@ class AssessAccuracy(Algorithm):
         output, report = call.output("OUTPUT", "assessment", MARK_FIELDS), call.optional_output("REPORT")
         frame = (detected if detected.count else mapped).frame(job)
         plots = read_plots(plot_layer, frame, job, radius=call.value("PLOT_RADIUS")) if plot_layer else None
-        fields = TreeFields(*(call.value(f"{name}_FIELD") or "" for name in ("HEIGHT", "WIDTH", "EAST_WEST")))
-        reference = read_trees(
+        fields = SizeFields(*(call.value(f"{name}_FIELD") or "" for name in ("HEIGHT", "WIDTH", "EAST_WEST")))
+        reference = read_for_pairing(
             mapped, frame, job, fields, plots=plots, draw_crowns=rule.name in REFERENCE_CROWN_RULES
         )
-        found = read_trees(detected, frame, job, plots=plots, draw_crowns=rule.needs_crowns)
+        found = read_for_pairing(detected, frame, job, plots=plots, draw_crowns=rule.needs_crowns)
 
         assessment = assess(found, reference, plots, rule, job.part(0.3, 0.9))
         write_marks(assessment, frame, output)
         if report:
             write_report(assessment, report, f"{detected.name} against {mapped.name}", job.warnings, classes)
-        tally = assessment.tally
+        tally = assessment.counts
         job.info(
-            f"F1 is {tally.f1:.3f}: {tally.hits:,} hits, {tally.misses:,} misses and {tally.false:,} false trees."
+            f"F1 is {tally.f1:.3f}: {tally.true_positives:,} hits, {tally.false_negatives:,} misses and "
+            f"{tally.false_positives:,} false trees."
         )
         figures = zip(_FIGURES, _figures(assessment, classes))
         return {name: None if math.isnan(value) else value for name, value in figures}
@@ -105,10 +106,12 @@ class AssessAccuracy(Algorithm):
 
 def _figures(assessment: Assessment, classes: list[float]) -> list[float]:
     """In the order of `_FIGURES`."""
-    from ...core.accuracy.agreement import FINE_CLASSES, ClassAgreement, Errors
+    from ...core.accuracy.size_errors import FINE_CLASSES, ClassAgreement, SizeErrors
 
-    tally, diameters = assessment.tally, assessment.diameters
-    height, diameter = (Errors.of(sizes.found, sizes.true) for sizes in (assessment.heights, diameters))
+    tally, diameters = assessment.counts, assessment.diameters
+    height, diameter = (
+        SizeErrors.from_pairs(sizes.found, sizes.true) for sizes in (assessment.heights, diameters)
+    )
     scores = [
         tally.f1,
         tally.precision,

@@ -137,7 +137,7 @@ def _biomass_parameters() -> list[p.Definition]:
 
 
 def _examples(call: Call) -> list[TrainingPlot]:
-    from ...core.accuracy.reading import TreeFields, read_trees
+    from ...core.accuracy.reading import SizeFields, read_for_pairing
     from ...core.detectors.training_plots import read_training_plots
     from ...core.io.plots import read_plots
 
@@ -157,7 +157,7 @@ def _examples(call: Call) -> list[TrainingPlot]:
     )
     trees = None
     if layer := call.optional_layer("TREES"):
-        trees = read_trees(layer, source.frame, job, TreeFields(call.value("HEIGHT_FIELD") or ""))
+        trees = read_for_pairing(layer, source.frame, job, SizeFields(call.value("HEIGHT_FIELD") or ""))
         if count:
             job.info(
                 "The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts."

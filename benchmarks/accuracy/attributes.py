@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...core.accuracy.matching import match
-from ...core.accuracy.reading import read_trees
+from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
 from ...core.attributes.scores import number_scores
 from ...core.io.layers import open_layer
@@ -62,7 +62,7 @@ def measure(work: Path) -> str:
 def _on_test(predicted: Path) -> list[object]:
     job = Job()
     layers = [open_layer(path, job) for path in (predicted, SITE / "test/trees.geojson")]
-    found, stems = (read_trees(layer, layers[0].frame(job), job) for layer in layers)
+    found, stems = (read_for_pairing(layer, layers[0].frame(job), job) for layer in layers)
     i, j = match(found.trees, stems.trees, Rule("distance_height"))
     guess, truth = (
         {name: np.array(column, object)[rows] for name, column in layer.read(FIELDS).columns.items()}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...core.accuracy.reading import read_trees
+from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot, near
 from ...core.io.layers import open_layer
@@ -61,15 +61,18 @@ def _by_kind(crowns: Path) -> list[str]:
     job = Job()
     layer = open_layer(SITE / "test/trees.geojson", job)
     frame = layer.frame(job)
-    stems, found = read_trees(layer, frame, job), read_trees(open_layer(crowns, job), frame, job).trees
+    stems, found = (
+        read_for_pairing(layer, frame, job),
+        read_for_pairing(open_layer(crowns, job), frame, job).trees,
+    )
     plots = read_plots(open_layer(SITE / "test/plots.geojson", job), frame, job)
     conifer = np.array(layer.read().texts("group"))[stems.rows] == "conifer"
     paired, canopy = np.zeros((2, len(conifer)), bool)
     unpaired = 0
     for index, members in enumerate(stems.members(plots)):
         plot = ReferencePlot(plots.shapes.take([index]), stems.trees.take(members), Rule("distance_height"))
-        verdict = plot.judge(found.take(near(plot.outline, found.x, found.y)))
+        verdict = plot.match(found.take(near(plot.outline, found.x, found.y)))
         paired[members[verdict.reference]], canopy[members] = True, plot.scored
-        unpaired += int(np.delete(verdict.inside, verdict.found).sum())
+        unpaired += int(np.delete(verdict.inside, verdict.detected).sum())
     kinds = (paired[kind] for kind in (canopy & conifer, canopy & ~conifer, ~canopy))
     return [*(f"{hits.mean():.0%} of {len(hits)}" for hits in kinds), f"{unpaired / len(paired):.0%}"]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ...core.accuracy.agreement import Errors
+from ...core.accuracy.agreement import SizeErrors
 from ...core.accuracy.assessment import assess
-from ...core.accuracy.reading import read_trees
+from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
 from ...core.fields import Field
 from ...core.geometry.shapes import Shapes
@@ -78,8 +78,8 @@ def _write_examples(stand: Stand, path: Path) -> None:
 def _scores(crowns: Path, trees: Path, job: Job) -> list[float]:
     frame = files.stand_frame()
     found, true = (
-        read_trees(open_layer(path, job), frame, job, draw_crowns=True) for path in (crowns, trees)
+        read_for_pairing(open_layer(path, job), frame, job, draw_crowns=True) for path in (crowns, trees)
     )
     diameters = assess(found, true, None, Rule("staged_overlap"), job).diameters
-    indices = [diameters.tally(least).accuracy_index for least in (0, 0.3, 0.6)]
-    return [*indices, Errors.of(diameters.found, diameters.true).mae_percent]
+    indices = [diameters.counts(least).accuracy_index for least in (0, 0.3, 0.6)]
+    return [*indices, SizeErrors.from_pairs(diameters.found, diameters.true).mae_percent]

@@ -99,7 +99,7 @@ def _quality(method: Method[Any], examples: Sequence[TrainingPlot], candidates: 
             else method.detect(prepared, False)
         )
         if example.reference:
-            qualities.append(100 * example.reference.judge(found_trees(found, scene)).tally.quality)
+            qualities.append(100 * example.reference.match(found_trees(found, scene)).counts.quality)
     return np.array(qualities)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.accuracy.reading import read_trees
+from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.scoring import Tally
 from ...core.detectors.scene import Source
 from ...core.detectors.template_matching import DETECTOR
@@ -75,7 +75,7 @@ def _objective_scores(site: str, step: int) -> list[float]:
     job = Job()
     source = Source(open_raster(DATA / site / "photo.vrt", "photo", job))
     plots = read_plots(open_layer(DATA / site / "train/plots.geojson", job), source.frame, job)
-    trees = read_trees(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
+    trees = read_for_pairing(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
     examples = read_training_plots(source, plots, job, trees=trees)[::step]
     tallies = _tallies(examples[::2], examples[1::2], job) + _tallies(examples[1::2], examples[::2], job)
     return [max(Tally(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
@@ -94,5 +94,5 @@ def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], j
                     matches, probability
                 )
                 found = found_trees(method.drawn(matches, probability, chosen), matches.scene)
-                counts += example.reference.judge(found).tally if example.reference else 0
+                counts += example.reference.match(found).counts if example.reference else 0
     return tallies

@@ -18,8 +18,8 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .assignment import touching_boxes
 from .blind_grid import best_blind_grid
-from .matching import settled_rule
-from .reading import TreeLayer
+from .matching import resolve_rule
+from .reading import PairingLayer
 from .rules import Rule
 from .scoring import NEARBY_M, MatchResult, ReferencePlot, near
 
@@ -40,8 +40,8 @@ class JudgedPlot(NamedTuple):
     @property
     def hits(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs whose reference tree is scored."""
-        scored = self.verdict.hit[self.verdict.reference]
-        return self.verdict.found[scored], self.verdict.reference[scored]
+        scored = self.verdict.true_positive[self.verdict.reference]
+        return self.verdict.detected[scored], self.verdict.reference[scored]
 
 
 class Sizes(NamedTuple):
@@ -57,7 +57,9 @@ class Sizes(NamedTuple):
         parts = []
         for plot in plots:
             found, true, (i, j) = measure(plot.found), measure(plot.reference.trees), plot.hits
-            parts.append((found[i], true[j], true[plot.verdict.missed], found[plot.verdict.false]))
+            parts.append(
+                (found[i], true[j], true[plot.verdict.false_negative], found[plot.verdict.false_positive])
+            )
         return cls(*map(np.concatenate, zip(*parts)))
 
     @property
@@ -66,7 +68,7 @@ class Sizes(NamedTuple):
         sizes = np.concatenate([self.true, self.missed])
         return sizes[~np.isnan(sizes)]
 
-    def tally(self, low: float, high: float = math.inf) -> ConfusionCounts:
+    def counts(self, low: float, high: float = math.inf) -> ConfusionCounts:
         """The trees over `low` and up to `high`: references by their own size, false trees by the detected."""
         sizes = (self.true, self.missed, self.false)
         return ConfusionCounts(*(int(((size > low) & (size <= high)).sum()) for size in sizes))
@@ -82,8 +84,8 @@ class Assessment:
     blind_spacing: float
 
     @functools.cached_property
-    def tally(self) -> ConfusionCounts:
-        return ConfusionCounts.total(plot.verdict.tally for plot in self.plots)
+    def counts(self) -> ConfusionCounts:
+        return ConfusionCounts.total(plot.verdict.counts for plot in self.plots)
 
     @functools.cached_property
     def heights(self) -> Sizes:
@@ -94,11 +96,13 @@ class Assessment:
         return Sizes.of(self.plots, lambda trees: trees.crown_diameter)
 
 
-def assess(found: TreeLayer, reference: TreeLayer, plots: Plots | None, rule: Rule, job: Job) -> Assessment:
+def assess(
+    found: PairingLayer, reference: PairingLayer, plots: Plots | None, rule: Rule, job: Job
+) -> Assessment:
     """The reference is taken as complete within `plots`, or without them wherever there are trees."""
     if not len(reference.trees):
         raise CrownwiseError("REFERENCE holds no trees, or none in a plot. Check the layers and their CRSs.")
-    rule = settled_rule(rule, reference.trees)
+    rule = resolve_rule(rule, reference.trees)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
     _check_found(found.trees, reference.trees, rule, job)
     if plots is None:
@@ -114,7 +118,7 @@ def assess(found: TreeLayer, reference: TreeLayer, plots: Plots | None, rule: Ru
         close = np.flatnonzero(near(plot.outline, found.trees.x, found.trees.y))
         trees = found.trees.take(close)
         judged.append(
-            JudgedPlot(name, plot, trees, plot.judge(trees), found.rows[close], reference.rows[own])
+            JudgedPlot(name, plot, trees, plot.match(trees), found.rows[close], reference.rows[own])
         )
         job.advance(0.3 * (index + 1) / len(plots))
     if bare := [plot.name for plot in judged if len(plot.reference.trees) and not len(plot.found)]:
@@ -124,7 +128,7 @@ def assess(found: TreeLayer, reference: TreeLayer, plots: Plots | None, rule: Ru
         )
     blind, spacing = best_blind_grid([(plot.reference, plot.found) for plot in judged], job.part(0.3, 1))
     assessment = Assessment(rule, judged, blind, spacing)
-    if assessment.tally.f1 <= blind.f1:
+    if assessment.counts.f1 <= blind.f1:
         job.warn(
             f"A blind grid of points {spacing:.2g} m apart scores as well (F1 {blind.f1:.2f}). Either the "
             "detection is no better than guessing, or the rule is too loose for so dense a stand."

@@ -29,7 +29,7 @@ def best_blind_grid(plots: Sequence[tuple[ReferencePlot, Trees]], job: Job) -> t
     for step, multiple in enumerate(_SPACINGS):
         tallies = []
         for index, (plot, found) in enumerate(plots):
-            tallies.append(plot.judge(_grid(plot, found, multiple * mean_spacing, width)).tally)
+            tallies.append(plot.match(_grid(plot, found, multiple * mean_spacing, width)).counts)
             job.advance((step + (index + 1) / len(plots)) / len(_SPACINGS))
         results.append((ConfusionCounts.total(tallies), multiple * mean_spacing))
     return max(results, key=lambda result: result[0].f1)

@@ -50,7 +50,11 @@ def write_marks(assessment: Assessment, frame: MetricCRS, path: str | Path) -> N
 
 def _marks(plot: JudgedPlot) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Each mark's result, and its index among the found and the reference trees, or -1."""
-    (i, j), missed, false = plot.hits, np.flatnonzero(plot.verdict.missed), np.flatnonzero(plot.verdict.false)
+    (i, j), missed, false = (
+        plot.hits,
+        np.flatnonzero(plot.verdict.false_negative),
+        np.flatnonzero(plot.verdict.false_positive),
+    )
     results = ["hit"] * len(i) + ["miss"] * len(missed) + ["false"] * len(false)
     return results, np.r_[i, np.full(len(missed), -1), false], np.r_[j, missed, np.full(len(false), -1)]
 

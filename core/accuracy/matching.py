@@ -18,7 +18,7 @@ Pairs = tuple[np.ndarray, np.ndarray]
 _STAGES = 3
 
 
-def settled_rule(rule: Rule, reference: Trees) -> Rule:
+def resolve_rule(rule: Rule, reference: Trees) -> Rule:
     """The rule with `auto` replaced by the one that suits the reference, and checked against it."""
     if rule.name == "auto":
         for_points = "distance_height" if reference.knows("height_m") else "distance"

@@ -29,9 +29,9 @@ class PlotView(NamedTuple):
     backdrop: Scene | None = None
 
 
-def best_and_worst(faults: Sequence[float]) -> list[int]:
+def best_and_worst(losses: Sequence[float]) -> list[int]:
     """The indices of up to three plots with the least fault, and then of three with the most."""
-    order = sorted((i for i, fault in enumerate(faults) if not math.isnan(fault)), key=faults.__getitem__)
+    order = sorted((i for i, loss in enumerate(losses) if not math.isnan(loss)), key=losses.__getitem__)
     return order if len(order) <= 2 * _PLOTS_A_ROW else order[:_PLOTS_A_ROW] + order[-_PLOTS_A_ROW:]
 
 
@@ -59,14 +59,14 @@ def _draw_plot(axes: Any, view: PlotView) -> None:
         inside = view.outline.contains(0, found.x, found.y)
         marks = [("detected top", found, inside, "o", SKY)]
     else:
-        verdict = reference.judge(found)
-        hits = verdict.found[verdict.hit[verdict.reference]]
+        verdict = reference.match(found)
+        hits = verdict.detected[verdict.true_positive[verdict.reference]]
         if reference.trees.has_crowns and len(reference.trees) <= _MOST_CROWNS_DRAWN:
             _draw_rings(axes, reference.trees.crowns, "white" if view.backdrop else GREY, 0.5)
         marks = [
             ("hit", found, hits, "o", SKY),
-            ("miss", reference.trees, verdict.missed, "^", ORANGE),
-            ("false", found, verdict.false, "X", VERMILION),
+            ("miss", reference.trees, verdict.false_negative, "^", ORANGE),
+            ("false", found, verdict.false_positive, "X", VERMILION),
         ]
     size = float(np.clip(2000 / max(len(found), 1), 2, 22))
     for label, trees, which, marker, colour in marks:

@@ -22,7 +22,7 @@ from .scoring import near
 _PLOT_FIELDS = ("plot", "plot_id", "plotid")
 
 
-class TreeFields(NamedTuple):
+class SizeFields(NamedTuple):
     """Fields in metres. With `width` alone a crown is round; otherwise that is its north–south width."""
 
     height: str = ""
@@ -31,7 +31,7 @@ class TreeFields(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TreeLayer:
+class PairingLayer:
     """A layer's trees, with the row that each came from and the plot that it names, if any."""
 
     trees: Trees
@@ -56,15 +56,15 @@ class TreeLayer:
         return members
 
 
-def read_trees(
+def read_for_pairing(
     layer: Layer,
     frame: MetricCRS,
     job: Job,
-    fields: TreeFields | None = None,
+    fields: SizeFields | None = None,
     *,
     plots: Plots | None = None,
     draw_crowns: bool = False,
-) -> TreeLayer:
+) -> PairingLayer:
     """Reads stems, tops, boxes or outlines; given `plots`, only those near one.
 
     `draw_crowns` gives trees that are points an ellipse of their measured widths.
@@ -73,7 +73,7 @@ def read_trees(
         raise CrownwiseError(
             f"{layer.name} holds neither points nor polygons. A table of trees needs columns named x and y."
         )
-    given = fields or TreeFields()
+    given = fields or SizeFields()
     height = layer.require(given.height) if given.height else layer.find(*HEIGHT_NAMES)
     width = layer.require(given.width) if given.width else layer.find("crown_d_m")
     east_west = layer.require(given.east_west_width) if given.east_west_width else width
@@ -107,7 +107,7 @@ def read_trees(
         outlines = _ellipses(x, y, np.nan_to_num(across), np.nan_to_num(north_south))
     diameter = (north_south + across) / 2 if east_west else None
     trees = Trees.from_tops(x, y, heights, outlines=outlines, diameter=diameter)
-    return TreeLayer(trees, rows.astype(np.int64), np.array(labels, str))
+    return PairingLayer(trees, rows.astype(np.int64), np.array(labels, str))
 
 
 def _measures(batch: Features, names: Sequence[str | None]) -> list[np.ndarray]:

@@ -11,19 +11,19 @@ import numpy as np
 
 from ..ml.metrics import ConfusionCounts
 from ..reports.agreement import draw_agreement
-from ..reports.page import Page, figure_text
-from .agreement import (
+from ..reports.page import Page, format_value
+from .assessment import Assessment, JudgedPlot, Sizes
+from .pictures import PlotView, add_plot_views, best_and_worst
+from .rules import Rule
+from .size_errors import (
     COARSE_CLASSES,
     FINE_CLASSES,
     SEEDLING_CLASSES,
     ClassAgreement,
-    Errors,
+    SizeErrors,
     one_to_one_errors,
     site_errors,
 )
-from .assessment import Assessment, JudgedPlot, Sizes
-from .pictures import PlotView, add_plot_views, best_and_worst
-from .rules import Rule
 
 _TALLY_HEADER = ("Hits", "Misses", "False", "Precision", "Recall", "F1", "Quality", "Accuracy index (%)")
 _HEIGHT_STEPS = (0.25, 0.5, 1, 2, 5, 10, 20)
@@ -38,12 +38,12 @@ def write_report(
     classes: Sequence[float] = (),
 ) -> None:
     """`classes` are the crown diameters over which scores are repeated; by default they suit the reference."""
-    page, tally = Page("Accuracy of the detected trees", subtitle), assessment.tally
+    page, tally = Page("Accuracy of the detected trees", subtitle), assessment.counts
     page.headlines(
         [
             ("F1", tally.f1, f"a blind grid gets {assessment.blind.f1:.2f}"),
             ("Precision", tally.precision, "the share of detections that is right"),
-            ("Recall", tally.recall, f"the share found of {tally.references:,} trees"),
+            ("Recall", tally.recall, f"the share found of {tally.positives:,} trees"),
         ]
     )
     page.warnings(warnings)
@@ -104,13 +104,13 @@ def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> No
         known = np.r_[heights.references, heights.false[~np.isnan(heights.false)]]
         step = next((s for s in _HEIGHT_STEPS if np.ptp(known) / s < _MOST_HEIGHT_CLASSES), 50)
         lows = step * np.arange(math.ceil(known.min() / step) - 1, math.ceil(known.max() / step))
-        rows = [(f"{low:g} to {low + step:g}", *_cells(heights.tally(low, low + step))) for low in lows]
+        rows = [(f"{low:g} to {low + step:g}", *_cells(heights.counts(low, low + step))) for low in lows]
         page.table(("Height (m)", *_TALLY_HEADER), rows)
     if len(diameters.references):
         labels = {0.0: "all", **{low: f"over {low:g}" for low in classes}}
         page.table(
             ("Crown diameter (m)", *_TALLY_HEADER),
-            [(label, *_cells(diameters.tally(low))) for low, label in labels.items()],
+            [(label, *_cells(diameters.counts(low))) for low, label in labels.items()],
         )
         page.table(
             ("Crown diameter (m)", "Error in density (%)", "In mean diameter (%)", "In mean height (%)"),
@@ -120,7 +120,7 @@ def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> No
 
 def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) -> None:
     measures = {"Height": assessment.heights, "Crown diameter": assessment.diameters}
-    errors = {name: Errors.of(sizes.found, sizes.true) for name, sizes in measures.items()}
+    errors = {name: SizeErrors.from_pairs(sizes.found, sizes.true) for name, sizes in measures.items()}
     measures = {name: sizes for name, sizes in measures.items() if errors[name].pairs}
     if not measures:
         return
@@ -163,10 +163,10 @@ def _class_agreement(page: Page, diameters: Sizes, classes: Sequence[float]) -> 
 
 def _by_plot(page: Page, plots: Sequence[JudgedPlot]) -> None:
     page.heading("By plot")
-    tallies = [plot.verdict.tally for plot in plots]
+    tallies = [plot.verdict.counts for plot in plots]
     views = [
         PlotView(
-            f"{plot.name}: F1 {figure_text(tallies[i].f1)}",
+            f"{plot.name}: F1 {format_value(tallies[i].f1)}",
             plot.reference.outline,
             plot.found,
             plot.reference,
@@ -180,14 +180,14 @@ def _by_plot(page: Page, plots: Sequence[JudgedPlot]) -> None:
     counts = np.array([(len(plot.reference.trees), plot.verdict.inside.sum()) for plot in plots])
     if plots[1:]:
         true, detected = counts.T.astype(float)
-        error = Errors.of(detected, true)
+        error = SizeErrors.from_pairs(detected, true)
         page.figure(
             lambda figure: draw_agreement(
                 figure.add_subplot(), true, detected, "Reference trees", "Detected trees"
             ),
-            f"Trees per plot, of all heights. The RMSE is {figure_text(error.rmse)} and the bias "
-            f"{figure_text(error.bias)}; the true counts have a standard deviation of "
-            f"{figure_text(true.std())}.",
+            f"Trees per plot, of all heights. The RMSE is {format_value(error.rmse)} and the bias "
+            f"{format_value(error.bias)}; the true counts have a standard deviation of "
+            f"{format_value(true.std())}.",
             (4.5, 3.5),
         )
     page.table(

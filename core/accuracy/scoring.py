@@ -26,16 +26,21 @@ class MatchResult(NamedTuple):
     `inside` and `false` are masks of the found trees, `hit` and `missed` of the reference trees.
     """
 
-    found: np.ndarray
+    detected: np.ndarray
     reference: np.ndarray
     inside: np.ndarray
-    false: np.ndarray
-    hit: np.ndarray
-    missed: np.ndarray
+    false_positive: np.ndarray
+    true_positive: np.ndarray
+    false_negative: np.ndarray
 
     @property
-    def tally(self) -> ConfusionCounts:
-        return ConfusionCounts(*(int(np.count_nonzero(mask)) for mask in (self.hit, self.missed, self.false)))
+    def counts(self) -> ConfusionCounts:
+        return ConfusionCounts(
+            *(
+                int(np.count_nonzero(mask))
+                for mask in (self.true_positive, self.false_negative, self.false_positive)
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class ReferencePlot:
     rule: Rule
 
     @functools.cached_property
-    def floor(self) -> float:
+    def min_height(self) -> float:
         """The least height that is scored: a share of the mean of the 100 tallest trees per hectare."""
         heights = np.sort(self.trees.height[~np.isnan(self.trees.height)])
         tallest = heights[-max(1, round(self.outline.areas()[0] * _TOP_TREES_PER_M2)) :]
@@ -56,13 +61,13 @@ class ReferencePlot:
     @functools.cached_property
     def scored(self) -> np.ndarray:
         """Which reference trees a detector is expected to find."""
-        return ~(self.trees.height < self.floor)
+        return ~(self.trees.height < self.min_height)
 
-    def judge(self, found: Trees, inside: np.ndarray | None = None) -> MatchResult:
+    def match(self, found: Trees, inside: np.ndarray | None = None) -> MatchResult:
         """A paired detection is right wherever it stands; an unpaired one is false if its top is `inside`."""
         inside = self.outline.contains(0, found.x, found.y) if inside is None else inside
         paired, partners = match(found, self.trees, self.rule)
-        false = inside & ~(found.height < self.floor)
+        false = inside & ~(found.height < self.min_height)
         false[paired] = False
         missed = self.scored.copy()
         missed[partners] = False

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.matching import match, settled_rule
-from ..accuracy.reading import TreeFields, read_trees
+from ..accuracy.matching import match, resolve_rule
+from ..accuracy.reading import SizeFields, read_for_pairing
 from ..accuracy.rules import Rule
 from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
@@ -75,14 +75,14 @@ def read_training_plots(crowns: Layer, trees: Layer, lesson: Lesson, job: Job) -
         raise CrownwiseError(f"{target} identifies a tree, and cannot be learned. Choose another FIELD.")
     group = trees.require(lesson.group) if lesson.group else ""
     frame = crowns.frame(job)
-    read = read_trees(trees, frame, job, TreeFields(height=lesson.height))
+    read = read_for_pairing(trees, frame, job, SizeFields(height=lesson.height))
     records = _rows(trees.read(), read.rows)
     pairable = _dominant(read.trees, trees, records, lesson, job)
     stems, records = read.trees.take(pairable), _rows(records, pairable)
 
     near = _crowns_near(crowns, stems, frame, job)
     rule = Rule("distance_height", lesson.max_distance, lesson.max_height_difference)
-    rule = settled_rule(Rule(), stems) if stems.has_crowns else rule
+    rule = resolve_rule(Rule(), stems) if stems.has_crowns else rule
     found, partners = match(_tree_set(crowns, near, frame), stems, rule)
     job.info(f"{len(found):,} of {len(read.trees):,} stems pair with a crown. Trees pair when {rule}.")
     if len(found) < MIN_PAIRS:

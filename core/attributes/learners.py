@@ -9,7 +9,7 @@ import numpy as np
 
 from ..ml.forest import Forest
 from ..ml.least_squares import stepwise, usable_columns
-from ..ml.logistic import fit_logistic
+from ..ml.logistic import fit_logistic, sigmoid
 from ..runtime.dependencies import require
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
@@ -34,7 +34,7 @@ class Weights:
         sums = self.intercepts + x @ self.slopes
         if len(self.intercepts) == 1:
             return sums[:, 0]
-        chances = 1 / (1 + np.exp(-np.clip(sums, -500, 500)))
+        chances = np.maximum(sigmoid(sums), 1e-300)
         return chances / chances.sum(axis=1, keepdims=True)
 
     def to_dict(self) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def fit_forest(x: np.ndarray, y: np.ndarray, classes: int, seed: int, job: Job) 
     for trees in range(_TREES_AT_A_TIME, _FOREST_TREES + 1, _TREES_AT_A_TIME):
         forest.set_params(n_estimators=trees).fit(x, y, weights)
         job.advance(trees / _FOREST_TREES)
-    return Forest.of(forest)
+    return Forest.from_sklearn(forest)
 
 
 def _backward_logistic(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..reports.colours import BLUE, GREY
-from ..reports.page import Page, figure_text
+from ..reports.page import Page, format_value
 from ..runtime.arithmetic import ratio
 from .scores import confusion
 from .training import Training, method_title
@@ -81,8 +81,8 @@ def _add_numbers(page: Page, training: Training) -> None:
     scores, true = training.model.scores, training.examples.values
     page.headlines(
         [
-            ("RMSE", scores["rmse"], f"the field values vary by {figure_text(true.std())}"),
-            ("Bias", scores["bias"], f"within ±{figure_text(scores['equivalence'])} by an equivalence test"),
+            ("RMSE", scores["rmse"], f"the field values vary by {format_value(true.std())}"),
+            ("Bias", scores["bias"], f"within ±{format_value(scores['equivalence'])} by an equivalence test"),
             ("R²", scores["r2"], "on held-out trees"),
         ]
     )
@@ -120,7 +120,7 @@ def _add_importance(page: Page, training: Training) -> None:
     page.table(
         ["Field", "Meaning", "In the model", "Rise in error (%)"],
         [
-            [str(column), meaning, "yes" if column in used else "no", figure_text(round(rise, 1) + 0.0, 1)]
+            [str(column), meaning, "yes" if column in used else "no", format_value(round(rise, 1) + 0.0, 1)]
             for column, meaning, rise in zip(columns, meanings, rises)
         ],
     )

@@ -152,7 +152,7 @@ def fit_random_forest(sample: PlotMetrics, observed: np.ndarray, _quantity: str,
     forest = require("sklearn.ensemble").RandomForestRegressor(
         100, min_samples_leaf=2, max_features=1 / 3, random_state=seed
     )
-    return RandomForest(metrics, Forest.of(forest.fit(_table(sample, metrics), observed)))
+    return RandomForest(metrics, Forest.from_sklearn(forest.fit(_table(sample, metrics), observed)))
 
 
 def _table(sample: PlotMetrics, metrics: Sequence[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..reports.colours import BLUE, GREY
-from ..reports.page import Page, figure_text
+from ..reports.page import Page, format_value
 from ..runtime.job import Job
 from .methods import AUTO, BIOMASS, METHODS, UNITS
 from .model import RANGE_METRICS
@@ -78,7 +78,7 @@ def _quantity(page: Page, training: Training, quantity: str) -> None:
     if training.model.method == AUTO and ranked[0][0] not in estimator.members:
         page.text("The plots cannot tell errors this close apart, so the steadier method is used.")
     margins = [
-        f"±{figure_text(uncertainty.typical_margin(ha, training.model.plot_ha))} for {ha:.3g} ha"
+        f"±{format_value(uncertainty.typical_margin(ha, training.model.plot_ha))} for {ha:.3g} ha"
         for ha in (training.model.plot_ha, 1, 10)
     ]
     source = (

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.matching import settled_rule
-from ..accuracy.reading import TreeLayer
+from ..accuracy.matching import resolve_rule
+from ..accuracy.reading import PairingLayer
 from ..accuracy.rules import Rule
 from ..accuracy.scoring import ReferencePlot
 from ..data.plots import Plots
@@ -71,7 +71,7 @@ def read_training_plots(
     plots: Plots,
     job: Job,
     *,
-    trees: TreeLayer | None = None,
+    trees: PairingLayer | None = None,
     rule: Rule | None = None,
     count_field: str = "",
     biomass_field: str = "",
@@ -94,13 +94,13 @@ def read_training_plots(
     ]
 
 
-def _references(plots: Plots, layer: TreeLayer, rule: Rule, job: Job) -> list[ReferencePlot | None]:
+def _references(plots: Plots, layer: PairingLayer, rule: Rule, job: Job) -> list[ReferencePlot | None]:
     members = layer.members(plots)
     if not any(map(len, members)):
         raise CrownwiseError("None of the TREES lies in a plot. Check both layers and their CRSs.")
     if empty := [name for name, own in zip(plots.names, members) if not len(own)]:
         job.warn(f"Some plots hold none of the TREES, and are taken as treeless: {listing(empty, 30)}.")
-    rule = settled_rule(rule, layer.trees)
+    rule = resolve_rule(rule, layer.trees)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
     return [
         ReferencePlot(plots.shapes.take([i]), layer.trees.take(own), rule) for i, own in enumerate(members)

@@ -1,4 +1,4 @@
-"""Tree ensembles that scikit-learn has fitted, as plain arrays that predict without it."""
+"""Random forests that scikit-learn has fitted, as plain arrays that predict without it."""
 
 from __future__ import annotations
 
@@ -11,11 +11,9 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..runtime.json_fields import JsonField
 
-# How the sum over the trees becomes a prediction.
-_LINKS = ("identity", "exp", "softmax")
 _LEAF = -1
 _LARGEST = 1e30
-_MOST_TREES = 100_000
+_MAX_TREES = 100_000
 
 
 class _Nodes(NamedTuple):
@@ -31,7 +29,7 @@ class _Nodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """A random forest or gradient-boosted trees, for regression or classification.
+    """A random forest, for regression or classification.
 
     Nodes are listed level by level, all roots first, so that the order alone gives the structure:
     the children of the k-th split are nodes `trees + 2k` (at most the threshold) and `trees + 2k + 1`.
@@ -39,7 +37,6 @@ class Forest:
 
     inputs: int
     trees: int
-    link: str
     base: np.ndarray
     # For each node, the input that it tests, or -1 at a leaf.
     features: np.ndarray
@@ -50,17 +47,16 @@ class Forest:
     leaves: np.ndarray
 
     @classmethod
-    def of(cls, estimator: Any) -> Forest:
-        """From a fitted `RandomForest…`, `ExtraTrees…` or `HistGradientBoosting…` with numeric inputs."""
-        trees, base, link = (_bagged if hasattr(estimator, "estimators_") else _boosted)(estimator)
+    def from_sklearn(cls, estimator: Any) -> Forest:
+        """From a fitted `RandomForestRegressor` or `RandomForestClassifier`."""
+        trees = _fitted_trees(estimator)
         nodes = _Nodes(*map(np.concatenate, zip(*trees)))
         order = _level_order(nodes, [len(tree.feature) for tree in trees])
         splits, leaves = order[nodes.feature[order] != _LEAF], order[nodes.feature[order] == _LEAF]
         return cls(
             int(estimator.n_features_in_),
             len(trees),
-            link,
-            base,
+            np.zeros(nodes.value.shape[1]),
             nodes.feature[order].astype(np.int64),
             np.clip(nodes.threshold[splits], -_LARGEST, _LARGEST),
             nodes.missing_left[splits].astype(np.int64),
@@ -83,39 +79,43 @@ class Forest:
         sums = self.base + _sum_leaves(
             samples, self.trees, self.features, rank, self.thresholds, self.missing_left, self.leaves
         )
-        if self.link == "exp":
-            sums = np.exp(np.minimum(sums, np.log(_LARGEST)))
-        elif self.link == "softmax":
-            sums = np.exp(sums - sums.max(axis=1, keepdims=True))
-            sums /= sums.sum(axis=1, keepdims=True)
         return sums[:, 0] if self.outputs == 1 else sums
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {
+            "inputs": self.inputs,
+            "trees": self.trees,
+            "link": "identity",
+            "base": self.base,
+            "features": self.features,
+            "thresholds": self.thresholds,
+            "missing_left": self.missing_left,
+            "leaves": self.leaves,
+        }
 
     @classmethod
-    def from_dict(cls, entry: JsonField, inputs: int, outputs: int = 1) -> Forest:
+    def from_dict(cls, saved: JsonField, inputs: int, outputs: int = 1) -> Forest:
         """From a model file, which must hold a forest with this many inputs and outputs."""
-        entry["inputs"].integer(inputs, inputs)
-        trees = entry["trees"].integer(1, _MOST_TREES)
-        features = entry["features"].array(None, low=_LEAF, high=inputs - 1, whole=True)
+        saved["inputs"].integer(inputs, inputs)
+        saved["link"].text(["identity"])
+        trees = saved["trees"].integer(1, _MAX_TREES)
+        features = saved["features"].array(None, low=_LEAF, high=inputs - 1, whole=True)
         splits = np.flatnonzero(features != _LEAF)
         # Children that come after their parents make every walk end at a leaf.
         if len(features) != trees + 2 * len(splits) or np.any(splits >= trees + 2 * np.arange(len(splits))):
-            entry["features"].refuse(f"should list the nodes of {trees} whole trees")
+            saved["features"].refuse(f"should list the nodes of {trees} whole trees")
         return cls(
             inputs,
             trees,
-            entry["link"].text(_LINKS),
-            entry["base"].array(outputs),
+            saved["base"].array(outputs),
             features,
-            entry["thresholds"].array(len(splits)),
-            entry["missing_left"].array(len(splits), low=0, high=1, whole=True),
-            entry["leaves"].array(len(features) - len(splits), outputs),
+            saved["thresholds"].array(len(splits)),
+            saved["missing_left"].array(len(splits), low=0, high=1, whole=True),
+            saved["leaves"].array(len(features) - len(splits), outputs),
         )
 
 
-def _bagged(estimator: Any) -> tuple[list[_Nodes], np.ndarray, str]:
+def _fitted_trees(estimator: Any) -> list[_Nodes]:
     trees = []
     for tree in (member.tree_ for member in estimator.estimators_):
         value = tree.value.reshape(tree.node_count, -1)
@@ -128,7 +128,7 @@ def _bagged(estimator: Any) -> tuple[list[_Nodes], np.ndarray, str]:
         trees.append(
             _Nodes(feature, threshold, missing_left, left, right, value / len(estimator.estimators_))
         )
-    return trees, np.zeros(trees[0].value.shape[1]), "identity"
+    return trees
 
 
 def _in_double_precision(thresholds: np.ndarray) -> np.ndarray:
@@ -136,26 +136,6 @@ def _in_double_precision(thresholds: np.ndarray) -> np.ndarray:
     nearest = np.clip(thresholds, -_LARGEST, _LARGEST).astype(np.float32)
     below = np.where(nearest > thresholds, np.nextafter(nearest, np.float32("-inf")), nearest)
     return (below.astype(np.float64) + np.nextafter(below, np.float32("inf"))) / 2
-
-
-def _boosted(estimator: Any) -> tuple[list[_Nodes], np.ndarray, str]:
-    # With two classes there is one tree a round, for the log-odds of the second.
-    outputs = len(getattr(estimator, "classes_", [0]))
-    first = outputs - estimator.n_trees_per_iteration_
-    trees = []
-    for predictors in estimator._predictors:
-        for output, nodes in enumerate((predictor.nodes for predictor in predictors), first):
-            value = np.zeros((len(nodes), outputs))
-            value[:, output] = nodes["value"]
-            feature = np.where(nodes["is_leaf"], _LEAF, nodes["feature_idx"].astype(np.int64))
-            left, right = nodes["left"].astype(np.int64), nodes["right"].astype(np.int64)
-            trees.append(
-                _Nodes(feature, nodes["num_threshold"], nodes["missing_go_to_left"], left, right, value)
-            )
-    base = np.zeros(outputs)
-    base[first:] = np.ravel(estimator._baseline_prediction)
-    link = "softmax" if outputs > 1 else "exp" if estimator.loss in ("poisson", "gamma") else "identity"
-    return trees, base, link
 
 
 def _level_order(nodes: _Nodes, sizes: Sequence[int]) -> np.ndarray:

@@ -11,6 +11,11 @@ _MOST_HALVINGS = 30
 _TOLERANCE = 1e-10
 
 
+def sigmoid(logit: np.ndarray) -> np.ndarray:
+    """1 / (1 + exp(−logit)), in a form that cannot overflow. Single precision stays single."""
+    return 0.5 + 0.5 * np.tanh(logit / 2)
+
+
 class Logistic(NamedTuple):
     """P(true | x) = 1 / (1 + exp(−intercept − x · slopes)), with the weighted log-likelihood of its fit."""
 
@@ -22,7 +27,7 @@ class Logistic(NamedTuple):
         return self.intercept + _as_rows(x) @ self.slopes
 
     def probability(self, x: np.ndarray) -> np.ndarray:
-        return _sigmoid(self.logit(x))
+        return sigmoid(self.logit(x))
 
 
 def fit_logistic(
@@ -48,7 +53,7 @@ def fit_logistic(
     beta = np.zeros(len(penalty))
     best = likelihood(beta)
     for _ in range(_MOST_STEPS):
-        chance = _sigmoid(design @ beta)
+        chance = sigmoid(design @ beta)
         gradient = design.T @ (weights * (y - chance)) - penalty * beta
         curvature = (design.T * (weights * chance * (1 - chance))) @ design + np.diag(penalty)
         step = np.linalg.lstsq(curvature, gradient, rcond=None)[0]
@@ -67,7 +72,3 @@ def fit_logistic(
 def _as_rows(x: np.ndarray) -> np.ndarray:
     x = np.asarray(x, float)
     return x[:, None] if x.ndim == 1 else x
-
-
-def _sigmoid(logit: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(logit / 2)

@@ -28,29 +28,31 @@ def baseline_rmse(observed: np.ndarray, fold_of_row: np.ndarray | None = None) -
 class ConfusionCounts(NamedTuple):
     """A score that has nothing to divide by is NaN."""
 
-    hits: int = 0
-    misses: int = 0
-    false: int = 0
+    true_positives: int = 0
+    false_negatives: int = 0
+    false_positives: int = 0
 
     @classmethod
-    def total(cls, tallies: Iterable[ConfusionCounts]) -> ConfusionCounts:
-        return cls(*map(sum, zip(*tallies)))
+    def total(cls, counts: Iterable[ConfusionCounts]) -> ConfusionCounts:
+        return cls(*map(sum, zip(*counts)))
 
     @property
-    def references(self) -> int:
-        return self.hits + self.misses
+    def positives(self) -> int:
+        return self.true_positives + self.false_negatives
 
     @property
     def precision(self) -> float:
-        return _share(self.hits, self.hits + self.false)
+        return _share(self.true_positives, self.true_positives + self.false_positives)
 
     @property
     def recall(self) -> float:
-        return _share(self.hits, self.references)
+        return _share(self.true_positives, self.positives)
 
     @property
     def f1(self) -> float:
-        return _share(2 * self.hits, 2 * self.hits + self.misses + self.false)
+        return _share(
+            2 * self.true_positives, 2 * self.true_positives + self.false_negatives + self.false_positives
+        )
 
     @property
     def omission(self) -> float:
@@ -63,12 +65,12 @@ class ConfusionCounts(NamedTuple):
 
     @property
     def quality(self) -> float:
-        return _share(self.hits, self.references + self.false)
+        return _share(self.true_positives, self.positives + self.false_positives)
 
     @property
     def accuracy_index(self) -> float:
         """Pouliot's index, in percent. It can be negative."""
-        return 100 * _share(self.hits - self.false, self.references)
+        return 100 * _share(self.true_positives - self.false_positives, self.positives)
 
 
 def _share(part: float, whole: float) -> float:

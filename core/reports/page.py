@@ -16,7 +16,7 @@ from ..runtime.errors import CrownwiseError
 from ..runtime.version import VERSION
 
 
-def figure_text(value: object, decimals: int | None = None) -> str:
+def format_value(value: object, decimals: int | None = None) -> str:
     """A value for print: a dash where unknown, and by default about three significant digits."""
     if not isinstance(value, Real):
         return "–" if value is None else str(value)
@@ -50,20 +50,20 @@ class Page:
     def headlines(self, cards: Iterable[tuple[str, object, str]]) -> None:
         """The main figures, each as a label, a value and a note."""
         boxes = (
-            f"<div><span>{escape(label)}</span><b>{escape(figure_text(value))}</b><span>{escape(note)}</span></div>"
+            f"<div><span>{escape(label)}</span><b>{escape(format_value(value))}</b><span>{escape(note)}</span></div>"
             for label, value, note in cards
         )
         self._parts.append(f'<div class="headlines">{"".join(boxes)}</div>')
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """Numbers are rounded by `figure_text`; pass text for any other form."""
+        """Numbers are rounded by `format_value`; pass text for any other form."""
         rows = list(rows)
         numeric = [all(_is_figure(row[i]) for row in rows) for i in range(len(header))]
 
         def line(tag: str, cells: Sequence[object]) -> str:
             opening = (f'<{tag} class="number">' if right else f"<{tag}>" for right in numeric)
             return (
-                f"<tr>{''.join(f'{o}{escape(figure_text(c))}</{tag}>' for o, c in zip(opening, cells))}</tr>"
+                f"<tr>{''.join(f'{o}{escape(format_value(c))}</{tag}>' for o, c in zip(opening, cells))}</tr>"
             )
 
         body = "\n".join(line("td", row) for row in rows)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ml.logistic import sigmoid
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import DEFAULT_SEED
 from .scenarios import SCENARIOS, SMALLEST_SIZE
@@ -89,7 +90,7 @@ def _seedlings(size: float, seed: int, rng: np.random.Generator) -> _Stems:
     vigour = 0.5 * patches(seed, "vigour", 15, WEST + xy[:, 0], NORTH - xy[:, 1]) + rng.normal(
         -0.5, 1, len(xy)
     )
-    diameter = 0.2 + 1 / (1 + np.exp(-vigour))
+    diameter = 0.2 + sigmoid(vigour)
     height = (1.34 * diameter + 0.28) * rng.lognormal(0, 0.15, len(xy))
     stems = _Stems(xy, height, diameter, np.where(rng.random(len(xy)) < 0.8, SPRUCE, FIR))
     return stems.take(first_come(xy, 0.3 * diameter, size))

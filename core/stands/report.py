@@ -14,7 +14,7 @@ from ..allometry.equations import JUCKER
 from ..allometry.estimation import describe_source
 from ..calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
 from ..reports.colours import BLUE, GREEN
-from ..reports.page import Page, figure_text
+from ..reports.page import Page, format_value
 from ..runtime.job import Job
 from . import fields
 from .map_figure import draw_map
@@ -36,7 +36,7 @@ def write_inventory_report(
 ) -> None:
     """`source` names the data, and `steps` say how the trees were found in it, where that is known."""
     totals = summary.totals
-    area = f"{figure_text(totals['data_ha'])} ha"
+    area = f"{format_value(totals['data_ha'])} ha"
     page = Page(
         "Forest inventory",
         f"{source or summary.tallies.trees.name} · {area} · {datetime.date.today():%d %B %Y}",
@@ -75,15 +75,15 @@ def _certainty(summary: Summary, stem: str) -> str:
 
 def _span(low: float, high: float) -> str:
     decimals = int(high < 100)
-    return f"{figure_text(low, decimals)}–{figure_text(high, decimals)}" if np.isfinite(low) else "–"
+    return f"{format_value(low, decimals)}–{format_value(high, decimals)}" if np.isfinite(low) else "–"
 
 
 def _totals(page: Page, summary: Summary) -> None:
     totals, hectares = summary.totals, summary.totals["data_ha"]
     page.heading("Totals")
-    whole = f" of the {figure_text(totals['area_ha'])} ha" if hectares < 0.999 * totals["area_ha"] else ""
+    whole = f" of the {format_value(totals['area_ha'])} ha" if hectares < 0.999 * totals["area_ha"] else ""
     page.text(
-        f"{totals['detected']:,.0f} trees were counted on the {figure_text(hectares)} ha{whole} that have data."
+        f"{totals['detected']:,.0f} trees were counted on the {format_value(hectares)} ha{whole} that have data."
     )
     further = (("Basal area", "basal_m2ha", "", "", " (m²)"), ("Stem volume", "vol_m3_ha", "", "", " (m³)"))
     rows = []
@@ -117,13 +117,13 @@ def _stand_table(page: Page, summary: Summary) -> None:
         [
             f"{summary.stands.names[i]} {marks[i]}".strip(),
             columns["area_ha"][i],
-            figure_text(columns["trees_ha"][i], 0),
+            format_value(columns["trees_ha"][i], 0),
             _span(columns["trees_lo"][i], columns["trees_hi"][i]),
-            figure_text(columns["h_top_m"][i], 1),
-            figure_text(columns["cover_pct"][i], 0),
-            figure_text(columns["agb_t_ha"][i], 1),
+            format_value(columns["h_top_m"][i], 1),
+            format_value(columns["cover_pct"][i], 0),
+            format_value(columns["agb_t_ha"][i], 1),
             _span(columns["agb_lo"][i], columns["agb_hi"][i]),
-            figure_text(columns["carb_t_ha"][i], 1),
+            format_value(columns["carb_t_ha"][i], 1),
         ]
         for i in range(count)
     ]
@@ -135,7 +135,7 @@ def _stand_table(page: Page, summary: Summary) -> None:
 
 def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """A table without the columns that hold nothing."""
-    used = [i for i in range(len(header)) if any(figure_text(row[i]) not in ("–", "") for row in rows)]
+    used = [i for i in range(len(header)) if any(format_value(row[i]) not in ("–", "") for row in rows)]
     page.table([header[i] for i in used], [[row[i] for i in used] for row in rows])
 
 
@@ -221,7 +221,7 @@ def _calibration(summary: Summary) -> Iterable[str]:
         yield (
             f"{'Stem density' if quantity == DENSITY else 'Biomass'} is calibrated on {model.plots} field plots, by "
             f"{'the mean of ' * (len(estimator.members) > 1)}{titles}. On plots that it had not seen, it was "
-            f"typically off by {figure_text(scores.rmse)} {UNITS[quantity]} (RMSE)."
+            f"typically off by {format_value(scores.rmse)} {UNITS[quantity]} (RMSE)."
         )
     yield (
         f"The model is applied in cells of about {model.plot_ha:.3g} ha, the size of the plots. The true value "

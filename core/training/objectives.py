@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, example: TrainingPlot, found: Trees, inside: np.ndarray | None = None) -> Outcome:
         inside = example.outline.contains(0, found.x, found.y) if inside is None else inside
-        tally = example.reference.judge(found, inside).tally if example.reference else ConfusionCounts()
+        tally = example.reference.match(found, inside).counts if example.reference else ConfusionCounts()
         return cls(example, found.height[inside], tally)
 
     @property

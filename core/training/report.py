@@ -14,7 +14,7 @@ from ..accuracy.report import rule_text
 from ..detectors.model import DetectorModel
 from ..reports.agreement import draw_agreement
 from ..reports.colours import BLUE, GREY
-from ..reports.page import Page, figure_text
+from ..reports.page import Page, format_value
 from .combining import correlation
 from .objectives import fit_biomass
 from .options import COMBINATIONS
@@ -54,17 +54,21 @@ def write_report(training: Training, path: str | Path, warnings: Sequence[str]) 
 def _headlines(training: Training) -> list[tuple[str, object, str]]:
     scores = training.model.scores
     cards = [
-        ("F1", scores.f1, f"precision {figure_text(scores.precision)}, recall {figure_text(scores.recall)}"),
+        (
+            "F1",
+            scores.f1,
+            f"precision {format_value(scores.precision)}, recall {format_value(scores.recall)}",
+        ),
         (
             "Count RMSE (trees a plot)",
             scores.count_rmse,
-            f"guessing the mean: {figure_text(scores.count_guess_rmse)}",
+            f"guessing the mean: {format_value(scores.count_guess_rmse)}",
         ),
         ("Count bias (trees a plot)", scores.count_bias, "detected less counted"),
         (
             "Biomass RMSE (t/ha)",
             scores.biomass_rmse,
-            f"guessing the mean: {figure_text(scores.biomass_guess_rmse)}",
+            f"guessing the mean: {format_value(scores.biomass_guess_rmse)}",
         ),
     ]
     return [card for card in cards if not math.isnan(card[1])]

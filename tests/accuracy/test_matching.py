@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from crownwise.core.accuracy.agreement import ClassAgreement, Errors
 from crownwise.core.accuracy.assessment import Sizes
 from crownwise.core.accuracy.assignment import assign, touching_boxes
-from crownwise.core.accuracy.matching import match, settled_rule
+from crownwise.core.accuracy.matching import match, resolve_rule
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
+from crownwise.core.accuracy.size_errors import ClassAgreement, SizeErrors
 from crownwise.core.data.trees import Trees
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.ml.metrics import ConfusionCounts
@@ -53,7 +53,7 @@ def test_the_sweep_finds_every_touching_pair(seed, reach):
 
 def test_auto_takes_the_rule_that_suits_the_reference():
     references = stems([0.0]), stems([0.0], [9.0]), crowns([0], [1])
-    assert [settled_rule(Rule(), trees).name for trees in references] == [
+    assert [resolve_rule(Rule(), trees).name for trees in references] == [
         "distance",
         "distance_height",
         "box_iou",
@@ -87,7 +87,7 @@ def test_staged_overlap_is_the_mean_of_both_shares():
 
 def test_staged_overlap_ends_at_30_cm():
     plot = ReferencePlot(PLOT, crowns([0], [0.4]), Rule("staged_overlap"))
-    assert [plot.judge(crowns([x], [0.4])).tally for x in (0.3, 0.35)] == [(1, 0, 0), (0, 1, 1)]
+    assert [plot.match(crowns([x], [0.4])).counts for x in (0.3, 0.35)] == [(1, 0, 0), (0, 1, 1)]
 
 
 def test_an_earlier_stage_beats_a_greater_overlap():
@@ -99,8 +99,8 @@ def test_an_earlier_stage_beats_a_greater_overlap():
 def test_only_the_canopy_and_the_plot_are_scored():
     reference = stems([-9.0, -6, -3, 0, 3, 9.5], [30, 30, 30, 30, 10, 30])
     found = stems([-9.0, 3, 5, 7, 10.5, 14], [30, 10, 12, 25, 30, 30])
-    assert ReferencePlot(PLOT, reference, Rule("distance_height")).judge(found).tally == (2, 3, 1)
-    assert ReferencePlot(PLOT, reference, Rule("distance_height", canopy_share=0)).judge(found).tally == (
+    assert ReferencePlot(PLOT, reference, Rule("distance_height")).match(found).counts == (2, 3, 1)
+    assert ReferencePlot(PLOT, reference, Rule("distance_height", canopy_share=0)).match(found).counts == (
         3,
         3,
         2,
@@ -118,7 +118,7 @@ def test_commission_omission_and_quality():
 
 
 def test_diameter_errors():
-    errors = Errors.of(np.array([60, 80, np.nan]), np.array([50, 100, 70]))
+    errors = SizeErrors.from_pairs(np.array([60, 80, np.nan]), np.array([50, 100, 70]))
     assert (errors.pairs, errors.mae, errors.mae_percent, errors.slope, errors.offset) == pytest.approx(
         (2, 15, 20, 0.4, 40)
     )

@@ -182,6 +182,6 @@ def test_undergrowth_alone_gives_no_tree():
 
 
 def test_the_published_rates_are_both_shares_of_the_field_trees():
-    tally = ConfusionCounts(hits=120, misses=143 - 120, false=261 - 120)
+    tally = ConfusionCounts(true_positives=120, false_negatives=143 - 120, false_positives=261 - 120)
     assert 100 * tally.recall == pytest.approx(83.9, abs=0.05)
     assert 100 * tally.recall - tally.accuracy_index == pytest.approx(98.6, abs=0.05)

@@ -12,7 +12,9 @@ from crownwise.core.runtime.errors import CrownwiseError
 
 SAMPLES, FRESH = np.random.default_rng(0).normal(size=(2, 300, 4)).round(1)
 SIGNAL = SAMPLES[:, 0] * SAMPLES[:, 1] + SAMPLES[:, 2]
-SMALL = Forest.of(ensemble.RandomForestRegressor(3, max_depth=3, random_state=0).fit(SAMPLES, SIGNAL))
+SMALL = Forest.from_sklearn(
+    ensemble.RandomForestRegressor(3, max_depth=3, random_state=0).fit(SAMPLES, SIGNAL)
+)
 
 
 @pytest.mark.parametrize(
@@ -20,27 +22,23 @@ SMALL = Forest.of(ensemble.RandomForestRegressor(3, max_depth=3, random_state=0)
     [
         (ensemble.RandomForestRegressor(10), SIGNAL),
         (ensemble.RandomForestRegressor(2), np.ones(300)),
-        (ensemble.ExtraTreesRegressor(10), SIGNAL),
         (ensemble.RandomForestClassifier(10, class_weight="balanced"), np.digitize(SIGNAL, [-1, 1])),
-        (ensemble.HistGradientBoostingRegressor(max_iter=8), SIGNAL),
-        (ensemble.HistGradientBoostingRegressor(max_iter=8, loss="poisson"), SIGNAL**2),
-        (ensemble.HistGradientBoostingClassifier(max_iter=8), SIGNAL > 0),
-        (ensemble.HistGradientBoostingClassifier(max_iter=8), np.digitize(SIGNAL, [-1, 1])),
     ],
 )
 def test_a_saved_forest_predicts_as_scikit_learn_does(estimator, target):
     estimator.set_params(random_state=0).fit(SAMPLES, target)
     expected = getattr(estimator, "predict_proba", estimator.predict)(FRESH)
-    forest = Forest.of(estimator)
+    forest = Forest.from_sklearn(estimator)
     restored = Forest.from_dict(as_saved(forest.to_dict()), 4, forest.outputs)
     np.testing.assert_allclose(forest.predict(FRESH), expected, atol=1e-5)
     np.testing.assert_array_equal(restored.predict(FRESH), forest.predict(FRESH))
 
 
-def test_missing_values_go_where_boosting_sent_them():
-    samples = np.where(SIGNAL[:, None] > 1, [np.nan, 1, 1, 1], 1) * SAMPLES
-    estimator = ensemble.HistGradientBoostingRegressor(max_iter=8).fit(samples, SIGNAL)
-    np.testing.assert_allclose(Forest.of(estimator).predict(samples), estimator.predict(samples), atol=1e-5)
+def test_a_missing_value_follows_the_majority():
+    samples = np.arange(40.0)[:, None]
+    for cut, majority in ((10, 1), (30, 0)):
+        estimator = ensemble.RandomForestRegressor(1, bootstrap=False).fit(samples, samples[:, 0] >= cut)
+        assert Forest.from_sklearn(estimator).predict([[np.nan]]) == [majority]
 
 
 def test_a_tree_that_loops_is_refused():

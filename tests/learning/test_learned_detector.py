@@ -88,7 +88,7 @@ def fitted(study, job, steps):
 
 def held_out_f1(study, fit):
     return ConfusionCounts.total(
-        e.reference.judge(fit.held_out[i]).tally for i, e in enumerate(study.examples)
+        e.reference.match(fit.held_out[i]).counts for i, e in enumerate(study.examples)
     ).f1
 
 

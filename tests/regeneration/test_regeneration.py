@@ -6,10 +6,10 @@ import pytest
 from qgis.core import QgsProcessingException
 from support import CHECKOUT, read_layer, write_raster
 
-from crownwise.core.accuracy.agreement import Errors
 from crownwise.core.accuracy.assessment import assess
-from crownwise.core.accuracy.reading import read_trees
+from crownwise.core.accuracy.reading import read_for_pairing
 from crownwise.core.accuracy.rules import Rule
+from crownwise.core.accuracy.size_errors import SizeErrors
 from crownwise.core.detectors.model import load_detector
 from crownwise.core.io.layers import open_layer
 from crownwise.core.runtime.errors import CrownwiseError
@@ -33,7 +33,7 @@ def detect(run, cutover, tmp_path):
 def diameters(cutover, job):
     def diameters(crowns):
         layers = (open_layer(path, job) for path in (crowns["OUTPUT"], cutover.trees))
-        found, true = (read_trees(layer, stand_frame(), job, draw_crowns=True) for layer in layers)
+        found, true = (read_for_pairing(layer, stand_frame(), job, draw_crowns=True) for layer in layers)
         return assess(found, true, None, Rule("staged_overlap"), job).diameters
 
     return diameters
@@ -42,8 +42,8 @@ def diameters(cutover, job):
 def test_seedlings_are_found_and_measured_with_no_settings(detect, diameters, tmp_path):
     crowns = detect(REPORT=tmp_path / "report.html")
     sizes = diameters(crowns)
-    assert sizes.tally(0.3).accuracy_index >= 80
-    assert Errors.of(sizes.found, sizes.true).mae_percent <= 20
+    assert sizes.counts(0.3).accuracy_index >= 80
+    assert SizeErrors.from_pairs(sizes.found, sizes.true).mae_percent <= 20
     assert all(outline.IsValid() for outline in crowns["geometry"])
     assert crowns["height_m"] == pytest.approx(1.34 * crowns["crown_d_m"] + 0.28, abs=0.001)
     assert "not measured, but estimated" in crowns["log"]
@@ -86,11 +86,11 @@ def test_training_learns_the_colours_and_the_height_line(run, detect, diameters,
     saved = json.loads(model.read_text())
     assert saved["learned"]["bands"] == list(COLOURS)
     assert 0 < abs(saved["parameters"]["height_slope"] - 1.34) < 0.3
-    assert diameters(detect("detecttrees", MODEL=model)).tally(0.3).accuracy_index >= 80
+    assert diameters(detect("detecttrees", MODEL=model)).counts(0.3).accuracy_index >= 80
 
 
 def test_the_saved_model_still_opens(detect, diameters):
-    assert diameters(detect("detecttrees", MODEL=MODEL)).tally(0.3).accuracy_index >= 80
+    assert diameters(detect("detecttrees", MODEL=MODEL)).counts(0.3).accuracy_index >= 80
 
 
 @pytest.mark.parametrize(

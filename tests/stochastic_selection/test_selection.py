@@ -39,11 +39,11 @@ def detect(run, chm, tmp_path):
 def quality(crowns):
     trees = Trees.from_tops(STAND.x, STAND.y, outlines=Shapes.circles(STAND.x, STAND.y, STAND.crown_d_m / 2))
     plot = ReferencePlot(Shapes.boxes(STAND.grid(0.5).bounds), trees, Rule("top_inside"))
-    return plot.judge(Trees.from_tops(crowns["x"], crowns["y"])).tally.quality
+    return plot.match(Trees.from_tops(crowns["x"], crowns["y"])).counts.quality
 
 
 def test_the_scores_are_those_of_the_publication():
-    tally = ConfusionCounts(hits=113, misses=120 - 113, false=126 - 113)
+    tally = ConfusionCounts(true_positives=113, false_negatives=120 - 113, false_positives=126 - 113)
     assert (tally.commission, tally.omission, tally.quality) == pytest.approx((0.103, 0.058, 0.850), abs=5e-4)
 
 

@@ -96,7 +96,7 @@ def test_training_scores_the_trees_that_mapping_gives(forest, job):
     (mapped,) = map_trees(examples[0].source, method, job, min_height=2)
     trees = Trees.from_tops(mapped.x, mapped.y, mapped.height)
     outcomes = Bench(examples, Chips(15), 2, job).outcomes(method)
-    assert [outcome.tally for outcome in outcomes] == [e.reference.judge(trees).tally for e in examples]
+    assert [outcome.tally for outcome in outcomes] == [e.reference.match(trees).counts for e in examples]
 
 
 def test_counts_unrelated_to_the_image_get_a_plain_warning(forest, job):

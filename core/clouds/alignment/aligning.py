@@ -13,7 +13,7 @@ import numpy as np
 from ...geometry.crs import MetricCRS
 from ...io.points.rewriting import Chunk, rewrite_survey
 from ...io.points.survey import Survey
-from ...reports.page import Page, figure_text
+from ...reports.page import Page, format_value
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ..loading import load_cloud
@@ -100,7 +100,7 @@ def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str]
         rows.append(
             [
                 f"{alignment.place(block)} {block.fault}",
-                *(figure_text(f, 2) for f in figures),
+                *(format_value(f, 2) for f in figures),
                 *block.residuals,
             ]
         )

@@ -17,7 +17,7 @@ _LEAST_SLOPE = 0.1
 def sweep(reference: ReferencePlot, found: Trees, peak: np.ndarray) -> np.ndarray:
     """(cut, 3): the hits, misses and false trees among the detections that reach each cut."""
     inside = reference.outline.contains(0, found.x, found.y)
-    return np.array([reference.judge(found.take(peak >= cut), inside[peak >= cut]).tally for cut in _CUTS])
+    return np.array([reference.match(found.take(peak >= cut), inside[peak >= cut]).counts for cut in _CUTS])
 
 
 def calibrated(tallies: np.ndarray) -> Logistic:

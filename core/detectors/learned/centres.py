@@ -10,6 +10,7 @@ import numpy as np
 from ...data.scene import Scene
 from ...filters.maxima import find_maxima, snap_to_summits
 from ...filters.smoothing import smooth
+from ...ml.logistic import sigmoid
 from ...runtime.jit import kernel
 from .lessons import OFFSET_UNIT, SIZE_UNIT
 from .network import BLOCK, CENTRE, OFFSET, SIZE, STRIDE, Network
@@ -50,7 +51,7 @@ def find_centres(
     valid = np.pad(scene.valid, padding)
     answers = _mean_answers(networks, np.pad(image, (*padding, (0, 0))), valid)
     known = valid.reshape(len(answers), STRIDE, -1, STRIDE).any(axis=(1, 3))
-    chance = known * (0.5 + 0.5 * np.tanh(answers[..., CENTRE] / 2))
+    chance = known * sigmoid(answers[..., CENTRE])
     heat = smooth(chance, known, _BLUR)
     blocks = np.column_stack(find_maxima(heat, heat > FAINTEST, np.zeros_like(heat)))
     offsets, sizes = _votes(answers, chance, blocks)

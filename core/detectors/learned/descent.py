@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...ml.logistic import sigmoid
 from .lessons import Lesson, Teacher
 from .network import CENTRE, Network, Trace
 from .products import product
@@ -46,7 +47,7 @@ def _loss_gradient(answers: np.ndarray, lesson: Lesson) -> np.ndarray:
     """Of the cross-entropy of the centres, plus Huber's loss on the offsets and sizes."""
     error = _SHAPE_WEIGHT * np.clip((answers - lesson.answers) / _HUBER, -1, 1)
     bump = lesson.answers[..., CENTRE]
-    error[..., CENTRE] = (0.5 + 0.5 * np.tanh(answers[..., CENTRE] / 2) - bump) * (1 + _CENTRE_BONUS * bump)
+    error[..., CENTRE] = (sigmoid(answers[..., CENTRE]) - bump) * (1 + _CENTRE_BONUS * bump)
     return error * lesson.weights
 
 

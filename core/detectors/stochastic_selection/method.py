@@ -139,9 +139,9 @@ class StochasticSelection(Method[Candidates]):
                     reference, rule=Rule("top_inside", canopy_share=reference.rule.canopy_share)
                 )
             tops, which = locate_trees(Detection(candidates.basins.rows, candidates.basins.cols), scene)
-            verdict = reference.judge(tops)
-            true[which[verdict.found]] = True
-            usable[which] = verdict.false | true[which]
+            verdict = reference.match(tops)
+            true[which[verdict.detected]] = True
+            usable[which] = verdict.false_positive | true[which]
         return self._pool(candidates, usable), true, usable
 
     def _pool(self, candidates: Candidates, usable: np.ndarray) -> Pool:

@@ -166,7 +166,7 @@ def _trees(method: TemplateMatching, matches: Matches, opinions: np.ndarray) -> 
 def _tallies(options: Sequence[TemplateMatching], case: tuple[_Plot, np.ndarray]) -> np.ndarray:
     plot, opinions = case
     return np.array(
-        [plot.reference.judge(_trees(option, plot.matches, opinions)).tally for option in options]
+        [plot.reference.match(_trees(option, plot.matches, opinions)).counts for option in options]
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...ml.logistic import fit_logistic
+from ...ml.logistic import fit_logistic, sigmoid
 from ...runtime.errors import CrownwiseError
 from ...runtime.json_fields import JsonField
 from .candidates import Candidates
@@ -96,7 +96,7 @@ class Screen:
         for start in range(0, len(table), _ROWS_AT_ONCE):
             z = np.clip((table[start : start + _ROWS_AT_ONCE] - self.centre) / self.spread, -_CLIP, _CLIP)
             logits.append(self.intercept + np.einsum("ij,ij->i", z @ self.quadratic + self.linear, z))
-        return 0.5 + 0.5 * np.tanh(np.concatenate(logits) / 2)
+        return sigmoid(np.concatenate(logits))
 
     @classmethod
     def from_dict(cls, entry: JsonField) -> Screen:

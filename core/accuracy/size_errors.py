@@ -22,7 +22,7 @@ SEEDLING_CLASSES = (0.3, 0.6)
 _NAN = math.nan
 
 
-class Errors(NamedTuple):
+class SizeErrors(NamedTuple):
     """Of detected against true sizes. The line gives the detected size from the true one."""
 
     pairs: int = 0
@@ -35,7 +35,7 @@ class Errors(NamedTuple):
     offset: float = _NAN
 
     @classmethod
-    def of(cls, found: np.ndarray, true: np.ndarray) -> Errors:
+    def from_pairs(cls, found: np.ndarray, true: np.ndarray) -> SizeErrors:
         found, true = _both_known(found, true)
         if not len(true):
             return cls()
@@ -84,16 +84,16 @@ class ClassAgreement(NamedTuple):
         return math.sqrt(self.agreement * (1 - self.agreement) / self.pairs) / (1 - self.chance)
 
 
-def one_to_one_errors(assessment: Assessment) -> Errors:
+def one_to_one_errors(assessment: Assessment) -> SizeErrors:
     """Diameter errors of the hits whose crown is the only one lying mostly within the reference crown."""
-    return Errors.of(*map(np.concatenate, zip(*map(_sole_diameters, assessment.plots))))
+    return SizeErrors.from_pairs(*map(np.concatenate, zip(*map(_sole_diameters, assessment.plots))))
 
 
 def site_errors(assessment: Assessment, over: float) -> tuple[float, float, float]:
     """Percent errors of the density, mean diameter and mean height of all crowns wider than `over`."""
     plots = assessment.plots
     image = _totals(
-        [(p.found, p.verdict.inside & ~(p.found.height < p.reference.floor)) for p in plots], over
+        [(p.found, p.verdict.inside & ~(p.found.height < p.reference.min_height)) for p in plots], over
     )
     field = _totals([(p.reference.trees, p.reference.scored) for p in plots], over)
     density, diameter, height = (100 * (a - b) / b if b else _NAN for a, b in zip(image, field))
