@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...core.alignment.similarity import Similarity
-from ...core.dependencies import require
+from ...core.clouds.alignment.similarity import Similarity
+from ...core.runtime.dependencies import require
 from ...core.simulation.canopy import in_sight
 from ...core.simulation.growing import simulate_stand
 from ..harness import run, table

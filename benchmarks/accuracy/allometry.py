@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...core.biomass import equations as eq
-from ...core.biomass.species import genus_facts
+from ...core.allometry import equations as eq
+from ...core.data.species import genus_facts
 from ..harness import DATA, run, table
 
 _HEADER = ["Equation", "Trees", "n", "Bias", "RMSE", "Typical error"]

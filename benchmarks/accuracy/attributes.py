@@ -12,7 +12,7 @@ from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
 from ...core.attributes.scores import number_scores
 from ...core.io.layers import open_layer
-from ...core.job import Job
+from ...core.runtime.job import Job
 from ..harness import DATA, run, site_chm, table
 
 SITE = DATA / "vercors"

@@ -11,7 +11,7 @@ from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot, near
 from ...core.io.layers import open_layer
 from ...core.io.plots import read_plots
-from ...core.job import Job
+from ...core.runtime.job import Job
 from ..harness import DATA, run, score, site_chm, table
 
 SITE = DATA / "vercors"

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ...core.accuracy.agreement import SizeErrors
 from ...core.accuracy.assessment import assess
 from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
-from ...core.fields import Field
+from ...core.accuracy.size_errors import SizeErrors
+from ...core.data.fields import Field
 from ...core.geometry.shapes import Shapes
 from ...core.geometry.wkb import to_wkb
 from ...core.io.layer_writing import create_layer
 from ...core.io.layers import open_layer
-from ...core.job import Job
+from ...core.runtime.job import Job
 from ...core.simulation import files
 from ...core.simulation.growing import simulate_stand
 from ...core.simulation.plots import field_plots

@@ -11,18 +11,19 @@ import numpy as np
 
 from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot
-from ...core.accuracy.tree_sets import Trees
+from ...core.crowns.findings import found_trees
+from ...core.data.scene import Detection
+from ...core.data.trees import Trees
 from ...core.detectors import detectors
-from ...core.detectors.method import Detection, Method
-from ...core.detectors.scene import Source
+from ...core.detectors.method import Method
+from ...core.detectors.training_plots import TrainingPlot
+from ...core.detectors.training_set import TrainingSet
 from ...core.geometry.shapes import Shapes
 from ...core.io.raster_opening import open_raster
-from ...core.job import Job
+from ...core.io.source import Source
+from ...core.runtime.job import Job
 from ...core.simulation.files import write_chm
 from ...core.simulation.growing import simulate_stand
-from ...core.training.examples import TrainingPlot
-from ...core.training.findings import found_trees
-from ...core.training.study import TrainingSet
 from ..harness import table
 
 REPORTED_SEEDS, TUNING_SEEDS = (1, 2, 3, 4, 5), (101, 102, 103)

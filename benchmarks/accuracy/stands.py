@@ -7,22 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.calibration.model import BiomassModel
+from ...core.calibration.training import calibrate
 from ...core.crowns.measuring import measure_trees
+from ...core.data.scene import Scene
 from ...core.detectors import detectors
-from ...core.detectors.scene import Scene
+from ...core.geometry.crs import MetricCRS
 from ...core.geometry.shapes import Shapes
-from ...core.io.frames import MetricCRS
-from ...core.job import Feedback, Job
+from ...core.metrics.plots.crown_footprint import InferredArea
+from ...core.metrics.plots.samples import PlotMetrics
+from ...core.metrics.plots.site import InventoryInputs
+from ...core.metrics.plots.stands import PolygonStands
+from ...core.metrics.plots.tree_table import TreeTable
+from ...core.runtime.job import Feedback, Job
 from ...core.simulation.canopy import canopy_heights
 from ...core.simulation.growing import simulate_stand
-from ...core.stands.calibration.application import estimate_stands
-from ...core.stands.calibration.model import BiomassModel
-from ...core.stands.calibration.training import calibrate
-from ...core.stands.crown_footprint import InferredArea
-from ...core.stands.samples import PlotMetrics
-from ...core.stands.site import InventoryInputs
-from ...core.stands.stands import PolygonStands
-from ...core.stands.tree_table import TreeTable
+from ...core.stands.application import estimate_stands
 from ..harness import DATA, run, score, site_chm, table
 
 VERCORS = DATA / "vercors"

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from ...core.accuracy.reading import read_for_pairing
-from ...core.accuracy.scoring import Tally
-from ...core.detectors.scene import Source
+from ...core.clouds.decoding import Tally
+from ...core.crowns.findings import found_trees
 from ...core.detectors.template_matching import DETECTOR
 from ...core.detectors.template_matching.conditions import sample_scenes
 from ...core.detectors.template_matching.light import Direction, Light
 from ...core.detectors.template_matching.sun_search import sweep_sun
+from ...core.detectors.training_plots import TrainingPlot, read_training_plots
+from ...core.detectors.training_set import TrainingSet
 from ...core.io.layers import open_layer
 from ...core.io.plots import read_plots
 from ...core.io.raster_opening import open_raster
-from ...core.job import Job
+from ...core.io.source import Source
+from ...core.runtime.job import Job
 from ...core.simulation import files
 from ...core.simulation.growing import simulate_stand
 from ...core.simulation.scenarios import Sun
-from ...core.training.examples import TrainingPlot, read_training_plots
-from ...core.training.findings import found_trees
-from ...core.training.study import TrainingSet
 from ..harness import DATA, table
 
 _SCENARIOS = ("mixed", "separate", "touching", "overlapping")

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.canopy.choices import METHODS, Surfacing
 from ...core.canopy.height_model import write_height_model
-from ...core.dependencies import require
 from ...core.io.points.survey import open_survey
 from ...core.io.raster_opening import open_raster
-from ...core.job import Job
+from ...core.runtime.dependencies import require
+from ...core.runtime.job import Job
 from ..harness import DATA, run, score, table
 
 # Each with its target, in metres.

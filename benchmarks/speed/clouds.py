@@ -6,8 +6,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from ...core.dependencies import require
 from ...core.io.points.files import RUN_POINTS
+from ...core.runtime.dependencies import require
 from ..harness import SHARED, Run, fastest, run, table, timed, workload
 
 COPIES = 10

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ...core.detectors import detectors
 from ...core.detectors.mapping import map_trees
-from ...core.detectors.scene import Source
 from ...core.io.raster_opening import open_raster
-from ...core.job import Job
+from ...core.io.source import Source
+from ...core.runtime.job import Job
 from ..harness import SHARED, fastest, run, table, timed, workload
 
 

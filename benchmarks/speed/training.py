@@ -11,14 +11,14 @@ import numpy as np
 
 from ...core.detectors import detectors
 from ...core.detectors.method import Method
-from ...core.detectors.scene import Source
+from ...core.detectors.training_plots import TrainingPlot, read_training_plots
 from ...core.io.layers import open_layer
 from ...core.io.plots import read_plots
 from ...core.io.raster_opening import open_raster
-from ...core.job import Job
-from ...core.tiles import run_tasks
+from ...core.io.source import Source
+from ...core.runtime.job import Job
+from ...core.tiling.tiles import run_tasks
 from ...core.training.bench import Bench, Chips
-from ...core.training.examples import TrainingPlot, read_training_plots
 from ...core.training.objectives import Objective
 from ...core.training.space import Space
 from ..harness import DATA, site_chm, table
