@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.trees import Trees
+from ..geometry.planar import paired_box_iou
+from ..runtime.arithmetic import ratio
 from ..runtime.errors import CrownwiseError
 from .assignment import assign, touching_boxes
 from .overlaps import common_areas
@@ -71,13 +73,10 @@ def _gaps(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray
 def _overlap_costs(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
     i, j = touching_boxes(found.boxes, reference.boxes)
     if rule.name == "box_iou":
-        a, b = found.boxes[i], reference.boxes[j]
-        common = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
-        found_area, true_area = ((box[:, 2:] - box[:, :2]).prod(axis=1) for box in (a, b))
+        share = paired_box_iou(found.boxes[i], reference.boxes[j])
     else:
         common, found_area, true_area = common_areas(found.crowns, reference.crowns, i, j)
-    whole = true_area if rule.name == "coverage" else found_area + true_area - common
-    share = np.divide(common, whole, out=np.zeros(len(i)), where=whole > 0)
+        share = ratio(common, true_area if rule.name == "coverage" else found_area + true_area - common, 0.0)
     return (i, j), np.where(share > 0, np.maximum(1 - share, 0) / max(1 - rule.overlap, 1e-9), np.inf)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..clouds.cloud import Cloud, Points
 from ..clouds.store import GROUND, WATER
-from ..filters.closing import closed
+from ..filters.smoothing import closing
 from ..geometry.grid import Grid
 from ..runtime.job import Job
 from ..tiling.tiles import Tile
@@ -75,7 +75,7 @@ class Recipe:
         points = cloud.read(grid.cropped(tile.padded).bounds)
         returns = Returns.of(points, grid, tile.padded)
         highest = returns.highest()
-        surveyed = closed(~np.isnan(highest), self._shadow_cells)
+        surveyed = closing(~np.isnan(highest), self._shadow_cells)
         core, terrain, pits = tile.core.within(tile.padded), None, self.pits
         if self.method == "auto":
             surface = self._without_holes(returns, highest)
@@ -104,9 +104,9 @@ class Recipe:
         surface = returns.highest(_COVER * spacing) if _COVER * spacing > 0.5 else highest
         if self.pulses_per_cell < _MANY_PULSES:
             reach = min(math.ceil(_OPEN * spacing) + 1, self._shadow_cells)
-            surface = fill_gaps(surface, closed(~np.isnan(surface), reach), reach)
+            surface = fill_gaps(surface, closing(~np.isnan(surface), reach), reach)
         is_hole, surface = np.isnan(surface), np.nan_to_num(surface)
-        bridged = closed(surface, 1)
+        bridged = closing(surface, 1)
         if self.pulses_per_cell < _FEW_PULSES and self.pits.passes:
             is_hole |= bridged > surface + self.pits.depth
         return np.where(is_hole, bridged, surface)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.scene import Detection, Scene
 from ..data.trees import Trees, circle_diameter
-from ..filters.closing import closed
+from ..filters.smoothing import closing
 from ..geometry.grid import Grid
 from ..geometry.planar import point_inside
 from ..geometry.shapes import Shapes
@@ -34,7 +34,7 @@ def measure_trees(
     peaks = np.full(scene.valid.shape, np.nan, np.float32) if scene.peaks is None else scene.peaks
     x, y = (axis[which] for axis in found.positions(grid, top, left))
     # A missing cell or two is no border of the data.
-    surveyed = scene.valid if scene.valid.all() else closed(np.pad(scene.valid, 2), 1)[2:-2, 2:-2].copy()
+    surveyed = scene.valid if scene.valid.all() else closing(np.pad(scene.valid, 2), 1)[2:-2, 2:-2].copy()
 
     if found.labels is not None:
         traced, cells, highest, edge = trace_crowns(found.labels, rows, cols, surveyed, peaks, smooth)

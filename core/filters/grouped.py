@@ -20,7 +20,7 @@ class GroupedArray:
     groups: int
 
     @classmethod
-    def of_lengths(cls, lengths: np.ndarray) -> GroupedArray:
+    def from_lengths(cls, lengths: np.ndarray) -> GroupedArray:
         return cls(np.repeat(np.arange(len(lengths)), lengths), len(lengths))
 
     @cached_property

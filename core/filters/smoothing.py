@@ -1,4 +1,4 @@
-"""Gaussian smoothing that void cells do not darken."""
+"""Gaussian smoothing that nodata does not darken, and morphological closing."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def gaussian_reach(sigma: float, sigmas: float = _REACH_SIGMAS) -> int:
 
 
 def smooth(values: np.ndarray, valid: np.ndarray, sigma: float, sigmas: float = _REACH_SIGMAS) -> np.ndarray:
-    """The Gaussian-weighted mean of the valid cells around each cell, as float32; 0 where void.
+    """The Gaussian-weighted mean of the valid cells around each cell, as float32; 0 at nodata.
 
     `sigma` is in cells, and the kernel is cut off at `sigmas` of them.
     """
@@ -53,3 +53,26 @@ def convolve(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _add_scaled(total: np.ndarray, values: np.ndarray, weight: float) -> None:
     for i in range(len(total)):
         total[i] += weight * values[i]
+
+
+def closing(values: np.ndarray, radius: int) -> np.ndarray:
+    """Bridges the gaps of a mask, or the hollows of a surface, that are up to twice `radius` cells across.
+
+    It equals SciPy's `grey_closing` with a square of 2 × `radius` + 1 cells, and is several times as fast.
+    """
+    if values.dtype == bool and (values.all() or not values.any()):
+        return values.copy()
+    return _spread(_spread(values, radius, np.maximum), radius, np.minimum)
+
+
+def _spread(values: np.ndarray, radius: int, extreme: np.ufunc) -> np.ndarray:
+    """The extreme of a square around each cell, gathered in steps that double."""
+    values = values.copy()
+    for view in (values, values.T):
+        done = 0
+        while done < radius:
+            step = min(done + 1, radius - done)
+            extreme(view[step:], view[:-step], out=view[step:])
+            extreme(view[:-step], view[step:], out=view[:-step])
+            done += step
+    return values

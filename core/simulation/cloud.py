@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..filters.smoothing import closing
 from ..geometry.grid import Grid, Window
 from .canopy import Layers, blocks, cell_centres, crown_layers
 from .stand import Stand, stream, trait
@@ -94,7 +95,7 @@ def _matched_surface(stand: Stand, grid: Grid, window: Window, rng: np.random.Ge
     part, core = grid.cropped(padded), window.within(padded)
     x, y = _jittered(part, rng)
     layers = crown_layers(stand, part, x, y)
-    surface = ndimage.gaussian_filter(ndimage.grey_closing(layers.height[0], size=5), 0.8)
+    surface = ndimage.gaussian_filter(closing(layers.height[0], 2), 0.8)
     x, y, surface, tree = (array[core].ravel() for array in (x, y, surface, layers.tree[0]))
     z = stand.ground(x, y) + surface + rng.normal(0, stand.survey.roughness / 2, len(x))
     ones = np.ones(len(x), np.uint8)

@@ -177,7 +177,7 @@ def test_field_names_fit_a_shapefile():
 def test_hulls_bear_repeated_and_collinear_points(corners):
     points = np.array(corners) * 0.37
     hulls, widths = convex_hulls(
-        GroupedArray.of_lengths(np.array([0, len(points)])), *(points + np.array([WEST, SOUTH])).T.copy()
+        GroupedArray.from_lengths(np.array([0, len(points)])), *(points + np.array([WEST, SOUTH])).T.copy()
     )
     flat = np.linalg.matrix_rank(points - points[0], 1e-9) < 2
     assert hulls.areas() == pytest.approx([0, 0 if flat else spatial.ConvexHull(points).volume], abs=1e-6)
@@ -208,7 +208,7 @@ def test_surroundings_are_the_same_strips_points_within_three_cells():
 
 @given(st.lists(st.lists(st.integers(-9, 9), max_size=6), max_size=5))
 def test_statistics_of_runs_agree_with_numpy(groups):
-    runs = GroupedArray.of_lengths(np.array([len(group) for group in groups], int))
+    runs = GroupedArray.from_lengths(np.array([len(group) for group in groups], int))
     values = np.array([value for group in groups for value in group], float)
     for found, plain in ((runs.mean, np.mean), (runs.max, np.max), (runs.median, np.median)):
         assert found(values) == pytest.approx([plain(g) if g else np.nan for g in groups], nan_ok=True)

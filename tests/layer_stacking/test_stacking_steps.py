@@ -136,7 +136,7 @@ def test_a_mat_is_removed_but_a_lone_return_and_a_high_mat_stay():
 
 
 def test_only_the_oversized_footprint_is_lost():
-    trees = GroupedArray.of_lengths(np.array([5, 4]))
+    trees = GroupedArray.from_lengths(np.array([5, 4]))
     lost = oversized(trees, np.array([4, 5, 5, 6, 30, 5, 5, 5, 30.0]))
     assert np.flatnonzero(lost).tolist() == [4]
 

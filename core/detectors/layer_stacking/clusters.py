@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...filters.maxima import find_maxima
-from ...filters.smoothing import smooth
+from ...filters.smoothing import closing, smooth
 from ...runtime.jit import kernel
 from .slices import CELL_M, Slices
 
@@ -16,9 +16,7 @@ _NEIGHBOUR_M = 6.0
 
 def canopy_surface(highest: np.ndarray) -> np.ndarray:
     """The cells' highest points, closed over pits and cells that no pulse hit, and smoothed."""
-    from scipy import ndimage
-
-    return smooth(ndimage.grey_closing(highest, 3), np.ones(highest.shape, bool), _SMOOTHING_M / CELL_M)
+    return smooth(closing(highest, 1), np.ones(highest.shape, bool), _SMOOTHING_M / CELL_M)
 
 
 def cluster_layers(

@@ -16,6 +16,7 @@ from ...clouds.loading import load_cloud
 from ...crowns.measuring import crown_table
 from ...crowns.outlines import trace_crowns
 from ...data.trees import Trees
+from ...filters.smoothing import closing
 from ...geometry.grid import Grid
 from ...io.points.rewriting import rewrite_survey
 from ...io.points.survey import Survey
@@ -154,8 +155,6 @@ def _off_the_lines(millimetres: np.ndarray) -> np.ndarray:
 
 
 def _scanned(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    from scipy import ndimage
-
     hit = np.zeros(shape, bool)
     hit[np.clip(rows, 0, shape[0] - 1), np.clip(cols, 0, shape[1] - 1)] = True
-    return ndimage.minimum_filter(ndimage.maximum_filter(hit, _GAP_CELLS), _GAP_CELLS)
+    return closing(hit, _GAP_CELLS // 2)

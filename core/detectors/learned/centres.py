@@ -10,6 +10,7 @@ import numpy as np
 from ...data.scene import Scene
 from ...filters.maxima import find_maxima, snap_to_summits
 from ...filters.smoothing import smooth
+from ...geometry.planar import box_iou
 from ...ml.logistic import sigmoid
 from ...runtime.jit import kernel
 from .lessons import OFFSET_UNIT, SIZE_UNIT
@@ -104,13 +105,9 @@ def _unrivalled(
     """Which centres, sorted by row, have no stronger one in their cell or over much of their box."""
     kept = np.ones(len(rows), np.bool_)
     for i in range(len(rows)):
-        a = boxes[i]
         for j in range(i + 1, len(rows)):
             if rows[j] - rows[i] > reach + 1:
                 break
-            b = boxes[j]
-            common = max(min(a[2], b[2]) - max(a[0], b[0]), 0) * max(min(a[3], b[3]) - max(a[1], b[1]), 0)
-            union = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1]) - common
-            if common > _MOST_OVERLAP * union or (rows[i] == rows[j] and cols[i] == cols[j]):
+            if box_iou(boxes[i], boxes[j]) > _MOST_OVERLAP or (rows[i] == rows[j] and cols[i] == cols[j]):
                 kept[i if peak[i] < peak[j] else j] = False
     return kept

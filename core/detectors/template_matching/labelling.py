@@ -6,6 +6,7 @@ import numpy as np
 
 from ...accuracy.scoring import ReferencePlot
 from ...geometry.grid import Grid
+from ...geometry.planar import paired_box_iou
 from .candidates import Candidates
 from .judge import Labelled
 
@@ -38,7 +39,8 @@ def _labels(found: Candidates, grid: Grid, reference: ReferencePlot) -> np.ndarr
     boxes, nearest = found.boxes(grid), list(range(1, min(_NEAREST_TREES, len(trees)) + 1))
     if trees.has_crowns:
         _, which = cKDTree(_middles(trees.boxes)).query(_middles(boxes), nearest)
-        return np.interp(_overlap(boxes[:, None], trees.boxes[which]).max(axis=1), _OVERLAPS, [0, 1])
+        iou = np.max([paired_box_iou(boxes, trees.boxes[nth]) for nth in which.T], axis=0)
+        return np.interp(iou, _OVERLAPS, [0, 1])
     apexes = np.column_stack(grid.centre(found.rows, found.cols))
     distance, _ = cKDTree(np.column_stack([trees.x, trees.y])).query(apexes, nearest)
     # A strict rule still leaves a cell or two, since the peak of a match is no surer than that.
@@ -50,11 +52,3 @@ def _labels(found: Candidates, grid: Grid, reference: ReferencePlot) -> np.ndarr
 
 def _middles(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, :2] + boxes[:, 2:]) / 2
-
-
-def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The intersection over union of boxes."""
-    sides = np.minimum(first[..., 2:], second[..., 2:]) - np.maximum(first[..., :2], second[..., :2])
-    common = np.maximum(sides, 0).prod(axis=-1)
-    areas = sum((boxes[..., 2:] - boxes[..., :2]).prod(axis=-1) for boxes in (first, second))
-    return common / (areas - common)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...data.mapped_area import MappedArea, SurveyedArea
+from ...filters.smoothing import closing
 from ...geometry.grid import Grid
 from ...io.rasters import Raster
 from ...runtime.job import Job
@@ -38,7 +39,7 @@ def cloud_coverage(cloud: Cloud, job: Job) -> MappedArea:
 
 
 def _raster_mask(raster: Raster, reach: int, tile: Tile) -> np.ndarray:
-    return _closed(raster.read(tile.padded).valid, reach)[tile.core.within(tile.padded)]
+    return closing(raster.read(tile.padded).valid, reach)[tile.core.within(tile.padded)]
 
 
 def _cloud_mask(grid: Grid, reach: int, points: Points, tile: Tile) -> np.ndarray:
@@ -46,12 +47,4 @@ def _cloud_mask(grid: Grid, reach: int, points: Points, tile: Tile) -> np.ndarra
     held = tile.padded.holds(rows, cols)
     mask = np.zeros(tile.padded.shape, bool)
     mask[rows[held] - tile.padded.row, cols[held] - tile.padded.col] = True
-    return _closed(mask, reach)[tile.core.within(tile.padded)]
-
-
-def _closed(mask: np.ndarray, reach: int) -> np.ndarray:
-    if mask.all() or not mask.any():
-        return mask
-    from scipy.ndimage import maximum_filter, minimum_filter
-
-    return minimum_filter(maximum_filter(mask, 2 * reach + 1), 2 * reach + 1)
+    return closing(mask, reach)[tile.core.within(tile.padded)]

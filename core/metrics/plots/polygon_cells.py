@@ -12,8 +12,8 @@ import numpy as np
 
 from ...data.mapped_area import MappedArea
 from ...geometry.grid import Bounds
+from ...geometry.planar import points_inside
 from ...geometry.shapes import Shapes
-from ...runtime.jit import kernel
 from ...runtime.job import Job
 from .cells import Cells, Members
 
@@ -117,7 +117,7 @@ def _sample(
     cols, rows = (max(math.ceil(count), _ALONG_PART) for count in along)
     x = west + (np.arange(cols) + 0.5) * ((east - west) / cols)
     y = south + (np.arange(rows) + 0.5) * ((north - south) / rows)
-    inside = _inside_ascending(xy, rings, np.tile(x, rows), np.repeat(y, cols)).reshape(rows, cols)
+    inside = points_inside(xy, rings, np.tile(x, rows), np.repeat(y, cols)).reshape(rows, cols)
     covered = inside & footprint.covers(x, y) if inside.any() else inside
     return inside, covered, (east - west) * (north - south) / inside.size
 
@@ -158,30 +158,10 @@ def _locate(
         west, south, east, north = part.bounds
         start, stop = np.searchsorted(y, (south, north))
         held = start + np.flatnonzero((x[start:stop] >= west) & (x[start:stop] < east))
-        held = held[_inside_ascending(xy, part.rings, x[held], y[held])]
+        held = held[points_inside(xy, part.rings, x[held], y[held])]
         rows, cols = part.labels.shape
         row = np.minimum((y[held] - south) * rows / (north - south), rows - 1).astype(np.int64)
         col = np.minimum((x[held] - west) * cols / (east - west), cols - 1).astype(np.int64)
         points.append(order[held])
         owners.append(part.labels[row, col].astype(np.int64) + part.first)
     return Members(np.concatenate(points), np.concatenate(owners))
-
-
-@kernel
-def _inside_ascending(xy: np.ndarray, ring_starts: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """`Shapes.contains` for points in order of y. Each edge visits only the points beside it."""
-    inside = np.zeros(len(x), np.bool_)
-    for ring in range(len(ring_starts) - 1):
-        for i in range(ring_starts[ring], ring_starts[ring + 1] - 1):
-            a, b = (i, i + 1) if xy[i, 1] < xy[i + 1, 1] else (i + 1, i)
-            point, beyond = 0, len(y)
-            while point < beyond:
-                middle = (point + beyond) // 2
-                point, beyond = (middle + 1, beyond) if y[middle] < xy[a, 1] else (point, middle)
-            while point < len(y) and y[point] < xy[b, 1]:
-                if x[point] < xy[a, 0] + (y[point] - xy[a, 1]) * (xy[b, 0] - xy[a, 0]) / (
-                    xy[b, 1] - xy[a, 1]
-                ):
-                    inside[point] = not inside[point]
-                point += 1
-    return inside

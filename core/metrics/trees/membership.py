@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...filters.grouped import GroupedArray, counting_sort
-from ...geometry.planar import point_inside
+from ...geometry.planar import points_inside
 from ...geometry.shapes import Shapes
 from ...runtime.jit import kernel
 
@@ -24,8 +24,8 @@ def points_in_shapes(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> tuple[Grou
     corners = np.nan_to_num((shapes.bounds() - [west, south, west, south]) / _BUCKET_M, nan=-2)
     boxes = np.clip(np.floor(corners) + np.array([0, 0, 1, 1]), 0, [width, height, width, height]).astype(int)
     outlines = shapes.xy, shapes.ring_starts, shapes.shape_starts
-    members, sizes = _gather(*outlines, boxes, bucket_starts, width, south, x[order], y[order])
-    return GroupedArray.of_lengths(sizes), order[members]
+    members, sizes = _gather(*outlines, boxes, bucket_starts, width, x[order], y[order])
+    return GroupedArray.from_lengths(sizes), order[members]
 
 
 @kernel
@@ -36,7 +36,6 @@ def _gather(
     boxes: np.ndarray,
     bucket_starts: np.ndarray,
     width: int,
-    south: float,
     x: np.ndarray,
     y: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -47,29 +46,20 @@ def _gather(
                 bucket_starts[row * width + boxes[shape, 2]] - bucket_starts[row * width + boxes[shape, 0]]
             )
     members, sizes, found = np.empty(most, np.int64), np.zeros(len(boxes), np.int64), 0
-    edges, pairs = np.empty((2 * len(xy), 2)), np.arange(0, 2 * len(xy) + 1, 2)
     for shape in range(len(boxes)):
-        rings = ring_starts[shape_starts[shape] : shape_starts[shape + 1] + 1]
+        # The points in the shape's box are put after the members so far, and then thinned in place.
+        end = found
         for row in range(boxes[shape, 1], boxes[shape, 3]):
-            crossing = pairs[: _edges_near(xy, rings, south + (row + 0.5) * _BUCKET_M, edges) + 1]
             first, last = row * width + boxes[shape, 0], row * width + boxes[shape, 2]
             for point in range(bucket_starts[first], bucket_starts[last]):
-                if point_inside(edges, crossing, x[point], y[point]):
-                    members[found] = point
-                    found += 1
-                    sizes[shape] += 1
+                members[end] = point
+                end += 1
+        near = members[found:end]
+        rings = ring_starts[shape_starts[shape] : shape_starts[shape + 1] + 1]
+        inside = points_inside(xy, rings, x[near], y[near])
+        for i in range(len(near)):
+            if inside[i]:
+                members[found] = near[i]
+                found += 1
+                sizes[shape] += 1
     return members[:found], sizes
-
-
-@kernel
-def _edges_near(xy: np.ndarray, rings: np.ndarray, middle: float, edges: np.ndarray) -> int:
-    """Copies the few edges that cross a row of buckets, as pairs of vertices. Returns how many."""
-    count = 0
-    for ring in range(len(rings) - 1):
-        for i in range(rings[ring], rings[ring + 1] - 1):
-            low, high = min(xy[i, 1], xy[i + 1, 1]), max(xy[i, 1], xy[i + 1, 1])
-            if low < high and low < middle + 0.501 * _BUCKET_M and high > middle - 0.501 * _BUCKET_M:
-                for axis in range(2):
-                    edges[2 * count, axis], edges[2 * count + 1, axis] = xy[i, axis], xy[i + 1, axis]
-                count += 1
-    return count

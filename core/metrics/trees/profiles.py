@@ -22,7 +22,7 @@ def vertical_profiles(
     metre = np.floor(z).astype(int)
     top = crowns.max(z)
     lowest, highest = -crowns.max(-metre), np.floor(top)
-    profiles = GroupedArray.of_lengths(np.nan_to_num(highest - lowest + 1).astype(int))
+    profiles = GroupedArray.from_lengths(np.nan_to_num(highest - lowest + 1).astype(int))
     offset = profiles.starts[:-1] - np.nan_to_num(lowest).astype(int)
     bins = GroupedArray(metre + crowns.spread(offset), len(profiles.owner))
     middles = np.arange(bins.groups) - profiles.spread(offset) + 0.5
@@ -41,7 +41,7 @@ def radial_profile(crowns: GroupedArray, x: np.ndarray, y: np.ndarray) -> dict[s
     farthest = crowns.max(square)
     ring = np.minimum(RINGS * square / crowns.spread(np.maximum(farthest, 1e-12)), RINGS - 1).astype(int)
     counts = np.bincount(crowns.owner * RINGS + ring, minlength=crowns.groups * RINGS).astype(float)
-    profiles = GroupedArray.of_lengths(np.full(crowns.groups, RINGS))
+    profiles = GroupedArray.from_lengths(np.full(crowns.groups, RINGS))
     return {
         **_shape_statistics("rad", profiles, np.tile(np.arange(RINGS, dtype=float), crowns.groups), counts),
         "corr_w_m": corrected_width(counts.reshape(-1, RINGS), np.sqrt(farthest)),
