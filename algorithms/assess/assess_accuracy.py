@@ -2,19 +2,15 @@ from __future__ import annotations
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ...core.accuracy.rules import REFERENCE_CROWN_RULES
 from ...core.runtime.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 from .pairing import read_rule, rule_parameters
 
-if TYPE_CHECKING:
-    from ...core.accuracy.assessment import Assessment
-
-_FIGURES = {
+_SCORES = {
     "F1": "F1",
     "PRECISION": "Precision",
     "RECALL": "Recall",
@@ -66,67 +62,30 @@ class AssessAccuracy(Algorithm):
             p.text("SIZE_CLASSES", "Crown diameter classes (m)", classes_help, advanced=True),
             p.layer_output("OUTPUT", "Hits, misses and false trees", "point"),
             p.report_output(),
-            *(p.number_output(name, label) for name, label in _FIGURES.items()),
+            *(p.number_output(name, label) for name, label in _SCORES.items()),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.accuracy.assessment import assess
-        from ...core.accuracy.marking import MARK_FIELDS, write_marks
-        from ...core.accuracy.reading import SizeFields, read_for_pairing
-        from ...core.accuracy.report import write_report
-        from ...core.io.plots import read_plots
+        from ...core.accuracy.reading import SizeFields
+        from ...core.accuracy.workflow import MARK_FIELDS, assess_layers
 
-        job, rule, classes = call.job, read_rule(call), _size_classes(call.value("SIZE_CLASSES") or "")
-        detected, mapped, plot_layer = (
+        scores = assess_layers(
             call.layer("INPUT"),
             call.layer("REFERENCE"),
-            call.optional_layer("PLOTS"),
+            call.job,
+            plots=call.optional_layer("PLOTS"),
+            plot_radius=call.value("PLOT_RADIUS"),
+            rule=read_rule(call),
+            fields=SizeFields(
+                height=call.value("HEIGHT_FIELD") or "",
+                width=call.value("WIDTH_FIELD") or "",
+                east_west_width=call.value("EAST_WEST_FIELD") or "",
+            ),
+            size_classes=_size_classes(call.value("SIZE_CLASSES") or ""),
+            marks=call.output("OUTPUT", "assessment", MARK_FIELDS),
+            report=call.optional_output("REPORT"),
         )
-        output, report = call.output("OUTPUT", "assessment", MARK_FIELDS), call.optional_output("REPORT")
-        frame = (detected if detected.count else mapped).frame(job)
-        plots = read_plots(plot_layer, frame, job, radius=call.value("PLOT_RADIUS")) if plot_layer else None
-        fields = SizeFields(*(call.value(f"{name}_FIELD") or "" for name in ("HEIGHT", "WIDTH", "EAST_WEST")))
-        reference = read_for_pairing(
-            mapped, frame, job, fields, plots=plots, draw_crowns=rule.name in REFERENCE_CROWN_RULES
-        )
-        found = read_for_pairing(detected, frame, job, plots=plots, draw_crowns=rule.needs_crowns)
-
-        assessment = assess(found, reference, plots, rule, job.part(0.3, 0.9))
-        write_marks(assessment, frame, output)
-        if report:
-            write_report(assessment, report, f"{detected.name} against {mapped.name}", job.warnings, classes)
-        tally = assessment.counts
-        job.info(
-            f"F1 is {tally.f1:.3f}: {tally.true_positives:,} hits, {tally.false_negatives:,} misses and "
-            f"{tally.false_positives:,} false trees."
-        )
-        figures = zip(_FIGURES, _figures(assessment, classes))
-        return {name: None if math.isnan(value) else value for name, value in figures}
-
-
-def _figures(assessment: Assessment, classes: list[float]) -> list[float]:
-    """In the order of `_FIGURES`."""
-    from ...core.accuracy.size_errors import FINE_CLASSES, ClassAgreement, SizeErrors
-
-    tally, diameters = assessment.counts, assessment.diameters
-    height, diameter = (
-        SizeErrors.from_pairs(sizes.found, sizes.true) for sizes in (assessment.heights, diameters)
-    )
-    scores = [
-        tally.f1,
-        tally.precision,
-        tally.recall,
-        tally.quality,
-        tally.accuracy_index,
-        assessment.blind.f1,
-    ]
-    return [
-        *scores,
-        height.rmse,
-        diameter.rmse,
-        diameter.mae,
-        ClassAgreement.of(diameters, classes or FINE_CLASSES).tau,
-    ]
+        return {name.upper(): None if math.isnan(score) else score for name, score in scores.items()}
 
 
 def _size_classes(text: str) -> list[float]:

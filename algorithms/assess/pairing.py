@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...core.accuracy.rules import RULES, Rule
+from ...core.accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, RULES, Rule
 from ..framework import parameters as p
 from ..framework.call import Call
 
@@ -37,7 +37,7 @@ def rule_parameters(
         p.number(
             "MAX_HEIGHT_DIFFERENCE",
             "Greatest difference in height (m)",
-            3.0,
+            DEFAULT_HEIGHT_DIFFERENCE,
             low=0.001,
             high=100,
             advanced=True,

@@ -82,4 +82,4 @@ def _scores(crowns: Path, trees: Path, job: Job) -> list[float]:
     )
     diameters = assess(found, true, None, Rule("staged_overlap"), job).diameters
     indices = [diameters.counts(least).accuracy_index for least in (0, 0.3, 0.6)]
-    return [*indices, SizeErrors.from_pairs(diameters.found, diameters.true).mae_percent]
+    return [*indices, SizeErrors.from_pairs(diameters.detected, diameters.reference).mae_percent]

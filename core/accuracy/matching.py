@@ -5,16 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from osgeo import ogr
 
 from ..data.trees import Trees
 from ..geometry.planar import paired_box_iou
+from ..geometry.shapes import Shapes
+from ..geometry.wkb import to_wkb
 from ..runtime.arithmetic import ratio
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, listing
+from ..runtime.job import Job
 from .assignment import assign, touching_boxes
-from .overlaps import common_areas
 from .rules import REFERENCE_CROWN_RULES, Rule
 
-# Indices into the found trees, and into the reference trees.
+# Indices into the detected trees, and into the reference trees.
 Pairs = tuple[np.ndarray, np.ndarray]
 
 _STAGES = 3
@@ -38,74 +41,105 @@ def resolve_rule(rule: Rule, reference: Trees) -> Rule:
     return rule
 
 
-def match(found: Trees, reference: Trees, rule: Rule) -> Pairs:
-    """The pairs under a settled rule: as many as possible, unless the rule takes them in its own order."""
+def log_unused_limits(rule: Rule, reference: Trees, job: Job) -> None:
+    """Names the limits that were set, but that a resolved rule has no use for."""
+    if unused := rule.unused_limits:
+        job.info(f"The rule {rule.name} has no use for {listing(unused)}.")
+    if rule.canopy_share and not reference.knows("height_m"):
+        job.info("The reference trees have no heights, so there is no use for CANOPY_SHARE.")
+
+
+def match(detected: Trees, reference: Trees, rule: Rule) -> Pairs:
+    """The pairs under a resolved rule: as many as possible, unless the rule takes them in its own order."""
     if rule.name == "top_inside":
-        return _nearest_first(found, reference)
+        return _match_tops_inside(detected, reference)
     if rule.name == "staged_overlap":
-        return _in_stages(found, reference, rule)
+        return _match_in_stages(detected, reference, rule)
     (i, j), cost = (
-        _overlap_costs(found, reference, rule) if rule.needs_crowns else _gaps(found, reference, rule)
+        _overlap_costs(detected, reference, rule)
+        if rule.needs_crowns
+        else _distance_costs(detected, reference, rule)
     )
     allowed = cost <= 1
-    partner = assign(j[allowed], i[allowed], cost[allowed], len(reference), len(found))
+    partner = assign(j[allowed], i[allowed], cost[allowed], len(reference), len(detected))
     paired = np.flatnonzero(partner >= 0)
     return partner[paired], paired
 
 
-def _tops(trees: Trees) -> np.ndarray:
+def _top_boxes(trees: Trees) -> np.ndarray:
     return np.array([trees.x, trees.y, trees.x, trees.y]).T.copy()
 
 
-def _distances(found: Trees, reference: Trees, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    return np.hypot(found.x[i] - reference.x[j], found.y[i] - reference.y[j])
+def _distances(detected: Trees, reference: Trees, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    return np.hypot(detected.x[i] - reference.x[j], detected.y[i] - reference.y[j])
 
 
-def _gaps(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
-    """Gaps as shares of their limits. An unknown height leaves the distance to decide."""
-    i, j = touching_boxes(_tops(found), _tops(reference), rule.distance * 1.001)
-    cost = _distances(found, reference, i, j) / rule.distance
+def _distance_costs(detected: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
+    """Distances and differences in height, as shares of their limits. An unknown height costs nothing."""
+    i, j = touching_boxes(_top_boxes(detected), _top_boxes(reference), rule.distance * 1.001)
+    cost = _distances(detected, reference, i, j) / rule.distance
     if rule.name == "distance_height":
-        cost = np.fmax(cost, abs(found.height[i] - reference.height[j]) / rule.max_height_difference)
+        cost = np.fmax(cost, abs(detected.height[i] - reference.height[j]) / rule.max_height_difference)
     return (i, j), cost
 
 
-def _overlap_costs(found: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
-    i, j = touching_boxes(found.boxes, reference.boxes)
+def _overlap_costs(detected: Trees, reference: Trees, rule: Rule) -> tuple[Pairs, np.ndarray]:
+    i, j = touching_boxes(detected.boxes, reference.boxes)
     if rule.name == "box_iou":
-        share = paired_box_iou(found.boxes[i], reference.boxes[j])
+        share = paired_box_iou(detected.boxes[i], reference.boxes[j])
     else:
-        common, found_area, true_area = common_areas(found.crowns, reference.crowns, i, j)
-        share = ratio(common, true_area if rule.name == "coverage" else found_area + true_area - common, 0.0)
+        common, detected_area, reference_area = common_areas(detected.crowns, reference.crowns, i, j)
+        whole = reference_area if rule.name == "coverage" else detected_area + reference_area - common
+        share = ratio(common, whole, 0.0)
     return (i, j), np.where(share > 0, np.maximum(1 - share, 0) / max(1 - rule.overlap, 1e-9), np.inf)
 
 
-def _nearest_first(found: Trees, reference: Trees) -> Pairs:
-    i, j = touching_boxes(_tops(found), reference.boxes)
+def _match_tops_inside(detected: Trees, reference: Trees) -> Pairs:
+    i, j = touching_boxes(_top_boxes(detected), reference.boxes)
     crowns, inside = reference.crowns, np.zeros(len(i), bool)
     for crown, start, count in zip(*np.unique(j, return_index=True, return_counts=True)):
         tops = i[start : start + count]
-        inside[start : start + count] = crowns.contains(crown, found.x[tops], found.y[tops])
+        inside[start : start + count] = crowns.contains(crown, detected.x[tops], detected.y[tops])
     i, j = i[inside], j[inside]
-    return _greedily(i, j, np.argsort(_distances(found, reference, i, j), kind="stable"))
+    return _match_greedily(i, j, np.argsort(_distances(detected, reference, i, j), kind="stable"))
 
 
-def _in_stages(found: Trees, reference: Trees, rule: Rule) -> Pairs:
+def _match_in_stages(detected: Trees, reference: Trees, rule: Rule) -> Pairs:
     """Pouliot's passes at widening distances, each taking pairs by falling overlap."""
-    i, j = touching_boxes(_tops(found), _tops(reference), rule.distance * 1.001)
-    common, found_area, true_area = common_areas(found.crowns, reference.crowns, i, j)
+    i, j = touching_boxes(_top_boxes(detected), _top_boxes(reference), rule.distance * 1.001)
+    common, detected_area, reference_area = common_areas(detected.crowns, reference.crowns, i, j)
     with np.errstate(invalid="ignore", divide="ignore"):
-        overlap = (common / found_area + common / true_area) / 2
-    stage = np.maximum(np.ceil(_distances(found, reference, i, j) / rule.distance * _STAGES - 1e-6), 1)
+        overlap = (common / detected_area + common / reference_area) / 2
+    stage = np.maximum(np.ceil(_distances(detected, reference, i, j) / rule.distance * _STAGES - 1e-6), 1)
     order = np.lexsort((-overlap, stage))
-    return _greedily(i, j, order[((stage <= _STAGES) & (overlap >= rule.overlap))[order]])
+    return _match_greedily(i, j, order[((stage <= _STAGES) & (overlap >= rule.overlap))[order]])
 
 
-def _greedily(i: np.ndarray, j: np.ndarray, order: np.ndarray) -> Pairs:
+def _match_greedily(i: np.ndarray, j: np.ndarray, order: np.ndarray) -> Pairs:
     partners: dict[int, int] = {}
     taken = set()
-    for found, reference in zip(i[order].tolist(), j[order].tolist()):
-        if found not in taken and reference not in partners:
-            partners[reference] = found
-            taken.add(found)
+    for detected, reference in zip(i[order].tolist(), j[order].tolist()):
+        if detected not in taken and reference not in partners:
+            partners[reference] = detected
+            taken.add(detected)
     return np.array(list(partners.values()), np.int64), np.array(list(partners), np.int64)
+
+
+def common_areas(
+    first: Shapes, second: Shapes, i: np.ndarray, j: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pair of shapes `first[i]` and `second[j]`: the area in both, in the first and in the second."""
+    a, b = _polygons(first, i), _polygons(second, j)
+    common = [_area(a[m].Intersection(b[n])) if m in a and n in b else 0.0 for m, n in zip(i, j)]
+    return np.array(common, float), first.areas()[i], second.areas()[j]
+
+
+def _polygons(shapes: Shapes, which: np.ndarray) -> dict[int, ogr.Geometry]:
+    which = np.unique(which[shapes.areas()[which] > 0])
+    # A zero buffer mends the self-crossings of drawn outlines, which would make the intersection fail.
+    polygons = (ogr.CreateGeometryFromWkb(wkb).Buffer(0) for wkb in to_wkb(shapes.take(which)))
+    return dict(zip(which.tolist(), polygons))
+
+
+def _area(geometry: ogr.Geometry | None) -> float:
+    return geometry.GetArea() if geometry is not None and geometry.GetDimension() == 2 else 0.0

@@ -1,4 +1,4 @@
-"""The pictures that the reports of training and assessment share. Each draws on Matplotlib axes."""
+"""The maps of hits, misses and false trees that the reports of training and assessment share."""
 
 from __future__ import annotations
 
@@ -15,28 +15,28 @@ from ..reports.colours import GREY, ORANGE, SKY, VERMILION
 from ..reports.page import Page
 from .scoring import ReferencePlot
 
-_MOST_CROWNS_DRAWN = 2000
-_PLOTS_A_ROW = 3
+_MAX_CROWNS_DRAWN = 2000
+_PLOTS_PER_ROW = 3
 
 
 class PlotView(NamedTuple):
-    """With no `reference`, the detections are drawn unjudged."""
+    """With no `reference`, the detections are drawn without being scored."""
 
     title: str
     outline: Shapes
-    found: Trees
+    detected: Trees
     reference: ReferencePlot | None
     backdrop: Scene | None = None
 
 
 def best_and_worst(losses: Sequence[float]) -> list[int]:
-    """The indices of up to three plots with the least fault, and then of three with the most."""
+    """The indices of up to three plots with the lowest loss, and then of three with the highest."""
     order = sorted((i for i, loss in enumerate(losses) if not math.isnan(loss)), key=losses.__getitem__)
-    return order if len(order) <= 2 * _PLOTS_A_ROW else order[:_PLOTS_A_ROW] + order[-_PLOTS_A_ROW:]
+    return order if len(order) <= 2 * _PLOTS_PER_ROW else order[:_PLOTS_PER_ROW] + order[-_PLOTS_PER_ROW:]
 
 
 def add_plot_views(page: Page, views: Sequence[PlotView], caption: str) -> None:
-    columns = min(len(views), _PLOTS_A_ROW)
+    columns = min(len(views), _PLOTS_PER_ROW)
     rows = math.ceil(len(views) / columns)
 
     def draw(figure: Any) -> None:
@@ -52,23 +52,23 @@ def add_plot_views(page: Page, views: Sequence[PlotView], caption: str) -> None:
 def _draw_plot(axes: Any, view: PlotView) -> None:
     if view.backdrop:
         west, south, east, north = view.backdrop.grid.bounds
-        axes.imshow(_picture(view.backdrop), extent=(west, east, south, north), interpolation="nearest")
+        axes.imshow(_backdrop_rgba(view.backdrop), extent=(west, east, south, north), interpolation="nearest")
     _draw_rings(axes, view.outline, "black", 1.0)
-    found, reference = view.found, view.reference
+    detected, reference = view.detected, view.reference
     if reference is None:
-        inside = view.outline.contains(0, found.x, found.y)
-        marks = [("detected top", found, inside, "o", SKY)]
+        inside = view.outline.contains(0, detected.x, detected.y)
+        marks = [("detected top", detected, inside, "o", SKY)]
     else:
-        verdict = reference.match(found)
-        hits = verdict.detected[verdict.true_positive[verdict.reference]]
-        if reference.trees.has_crowns and len(reference.trees) <= _MOST_CROWNS_DRAWN:
+        result = reference.match(detected)
+        hits = result.detected[result.true_positive[result.reference]]
+        if reference.trees.has_crowns and len(reference.trees) <= _MAX_CROWNS_DRAWN:
             _draw_rings(axes, reference.trees.crowns, "white" if view.backdrop else GREY, 0.5)
         marks = [
-            ("hit", found, hits, "o", SKY),
-            ("miss", reference.trees, verdict.false_negative, "^", ORANGE),
-            ("false", found, verdict.false_positive, "X", VERMILION),
+            ("hit", detected, hits, "o", SKY),
+            ("miss", reference.trees, result.false_negative, "^", ORANGE),
+            ("false", detected, result.false_positive, "X", VERMILION),
         ]
-    size = float(np.clip(2000 / max(len(found), 1), 2, 22))
+    size = float(np.clip(2000 / max(len(detected), 1), 2, 22))
     for label, trees, which, marker, colour in marks:
         axes.scatter(
             trees.x[which], trees.y[which], size, colour, marker=marker, label=label, edgecolors="black",
@@ -86,7 +86,7 @@ def _draw_rings(axes: Any, shapes: Shapes, colour: str, width: float) -> None:
     axes.plot(x, y, color=colour, linewidth=width)
 
 
-def _picture(scene: Scene) -> np.ndarray:
+def _backdrop_rgba(scene: Scene) -> np.ndarray:
     """Red, green, blue and opacity: a photo's own colours where it has them, and otherwise greys."""
     colours = next(
         (c for c in (("red", "green", "blue"), ("nir", "red", "green")) if set(c) <= {*scene.bands}), ()

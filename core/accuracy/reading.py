@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -73,47 +72,55 @@ def read_for_pairing(
         raise CrownwiseError(
             f"{layer.name} holds neither points nor polygons. A table of trees needs columns named x and y."
         )
-    given = fields or SizeFields()
-    height = layer.require(given.height) if given.height else layer.find(*HEIGHT_NAMES)
-    width = layer.require(given.width) if given.width else layer.find("crown_d_m")
-    east_west = layer.require(given.east_west_width) if given.east_west_width else width
-    measured, label = (height, width or east_west, east_west), layer.find(*_PLOT_FIELDS)
-    names = filter(None, (*measured, label, layer.find("x"), layer.find("y")))
+    fields = fields or SizeFields()
+    height = layer.require(fields.height) if fields.height else layer.find(*HEIGHT_NAMES)
+    width = layer.require(fields.width) if fields.width else layer.find("crown_d_m")
+    east_west = layer.require(fields.east_west_width) if fields.east_west_width else width
+    plot = layer.find(*_PLOT_FIELDS)
+    names = filter(None, (height, width, east_west, plot, layer.find("x"), layer.find("y")))
 
-    labels: list[str] = []
-    shapes, columns, first_row = [], [np.empty((6, 0))], 0
+    parts, first_row = [], 0
     for batch in layer.batches(set(names)):
         job.check()
         x, y = batch.tops(frame)
         if np.isnan(x).any():
             job.warn(f"Some trees of {layer.name} have no position, and are left out.")
-        kept = np.flatnonzero(~np.isnan(x) if plots is None else _near_any(plots, x, y))
-        columns.append(np.array([x, y, *_measures(batch, measured), first_row + np.arange(len(x))])[:, kept])
-        shapes.append(batch.shapes(frame).take(kept))
-        labels += np.array(batch.texts(label))[kept].tolist() if label else [""] * len(kept)
+        columns = {
+            "x": x,
+            "y": y,
+            "height_m": _sizes(batch, height),
+            "north_south": _sizes(batch, width),
+            "east_west": _sizes(batch, east_west),
+            "row": first_row + np.arange(len(batch)),
+            "plot": np.array(batch.texts(plot) if plot else [""] * len(batch), str),
+        }
+        wanted = ~np.isnan(x) if plots is None else _near_any(plots, x, y)
+        parts.append(Trees(columns, batch.shapes(frame)).take(np.flatnonzero(wanted)))
         first_row += len(batch)
+    if not parts:
+        return PairingLayer(Trees.from_tops(np.empty(0), np.empty(0)), np.empty(0, int), np.empty(0, str))
 
-    x, y, heights, north_south, across, rows = np.concatenate(columns, axis=1)
-    if np.count_nonzero(heights > MAX_TREE_HEIGHT) > 0.1 * len(heights):
+    table = Trees.join(parts)
+    if np.count_nonzero(table.height > MAX_TREE_HEIGHT) > 0.1 * len(table):
         raise CrownwiseError(
-            f"Field {height} of {layer.name} reaches {np.nanmax(heights):g}, which is no tree's height in "
+            f"Field {height} of {layer.name} reaches {np.nanmax(table.height):g}, which is no tree's height in "
             "metres. Convert it to metres, or name another field as HEIGHT_FIELD."
         )
-    across, north_south = (
-        np.where(np.isnan(a), b, a) for a, b in ((across, north_south), (north_south, across))
-    )
-    outlines = Shapes.join(shapes) if layer.geometry == "polygon" else None
-    if outlines is None and draw_crowns and not np.isnan(across).all():
-        outlines = _ellipses(x, y, np.nan_to_num(across), np.nan_to_num(north_south))
-    diameter = (north_south + across) / 2 if east_west else None
-    trees = Trees.from_tops(x, y, heights, outlines=outlines, diameter=diameter)
-    return PairingLayer(trees, rows.astype(np.int64), np.array(labels, str))
+    # A crown with only one width is round.
+    dx = np.where(np.isnan(table["east_west"]), table["north_south"], table["east_west"])
+    dy = np.where(np.isnan(table["north_south"]), table["east_west"], table["north_south"])
+    outlines = table.outlines if layer.geometry == "polygon" else None
+    if outlines is None and draw_crowns and not np.isnan(dx).all():
+        outlines = _ellipses(table.x, table.y, np.nan_to_num(dx), np.nan_to_num(dy))
+    diameter = (dx + dy) / 2 if east_west else None
+    trees = Trees.from_tops(table.x, table.y, table.height, outlines=outlines, diameter=diameter)
+    return PairingLayer(trees, table["row"], table["plot"])
 
 
-def _measures(batch: Features, names: Sequence[str | None]) -> list[np.ndarray]:
+def _sizes(batch: Features, name: str | None) -> np.ndarray:
     """Field sheets write 0 or less for what was not measured."""
-    columns = (batch.numbers(name) if name else np.full(len(batch), np.nan) for name in names)
-    return [np.where(column > 0, column, np.nan) for column in columns]
+    sizes = batch.numbers(name) if name else np.full(len(batch), np.nan)
+    return np.where(sizes > 0, sizes, np.nan)
 
 
 def _near_any(plots: Plots, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..ml.metrics import ConfusionCounts
+from ..ml.metrics import ConfusionCounts, bias, rmse
 from ..reports.agreement import draw_agreement
 from ..reports.page import Page, format_value
-from .assessment import Assessment, JudgedPlot, Sizes
+from .assessment import AssessedPlot, Assessment, ScoredSizes
 from .pictures import PlotView, add_plot_views, best_and_worst
 from .rules import Rule
 from .size_errors import (
@@ -25,9 +25,9 @@ from .size_errors import (
     site_errors,
 )
 
-_TALLY_HEADER = ("Hits", "Misses", "False", "Precision", "Recall", "F1", "Quality", "Accuracy index (%)")
+_COUNTS_HEADER = ("Hits", "Misses", "False", "Precision", "Recall", "F1", "Quality", "Accuracy index (%)")
 _HEIGHT_STEPS = (0.25, 0.5, 1, 2, 5, 10, 20)
-_MOST_HEIGHT_CLASSES = 7
+_MAX_HEIGHT_CLASSES = 7
 
 
 def write_report(
@@ -38,21 +38,21 @@ def write_report(
     classes: Sequence[float] = (),
 ) -> None:
     """`classes` are the crown diameters over which scores are repeated; by default they suit the reference."""
-    page, tally = Page("Accuracy of the detected trees", subtitle), assessment.counts
+    page, counts = Page("Accuracy of the detected trees", subtitle), assessment.counts
     page.headlines(
         [
-            ("F1", tally.f1, f"a blind grid gets {assessment.blind.f1:.2f}"),
-            ("Precision", tally.precision, "the share of detections that is right"),
-            ("Recall", tally.recall, f"the share found of {tally.positives:,} trees"),
+            ("F1", counts.f1, f"a blind grid gets {assessment.blind.f1:.2f}"),
+            ("Precision", counts.precision, "the share of detections that is right"),
+            ("Recall", counts.recall, f"the share found of {counts.positives:,} trees"),
         ]
     )
     page.warnings(warnings)
-    page.text(rule_text(assessment.rule, len(assessment.heights.references) > 0))
+    page.text(rule_text(assessment.rule, len(assessment.heights.all_references) > 0))
     page.table(
-        ("", *_TALLY_HEADER, "Omission", "Commission"),
+        ("", *_COUNTS_HEADER, "Omission", "Commission"),
         [
-            (name, *_cells(t), t.omission, t.commission)
-            for name, t in (("Detected", tally), ("Blind grid", assessment.blind))
+            (name, *_cells(row), row.omission, row.commission)
+            for name, row in (("Detected", counts), ("Blind grid", assessment.blind))
         ],
     )
     page.text(
@@ -79,14 +79,14 @@ def rule_text(rule: Rule, has_heights: bool) -> str:
     )
 
 
-def _cells(tally: ConfusionCounts) -> tuple[float, ...]:
-    return *tally, tally.precision, tally.recall, tally.f1, tally.quality, tally.accuracy_index
+def _cells(counts: ConfusionCounts) -> tuple[float, ...]:
+    return *counts, counts.precision, counts.recall, counts.f1, counts.quality, counts.accuracy_index
 
 
 def _diameter_classes(assessment: Assessment) -> Sequence[float]:
     if assessment.rule.name == "staged_overlap":
         return SEEDLING_CLASSES
-    known = assessment.diameters.references
+    known = assessment.diameters.all_references
     return (
         sorted({float(f"{third:.2g}") for third in np.quantile(known, (1 / 3, 2 / 3))}) if len(known) else ()
     )
@@ -94,22 +94,22 @@ def _diameter_classes(assessment: Assessment) -> Sequence[float]:
 
 def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> None:
     heights, diameters = assessment.heights, assessment.diameters
-    if not len(heights.references) and not len(diameters.references):
+    if not len(heights.all_references) and not len(diameters.all_references):
         return
     page.heading("By size")
     page.text(
         "Hits and misses are classed by the reference tree's size, and false trees by their detected size."
     )
-    if len(heights.references):
-        known = np.r_[heights.references, heights.false[~np.isnan(heights.false)]]
-        step = next((s for s in _HEIGHT_STEPS if np.ptp(known) / s < _MOST_HEIGHT_CLASSES), 50)
+    if len(heights.all_references):
+        known = np.r_[heights.all_references, heights.false_positive[~np.isnan(heights.false_positive)]]
+        step = next((s for s in _HEIGHT_STEPS if np.ptp(known) / s < _MAX_HEIGHT_CLASSES), 50)
         lows = step * np.arange(math.ceil(known.min() / step) - 1, math.ceil(known.max() / step))
         rows = [(f"{low:g} to {low + step:g}", *_cells(heights.counts(low, low + step))) for low in lows]
-        page.table(("Height (m)", *_TALLY_HEADER), rows)
-    if len(diameters.references):
+        page.table(("Height (m)", *_COUNTS_HEADER), rows)
+    if len(diameters.all_references):
         labels = {0.0: "all", **{low: f"over {low:g}" for low in classes}}
         page.table(
-            ("Crown diameter (m)", *_TALLY_HEADER),
+            ("Crown diameter (m)", *_COUNTS_HEADER),
             [(label, *_cells(diameters.counts(low))) for low, label in labels.items()],
         )
         page.table(
@@ -120,7 +120,9 @@ def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> No
 
 def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) -> None:
     measures = {"Height": assessment.heights, "Crown diameter": assessment.diameters}
-    errors = {name: SizeErrors.from_pairs(sizes.found, sizes.true) for name, sizes in measures.items()}
+    errors = {
+        name: SizeErrors.from_pairs(sizes.detected, sizes.reference) for name, sizes in measures.items()
+    }
     measures = {name: sizes for name, sizes in measures.items() if errors[name].pairs}
     if not measures:
         return
@@ -139,7 +141,9 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
     def draw(figure: Any) -> None:
         for place, (name, sizes) in enumerate(measures.items(), 1):
             labels = (f"{side} {name.lower()} (m)" for side in ("Reference", "Detected"))
-            draw_agreement(figure.add_subplot(1, len(measures), place), sizes.true, sizes.found, *labels)
+            draw_agreement(
+                figure.add_subplot(1, len(measures), place), sizes.reference, sizes.detected, *labels
+            )
 
     page.figure(
         draw, "Detected against reference sizes. On the line they agree.", (3.75 * len(measures), 3.5)
@@ -148,49 +152,46 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
         _class_agreement(page, assessment.diameters, classes)
 
 
-def _class_agreement(page: Page, diameters: Sizes, classes: Sequence[float]) -> None:
+def _class_agreement(page: Page, diameters: ScoredSizes, classes: Sequence[float]) -> None:
     schemes = (FINE_CLASSES, COARSE_CLASSES, classes)
     agreements = {
-        ", ".join(f"{b:g}" for b in breaks): ClassAgreement.of(diameters, breaks) for breaks in schemes
+        ", ".join(f"{b:g}" for b in breaks): ClassAgreement.from_sizes(diameters, breaks)
+        for breaks in schemes
     }
     rows = [
-        (f"at {name} m", a.agreement, a.chance, a.tau, a.standard_error) for name, a in agreements.items()
+        (f"at {name} m", a.agreement, a.chance, a.tau, a.standard_error)
+        for name, a in agreements.items()
+        if a.chance < 1
     ]
-    if rows := [row for row in rows if row[2] < 1]:
+    if rows:
         page.text("Tau is how often a hit's diameter falls in the right class: 0 is chance, and 1 is always.")
         page.table(("Classes break", "Agreement", "By chance", "Tau", "Standard error"), rows)
 
 
-def _by_plot(page: Page, plots: Sequence[JudgedPlot]) -> None:
+def _by_plot(page: Page, plots: Sequence[AssessedPlot]) -> None:
     page.heading("By plot")
-    tallies = [plot.verdict.counts for plot in plots]
-    views = [
-        PlotView(
-            f"{plot.name}: F1 {format_value(tallies[i].f1)}",
-            plot.reference.outline,
-            plot.found,
-            plot.reference,
-        )
-        for i in best_and_worst([-tally.f1 for tally in tallies])
-        for plot in [plots[i]]
-    ]
+    views = []
+    for index in best_and_worst([-plot.result.counts.f1 for plot in plots]):
+        plot = plots[index]
+        title = f"{plot.name}: F1 {format_value(plot.result.counts.f1)}"
+        views.append(PlotView(title, plot.reference.outline, plot.detected, plot.reference))
+    several = len(plots) > 1
     add_plot_views(
-        page, views, "The best plots first, and the worst last." if plots[1:] else "All scored trees."
+        page, views, "The best plots first, and the worst last." if several else "All scored trees."
     )
-    counts = np.array([(len(plot.reference.trees), plot.verdict.inside.sum()) for plot in plots])
-    if plots[1:]:
-        true, detected = counts.T.astype(float)
-        error = SizeErrors.from_pairs(detected, true)
+    observed = np.array([len(plot.reference.trees) for plot in plots])
+    detected = np.array([plot.result.inside.sum() for plot in plots])
+    if several:
         page.figure(
             lambda figure: draw_agreement(
-                figure.add_subplot(), true, detected, "Reference trees", "Detected trees"
+                figure.add_subplot(), observed, detected, "Reference trees", "Detected trees"
             ),
-            f"Trees per plot, of all heights. The RMSE is {format_value(error.rmse)} and the bias "
-            f"{format_value(error.bias)}; the true counts have a standard deviation of "
-            f"{format_value(true.std())}.",
+            f"Trees per plot, of all heights. The RMSE is {format_value(rmse(observed, detected))} and the bias "
+            f"{format_value(bias(observed, detected))}; the true counts have a standard deviation of "
+            f"{format_value(observed.std())}.",
             (4.5, 3.5),
         )
     page.table(
-        ("Plot", "Reference", "Detected", *_TALLY_HEADER),
-        [(plot.name, *count, *_cells(tally)) for plot, count, tally in zip(plots, counts.tolist(), tallies)],
+        ("Plot", "Reference", "Detected", *_COUNTS_HEADER),
+        [(plot.name, observed[i], detected[i], *_cells(plot.result.counts)) for i, plot in enumerate(plots)],
     )

@@ -18,6 +18,7 @@ RULES = (
 CROWN_RULES = ("box_iou", "outline_iou", "coverage", "staged_overlap")
 REFERENCE_CROWN_RULES = (*CROWN_RULES, "top_inside")
 
+DEFAULT_HEIGHT_DIFFERENCE = 3.0
 _DISTANCES = {"distance": 6.0, "distance_height": 1.5, "staged_overlap": 0.3}
 _OVERLAPS = {"box_iou": 0.4, "outline_iou": 0.5, "coverage": 0.9, "staged_overlap": 0.2}
 # The other rules are published protocols, which score every tree.
@@ -26,14 +27,14 @@ _CANOPY_SHARES = dict.fromkeys(("distance", "distance_height", "box_iou"), 2 / 3
 
 @dataclass(frozen=True)
 class Rule:
-    """One of `RULES` with its limits. A limit of None is the rule's usual one.
+    """One of `RULES` with its limits, in metres or as shares. A limit of None is the rule's default.
 
     Where the reference has heights, only trees of at least `canopy_share` of a plot's top height are scored.
     """
 
     name: str = "auto"
     max_distance: float | None = None
-    max_height_difference: float = 3.0
+    max_height_difference: float = DEFAULT_HEIGHT_DIFFERENCE
     min_overlap: float | None = None
     canopy_share: float | None = None
 
@@ -52,6 +53,18 @@ class Rule:
     @property
     def needs_crowns(self) -> bool:
         return self.name in CROWN_RULES
+
+    @property
+    def unused_limits(self) -> list[str]:
+        """The parameters that were set, although this rule does not read them."""
+        unused = []
+        if self.max_distance is not None and self.name not in _DISTANCES:
+            unused.append("MAX_DISTANCE")
+        if self.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE and self.name != "distance_height":
+            unused.append("MAX_HEIGHT_DIFFERENCE")
+        if self.min_overlap is not None and self.name not in _OVERLAPS:
+            unused.append("MIN_OVERLAP")
+        return unused
 
     def __str__(self) -> str:
         """What a pair must meet, to follow "trees pair when"."""

@@ -18,6 +18,23 @@ def bias(observed: np.ndarray, estimated: np.ndarray) -> float:
     return float(np.mean(estimated - observed))
 
 
+def mae(observed: np.ndarray, estimated: np.ndarray) -> float:
+    return float(np.mean(np.abs(estimated - observed)))
+
+
+def r2(observed: np.ndarray, estimated: np.ndarray) -> float:
+    """The share of the variance that is explained, about the 1:1 line. It can be negative."""
+    return float(1 - np.mean(np.square(estimated - observed)) / observed.var())
+
+
+def equivalence_margin(observed: np.ndarray, estimated: np.ndarray) -> float:
+    """The smallest margin within which two one-sided paired t-tests at 5% put the bias."""
+    from scipy.special import stdtrit
+
+    standard_error = np.std(estimated - observed, ddof=1) / np.sqrt(len(observed))
+    return float(abs(bias(observed, estimated)) + stdtrit(len(observed) - 1, 0.95) * standard_error)
+
+
 def baseline_rmse(observed: np.ndarray, fold_of_row: np.ndarray | None = None) -> float:
     """The RMSE of estimating each row by the mean of the other folds or, with no folds, of the other rows."""
     if fold_of_row is None:
@@ -25,8 +42,28 @@ def baseline_rmse(observed: np.ndarray, fold_of_row: np.ndarray | None = None) -
     return rmse(observed, np.array([observed[fold_of_row != fold].mean() for fold in fold_of_row]))
 
 
+def confusion_matrix(observed: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
+    """Counts with a row for each observed class and a column for each predicted one. Classes count from 0."""
+    return np.bincount(observed * classes + predicted, minlength=classes**2).reshape(classes, classes)
+
+
+def accuracy(confusion: np.ndarray) -> float:
+    return float(np.trace(confusion) / confusion.sum())
+
+
+def balanced_accuracy(confusion: np.ndarray) -> float:
+    """The mean of the classes' recalls."""
+    return float(np.mean(np.diag(confusion) / confusion.sum(axis=1)))
+
+
+def balanced_brier_score(observed: np.ndarray, probabilities: np.ndarray) -> float:
+    """The mean squared error of (row, class) probabilities, in which every class counts alike."""
+    squares = np.square(probabilities - np.eye(probabilities.shape[1])[observed]).sum(axis=1)
+    return float(np.average(squares, weights=1 / np.bincount(observed)[observed]))
+
+
 class ConfusionCounts(NamedTuple):
-    """A score that has nothing to divide by is NaN."""
+    """Hits, misses and false detections. A score that has nothing to divide by is NaN."""
 
     true_positives: int = 0
     false_negatives: int = 0
@@ -38,6 +75,7 @@ class ConfusionCounts(NamedTuple):
 
     @property
     def positives(self) -> int:
+        """How many there were to find."""
         return self.true_positives + self.false_negatives
 
     @property

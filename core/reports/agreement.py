@@ -10,10 +10,19 @@ from .colours import BLUE, GREY
 
 
 def draw_agreement(
-    axes: Any, observed: np.ndarray, estimated: np.ndarray, observed_label: str, estimated_label: str
+    axes: Any,
+    observed: np.ndarray,
+    estimated: np.ndarray,
+    observed_label: str,
+    estimated_label: str,
+    *,
+    from_zero: bool = True,
 ) -> None:
-    """Predicted against observed, with the line on which they would agree."""
-    limit = 1.05 * (np.nanmax(np.r_[observed, estimated, 0.0]) or 1.0)
-    axes.plot([0, limit], [0, limit], color=GREY, linewidth=0.8)
+    """Estimated against observed, with the line on which they would agree. No value falls off the axes."""
+    values = np.r_[observed, estimated, 0.0] if from_zero else np.r_[observed, estimated]
+    low, high = np.nanmin(values), np.nanmax(values)
+    room = 0.05 * (high - low or 1.0)
+    limits = low - room if low else 0.0, high + room
+    axes.plot(limits, limits, color=GREY, linewidth=0.8)
     axes.scatter(observed, estimated, s=16 if len(observed) < 200 else 5, color=BLUE, alpha=0.7, linewidths=0)
-    axes.set(xlabel=observed_label, ylabel=estimated_label, xlim=(0, limit), ylim=(0, limit), aspect="equal")
+    axes.set(xlabel=observed_label, ylabel=estimated_label, xlim=limits, ylim=limits, aspect="equal")

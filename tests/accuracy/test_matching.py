@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from crownwise.core.accuracy.assessment import Sizes
+from crownwise.core.accuracy.assessment import ScoredSizes
 from crownwise.core.accuracy.assignment import assign, touching_boxes
 from crownwise.core.accuracy.matching import match, resolve_rule
 from crownwise.core.accuracy.rules import Rule
@@ -26,8 +26,8 @@ def crowns(x, radii):
     return Trees.from_tops(x, 0 * x, outlines=Shapes.circles(x, 0 * x, np.array(radii, float)))
 
 
-def pairs(found, reference, rule):
-    return sorted(zip(*(indices.tolist() for indices in match(found, reference, rule))))
+def pairs(detected, reference, rule):
+    return sorted(zip(*(indices.tolist() for indices in match(detected, reference, rule))))
 
 
 @given(st.integers(0, 25), st.integers(0, 25), st.floats(0.02, 0.6), st.integers(0, 1000))
@@ -65,8 +65,8 @@ def test_the_nearest_pair_gives_way_to_more_pairs():
 
 
 def test_heights_must_agree_where_both_are_known():
-    found, reference = stems([0.0, 10, 20], [20, 20, np.nan]), stems([1.0, 11, 21], [23, 23.1, 30])
-    assert pairs(found, reference, Rule("distance_height")) == [(0, 0), (2, 2)]
+    detected, reference = stems([0.0, 10, 20], [20, 20, np.nan]), stems([1.0, 11, 21], [23, 23.1, 30])
+    assert pairs(detected, reference, Rule("distance_height")) == [(0, 0), (2, 2)]
 
 
 def test_of_two_tops_in_a_crown_the_nearer_pairs():
@@ -74,9 +74,9 @@ def test_of_two_tops_in_a_crown_the_nearer_pairs():
 
 
 def test_coverage_is_of_the_reference_crown_alone():
-    found, reference = crowns([0, 20], [4, 1.85]), crowns([0, 20], [2, 2])
-    assert pairs(found, reference, Rule("coverage")) == [(0, 0)]
-    assert pairs(found, reference, Rule("outline_iou")) == [(1, 1)]
+    detected, reference = crowns([0, 20], [4, 1.85]), crowns([0, 20], [2, 2])
+    assert pairs(detected, reference, Rule("coverage")) == [(0, 0)]
+    assert pairs(detected, reference, Rule("outline_iou")) == [(1, 1)]
 
 
 def test_staged_overlap_is_the_mean_of_both_shares():
@@ -98,9 +98,9 @@ def test_an_earlier_stage_beats_a_greater_overlap():
 
 def test_only_the_canopy_and_the_plot_are_scored():
     reference = stems([-9.0, -6, -3, 0, 3, 9.5], [30, 30, 30, 30, 10, 30])
-    found = stems([-9.0, 3, 5, 7, 10.5, 14], [30, 10, 12, 25, 30, 30])
-    assert ReferencePlot(PLOT, reference, Rule("distance_height")).match(found).counts == (2, 3, 1)
-    assert ReferencePlot(PLOT, reference, Rule("distance_height", canopy_share=0)).match(found).counts == (
+    detected = stems([-9.0, 3, 5, 7, 10.5, 14], [30, 10, 12, 25, 30, 30])
+    assert ReferencePlot(PLOT, reference, Rule("distance_height")).match(detected).counts == (2, 3, 1)
+    assert ReferencePlot(PLOT, reference, Rule("distance_height", canopy_share=0)).match(detected).counts == (
         3,
         3,
         2,
@@ -113,8 +113,10 @@ def test_the_accuracy_index():
 
 
 def test_commission_omission_and_quality():
-    tally = ConfusionCounts(113, 120 - 113, 126 - 113)
-    assert [tally.commission, tally.omission, tally.quality] == pytest.approx([0.103, 0.058, 0.850], abs=5e-4)
+    counts = ConfusionCounts(113, 120 - 113, 126 - 113)
+    assert [counts.commission, counts.omission, counts.quality] == pytest.approx(
+        [0.103, 0.058, 0.850], abs=5e-4
+    )
 
 
 def test_diameter_errors():
@@ -132,5 +134,5 @@ def test_tau_gives_the_published_figures():
 
 
 def test_chance_agreement_also_counts_the_missed_trees():
-    sizes = Sizes(np.array([1.0, 5, 5, 5]), np.array([1.0, 1, 1, 5]), np.full(4, 5.0), np.empty(0))
-    assert ClassAgreement.of(sizes, [3.6]) == (4, 0.5, 3 / 4 * 3 / 8 + 1 / 4 * 5 / 8)
+    sizes = ScoredSizes(np.array([1.0, 5, 5, 5]), np.array([1.0, 1, 1, 5]), np.full(4, 5.0), np.empty(0))
+    assert ClassAgreement.from_sizes(sizes, [3.6]) == (4, 0.5, 3 / 4 * 3 / 8 + 1 / 4 * 5 / 8)

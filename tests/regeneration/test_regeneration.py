@@ -43,7 +43,7 @@ def test_seedlings_are_found_and_measured_with_no_settings(detect, diameters, tm
     crowns = detect(REPORT=tmp_path / "report.html")
     sizes = diameters(crowns)
     assert sizes.counts(0.3).accuracy_index >= 80
-    assert SizeErrors.from_pairs(sizes.found, sizes.true).mae_percent <= 20
+    assert SizeErrors.from_pairs(sizes.detected, sizes.reference).mae_percent <= 20
     assert all(outline.IsValid() for outline in crowns["geometry"])
     assert crowns["height_m"] == pytest.approx(1.34 * crowns["crown_d_m"] + 0.28, abs=0.001)
     assert "not measured, but estimated" in crowns["log"]
