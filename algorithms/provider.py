@@ -1,19 +1,63 @@
-"""The Processing provider, which finds the algorithms in the folder of each group."""
+"""The Processing provider, and the list of its algorithms."""
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
-from collections.abc import Iterator
 from pathlib import Path
 
 from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from ..core.runtime.version import VERSION
-from .detect.declared import declared_algorithms
-from .framework.algorithm import GROUPS, Algorithm, icon_path
+from .assess.assess_accuracy import AssessAccuracy
+from .assess.simulate_stand import SimulateStand
+from .detect.declared import FindAdaptivePeaks, FindLocalMaxima, SelectStochastically
+from .detect.detect_trees import DetectTrees
+from .detect.layer_stacking import LayerStacking
+from .detect.regeneration import YoungConifers
+from .detect.template_matching import MatchTemplates
+from .framework.algorithm import Algorithm, icon_path
+from .inventory.forest_inventory import ForestInventory
+from .measure.estimate_biomass import EstimateBiomass
+from .measure.predict_attribute import PredictAttribute
+from .measure.summarize_stands import SummarizeStands
+from .measure.tree_metrics import TreeMetrics
+from .prepare.align_points import AlignPoints
+from .prepare.canopy_height_model import CanopyHeightModel
+from .prepare.fill_pits import FillPits
+from .prepare.normalize_points import NormalizePoints
+from .prepare.normalize_surface import NormalizeSurface
+from .prepare.tree_mask import TreeMask
+from .prepare.vegetation_index import VegetationIndex
+from .train.train_attribute import TrainAttribute
+from .train.train_biomass import TrainBiomass
+from .train.train_detector import TrainDetector
 
+ALGORITHMS: tuple[type[Algorithm], ...] = (
+    ForestInventory,
+    AlignPoints,
+    CanopyHeightModel,
+    FillPits,
+    NormalizePoints,
+    NormalizeSurface,
+    TreeMask,
+    VegetationIndex,
+    TrainAttribute,
+    TrainBiomass,
+    TrainDetector,
+    FindLocalMaxima,
+    FindAdaptivePeaks,
+    SelectStochastically,
+    DetectTrees,
+    LayerStacking,
+    YoungConifers,
+    MatchTemplates,
+    EstimateBiomass,
+    PredictAttribute,
+    SummarizeStands,
+    TreeMetrics,
+    AssessAccuracy,
+    SimulateStand,
+)
 MODELS = Path(__file__).with_name("models")
 
 
@@ -37,21 +81,10 @@ class Provider(QgsProcessingProvider):
         return True
 
     def loadAlgorithms(self) -> None:
-        written = {algorithm.id_: algorithm for algorithm in _written_algorithms()}
-        for algorithm in {**{a.id_: a for a in declared_algorithms()}, **written}.values():
+        for algorithm in ALGORITHMS:
             self.addAlgorithm(algorithm())
         for path in sorted(MODELS.glob("*.model3")):
             model = QgsProcessingModelAlgorithm()
             if model.fromFile(str(path)):
                 model.setSourceFilePath(str(path))
                 self.addAlgorithm(model)
-
-
-def _written_algorithms() -> Iterator[type[Algorithm]]:
-    for group in GROUPS:
-        package = importlib.import_module(f".{group}", __package__)
-        for found in pkgutil.iter_modules(package.__path__):
-            module = importlib.import_module(f".{found.name}", package.__name__)
-            for value in vars(module).values():
-                if isinstance(value, type) and value.__module__ == module.__name__ and "id_" in vars(value):
-                    yield value

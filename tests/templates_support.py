@@ -3,8 +3,8 @@
 import numpy as np
 from support import scene_of
 
-from crownwise.core.detectors.template_matching import DETECTOR
 from crownwise.core.detectors.template_matching.conditions import Conditions
+from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from crownwise.core.detectors.template_matching.light import Direction
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
@@ -17,7 +17,7 @@ QUICK_RUN = {name.upper(): value for name, value in QUICK.items()}
 
 def under_the_sun(conditions=None, **settings):
     """The method as if it were adapted to a photo with a known sun."""
-    method = DETECTOR.method("photo", {**QUICK, **settings})
+    method = TEMPLATE_MATCHING.method("photo", {**QUICK, **settings})
     method.conditions = conditions or Conditions(SUN)
     return method
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from ...core.detectors import detectors
+from ...core.detectors.adaptive_peaks.declaration import ADAPTIVE_PEAKS
 from ...core.detectors.declaration import Detector
+from ...core.detectors.local_maxima.declaration import LOCAL_MAXIMA
+from ...core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECTION
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -50,7 +51,7 @@ def tree_outputs() -> list[p.Definition]:
     ]
 
 
-def write_detection(call: Call, source: Source, method: Method[Any], min_height: float) -> dict[str, Any]:
+def write_detection(call: Call, source: Source, method: Method, min_height: float) -> dict[str, Any]:
     """Maps the trees of an adapted method into the outputs of `tree_outputs`."""
     from ...core.detectors.mapping import map_trees
     from ...core.io.tree_writing import write_trees
@@ -68,7 +69,7 @@ def tree_count() -> Any:
 
 
 class DeclaredAlgorithm(Algorithm):
-    """Subclass it, with `detector=`, only for a detector that has further inputs or outputs."""
+    """A subclass names its `detector=`, and overrides nothing unless it has further inputs or outputs."""
 
     detector: ClassVar[Detector]
 
@@ -91,15 +92,21 @@ class DeclaredAlgorithm(Algorithm):
     def execute(self, call: Call) -> dict[str, Any]:
         source = read_source(call)
         method = self.method(call, source)
-        return write_detection(call, source, method, method.settings.get("min_height") or 0.0)
+        return write_detection(call, source, method, method.settings.to_dict().get("min_height") or 0.0)
 
-    def method(self, call: Call, source: Source) -> Method[Any]:
+    def method(self, call: Call, source: Source) -> Method:
         """The detector as the user set it, adapted to the input."""
         method = self.detector.method(source.kind, call.settings(self.detector.parameters))
         return method.adapted(source, call.job.part(0, 0.05))
 
 
-def declared_algorithms() -> Iterator[type[Algorithm]]:
-    for detector in detectors().values():
-        if detector.algorithm:
-            yield type(detector.algorithm, (DeclaredAlgorithm,), {"__module__": __name__}, detector=detector)
+class FindLocalMaxima(DeclaredAlgorithm, detector=LOCAL_MAXIMA):
+    pass
+
+
+class FindAdaptivePeaks(DeclaredAlgorithm, detector=ADAPTIVE_PEAKS):
+    pass
+
+
+class SelectStochastically(DeclaredAlgorithm, detector=STOCHASTIC_SELECTION):
+    pass

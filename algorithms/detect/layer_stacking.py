@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.detectors.layer_stacking import PARAMETERS
+from ...core.detectors.layer_stacking.declaration import LayerStackingSettings
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -28,7 +28,7 @@ class LayerStacking(Algorithm):
         labelled_help = "A copy of the survey with a tree_id for each point; 0 is no tree."
         return [
             *point_parameters(),
-            *map(p.declared, PARAMETERS),
+            *map(p.declared, LayerStackingSettings.parameters()),
             *p.tiling(),
             *tree_outputs(),
             p.folder_output("LABELLED", "Points labelled by tree", labelled_help, optional=True),
@@ -42,7 +42,7 @@ class LayerStacking(Algorithm):
             read_survey(call),
             call.output("OUTPUT", "crowns"),
             call.job,
-            call.settings(PARAMETERS),
+            LayerStackingSettings.from_dict(call.settings(LayerStackingSettings.parameters())),
             tops=call.optional_output("TOPS", "tops"),
             labelled=call.optional_output("LABELLED"),
             smooth=call.value("SMOOTH_OUTLINES"),

@@ -2,13 +2,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.detectors.regeneration import DETECTOR
+from ...core.detectors.regeneration.declaration import REGENERATION
 from ..framework import parameters as p
 from ..framework.call import Call
 from .declared import DeclaredAlgorithm, read_source, write_detection
 
 
-class YoungConifers(DeclaredAlgorithm, detector=DETECTOR):
+class YoungConifers(DeclaredAlgorithm, detector=REGENERATION):
     def parameters(self) -> list[Any]:
         return [*super().parameters(), p.report_output("Report with the smoothing curve")]
 
@@ -18,7 +18,7 @@ class YoungConifers(DeclaredAlgorithm, detector=DETECTOR):
         source, report = read_source(call), call.optional_output("REPORT")
         if report is None:
             return write_detection(call, source, self.method(call, source), 0.0)
-        given: Any = DETECTOR.method(source.kind, call.settings(DETECTOR.parameters))
+        given: Any = REGENERATION.method(source.kind, call.settings(REGENERATION.parameters))
         method, pictures = given.with_mask(source, call.job)
         curve = method.scale_curve(pictures, call.job.part(0, 0.05))
         method = method.with_scale(curve, method.cell_for(source.grid.cell), call.job)

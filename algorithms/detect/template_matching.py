@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
-from ...core.detectors.template_matching import DETECTOR
+from ...core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from ...core.runtime.errors import CrownwiseError
 from ..framework import parameters as p
 from ..framework.call import Call
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ...core.io.source import Source
 
 
-class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
+class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
     def parameters(self) -> list[Any]:
         # Templates have smooth outlines as it is.
         photo, *declared = (each for each in super().parameters() if each.name() != "SMOOTH_OUTLINES")
@@ -57,12 +57,12 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         method = self.method(call, source)
         if marked:
             method = learn_from_marks(source, method, marked, call.job.part(0.05, 0.05))
-        results = write_detection(call, source, method, method.settings["min_height"])
+        results = write_detection(call, source, method, method.settings.min_height)
         last = call.job.part(1, 1)
         if candidates:
             write_candidates(source, method, candidates, areas, last)
         if model:
-            replace(DetectorModel.of(method, source), min_height=method.settings["min_height"]).save(model)
+            replace(DetectorModel.of(method, source), min_height=method.settings.min_height).save(model)
         if picture:
             save_library_picture(
                 method.library(method.cell_for(source.grid.cell), method.seen.central_view), picture
@@ -79,9 +79,12 @@ class MatchTemplates(DeclaredAlgorithm, detector=DETECTOR):
         if not path:
             return cast("TemplateMatching", super().method(call, source))
         model = load_detector(path)
-        if model.detector is not DETECTOR:
+        if model.detector is not TEMPLATE_MATCHING:
             raise CrownwiseError(f"MODEL is of the method {model.detector.title}. Use it with detecttrees.")
-        given, defaults = call.settings(DETECTOR.parameters), DETECTOR.method("photo").settings
+        given, defaults = (
+            call.settings(TEMPLATE_MATCHING.parameters),
+            TEMPLATE_MATCHING.method("photo").settings.to_dict(),
+        )
         moved = {name: value for name, value in given.items() if value not in (None, defaults[name])}
         if not moved.keys().isdisjoint(CONDITION_SETTINGS):
             # A new photo's sun and view replace the model's as a whole, since a mix would contradict itself.

@@ -3,7 +3,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from ...core.detectors import detectors
+from ...core.detectors.registry import DETECTORS
 from ...core.runtime.errors import CrownwiseError
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
@@ -31,7 +31,7 @@ class TrainDetector(Algorithm):
         "Where many stems are hidden below the canopy, train on mapped trees or use no model, and calibrate "
         "the density with Train a biomass model."
     )
-    citation = detectors()["adaptive_peaks"].citation
+    citation = DETECTORS["adaptive_peaks"].citation
     keywords = ("train", "calibrate", "optimise", "tune", "plots", "cross-validation", "machine learning")
 
     def parameters(self) -> list[Any]:
@@ -44,7 +44,7 @@ class TrainDetector(Algorithm):
             p.field("COUNT_FIELD", "Trees counted in each plot", "PLOTS", "Not per hectare.", optional=True),
             p.layer("TREES", "Reference trees, instead of counts", "table", trees_help, optional=True),
             *p.plot_reading(),
-            p.choice("METHOD", "Method", ("auto", *sorted(detectors())), "auto", method_help),
+            p.choice("METHOD", "Method", ("auto", *sorted(DETECTORS)), "auto", method_help),
             *others,
             *_search_parameters(),
             *_biomass_parameters(),

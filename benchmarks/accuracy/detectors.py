@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core.detectors import detectors
+from ...core.detectors.registry import DETECTORS
 from ..harness import DATA, run, score, site_chm, table
 
 BASELINES = {
@@ -39,7 +39,7 @@ def measure(work: Path) -> str:
 
 
 def cases(work: Path) -> list[Case]:
-    on_heights, on_photos = ([d.name for d in detectors().values() if k in d.kinds] for k in ("chm", "photo"))
+    on_heights, on_photos = ([d.name for d in DETECTORS.values() if k in d.kinds] for k in ("chm", "photo"))
     # Regeneration looks for seedlings, and refuses cells as coarse as California's.
     on_coarse_photos = [name for name in on_photos if name != "regeneration"]
     teakettle, heights = DATA / "teakettle/photo.vrt", site_chm("teakettle", work)
@@ -69,7 +69,7 @@ def row(case: Case, method: str, work: Path) -> list[str]:
 
 
 def _untrained(case: Case, method: str, crowns: Path) -> str:
-    algorithm = "detecttrees" if method == "auto" else detectors()[method].algorithm
+    algorithm = "detecttrees" if method == "auto" else DETECTORS[method].algorithm
     if not algorithm:
         return "–"
     run(algorithm, OUTPUT=crowns, **case.inputs)

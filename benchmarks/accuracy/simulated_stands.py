@@ -5,17 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot
-from ...core.crowns.findings import found_trees
+from ...core.crowns.measuring import to_trees
 from ...core.data.scene import Detection
 from ...core.data.trees import Trees
-from ...core.detectors import detectors
 from ...core.detectors.method import Method
+from ...core.detectors.registry import DETECTORS
 from ...core.detectors.training_plots import TrainingPlot
 from ...core.detectors.training_set import TrainingSet
 from ...core.geometry.shapes import Shapes
@@ -56,7 +55,7 @@ def _qualities(scenario: str, work: Path, job: Job) -> dict[str, np.ndarray]:
     reported, tuning = (
         [_example(scenario, s, work, job) for s in seeds] for seeds in (REPORTED_SEEDS, TUNING_SEEDS)
     )
-    selection, maxima = (detectors()[name].method("chm") for name in ("stochastic_selection", "local_maxima"))
+    selection, maxima = (DETECTORS[name].method("chm") for name in ("stochastic_selection", "local_maxima"))
     published, self_fitting = selection.with_params(**PUBLISHED), selection.with_params(self_fit=True)
     grid = (
         maxima.with_params(**dict(zip(MAXIMA_GRID, values)))
@@ -89,7 +88,7 @@ def _example(scenario: str, seed: int, work: Path, job: Job) -> TrainingPlot:
     return TrainingPlot(path.stem, source, reference.outline, len(stand), reference)
 
 
-def _quality(method: Method[Any], examples: Sequence[TrainingPlot], candidates: bool = False) -> np.ndarray:
+def _quality(method: Method, examples: Sequence[TrainingPlot], candidates: bool = False) -> np.ndarray:
     qualities = []
     for example in examples:
         scene = example.scene(example.source.grid.cell, 0)
@@ -100,7 +99,7 @@ def _quality(method: Method[Any], examples: Sequence[TrainingPlot], candidates: 
             else method.detect(prepared, False)
         )
         if example.reference:
-            qualities.append(100 * example.reference.match(found_trees(found, scene)).counts.quality)
+            qualities.append(100 * example.reference.match(to_trees(found, scene)[0]).counts.quality)
     return np.array(qualities)
 
 

@@ -11,7 +11,7 @@ from ...core.calibration.model import BiomassModel
 from ...core.calibration.training import calibrate
 from ...core.crowns.measuring import measure_trees
 from ...core.data.scene import Scene
-from ...core.detectors import detectors
+from ...core.detectors.registry import DETECTORS
 from ...core.geometry.crs import MetricCRS
 from ...core.geometry.shapes import Shapes
 from ...core.metrics.plots.crown_footprint import InferredArea
@@ -134,7 +134,7 @@ class _Simulated:
         heights = canopy_heights(self.truth, 0.5).astype(np.float32)
         valid = np.isfinite(heights)
         scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
-        method = detectors()["local_maxima"].method("chm")
+        method = DETECTORS["local_maxima"].method("chm")
         found = measure_trees(method.detect(method.prepare(scene)), scene)
         trees = TreeTable(
             len(found), {"x": found.x, "y": found.y, "height": found.height, "crown_d": found.crown_diameter}

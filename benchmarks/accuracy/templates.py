@@ -10,9 +10,9 @@ import numpy as np
 
 from ...core.accuracy.reading import read_for_pairing
 from ...core.clouds.decoding import Tally
-from ...core.crowns.findings import found_trees
-from ...core.detectors.template_matching import DETECTOR
+from ...core.crowns.measuring import to_trees
 from ...core.detectors.template_matching.conditions import sample_scenes
+from ...core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from ...core.detectors.template_matching.light import Direction, Light
 from ...core.detectors.template_matching.sun_search import sweep_sun
 from ...core.detectors.training_plots import TrainingPlot, read_training_plots
@@ -59,7 +59,7 @@ def measure(work: Path) -> str:
 
 def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str, int]:
     rng, job, errors = np.random.default_rng(list(scenario.encode())), Job(), []
-    recipe = DETECTOR.method("photo").recipe(0.4)._replace(light=Light(Direction(45.0)))
+    recipe = TEMPLATE_MATCHING.method("photo").recipe(0.4)._replace(light=Light(Direction(45.0)))
     for number in range(_PHOTOS):
         sun, path = (
             Sun(360 * (number + rng.random()) / _PHOTOS, rng.uniform(30, 65)),
@@ -83,7 +83,11 @@ def _objective_scores(site: str, step: int) -> list[float]:
 
 def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], job: Job) -> np.ndarray:
     """Hits, misses and false trees, by objective and threshold."""
-    method: Any = DETECTOR.method("photo", {"min_probability": 0.3}).fit(TrainingSet(learning), job).method
+    method: Any = (
+        TEMPLATE_MATCHING.method("photo", {"min_probability": 0.3})
+        .fit(TrainingSet(learning, fixed=frozenset({"min_probability"})), job)
+        .method
+    )
     tallies = np.zeros((len(_OBJECTIVES), len(_THRESHOLDS), 3), int)
     for example in tested:
         matches = method.prepare(example.scene(method.cell_for(example.source.grid.cell), 10))
@@ -93,6 +97,6 @@ def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], j
                 chosen = method.with_params(min_probability=threshold, **settings).choose(
                     matches, probability
                 )
-                found = found_trees(method.drawn(matches, probability, chosen), matches.scene)
+                found, _ = to_trees(method.drawn(matches, probability, chosen), matches.scene)
                 counts += example.reference.match(found).counts if example.reference else 0
     return tallies

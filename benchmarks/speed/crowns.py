@@ -6,8 +6,8 @@ import sys
 import time
 from pathlib import Path
 
-from ...core.detectors import detectors
 from ...core.detectors.mapping import map_trees
+from ...core.detectors.registry import DETECTORS
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source
 from ...core.runtime.job import Job
@@ -38,7 +38,7 @@ def measure(work: Path) -> str:
 
 def _computing_seconds(chm: Path, threads: int) -> float:
     job = Job(threads=threads)
-    source, method = Source(open_raster(chm, "chm", job)), detectors()["local_maxima"].method("chm")
+    source, method = Source(open_raster(chm, "chm", job)), DETECTORS["local_maxima"].method("chm")
     start = time.perf_counter()
     for _ in map_trees(source, method, job):
         pass

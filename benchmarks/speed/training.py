@@ -5,12 +5,11 @@ from __future__ import annotations
 import functools
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...core.detectors import detectors
 from ...core.detectors.method import Method
+from ...core.detectors.registry import DETECTORS
 from ...core.detectors.training_plots import TrainingPlot, read_training_plots
 from ...core.io.layers import open_layer
 from ...core.io.plots import read_plots
@@ -33,7 +32,7 @@ def measure(work: Path) -> str:
         open_layer(DATA / "vercors/train/plots.geojson", job), source.frame, job, values=["count"]
     )
     examples = read_training_plots(source, plots, job, count_field="count")
-    detector = detectors()["adaptive_peaks"]
+    detector = DETECTORS["adaptive_peaks"]
     space, base = Space(detector, "chm", detector.crown_parameters), detector.method("chm")
     methods = [space.method_at(point, base) for point in space.draws(_EVALUATIONS, np.random.default_rng(1))]
     _losses(examples[:1], Chips(np.inf), job, methods[:1])
@@ -54,6 +53,6 @@ def measure(work: Path) -> str:
     )
 
 
-def _losses(examples: list[TrainingPlot], chips: Chips, job: Job, methods: list[Method[Any]]) -> list[float]:
+def _losses(examples: list[TrainingPlot], chips: Chips, job: Job, methods: list[Method]) -> list[float]:
     bench = Bench(examples, chips, 2.0, job)
     return [Objective("counts").loss(bench.outcomes(method)) for method in methods]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from . import detectors
 from .declaration import KIND_NAMES
 from .method import Method
+from .registry import DETECTORS
 
 if TYPE_CHECKING:
     from .model import DetectorModel
@@ -25,10 +25,10 @@ def choose_method(
     job: Job,
     min_height: float | None = None,
     threshold: float | None = None,
-) -> tuple[Method[Any], float]:
+) -> tuple[Method, float]:
     """The method, adapted to the source, and the least height of a tree."""
     settings = {} if threshold is None else {_PROBABILITY: threshold}
-    if settings and not (model and _PROBABILITY in model.members[0].settings):
+    if settings and not (model and _PROBABILITY in model.members[0].settings.to_dict()):
         given = f"this one is of {model.detector.name}" if model else "no MODEL is given"
         raise CrownwiseError(
             f"THRESHOLD applies to a model of the learned method, and {given}. Leave it empty."
@@ -37,7 +37,7 @@ def choose_method(
         min_height = model.min_height if model else _LOWEST_TREE
     if model:
         return model.method_for(source, job, min_height, **settings), min_height
-    detector = detectors()["local_maxima"]
+    detector = DETECTORS["local_maxima"]
     job.info(
         f"{source.raster.name} is {KIND_NAMES[source.kind]}. With no model, the method is {detector.title}."
     )

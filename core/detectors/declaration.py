@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import CrownwiseError
-from ..runtime.parameters import Parameter, PerKind, Settings, settle
+from ..runtime.parameters import Parameter, PerKind, Settings, setting
 
 if TYPE_CHECKING:
     from .method import Method
@@ -15,10 +15,15 @@ if TYPE_CHECKING:
 KIND_NAMES = {"chm": "a canopy height model", "photo": "a photo"}
 
 
-def working_cell(default: PerKind, search: PerKind = None) -> Parameter:
-    """The parameter `working_cell`, which every detector has. Training tries each size in `search`."""
-    return Parameter(
-        "working_cell",
+class DetectorSettings(Settings):
+    """Every detector declares `working_cell`, with `cell_setting`, at the place that suits its dialog."""
+
+    working_cell: float | None
+
+
+def cell_setting(default: PerKind, search: PerKind = None) -> Any:
+    """Declares `working_cell`. Training tries each size in `search`."""
+    return setting(
         "Working cell size",
         default,
         "Finer input is averaged to this size first. Lower it for small trees on very fine input.",
@@ -33,9 +38,9 @@ def working_cell(default: PerKind, search: PerKind = None) -> Parameter:
 class Detector:
     """A method of finding trees in a raster.
 
-    `implementation` names its `Method` as `module:Class` within the detector's own package.
+    `load_method` imports its `Method`, and with that NumPy and Numba, once the method is needed.
     `algorithm` is the id of its own Processing algorithm; without one it runs only from a model.
-    `least_trees` is how many reference trees it needs to learn well; with none, plot counts will do.
+    `min_trees` is how many reference trees it needs to learn well; with none, plot counts will do.
     `crown_parameters` move no top, so training searches them only where the reference has crowns.
     """
 
@@ -44,27 +49,27 @@ class Detector:
     help: str
     citation: str
     kinds: tuple[str, ...]
-    parameters: tuple[Parameter, ...]
-    implementation: str
+    settings_class: type[DetectorSettings]
+    load_method: Callable[[], type[Method]]
     algorithm: str = ""
     tags: tuple[str, ...] = ()
-    least_trees: int = 0
+    min_trees: int = 0
     crown_parameters: tuple[str, ...] = ()
 
-    def method_class(self) -> type[Method[Any]]:
-        module, _, name = self.implementation.partition(":")
-        return getattr(importlib.import_module(f"{__package__}.{self.name}.{module}"), name)
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.settings_class.parameters()
 
-    def method(self, kind: str, settings: Settings | None = None, learned: Any = None) -> Method[Any]:
+    def method(self, kind: str, settings: Mapping[str, Any] | None = None, learned: Any = None) -> Method:
         """The method set up for one kind of input, with defaults for whatever `settings` lacks."""
         self.require_kind(kind)
-        return self.method_class()(self, kind, settle(self.parameters, kind, settings or {}), learned)
+        return self.load_method()(self, kind, self.settings_class.from_dict(settings or {}, kind), learned)
 
     def require_kind(self, kind: str) -> None:
-        from . import detectors
+        from .registry import DETECTORS
 
         if kind not in self.kinds:
-            others = ", ".join(d.algorithm for d in detectors().values() if kind in d.kinds and d.algorithm)
+            others = ", ".join(d.algorithm for d in DETECTORS.values() if kind in d.kinds and d.algorithm)
             raise CrownwiseError(
                 f"{self.title} needs {KIND_NAMES[self.kinds[0]]}, and the input is {KIND_NAMES[kind]}. "
                 f"For that, use detecttrees or one of: {others}."

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..crowns.findings import locate_trees
+from ..crowns.measuring import to_trees
 from ..data.fields import STEMS_FIELD, Field
 from ..data.scene import Detection, Scene
 from ..io.source import Source
@@ -19,10 +19,10 @@ from .method import Method
 _REACH_CELLS = 40
 
 
-class Ensemble(Method[Scene]):
+class Ensemble(Method[Any, Scene]):
     """Each mapped tree's `stems` is its share of all members' trees, so a stand's sum is their mean count."""
 
-    def __init__(self, members: Sequence[Method[Any]], min_height: float = 0.0) -> None:
+    def __init__(self, members: Sequence[Method], min_height: float = 0.0) -> None:
         shown = members[0]
         super().__init__(shown.detector, shown.kind, shown.settings, shown.learned)
         self.members, self.min_height = members, min_height
@@ -36,6 +36,10 @@ class Ensemble(Method[Scene]):
     @property
     def extra_fields(self) -> Sequence[Field]:
         return (*self.members[0].extra_fields, STEMS_FIELD)
+
+    @property
+    def has_cell_outlines(self) -> bool:
+        return self.members[0].has_cell_outlines
 
     def margin(self, cell: float) -> float:
         return max(member.margin(cell) for member in self.members) + 2 * _REACH_CELLS * cell
@@ -59,6 +63,6 @@ class Ensemble(Method[Scene]):
                 votes[kept] += np.bincount(nearest, minlength=len(kept) + 1)[:-1]
         return replace(shown, columns={**shown.columns, STEMS_FIELD.name: votes / len(self.members)})
 
-    def _trees(self, member: Method[Any], scene: Scene, crowns: bool) -> tuple[Detection, np.ndarray]:
+    def _trees(self, member: Method, scene: Scene, crowns: bool) -> tuple[Detection, np.ndarray]:
         found = member.detect(member.prepare(scene), crowns)
-        return found, locate_trees(found, scene, self.min_height)[1]
+        return found, to_trees(found, scene, self.min_height)[1]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..crowns.measuring import measure_trees
 from ..data.trees import Trees
 from ..filters.maxima import RIM_REACH, on_rim
-from ..geometry.grid import Grid
 from ..io.features import BATCH_ROWS
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
@@ -20,9 +19,11 @@ from ..runtime.job import Job
 from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .method import Method
 
+Result = TypeVar("Result")
+
 
 def map_trees(
-    source: Source, method: Method[Any], job: Job, *, min_height: float = 0.0, smooth: bool = False
+    source: Source, method: Method, job: Job, *, min_height: float = 0.0, smooth: bool = False
 ) -> Iterator[Trees]:
     """The trees of a raster in reading order, a batch at a time. `method` must be `adapted`.
 
@@ -32,6 +33,8 @@ def map_trees(
         raise CrownwiseError(
             f"The mask {source.mask.name} is empty: no cell is 1, so no tree is allowed anywhere."
         )
+    if smooth and not method.has_cell_outlines:
+        job.warn(f"{method.detector.title} draws outlines of its own, so it has no use for SMOOTH_OUTLINES.")
     native = source.grid.cell
     source = source.at(method.cell_for(native))
     if source.grid.cell != native:
@@ -39,22 +42,27 @@ def map_trees(
     margin = source.grid.cells_in(method.margin(source.grid.cell)) + RIM_REACH
     tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
     results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
-    for _, row in itertools.groupby(zip(tiles, results), key=lambda pair: pair[0].place[0]):
-        yield from _in_batches([trees for _, trees in row if trees], source.grid)
-
-
-def _in_batches(parts: list[Trees], grid: Grid) -> Iterator[Trees]:
-    """A row of tiles in reading order, in pieces, since writing makes several copies of what it is given."""
-    if parts:
+    for parts in rows_of_tiles(zip(tiles, results)):
         trees = Trees.join(parts)
         parts.clear()
-        order = trees.reading_order(grid)
-        for start in range(0, len(order), BATCH_ROWS):
-            yield trees.take(order[start : start + BATCH_ROWS])
+        yield from in_batches(trees, trees.reading_order(source.grid))
+
+
+def rows_of_tiles(results: Iterable[tuple[Tile, Result | None]]) -> Iterator[list[Result]]:
+    """The results of each row of tiles that has any."""
+    for _, row in itertools.groupby(results, key=lambda pair: pair[0].place[0]):
+        if parts := [result for _, result in row if result]:
+            yield parts
+
+
+def in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
+    """The trees in this order, in pieces, since writing makes several copies of what it is given."""
+    for start in range(0, len(order), BATCH_ROWS):
+        yield trees.take(order[start : start + BATCH_ROWS])
 
 
 def _trees_of_tile(
-    source: Source, method: Method[Any], min_height: float, smooth: bool, tile: Tile
+    source: Source, method: Method, min_height: float, smooth: bool, tile: Tile
 ) -> Trees | None:
     scene = source.scene(tile.padded)
     if scene is None or not scene.allowed.any():

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -12,33 +13,28 @@ from ..data.scene import Detection, Scene
 from ..io.source import Source
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
-from ..runtime.parameters import Settings
-from .declaration import Detector
+from .declaration import Detector, DetectorSettings
 
 if TYPE_CHECKING:
-    from ..data.trees import Trees
     from .training_set import TrainingSet
 
+MethodSettings = TypeVar("MethodSettings", bound=DetectorSettings)
 Prepared = TypeVar("Prepared")
+SameMethod = TypeVar("SameMethod", bound="Method")
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A method that has learned from examples.
+class FittedMethod:
+    """A method that has learned from plots, with sentences for the report on what it learned."""
 
-    `held_out` maps the index of each example in a fold to the trees found in it by a fit that never saw
-    that fold. With it, training is complete. Without it, training searches the declared parameters
-    next, and calls `fit` again for each fold. `notes` are sentences for the report.
-    """
-
-    method: Method[Any]
-    held_out: Mapping[int, Trees] | None = None
+    method: Method
     notes: Sequence[str] = ()
 
 
-class Method(ABC, Generic[Prepared]):
+class Method(ABC, Generic[MethodSettings, Prepared]):
     """A detector with its settings, and whatever it has `learned` that no parameter can hold.
 
+    A subclass that learns states the type, as in `learned: Clusters | None`.
     It never changes once made, so that threads can share it, and it pickles.
     """
 
@@ -47,32 +43,47 @@ class Method(ABC, Generic[Prepared]):
     # About how many nanoseconds `detect` takes for each cell. Training plans its evaluations by it.
     cost: float = 40.0
 
-    def __init__(self, detector: Detector, kind: str, settings: Settings, learned: Any = None) -> None:
+    def __init__(self, detector: Detector, kind: str, settings: MethodSettings, learned: Any = None) -> None:
         self.detector, self.kind, self.settings, self.learned = detector, kind, settings, learned
 
-    def with_params(self, learned: Any = None, **settings: Any) -> Method[Prepared]:
+    def with_params(self: SameMethod, learned: Any = None, **settings: Any) -> SameMethod:
         """The same method with some settings, or what it has learned, replaced."""
-        kept = self.learned if learned is None else learned
-        return self.detector.method(self.kind, {**self.settings, **settings}, kept)
+        other = copy.copy(self)
+        other.settings = self.settings.from_dict({**self.settings.to_dict(), **settings}, self.kind)
+        other.learned = self.learned if learned is None else learned
+        return other
 
     def cell_for(self, native: float) -> float:
         """The cell size to work in, for input of cell size `native`."""
-        wanted = self.settings["working_cell"] or native
+        wanted = self.settings.working_cell or native
         return wanted if wanted > 1.1 * native else native
 
-    def adapted(self, source: Source, job: Job) -> Method[Prepared]:
+    def adapted(self, source: Source, job: Job) -> Method:
         """The method with whatever it estimates once from the whole raster filled in.
 
         `source` is as the user gave it; `source.at(self.cell_for(source.grid.cell))` is what `prepare` gets.
         """
         return self
 
-    def fit(self, study: TrainingSet, job: Job) -> Fit:
-        """Learns whatever a search of the declared parameters cannot. The result is `adapted` afterwards.
+    def fit(self, training_set: TrainingSet, job: Job) -> FittedMethod:
+        """Learns from these plots what a search of the settings cannot, and keeps the `fixed` settings.
 
-        A `CrownwiseError` says that the method does not suit these examples, and `auto` passes it over.
+        Training calls it for each fold, from several threads at once, and then for all plots. The result is
+        `adapted` afterwards. A `CrownwiseError` says that the method does not suit the plots.
         """
-        return Fit(self)
+        return FittedMethod(self)
+
+    def needs_search(self, training_set: TrainingSet) -> bool:
+        """Whether training searches the settings after `fit`.
+
+        If not, the method has no use for OPTIMIZER, COMBINE, MEMBERS and EVALUATIONS, and the log says so.
+        """
+        return True
+
+    @property
+    def has_cell_outlines(self) -> bool:
+        """Whether its crowns follow the cells. If not, it has no use for SMOOTH_OUTLINES, and the log says so."""
+        return True
 
     @property
     def needs_heights(self) -> bool:
@@ -100,6 +111,6 @@ class Method(ABC, Generic[Prepared]):
         return self.learned
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Any:
+    def from_dict(cls, saved: JsonField) -> Any:
         """`learned` from a model file, checked in full."""
         return None

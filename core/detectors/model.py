@@ -12,10 +12,10 @@ from ..io.source import Source
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
-from . import detectors
 from .declaration import KIND_NAMES, Detector
 from .ensemble import Ensemble
 from .method import Method
+from .registry import DETECTORS
 from .value_ranges import Ranges, sampled_ranges, warn_if_unlike
 
 _MOST_MEMBERS = 20
@@ -46,7 +46,7 @@ class DetectorModel:
     `training` records how it was made. `biomass` is an equation that was fitted along with it.
     """
 
-    members: Sequence[Method[Any]]
+    members: Sequence[Method]
     cell_size: float
     bands: tuple[str, ...]
     min_height: float = 0.0
@@ -56,7 +56,7 @@ class DetectorModel:
     biomass: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(cls, method: Method[Any], source: Source) -> DetectorModel:
+    def of(cls, method: Method, source: Source) -> DetectorModel:
         """The model of a method that was fitted to `source` in some other way than on plots."""
         cell = method.cell_for(source.grid.cell)
         return cls(
@@ -78,8 +78,8 @@ class DetectorModel:
             "scores": self.scores._asdict(),
             "training": self.training,
             "ranges": self.ranges,
-            "parameters": shown.settings,
-            "other_members": [member.settings for member in others],
+            "parameters": shown.settings.to_dict(),
+            "other_members": [member.settings.to_dict() for member in others],
             "biomass": self.biomass,
             "learned": shown.to_dict(),
         }
@@ -87,11 +87,11 @@ class DetectorModel:
 
     def method_for(
         self, source: Source, job: Job, min_height: float | None = None, **settings: Any
-    ) -> Method[Any]:
+    ) -> Method:
         """The method, checked against the input and adapted to it. `settings` replace the trained ones."""
         self._check(source, job)
         least = self.min_height if min_height is None else min_height
-        if least != self.min_height and "min_height" in self.members[0].settings:
+        if least != self.min_height and "min_height" in self.members[0].settings.to_dict():
             settings["min_height"] = least
         members = [member.with_params(**settings) for member in self.members]
         job.info(f"The model's method is {self.detector.title}.")
@@ -127,9 +127,9 @@ def photo_bands(source: Source) -> tuple[str, ...]:
 def load_detector(path: str | Path) -> DetectorModel:
     """Opens a model file that `traindetector` wrote, and checks all that detection uses."""
     entry = read_model(path, "detector")
-    detector = detectors()[entry["method"].text(detectors())]
+    detector = DETECTORS[entry["method"].text(DETECTORS)]
     kind = entry["input_kind"].text(detector.kinds)
-    learned = detector.method_class().from_dict(entry["learned"])
+    learned = detector.load_method().from_dict(entry["learned"])
     settings = [entry["parameters"], *entry["other_members"].items(0, _MOST_MEMBERS)]
     least, most = (1, 1000) if kind == "photo" else (0, 0)
     return DetectorModel(
@@ -148,7 +148,7 @@ def _mapping(entry: JsonField) -> dict[str, Any]:
     return {name: entry[name].value for name in entry.keys()}  # noqa: SIM118
 
 
-def _member(detector: Detector, kind: str, entry: JsonField, learned: Any) -> Method[Any]:
+def _member(detector: Detector, kind: str, entry: JsonField, learned: Any) -> Method:
     settings = _mapping(entry)
     try:
         return detector.method(kind, settings, learned)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..runtime.job import Job
 
 Model = TypeVar("Model")
 Estimate = TypeVar("Estimate")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -23,19 +24,33 @@ class CrossValidation(Generic[Model, Estimate]):
     held_out: list[Estimate]
 
 
+def _in_turn(task: Callable[[int, Job], Result], count: int, job: Job) -> Iterator[Result]:
+    for i in range(count):
+        yield task(i, job.part(i / count, (i + 1) / count))
+        job.advance((i + 1) / count)
+
+
 def cross_validate(
     fit: Callable[[np.ndarray, Job], Model],
     predict: Callable[[Model, np.ndarray], Iterable[Estimate]],
     folds: Sequence[np.ndarray],
     job: Job,
+    run: Callable[[Callable[[int, Job], Any], int, Job], Iterable[Any]] = _in_turn,
 ) -> CrossValidation[Model, Estimate]:
-    """Holds out each fold in turn. `fit` gets the mask of the other rows, and `predict` that of the fold."""
+    """Holds out each fold. `fit` gets the mask of the other rows, and `predict` that of the fold.
+
+    `run` does a task for each fold's number and yields the results in order. It may use threads.
+    """
+
+    def hold_out(number: int, job: Job) -> tuple[Model, list[Estimate]]:
+        model = fit(~folds[number], job)
+        return model, list(predict(model, folds[number]))
+
     models: list[Model] = []
     estimates: dict[int, Estimate] = {}
-    for i, fold in enumerate(folds):
-        models.append(fit(~fold, job.part(i / len(folds), (i + 1) / len(folds))))
-        estimates.update(zip(map(int, np.flatnonzero(fold)), predict(models[-1], fold)))
-        job.advance((i + 1) / len(folds))
+    for (model, held_out), fold in zip(list(run(hold_out, len(folds), job)), folds):
+        models.append(model)
+        estimates.update(zip(map(int, np.flatnonzero(fold)), held_out))
     return CrossValidation(models, [estimates[row] for row in sorted(estimates)])
 
 

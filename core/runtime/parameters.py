@@ -1,17 +1,20 @@
-"""A method's parameters, declared once for its dialog, its training, its model file and its docs."""
+"""A method's settings, declared once for its dialog, its training, its model file and its docs."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Union
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, TypeVar, Union
 
 from .errors import CrownwiseError
 
 Range = tuple[float, float]
-Settings = Mapping[str, Any]
 # One value for every input, or one for each kind of input (`chm`, `photo`).
 PerKind = Union[Any, Mapping[str, Any]]
+SomeSettings = TypeVar("SomeSettings", bound="Settings")
+
+_NO_LIMITS = (-1e6, 1e6)
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Parameter:
     default: PerKind
     help: str
     unit: str = ""
-    limits: Range = (-1e6, 1e6)
+    limits: Range = _NO_LIMITS
     search: PerKind = None
     choices: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()
@@ -64,12 +67,45 @@ class Parameter:
         return value
 
 
-def settle(parameters: tuple[Parameter, ...], kind: str, given: Settings) -> dict[str, Any]:
-    """A checked value for every parameter: the given one, or else its default for this kind of input."""
-    if unknown := given.keys() - {parameter.name for parameter in parameters}:
-        known = ", ".join(parameter.name for parameter in parameters)
-        raise CrownwiseError(f"There is no parameter {min(unknown)}. The parameters are: {known}.")
-    return {
-        p.name: p.default_for(kind) if given.get(p.name) is None else p.checked(given[p.name])
-        for p in parameters
-    }
+def setting(
+    label: str,
+    default: PerKind,
+    help: str,
+    *,
+    unit: str = "",
+    limits: Range = _NO_LIMITS,
+    search: PerKind = None,
+    choices: tuple[str, ...] = (),
+    kinds: tuple[str, ...] = (),
+    advanced: bool = False,
+) -> Any:
+    """Declares a field of `Settings`. The arguments are those of `Parameter`, whose name is the field's."""
+    parameter = Parameter("", label, default, help, unit, limits, search, choices, kinds, advanced)
+    return field(metadata={"parameter": parameter})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A method's values. A subclass is a frozen dataclass whose every field is a `setting`."""
+
+    @classmethod
+    @functools.cache
+    def parameters(cls) -> tuple[Parameter, ...]:
+        return tuple(replace(each.metadata["parameter"], name=each.name) for each in fields(cls))
+
+    @classmethod
+    def from_dict(cls: type[SomeSettings], given: Mapping[str, Any], kind: str = "") -> SomeSettings:
+        """The given values, checked. Those left out or None take their default for this kind of input."""
+        values = {p.name: p.default_for(kind) for p in cls.parameters()}
+        if unknown := given.keys() - values.keys():
+            raise CrownwiseError(
+                f"There is no parameter {min(unknown)}. The parameters are: {', '.join(values)}."
+            )
+        for parameter in cls.parameters():
+            if given.get(parameter.name) is not None:
+                values[parameter.name] = parameter.checked(given[parameter.name])
+        return cls(**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The values by name, for where names are data: dialogs, the search and model files."""
+        return asdict(self)

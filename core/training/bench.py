@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..crowns.findings import locate_trees
+from ..crowns.measuring import to_trees
 from ..data.scene import Scene
 from ..data.trees import Trees
 from ..detectors.method import Method
@@ -56,22 +56,23 @@ class Bench:
         self._key: object = None
         self._prepared: list[tuple[Chip, Any]] = []
 
-    def outcomes(self, method: Method[Any]) -> list[Outcome]:
+    def outcomes(self, method: Method) -> list[Outcome]:
         return [Outcome.of(example, *found) for example, found in zip(self._examples, self.trees(method))]
 
-    def trees(self, method: Method[Any]) -> list[tuple[Trees, np.ndarray]]:
+    def trees(self, method: Method) -> list[tuple[Trees, np.ndarray]]:
         """The trees found in and around each plot, and which of them are inside it."""
         crowns, results = draws_crowns(self._examples[0]), []
         for (scene, inside), prepared in self._prepare(method):
             self._job.check()
             detection = method.detect(prepared, crowns)
-            found, which = locate_trees(detection, scene, self._min_height)
+            found, which = to_trees(detection, scene, self._min_height)
             results.append((found, inside[detection.rows, detection.cols][which]))
         return results
 
-    def _prepare(self, method: Method[Any]) -> list[tuple[Chip, Any]]:
+    def _prepare(self, method: Method) -> list[tuple[Chip, Any]]:
         cell = method.cell_for(self._examples[0].source.grid.cell)
-        key = cell, id(method.learned), [method.settings[name] for name in method.prepared_by]
+        settings = method.settings.to_dict()
+        key = cell, id(method.learned), [settings[name] for name in method.prepared_by]
         if key != self._key:
             self._key, self._prepared = None, []
             for example in self._examples:

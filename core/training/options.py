@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import DEFAULT_SEED
-from ..runtime.parameters import Settings
 
 OPTIMIZERS = ("nelder_mead", "genetic")
 # The ways of combining the members, each with the words that follow "Of the models,".
@@ -34,8 +34,19 @@ class Options:
     evaluations: int = 0
     min_height: float = 2.0
     biomass_weight: float = 0.5
-    fixed: Settings = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
     seed: int = DEFAULT_SEED
+
+    @property
+    def changed_search_options(self) -> list[str]:
+        """The options of the search that are not at their defaults, as the dialog names them."""
+        changed = {
+            "OPTIMIZER": self.optimizer != Options.optimizer,
+            "COMBINE": self.combination != Options.combination,
+            "MEMBERS": self.members != Options.members,
+            "EVALUATIONS": self.evaluations != Options.evaluations,
+        }
+        return [name for name in changed if changed[name]]
 
 
 def parse_settings(text: str) -> dict[str, Any]:

@@ -170,7 +170,9 @@ def _search(page: Page, training: Training) -> None:
 def _settings(page: Page, model: DetectorModel) -> None:
     shown = model.members[0]
     page.heading("Settings")
-    values = ((p, shown.settings[p.name]) for p in model.detector.parameters if p.applies_to(shown.kind))
+    values = (
+        (p, shown.settings.to_dict()[p.name]) for p in model.detector.parameters if p.applies_to(shown.kind)
+    )
     page.table(
         ("Setting", "Name", "Value"),
         [

@@ -41,7 +41,7 @@ _LEAST_PLOTS = 6
 class Searched(NamedTuple):
     """`progress` is the best figure after each evaluation, on the `examples` that were searched."""
 
-    method: Method[Any]
+    method: Method
     examples: Sequence[TrainingPlot]
     progress: Sequence[float]
 
@@ -58,13 +58,11 @@ class Searcher:
     effort: float = 1.0
 
     def __post_init__(self) -> None:
-        self._adapted: dict[object, Method[Any]] = {}
+        self._adapted: dict[object, Method] = {}
         self._screened: dict[object, Sequence[Outcome] | None] = {}
         self._panel: Sequence[TrainingPlot] = ()
 
-    def starts(
-        self, base: Method[Any], examples: Sequence[TrainingPlot], count: int, job: Job
-    ) -> list[Method[Any]]:
+    def starts(self, base: Method, examples: Sequence[TrainingPlot], count: int, job: Job) -> list[Method]:
         """The best random draws on `examples`. They share their discrete choices, such as the cell size."""
         if not self._panel:
             draws = _DRAWS + _DRAWS_PER_CHOICE * sum(map(len, self.space.choices.values()))
@@ -75,7 +73,7 @@ class Searcher:
             base = variants[int(np.argmin([losses[:_BEST_DRAWS].mean() for losses in scores]))]
         return self._ranked(base, max(self._scaled(_DRAWS), count), examples, job)[0][:count]
 
-    def refine(self, start: Method[Any], examples: Sequence[TrainingPlot], number: int, job: Job) -> Searched:
+    def refine(self, start: Method, examples: Sequence[TrainingPlot], number: int, job: Job) -> Searched:
         """Optimises from a start. Where not all plots can be afforded, each `number` takes other ones."""
         axes = len(self.space.axes)
         if not axes:
@@ -110,7 +108,7 @@ class Searcher:
         best = self._without_idle_changes(best, losses[-1], bench)
         return Searched(best, examples, [self.objective.figure(loss, len(examples)) for loss in losses])
 
-    def _without_idle_changes(self, best: Method[Any], loss: float, bench: Bench) -> Method[Any]:
+    def _without_idle_changes(self, best: Method, loss: float, bench: Bench) -> Method:
         """Puts back the default of each setting that gains nothing, since its value is then mere chance."""
         for parameter in self.space.axes:
             if (default := parameter.default_for(best.kind)) is not None:
@@ -119,13 +117,13 @@ class Searcher:
                     best, loss = plain, plain_loss
         return best
 
-    def _loss(self, bench: Bench, method: Method[Any]) -> float:
+    def _loss(self, bench: Bench, method: Method) -> float:
         outcomes = _attempt(bench, method)
         return math.inf if outcomes is None else self.objective.loss(outcomes)
 
-    def _variants(self, base: Method[Any], name: str, options: Sequence[Any], job: Job) -> list[Method[Any]]:
+    def _variants(self, base: Method, name: str, options: Sequence[Any], job: Job) -> list[Method]:
         """The method with each option that the input allows, once for each that makes a difference."""
-        variants: dict[object, Method[Any]] = {}
+        variants: dict[object, Method] = {}
         for option in options:
             with contextlib.suppress(CrownwiseError):
                 variant = base.with_params(**{name: option})
@@ -133,15 +131,15 @@ class Searcher:
                 variants.setdefault(cell if name == "working_cell" else option, variant)
         return list(variants.values()) or [base]
 
-    def _adapt(self, method: Method[Any], job: Job) -> Method[Any]:
+    def _adapt(self, method: Method, job: Job) -> Method:
         key = _key(method)
         if key not in self._adapted:
             self._adapted[key] = method.adapted(self.examples[0].source, quietly(job.part(0, 0)))
         return self._adapted[key]
 
     def _ranked(
-        self, base: Method[Any], count: int, examples: Sequence[TrainingPlot], job: Job
-    ) -> tuple[list[Method[Any]], np.ndarray]:
+        self, base: Method, count: int, examples: Sequence[TrainingPlot], job: Job
+    ) -> tuple[list[Method], np.ndarray]:
         """The method's own settings and `count` draws, best first, with their losses.
 
         All folds see the same draws, so each is run on the panel once, and scored on a fold's own plots.
@@ -161,12 +159,12 @@ class Searcher:
         order = np.argsort(losses, kind="stable")
         return [methods[i] for i in order], losses[order]
 
-    def _screen(self, job: Job, methods: Sequence[Method[Any]]) -> list[Sequence[Outcome] | None]:
+    def _screen(self, job: Job, methods: Sequence[Method]) -> list[Sequence[Outcome] | None]:
         bench = Bench(self._panel, self.chips, self.options.min_height, job)
         return [_attempt(bench, method) for method in methods]
 
     def _affordable(
-        self, method: Method[Any], examples: Sequence[TrainingPlot], evaluations: int, job: Job
+        self, method: Method, examples: Sequence[TrainingPlot], evaluations: int, job: Job
     ) -> Sequence[TrainingPlot]:
         """As many of the first examples as one search's work allows."""
         left = math.inf if self.options.evaluations else self.effort * _WORK / evaluations
@@ -177,11 +175,11 @@ class Searcher:
                 return examples[:count]
         return examples
 
-    def _cost(self, method: Method[Any], example: TrainingPlot) -> float:
+    def _cost(self, method: Method, example: TrainingPlot) -> float:
         cells = self.chips.read(example, self._cell(method)).inside.size
         return cells * (method.cost + _CROWN_COST * draws_crowns(example)) + _PLOT_COST
 
-    def _cell(self, method: Method[Any]) -> float:
+    def _cell(self, method: Method) -> float:
         return method.cell_for(self.examples[0].source.grid.cell)
 
     def _scaled(self, count: int) -> int:
@@ -189,7 +187,7 @@ class Searcher:
         return math.ceil(count * min(2 * self.effort, 1))
 
 
-def _attempt(bench: Bench, method: Method[Any]) -> Sequence[Outcome] | None:
+def _attempt(bench: Bench, method: Method) -> Sequence[Outcome] | None:
     """None for settings that the method refuses. If it refuses all, the final run says why."""
     try:
         return bench.outcomes(method)
@@ -197,5 +195,5 @@ def _attempt(bench: Bench, method: Method[Any]) -> Sequence[Outcome] | None:
         return None
 
 
-def _key(method: Method[Any]) -> object:
-    return id(method.learned), *method.settings.values()
+def _key(method: Method) -> object:
+    return id(method.learned), method.settings

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -31,12 +30,13 @@ class Space:
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.low + self.widths * rng.random((count, len(self.axes)))
 
-    def point_of(self, method: Method[Any]) -> np.ndarray:
+    def point_of(self, method: Method) -> np.ndarray:
         """A method's own settings, with the middle of the range for any that it leaves open."""
-        point = np.array([method.settings[p.name] for p in self.axes], float)
+        settings = method.settings.to_dict()
+        point = np.array([settings[p.name] for p in self.axes], float)
         return np.where(np.isnan(point), self.low + self.widths / 2, point)
 
-    def method_at(self, point: np.ndarray, base: Method[Any]) -> Method[Any]:
+    def method_at(self, point: np.ndarray, base: Method) -> Method:
         """Values are kept to four digits, so that a model file can be read and typed into a dialog."""
         rounded = [round(v) if p.type is int else float(f"{v:.4g}") for p, v in zip(self.axes, point)]
         values = np.clip(rounded, self._least, self._most).tolist()

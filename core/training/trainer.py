@@ -15,7 +15,7 @@ from ..detectors.training_set import TrainingSet
 from ..detectors.value_ranges import value_ranges
 from ..ml.validation import grouped_folds
 from ..runtime.blas import single_threaded_blas
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .advice import advise
 from .contender import Final, spread
@@ -44,23 +44,26 @@ def train_detector(examples: Sequence[TrainingPlot], options: Options, job: Job)
     job = job.local()
     _check_reference(examples, job)
     folds = grouped_folds(np.array([example.group for example in examples]), options.folds, options.seed)
-    study = TrainingSet(examples, folds, options.seed)
-    contender, validation, standings = hold_contest(study, options, job.part(0, 0.65))
+    study = TrainingSet(examples, options.seed, frozenset(options.fixed), "validation")
+    contender, validation, standings = hold_contest(study, folds, options, job.part(0, 0.65))
+    if not contender.searches and (unused := options.changed_search_options):
+        job.warn(
+            f"The method {contender.detector.name} needs no search here, so it has no use for {listing(unused)}."
+        )
     job.info(f"Fitting {contender.detector.name} to all {len(examples)} plots.")
     final = contender.finish(job.part(0.65, 0.98))
     advise(validation, options.min_height, job)
 
     cell = final.members[0].cell_for(study.source.grid.cell)
     # Finer input is later averaged to the cells that were trained on.
-    pinned = {"working_cell": round(cell, 6)} if "working_cell" in final.members[0].settings else {}
     model = DetectorModel(
-        [member.with_params(**pinned) for member in final.members],
+        [member.with_params(working_cell=round(cell, 6)) for member in final.members],
         round(max(cell, study.source.grid.cell), 6),
         photo_bands(study.source),
         options.min_height,
-        value_ranges([example.scene(cell, 0.0) for example in spread(study)[:_RANGE_PLOTS]]),
+        value_ranges([example.scene(cell, 0.0) for example in spread(study, folds)[:_RANGE_PLOTS]]),
         validation.scores,
-        _record(study, options, contender.objective, final),
+        _record(study, len(folds), options, contender.objective, final),
         _biomass_model(final, validation) if len(validation.biomass) else None,
     )
     job.info(summary(model))
@@ -96,15 +99,17 @@ def _check_reference(examples: Sequence[TrainingPlot], job: Job) -> None:
         raise CrownwiseError("BIOMASS_FIELD needs tree heights. Give a canopy height model as CHM.")
 
 
-def _record(study: TrainingSet, options: Options, objective: Objective, final: Final) -> Mapping[str, Any]:
-    reference = study.examples[0].reference
+def _record(
+    study: TrainingSet, folds: int, options: Options, objective: Objective, final: Final
+) -> Mapping[str, Any]:
+    reference = study.plots[0].reference
     return {
         "objective": objective.name,
         "rule": asdict(reference.rule) if reference else None,
-        "plots": len(study.examples),
-        "plot_ha": round(float(np.mean([example.hectares for example in study.examples])), 6),
-        "trees": sum(example.count for example in study.examples),
-        "folds": len(study.folds),
+        "plots": len(study.plots),
+        "plot_ha": round(float(np.mean([example.hectares for example in study.plots])), 6),
+        "trees": sum(example.count for example in study.plots),
+        "folds": folds,
         "optimizer": options.optimizer if final.searches else None,
         "evaluations": sum(len(search.progress) for search in final.searches),
         "combination": final.combination or None,

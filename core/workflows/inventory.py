@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..allometry.allometry import Allometry
 from ..allometry.equations import AUTO
@@ -139,9 +139,7 @@ def _inputs(
         yield source, Canopy(heights, cloud=cloud, photo=photo)
 
 
-def _detection_in_words(
-    source: Source, method: Method[Any], detector: DetectorModel | None, least: float
-) -> str:
+def _detection_in_words(source: Source, method: Method, detector: DetectorModel | None, least: float) -> str:
     data = "an aerial photo" if source.kind == "photo" else "a canopy height model"
     trees = f"Trees of {least:g} m and more" if source.kind == "chm" or source.chm else "Trees"
     trained = "trained on field plots" if detector else "with its default settings"

@@ -5,11 +5,11 @@ import pytest
 from qgis.core import QgsProcessingException
 from support import cone_forest, read_layer, scene_of, write_raster
 
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.adaptive_peaks.circles import discs, eliminate, rings, search_circles
 from crownwise.core.detectors.adaptive_peaks.layers import laplacian_of_gaussian
+from crownwise.core.detectors.registry import DETECTORS
 
-DETECTOR = detectors()["adaptive_peaks"]
+DETECTOR = DETECTORS["adaptive_peaks"]
 WIDTH, CENTRE = 41, 20 * 41 + 20
 # A response of the publication is this many of our curvatures, in cells of 0.5 m.
 R = 1 / 0.75

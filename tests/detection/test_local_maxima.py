@@ -7,8 +7,8 @@ from scipy import ndimage
 from support import NORTH, WEST, cone_forest, read_layer, write_raster
 
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.job import Job
@@ -28,7 +28,7 @@ def rough_canopy(tmp_path_factory):
 def trees_of(path, **resources):
     job = Job(**resources)
     return Trees.join(
-        list(map_trees(Source(open_raster(path, "chm", job)), detectors()["local_maxima"].method("chm"), job))
+        list(map_trees(Source(open_raster(path, "chm", job)), DETECTORS["local_maxima"].method("chm"), job))
     )
 
 

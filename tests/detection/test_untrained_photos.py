@@ -80,9 +80,9 @@ def test_a_treeless_photo_has_no_trees(tmp_path, job, left, right, noise):
 
 def test_the_smoothing_follows_the_size_of_the_crowns(tmp_path_factory, job, bands):
     small, large = (
-        choose_method(source_of(tmp_path_factory.mktemp("scale"), bands, cell), None, job)[0].settings[
-            "smoothing"
-        ]
+        choose_method(source_of(tmp_path_factory.mktemp("scale"), bands, cell), None, job)[
+            0
+        ].settings.smoothing
         for cell in (CELL, 2 * CELL)
     )
     assert large / small == pytest.approx(2, rel=0.2)

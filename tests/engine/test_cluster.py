@@ -17,8 +17,8 @@ from points_support import chm_of, scanned_forest, write_cloud
 from support import Log, cone_forest, read_layer, read_raster, write_raster
 
 import crownwise
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.errors import CrownwiseError
@@ -90,7 +90,7 @@ def test_two_workers_give_the_threaded_result_even_if_one_is_killed(cluster, chm
     job = Job(Log(), tile_size=48, scheduler=cluster.address)
     job.feedback.progress = lambda fraction: fraction > 0.3 and doomed.kill()
     batches = list(
-        map_trees(Source(open_raster(chm, "chm", job)), detectors()["local_maxima"].method("chm"), job)
+        map_trees(Source(open_raster(chm, "chm", job)), DETECTORS["local_maxima"].method("chm"), job)
     )
     assert doomed.wait(10)
     assert np.array_equal(np.concatenate([trees.x for trees in batches]), threaded["x"])

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from stacking_support import cone_points
 
-from crownwise.core.detectors.layer_stacking import PARAMETERS
 from crownwise.core.detectors.layer_stacking.centres import Centres, local_heights, overlap_map
+from crownwise.core.detectors.layer_stacking.declaration import LayerStackingSettings
 from crownwise.core.detectors.layer_stacking.extrusion import extrude
 from crownwise.core.detectors.layer_stacking.filters import (
     assign_footprints,
@@ -21,7 +21,6 @@ from crownwise.core.detectors.layer_stacking.method import stack_layers
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.ml.metrics import ConfusionCounts
-from crownwise.core.runtime.parameters import settle
 
 SHAPE = (40, 48)
 PUBLISHED = {
@@ -41,7 +40,7 @@ def sliced(*points):
 
 
 def stacked(settings, *points):
-    return stack_layers(sliced(*points), settle(PARAMETERS, "points", settings))
+    return stack_layers(sliced(*points), LayerStackingSettings.from_dict(settings))
 
 
 def pole(east, south=10.25):

@@ -14,10 +14,10 @@ from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.learned.calibration import best_cut, calibrated, sweep
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.model import load_detector
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.detectors.training_plots import TrainingPlot
 from crownwise.core.detectors.training_set import TrainingSet
 from crownwise.core.geometry.shapes import Shapes
@@ -32,7 +32,7 @@ from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
 
 CELL = 0.4
-LEARNED = detectors()["learned"]
+LEARNED = DETECTORS["learned"]
 # One network, fitted to the crowns of a simulated stand in red, green and blue.
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_learned.json"
 RGB = ("red", "green", "blue")
@@ -86,10 +86,10 @@ def fitted(study, job, steps):
     return LEARNED.method(study.source.kind, {"steps": steps}).fit(study, job)
 
 
-def held_out_f1(study, fit):
-    return ConfusionCounts.total(
-        e.reference.match(fit.held_out[i]).counts for i, e in enumerate(study.examples)
-    ).f1
+def mapped_f1(study, fit):
+    found = mapped(study.source, fit.method, Job())
+    tops = Trees.from_tops(found.x, found.y, boxes=found.outlines.bounds())
+    return ConfusionCounts.total(plot.reference.match(tops).counts for plot in study.plots).f1
 
 
 def mapped(source, method, job):
@@ -99,7 +99,7 @@ def mapped(source, method, job):
 def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
     study = halves(source_of(photo), true_trees(stand, True), Rule("box_iou"))
     fit = fitted(study, job, 200)
-    assert held_out_f1(study, fit) > 0.8
+    assert mapped_f1(study, fit) > 0.8
     found, truth = mapped(study.source, fit.method, job), true_trees(stand, True)
     i, j = match(Trees.from_tops(found.x, found.y), truth, Rule("distance", max_distance=1.5))
     assert np.corrcoef(found.crown_diameter[i], truth.crown_diameter[j])[0, 1] > 0.4
@@ -109,7 +109,7 @@ def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
 def test_it_learns_from_points_on_heights(job, stand, chm):
     study = halves(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
     fit = fitted(study, job, 100)
-    assert held_out_f1(study, fit) > 0.85
+    assert mapped_f1(study, fit) > 0.85
     assert np.median(mapped(study.source, fit.method, job).height) == pytest.approx(
         np.median(stand.height_m), abs=2
     )
@@ -118,9 +118,9 @@ def test_it_learns_from_points_on_heights(job, stand, chm):
 def test_the_model_depends_on_the_seed_and_not_on_the_threads(stand, photo, chm):
     study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
     one, two = (as_saved(fitted(study, Job(threads=n), 10).method.to_dict()) for n in (1, 2))
-    other = as_saved(fitted(TrainingSet(study.examples, seed=2), Job(), 10).method.to_dict())
+    other = as_saved(fitted(TrainingSet(study.plots, seed=2), Job(), 10).method.to_dict())
     assert one.value == two.value != other.value
-    assert as_saved(LEARNED.method_class().from_dict(one).to_dict()).value == one.value
+    assert as_saved(LEARNED.load_method().from_dict(one).to_dict()).value == one.value
 
 
 def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, photo, chm):
@@ -219,7 +219,7 @@ def test_a_mutated_model_is_refused_or_runs(bands, random, value):
     holder[key] = value
     scene = scene_of(CELL, bands={colour: band[:50, :45] for colour, band in bands.items()})
     try:
-        method = LEARNED.method("photo", {}, LEARNED.method_class().from_dict(JsonField(content["learned"])))
+        method = LEARNED.method("photo", {}, LEARNED.load_method().from_dict(JsonField(content["learned"])))
         score = method.detect(method.prepare(scene)).score
         sound = np.all((score >= 0) & (score <= 1))
     except CrownwiseError as error:

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from support import scene_of
 
-from crownwise.core.detectors.regeneration import DETECTOR
 from crownwise.core.detectors.regeneration.climbing import climb, find_summits, smooth_in_mask
+from crownwise.core.detectors.regeneration.declaration import REGENERATION
 from crownwise.core.detectors.regeneration.rays import diameters, ray_directions, without_spikes
 from crownwise.core.detectors.regeneration.scale import SIGMAS, ScaleCurve
 
@@ -19,7 +19,7 @@ CROWN = np.where(DISTANCE <= 8, 200 - 5 * DISTANCE, 20) / 255
 
 
 def detect(band, mask, **settings):
-    method = DETECTOR.method("photo", {"masking": "given", **settings})
+    method = REGENERATION.method("photo", {"masking": "given", **settings})
     return method.detect(method.prepare(replace(scene_of(0.06, bands={"grey": band}), allowed=mask)))
 
 
@@ -28,10 +28,10 @@ def test_the_scale_is_where_the_curve_leaves_its_line(job):
         ScaleCurve(200 - 10 * SIGMAS + 400 * np.maximum(0, 2 - SIGMAS)),
         ScaleCurve(200 - 10 * SIGMAS),
     )
-    assert DETECTOR.method("photo").with_scale(bent, 0.06, job).settings["smoothing"] == pytest.approx(0.12)
+    assert REGENERATION.method("photo").with_scale(bent, 0.06, job).settings.smoothing == pytest.approx(0.12)
     assert SIGMAS[bent.knee] == 2.0
     assert not job.warnings
-    assert DETECTOR.method("photo").with_scale(straight, 0.05, job).settings["smoothing"] == pytest.approx(
+    assert REGENERATION.method("photo").with_scale(straight, 0.05, job).settings.smoothing == pytest.approx(
         0.1
     )
     assert "no bend" in job.warnings[0]

@@ -7,8 +7,8 @@ import pytest
 from support import scene_of
 
 from crownwise.core.crowns.watershed import grow_crowns
-from crownwise.core.detectors.stochastic_selection import DETECTOR
 from crownwise.core.detectors.stochastic_selection.annealing import anneal, candidate_keys, temperatures
+from crownwise.core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECTION
 from crownwise.core.detectors.stochastic_selection.energy import (
     Energy,
     measure_discs,
@@ -28,7 +28,9 @@ PUBLISHED = {"preset": "touching", "window_share": 0.2, "smoothing": 0.0, "max_r
 
 
 def candidates_of(heights):
-    return DETECTOR.method("chm", {**PUBLISHED, "window_share": 0.1}).prepare(scene_of(0.5, heights=heights))
+    return STOCHASTIC_SELECTION.method("chm", {**PUBLISHED, "window_share": 0.1}).prepare(
+        scene_of(0.5, heights=heights)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +87,7 @@ def test_branches_on_cones_are_pruned():
     distance = np.hypot(*(np.indices((40, 40)) - 20)) / 2
     cone = np.where(distance <= 3, 20 - 3 * distance, 0)
     cone[20, 25] = 18
-    method = DETECTOR.method("chm", PUBLISHED)
+    method = STOCHASTIC_SELECTION.method("chm", PUBLISHED)
     candidates = method.prepare(scene_of(0.5, heights=np.tile(cone, (3, 3))))
     assert candidates.basins.size == 18
     found, selection = method.detect(candidates), method.select(candidates, TOUCHING)

@@ -5,7 +5,7 @@ import pytest
 from support import scene_of, write_raster
 from templates_support import QUICK, source_of, under_the_sun
 
-from crownwise.core.detectors.template_matching import DETECTOR
+from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from crownwise.core.detectors.template_matching.light import Direction
 from crownwise.core.detectors.template_matching.sun import parse_time, solar_position
 from crownwise.core.detectors.template_matching.sun_search import sweep_sun
@@ -25,7 +25,7 @@ def sunlit(scenario, azimuth, colours=("red", "green", "blue")):
 
 def adapted(tmp_path, job, settings, **raster):
     path = write_raster(tmp_path / "photo.tif", np.full((3, 40, 40), 90, np.uint8), **raster)
-    return DETECTOR.method("photo", {**QUICK, **settings}).adapted(source_of(path, job), job)
+    return TEMPLATE_MATCHING.method("photo", {**QUICK, **settings}).adapted(source_of(path, job), job)
 
 
 @pytest.mark.parametrize(

@@ -207,7 +207,7 @@ def test_reference_trees_train_it(outlines, run, site, elsewhere, tmp_path):
         **({"CHM": tmp_path / "chm.tif"} if outlines else {}),
     )  # fmt: skip
     assert trained["F1"] > 0.75
-    assert load_detector(trained["OUTPUT"]).members[0].settings["sun_azimuth"] is None
+    assert load_detector(trained["OUTPUT"]).members[0].settings.sun_azimuth is None
     applied = {"INPUT": elsewhere[1], "MODEL": trained["OUTPUT"], "OUTPUT": tmp_path / "o.gpkg"}
     if outlines:
         with pytest.raises(QgsProcessingException, match="Give those as CHM"):
@@ -236,7 +236,7 @@ def test_the_saved_model_still_works_and_travels_to_workers(elsewhere, job):
     found = method.detect(method.prepare(source.scene(source.grid.extent)))
     x, y = source.grid.centre(found.rows, found.cols)
     assert share_found({"x": x, "y": y}, stand) > 0.8
-    assert method.settings["max_radius"] == QUICK["max_radius"]
+    assert method.settings.max_radius == QUICK["max_radius"]
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from support import Log, write_raster
 
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.model import DetectorModel, load_detector
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.errors import CrownwiseError
@@ -69,7 +69,7 @@ def test_any_mutation_is_either_used_or_clearly_refused(forest, path, value):
 
 
 def test_averaged_counts_reach_the_stems_field_however_it_is_tiled(forest, job):
-    source, detector = source_of(forest.chm, job), detectors()["local_maxima"]
+    source, detector = source_of(forest.chm, job), DETECTORS["local_maxima"]
     members = [detector.method("chm", {"window": window, "max_radius": 3.0}) for window in (5.0, 1.0, 8.0)]
     models = [DetectorModel(each, 0.5, ()) for each in (members, *([member] for member in members))]
     averaged, *single = (mapped(model, source, job) for model in models)
@@ -86,9 +86,7 @@ def test_the_wrong_kind_of_input_is_refused(forest, job):
 
 
 def test_other_bands_are_refused_by_name(forest, job):
-    model = DetectorModel(
-        [detectors()["adaptive_peaks"].method("photo")], 0.5, ("red", "green", "blue", "nir")
-    )
+    model = DetectorModel([DETECTORS["adaptive_peaks"].method("photo")], 0.5, ("red", "green", "blue", "nir"))
     with pytest.raises(
         CrownwiseError,
         match=r"expects the bands red, green, blue, nir, and photo\.tif has red, green, blue\.",
@@ -111,7 +109,7 @@ def test_a_much_brighter_photo_gets_a_warning(job, tmp_path):
     usual, bright = (
         source_of(write_raster(tmp_path / f"{gain}.tif", bands + np.uint8(gain)), job) for gain in (0, 90)
     )
-    model = DetectorModel.of(detectors()["adaptive_peaks"].method("photo"), usual)
+    model = DetectorModel.of(DETECTORS["adaptive_peaks"].method("photo"), usual)
     model.method_for(usual, job)
     assert not job.warnings
     model.method_for(bright, job)

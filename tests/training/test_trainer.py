@@ -5,10 +5,10 @@ import pytest
 from support import Log
 
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors import detectors
 from crownwise.core.detectors.local_maxima.method import LocalMaxima
 from crownwise.core.detectors.mapping import map_trees
-from crownwise.core.detectors.method import Fit
+from crownwise.core.detectors.method import FittedMethod
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.detectors.training_plots import TrainingPlot
 from crownwise.core.runtime.errors import CancelledError, CrownwiseError
 from crownwise.core.runtime.job import Job
@@ -20,35 +20,38 @@ from crownwise.core.training.trainer import train_detector
 QUICK = Options("local_maxima", members=2, folds=3, evaluations=15)
 
 
-def stand_in(name, fit, **declared):
+def stand_in(name, fit, searched=False, **declared):
     """A detector like local maxima, with a `fit` of its own."""
-    method = type("StandIn", (LocalMaxima,), {"fit": fit})
-    local_maxima = detectors()["local_maxima"]
-    declaration = type("Declared", (type(local_maxima),), {"method_class": lambda self: method})
-    return declaration(**{**vars(local_maxima), "name": name, **declared})
+
+    class StandIn(LocalMaxima):
+        def fit(self, training_set, job):
+            return fit(self, training_set, job)
+
+        def needs_search(self, training_set):
+            return searched
+
+    return replace(DETECTORS["local_maxima"], name=name, load_method=lambda: StandIn, **declared)
 
 
-def finding(share, calls):
-    """A `fit` whose held-out trees are this share of the true ones."""
+def with_window(window, calls):
+    """A `fit` that sets the window. One of 5 m finds just the true trees."""
 
-    def fit(method, study, job):
-        calls.append((method.detector.name, study.trial))
-        held = np.flatnonzero(np.any(study.folds, axis=0))
-        trees = {i: study.examples[i].trees for i in held}
-        return Fit(method, {i: t.take(np.arange(int(share * len(t)))) for i, t in trees.items()})
+    def fit(method, training_set, job):
+        calls.append((method.detector.name, training_set.purpose))
+        return FittedMethod(method.with_params(window=window))
 
     return fit
 
 
 def declare(monkeypatch, *declared):
-    monkeypatch.setattr(contest, "detectors", lambda: {detector.name: detector for detector in declared})
+    monkeypatch.setattr(contest, "DETECTORS", {detector.name: detector for detector in declared})
 
 
 @pytest.mark.parametrize("optimizer", ["nelder_mead", "genetic"])
 def test_counts_alone_teach_a_detector_to_ignore_side_shoots(forest, job, optimizer):
     examples = forest.examples(job)
     untrained = Bench(examples, Chips(10), 2, job).outcomes(
-        detectors()["local_maxima"].method("chm", {"window": 1.5})
+        DETECTORS["local_maxima"].method("chm", {"window": 1.5})
     )
     assert sum(outcome.detected for outcome in untrained) > 1.2 * sum(forest.counts)
     scores = train_detector(examples, replace(QUICK, optimizer=optimizer), job).model.scores
@@ -92,7 +95,7 @@ def test_each_plot_is_read_once_for_the_search(forest, job, monkeypatch):
 
 def test_training_scores_the_trees_that_mapping_gives(forest, job):
     examples = forest.examples(job, trees=True)
-    method = detectors()["adaptive_peaks"].method("chm")
+    method = DETECTORS["adaptive_peaks"].method("chm")
     (mapped,) = map_trees(examples[0].source, method, job, min_height=2)
     trees = Trees.from_tops(mapped.x, mapped.y, mapped.height)
     outcomes = Bench(examples, Chips(15), 2, job).outcomes(method)
@@ -111,7 +114,7 @@ def test_counts_per_hectare_are_suspected(forest, job):
 
 
 def test_tops_that_stand_in_for_hidden_stems_are_pointed_out(forest, job, monkeypatch):
-    wide = detectors()["local_maxima"].method("chm", {"window": 5.0})
+    wide = DETECTORS["local_maxima"].method("chm", {"window": 5.0})
     monkeypatch.setattr("crownwise.core.training.advice.choose_method", lambda *_: (wide, 2.0))
     examples = forest.examples(job)
     train_detector(examples, QUICK, job)
@@ -128,14 +131,19 @@ def test_auto_drops_weak_and_unsuited_methods_and_keeps_the_best(forest, job, mo
     calls = []
     declare(
         monkeypatch,
-        stand_in("weak", finding(0.3, calls)),
-        stand_in("strong", finding(1.0, calls), least_trees=100),
+        stand_in("weak", with_window(40.0, calls)),
+        stand_in("strong", with_window(5.0, calls), min_trees=100),
         stand_in("unsuited", refuse),
-        stand_in("hungry", finding(1.0, calls), least_trees=1000),
-        stand_in("for_photos", finding(1.0, calls), kinds=("photo",)),
+        stand_in("hungry", with_window(5.0, calls), min_trees=1000),
+        stand_in("for_photos", with_window(5.0, calls), kinds=("photo",)),
     )
     training = train_detector(forest.examples(job, trees=True), Options(), job)
-    assert calls == [("weak", True), ("strong", True), ("strong", False)]
+    assert calls == [
+        ("weak", "trial"),
+        ("strong", "trial"),
+        *[("strong", "validation")] * 5,
+        ("strong", "final"),
+    ]
     assert (training.model.detector.name, training.model.scores.f1) == ("strong", 1)
     assert "Passing over unsuited. The cells are too coarse." in job.feedback.text
     assert "too few trees for the method strong" in job.feedback.text
@@ -145,10 +153,12 @@ def test_a_method_that_fits_before_the_search_never_sees_its_held_out_fold(fores
     seen = []
     declare(
         monkeypatch,
-        stand_in("local_maxima", lambda m, study, job: seen.append(len(study.examples)) or Fit(m)),
+        stand_in(
+            "local_maxima", lambda m, study, job: seen.append(len(study.plots)) or FittedMethod(m), True
+        ),
     )
     train_detector(forest.examples(job), QUICK, job)
-    assert seen == [9, 6, 6, 6]
+    assert seen == [6, 6, 6, 9]
 
 
 def test_cancelling_stops_the_search(forest, job):

@@ -23,9 +23,8 @@ from ...io.points.survey import Survey
 from ...io.tree_writing import write_trees
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
-from ...runtime.parameters import Settings, settle
 from ...tiling.tiles import Tile
-from . import PARAMETERS
+from .declaration import LayerStackingSettings
 from .method import margin, stack_layers
 from .slices import CELL_M, CELL_MM, Slices
 
@@ -48,17 +47,16 @@ def write_stacked_trees(
     survey: Survey,
     crowns: str | Path,
     job: Job,
-    settings: Settings | None = None,
+    settings: LayerStackingSettings,
     *,
     tops: str | Path | None = None,
     labelled: str | Path | None = None,
     smooth: bool = False,
 ) -> int:
     """Writes the trees and, into the folder `labelled`, the survey with a `tree_id`. Returns how many."""
-    settings = settle(PARAMETERS, "points", settings or {})
     end = 0.8 if labelled else 1.0
     with load_cloud(survey, job.part(0, 0.35 * end)) as cloud:
-        _check_density(cloud, survey.name, settings["buffer"], job)
+        _check_density(cloud, survey.name, settings.buffer, job)
         grid = cloud.grid(CELL_M)
         of_tile = partial(_trees_of_tile, grid, settings, smooth, bool(labelled))
         results = cloud.map(of_tile, grid, margin(settings), job.part(0.35 * end, end))
@@ -116,7 +114,7 @@ def _check_density(cloud: Cloud, name: str, buffer: float, job: Job) -> None:
 
 
 def _trees_of_tile(
-    grid: Grid, settings: Settings, smooth: bool, label: bool, points: Points, tile: Tile
+    grid: Grid, settings: LayerStackingSettings, smooth: bool, label: bool, points: Points, tile: Tile
 ) -> _Found | None:
     window = tile.padded
     east = np.rint(1000 * (points.x - grid.west)).astype(np.int64)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...crowns.watershed import grow_crowns
 from ...filters.grouped import GroupedArray, counting_sort
-from ...runtime.parameters import Settings
 from .centres import LOCAL_RADIUS_M, Centres, find_centres, local_heights, overlap_map
 from .clusters import canopy_surface, cluster_layers
+from .declaration import LayerStackingSettings
 from .extrusion import extrude
 from .filters import assign_footprints, core_contacts, core_shares, distinct_centres
 from .footprints import draw_footprints
@@ -30,38 +30,38 @@ class Stacking(NamedTuple):
     labels: np.ndarray
 
 
-def margin(settings: Settings) -> float:
+def margin(settings: LayerStackingSettings) -> float:
     """The metres around a tile that decide its trees: a crown, its neighbours', and the peaks beyond."""
-    peaks = max(settings["cluster_window"] / 2, settings["peak_radius"], LOCAL_RADIUS_M)
-    return 3 * settings["max_radius"] + peaks + settings["merge_distance"] + settings["buffer"]
+    peaks = max(settings.cluster_window / 2, settings.peak_radius, LOCAL_RADIUS_M)
+    return 3 * settings.max_radius + peaks + settings.merge_distance + settings.buffer
 
 
-def stack_layers(all_slices: Slices, settings: Settings) -> Stacking:
+def stack_layers(all_slices: Slices, settings: LayerStackingSettings) -> Stacking:
     s = settings
-    slices = without_undergrowth(all_slices, s["undergrowth_layers"])
+    slices = without_undergrowth(all_slices, s.undergrowth_layers)
     highest = slices.highest()
     surface = canopy_surface(highest)
-    clusters = cluster_layers(slices, surface, s["cluster_window"], s["max_radius"], s["refinements"])
-    footprints = draw_footprints(slices, clusters, s["buffer"], s["holes"])
+    clusters = cluster_layers(slices, surface, s.cluster_window, s.max_radius, s.refinements)
+    footprints = draw_footprints(slices, clusters, s.buffer, s.holes)
 
-    stand = s["reference_height"]
+    stand = s.reference_height
     reference = local_heights(highest) if stand is None else np.full(slices.shape, stand, np.float32)
-    overlap = overlap_map(footprints, reference, s["apex_weight"])
-    centres = find_centres(overlap, s["peak_radius"], s["min_overlap"], s["merge_distance"])
-    touching = core_contacts(footprints, core_shares(centres, s["core_radius"], slices.shape))
-    if s["keep_summits"]:
+    overlap = overlap_map(footprints, reference, s.apex_weight)
+    centres = find_centres(overlap, s.peak_radius, s.min_overlap, s.merge_distance)
+    touching = core_contacts(footprints, core_shares(centres, s.core_radius, slices.shape))
+    if s.keep_summits:
         distinct = distinct_centres(touching, centres.overlap)
         centres, touching = centres.take(distinct), touching[:, distinct]
-    trees = assign_footprints(footprints, touching, s["keep_summits"])
-    labels, plan, levels = extrude(slices, footprints, trees, centres, s["core_radius"])
+    trees = assign_footprints(footprints, touching, s.keep_summits)
+    labels, plan, levels = extrude(slices, footprints, trees, centres, s.core_radius)
 
-    kept, tops = _treetops(slices, labels, len(centres.east), s["min_height"])
+    kept, tops = _treetops(slices, labels, len(centres.east), s.min_height)
     # The spare last entry takes the label -1 to 0.
     numbers = np.zeros(len(centres.east) + 1, np.int32)
     numbers[kept] = np.arange(len(kept)) + 1
     labels, plan = numbers[labels], numbers[plan]
-    if s["widen"]:
-        _widen(plan, levels, slices.take(tops), surface, s["max_radius"])
+    if s.widen:
+        _widen(plan, levels, slices.take(tops), surface, s.max_radius)
         _label_upper_points(labels, plan, slices, slices.z[tops])
     _uncover(plan, slices.cells[tops])
     by_source = np.zeros(all_slices.source.max(initial=-1) + 1, np.int32)

@@ -10,17 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...crowns.findings import found_trees
 from ...data.trees import Trees
 from ...ml.logistic import Logistic
-from ...ml.validation import grouped_folds
 from ...runtime.errors import CancelledError, CrownwiseError
 from ...runtime.job import Job
-from ...runtime.parameters import Settings
 from ...tiling.tiles import run_tasks
 from ..training_set import TrainingSet
 from .calibration import best_cut, calibrated, sweep
-from .centres import Centres
+from .declaration import LearnedSettings
 from .descent import descend
 from .lessons import Plot, Teacher
 from .material import Material
@@ -40,62 +37,51 @@ class Fitted(NamedTuple):
     model: Model
     cell: float
     threshold: float
-    held_out: Mapping[int, Trees]
     notes: Sequence[str]
 
 
-def fit_model(study: TrainingSet, settings: Settings, job: Job) -> Fitted:
-    material = Material.read(study.examples, settings["working_cell"], job.part(0, 0.04))
-    folds = _folds(study)
-    steps = settings["steps"] or _steps(study, material.plots)
+def fit_model(training_set: TrainingSet, settings: LearnedSettings, job: Job) -> Fitted:
+    material = Material.read(training_set.plots, settings.working_cell, job.part(0, 0.04))
+    folds = _folds(training_set)
+    steps = settings.steps or _steps(training_set, material.plots)
     job.info(
         f"Training {len(folds)} networks for {steps} steps each, on {_count(material.plots)} trees in cells "
         f"of {material.cell:.3g} m."
     )
-    networks = _train(material.plots, folds, steps, study, job.part(0.04, 0.94))
+    networks = _train(material.plots, folds, steps, training_set, job.part(0.04, 0.94))
     model = Model(material.channels, networks, material.sized, material.radius, _UNCALIBRATED)
 
     fold_of = {int(index): number for number, fold in enumerate(folds) for index in np.flatnonzero(fold)}
-    judge = _Judge(material, model, fold_of, settings["min_height"])
-    swept = dict(zip(fold_of, run_tasks(judge.sweep, list(fold_of), job.part(0.94, 0.98))))
-    tallies = np.zeros((len(folds), *next(iter(swept.values()))[1].shape), int)
-    for index, (_, tally) in swept.items():
-        tallies[fold_of[index]] += tally
-    total = tallies.sum(axis=0)
+    judge = _Judge(material, model, fold_of)
+    total = np.sum(list(run_tasks(judge.sweep, list(fold_of), job.part(0.94, 1))), axis=0)
     model = model._replace(calibration=calibrated(total))
 
-    if (threshold := settings["min_probability"]) is None:
+    if (threshold := settings.min_probability) is None:
         threshold = math.floor(1000 * model.probability(np.array([best_cut(total)]))[0]) / 1000
-        # Each fold is scored at the threshold that the others choose, so that its score owes it nothing.
-        least = model.probability(np.array([best_cut(total - own if folds[1:] else own) for own in tallies]))
-    else:
-        least = np.full(len(folds), threshold)
-    kept = [
-        (i, found.take(model.probability(found.peak) >= least[fold_of[i]])) for i, (found, _) in swept.items()
-    ]
-    held_out = dict(zip(swept, run_tasks(judge.trees, kept, job.part(0.98, 1))))
-    return Fitted(model, material.cell, threshold, held_out, _notes(model, material.cell, threshold))
+    return Fitted(model, material.cell, threshold, _notes(model, material.cell, threshold))
 
 
-def _folds(study: TrainingSet) -> Sequence[np.ndarray]:
-    if study.trial:
-        return study.folds
-    return grouped_folds(np.array([example.group for example in study.examples]), _FOLDS, study.seed)
+def _folds(training_set: TrainingSet) -> Sequence[np.ndarray]:
+    """The plots that each network leaves out to tune the threshold on. Only a final fit affords several."""
+    folds = training_set.tuning_splits(_FOLDS)
+    if not folds:
+        raise CrownwiseError("The learned method cannot learn from a single plot. Map trees in more plots.")
+    return folds if training_set.purpose == "final" else folds[-1:]
 
 
 def _count(plots: Sequence[Plot]) -> int:
     return sum(len(plot.trees) for plot in plots)
 
 
-def _steps(study: TrainingSet, plots: Sequence[Plot]) -> int:
-    steps = min(_STEPS_PER_ROOT[study.source.kind] * math.sqrt(_count(plots)), _MOST_STEPS)
-    return round(steps * (_TRIAL_SHARE if study.trial else 1))
+def _steps(training_set: TrainingSet, plots: Sequence[Plot]) -> int:
+    steps = min(_STEPS_PER_ROOT[training_set.source.kind] * math.sqrt(_count(plots)), _MOST_STEPS)
+    return round(steps * (_TRIAL_SHARE if training_set.purpose == "trial" else 1))
 
 
 def _train(
-    plots: Sequence[Plot], folds: Sequence[np.ndarray], steps: int, study: TrainingSet, job: Job
+    plots: Sequence[Plot], folds: Sequence[np.ndarray], steps: int, training_set: TrainingSet, job: Job
 ) -> list[Network]:
-    turn = _SMALL_TURN if study.source.kind == "photo" and _count(plots) >= _MANY_TREES else 180.0
+    turn = _SMALL_TURN if training_set.source.kind == "photo" and _count(plots) >= _MANY_TREES else 180.0
     lessons = [[plot for plot, out in zip(plots, fold) if not out] for fold in folds]
     if not all(map(_count, lessons)):
         raise CrownwiseError(
@@ -110,7 +96,7 @@ def _train(
             job.advance(count / (steps * len(folds)))
 
     def train(number: int) -> Network:
-        rng = np.random.default_rng([study.seed, number])
+        rng = np.random.default_rng([training_set.seed, number])
         network = Network.untrained(plots[0].image.shape[2], rng)
         return descend(network, Teacher(lessons[number], turn, rng), steps, stepped)
 
@@ -126,20 +112,15 @@ class _Judge(NamedTuple):
     material: Material
     model: Model
     fold_of: Mapping[int, int]
-    min_height: float
 
-    def sweep(self, index: int) -> tuple[Centres, np.ndarray]:
+    def sweep(self, index: int) -> np.ndarray:
         scene, image = self.material.scenes[index], self.material.plots[index].image
         found = self.model._replace(networks=[self.model.networks[self.fold_of[index]]]).centres(scene, image)
         top, left, bottom, right = found.boxes.T
         boxes = np.column_stack([*scene.grid.corner(bottom, left), *scene.grid.corner(top, right)])
         heights = None if scene.peaks is None else scene.peaks[found.rows, found.cols]
         trees = Trees.from_tops(*scene.grid.centre(found.rows, found.cols), heights, boxes=boxes)
-        return found, sweep(self.material.references[index], trees, found.peak)
-
-    def trees(self, task: tuple[int, Centres]) -> Trees:
-        scene, image = self.material.scenes[task[0]], self.material.plots[task[0]].image
-        return found_trees(self.model.crowned(scene, image, task[1], self.min_height), scene)
+        return sweep(self.material.references[index], trees, found.peak)
 
 
 def _notes(model: Model, cell: float, threshold: float) -> list[str]:

@@ -11,9 +11,10 @@ from ...io.source import Source
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
-from ..method import Fit, Method
+from ..method import FittedMethod, Method
 from . import centres, channels, network
 from .centres import Centres
+from .declaration import LearnedSettings
 from .growing import OVERREACH
 from .model import MOST_RADIUS, Model
 
@@ -32,7 +33,7 @@ class Seen(NamedTuple):
     centres: Centres
 
 
-class Learned(Method[Seen]):
+class Learned(Method[LearnedSettings, Seen]):
     learned: Model | None
 
     @property
@@ -47,9 +48,9 @@ class Learned(Method[Seen]):
 
     def cell_for(self, native: float) -> float:
         """A network knows one scale, so coarser input is enlarged to it."""
-        return self.settings["working_cell"] or native
+        return self.settings.working_cell or native
 
-    def adapted(self, source: Source, job: Job) -> Method[Seen]:
+    def adapted(self, source: Source, job: Job) -> Learned:
         name, native = source.raster.name, source.grid.cell
         if native > _MOST_ENLARGED * (cell := self.cell_for(native)):
             raise CrownwiseError(
@@ -66,12 +67,15 @@ class Learned(Method[Seen]):
                 )
         return self
 
-    def fit(self, study: TrainingSet, job: Job) -> Fit:
+    def fit(self, training_set: TrainingSet, job: Job) -> FittedMethod:
         from .fitting import fit_model
 
-        fitted = fit_model(study, self.settings, job.local())
+        fitted = fit_model(training_set, self.settings, job.local())
         method = self.with_params(fitted.model, working_cell=fitted.cell, min_probability=fitted.threshold)
-        return Fit(method, fitted.held_out, fitted.notes)
+        return FittedMethod(method, fitted.notes)
+
+    def needs_search(self, training_set: TrainingSet) -> bool:
+        return False
 
     def margin(self, cell: float) -> float:
         radius = self.learned.radius if self.learned else MOST_RADIUS
@@ -84,10 +88,10 @@ class Learned(Method[Seen]):
 
     def detect(self, prepared: Seen, crowns: bool = True) -> Detection:
         scene, image, found = prepared
-        least = self.settings["min_probability"]
+        least = self.settings.min_probability
         found = found.take(self.model.probability(found.peak) >= (0.5 if least is None else least))
         if crowns:
-            return self.model.crowned(scene, image, found, self.settings["min_height"])
+            return self.model.crowned(scene, image, found, self.settings.min_height)
         return Detection(found.rows, found.cols, self.model.probability(found.peak))
 
     def to_dict(self) -> Any:

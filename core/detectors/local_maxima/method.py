@@ -9,15 +9,16 @@ from ...io.source import Source
 from ...runtime.job import Job
 from ..method import Method
 from . import canopy, photo
+from .declaration import LocalMaximaSettings
 
 # A scene, and the surface that is searched in it.
 Prepared = tuple[Scene, np.ndarray]
 
 
-class LocalMaxima(Method[Prepared]):
+class LocalMaxima(Method[LocalMaximaSettings, Prepared]):
     prepared_by = photo.SURFACE_SETTINGS
 
-    def adapted(self, source: Source, job: Job) -> Method[Prepared]:
+    def adapted(self, source: Source, job: Job) -> LocalMaxima:
         if self.kind == "chm":
             return self
         return self.with_params(

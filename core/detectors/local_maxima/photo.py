@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...filters.smoothing import gaussian_reach, smooth
 from ...imagery.foliage import Foliage, foliage_reach
 from ...io.source import Source
 from ...runtime.job import Job
-from ...runtime.parameters import Settings
+from .declaration import LocalMaximaSettings
 
 _FOLIAGE_SETTINGS = tuple(field.name for field in fields(Foliage))
 # The settings that `surface` depends on.
@@ -37,9 +37,9 @@ _MOST_SMOOTHING = 4.0
 _NO_FOLIAGE = Foliage("auto", 0.0, 0.0, 1.0)
 
 
-def estimate(source: Source, settings: Settings, job: Job) -> dict[str, Any]:
+def estimate(source: Source, settings: LocalMaximaSettings, job: Job) -> dict[str, Any]:
     """Values for the settings that were left empty. `source` is in working cells."""
-    if None not in settings.values():
+    if None not in settings.to_dict().values():
         return {}
     scenes = source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
     job.check()
@@ -56,17 +56,21 @@ def estimate(source: Source, settings: Settings, job: Job) -> dict[str, Any]:
     return found
 
 
-def estimate_from(scenes: Sequence[Scene], settings: Settings) -> dict[str, Any]:
-    given = {name: value for name, value in settings.items() if value is not None and name != "index"}
-    foliage = Foliage.estimated(scenes, settings["index"], settings["threshold"]) if scenes else _NO_FOLIAGE
+def estimate_from(scenes: Sequence[Scene], settings: LocalMaximaSettings) -> dict[str, Any]:
+    given = {
+        name: value for name, value in settings.to_dict().items() if value is not None and name != "index"
+    }
+    foliage = Foliage.estimated(scenes, settings.index, settings.threshold) if scenes else _NO_FOLIAGE
     found: dict[str, Any] = {**asdict(foliage), **given}
     if "smoothing" not in found:
-        found["smoothing"] = min(_SMOOTHING * _crown_scale(scenes, found), _MOST_SMOOTHING)
+        found["smoothing"] = min(
+            _SMOOTHING * _crown_scale(scenes, replace(settings, **found)), _MOST_SMOOTHING
+        )
     scale = max(found["smoothing"], scenes[0].cell if scenes else 0.0)
     return {"window": min(_WINDOW * scale, 60.0), "max_radius": min(_RADIUS * scale, 50.0), **found}
 
 
-def _crown_scale(scenes: Sequence[Scene], settings: Settings) -> float:
+def _crown_scale(scenes: Sequence[Scene], settings: LocalMaximaSettings) -> float:
     """The blur, in metres, that takes most away from the surface. It is about half a crown's radius."""
     energy = np.zeros(len(_BLURS) - 1)
     for scene in scenes:
@@ -80,33 +84,35 @@ def _crown_scale(scenes: Sequence[Scene], settings: Settings) -> float:
     return scenes[0].cell * float(np.exp(np.average(np.log(_BLURS[:-1]), weights=weights)))
 
 
-def surface(scene: Scene, settings: Settings) -> np.ndarray:
+def surface(scene: Scene, settings: LocalMaximaSettings) -> np.ndarray:
     """The likeness to foliage, less what the heights show to be lower than a tree."""
-    likeness = Foliage(*(settings[name] for name in _FOLIAGE_SETTINGS)).likeness(scene)
+    likeness = Foliage(
+        settings.index, settings.threshold, settings.crown_index, settings.crown_texture
+    ).likeness(scene)
     if scene.peaks is not None:
-        tall = smooth(~(scene.peaks < settings["min_height"]), scene.valid, _LEAN / scene.cell)
+        tall = smooth(~(scene.peaks < settings.min_height), scene.valid, _LEAN / scene.cell)
         likeness *= np.minimum(_TALL_GAIN * tall, 1)
     return likeness
 
 
-def margin(settings: Settings, cell: float) -> float:
-    blurs = gaussian_reach(_WIDER * max(settings["smoothing"] / cell, 1))
+def margin(settings: LocalMaximaSettings, cell: float) -> float:
+    blurs = gaussian_reach(_WIDER * max(settings.smoothing / cell, 1))
     reach = max(foliage_reach(cell), gaussian_reach(_LEAN / cell) * cell)
-    return 3 * settings["max_radius"] + settings["window"] / 2 + (blurs + 1) * cell + reach
+    return 3 * settings.max_radius + settings.window / 2 + (blurs + 1) * cell + reach
 
 
-def detect(scene: Scene, likeness: np.ndarray, settings: Settings, crowns: bool) -> Detection:
-    s, blur = settings, settings["smoothing"] / scene.cell
+def detect(scene: Scene, likeness: np.ndarray, settings: LocalMaximaSettings, crowns: bool) -> Detection:
+    s, blur = settings, settings.smoothing / scene.cell
     detail, broad, wider = (smooth(likeness, scene.valid, b) for b in (blur / 2, blur, _WIDER * max(blur, 1)))
     blend = broad + np.float32(_DETAIL) * (detail - broad)
-    radius = np.full(blend.shape, s["window"] / (2 * scene.cell), np.float32)
-    rows, cols = find_maxima(blend, scene.allowed & (blend > s["min_likeness"]), radius)
+    radius = np.full(blend.shape, s.window / (2 * scene.cell), np.float32)
+    rows, cols = find_maxima(blend, scene.allowed & (blend > s.min_likeness), radius)
     distinct = blend[rows, cols] - wider[rows, cols] > _RELIEF
     rows, cols = rows[distinct], cols[distinct]
     if not crowns:
         return Detection(rows, cols)
-    eligible = scene.allowed & (detail > min(_CROWN_EDGE, s["min_likeness"]))
+    eligible = scene.allowed & (detail > min(_CROWN_EDGE, s.min_likeness))
     eligible[rows, cols] = True
-    floor = s["crown_base"] * blend[rows, cols]
-    labels = grow_crowns(blend, eligible, rows, cols, s["max_radius"] / scene.cell, floor, 0.002)
+    floor = s.crown_base * blend[rows, cols]
+    labels = grow_crowns(blend, eligible, rows, cols, s.max_radius / scene.cell, floor, 0.002)
     return Detection(rows, cols, labels=labels)

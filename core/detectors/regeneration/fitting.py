@@ -12,8 +12,8 @@ from ...data.trees import Trees
 from ...imagery.clusters import Clusters, fit_clusters
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
-from ...runtime.parameters import Settings
 from ..training_plots import TrainingPlot
+from .declaration import RegenerationSettings
 
 _CLUSTERS = 100
 _MOST_PIXELS = 100_000
@@ -26,14 +26,14 @@ _LEAST_FOR_HEIGHTS = 10
 _LARGEST_SAPLING = 2.5
 
 
-def crown_settings(trees: Sequence[Trees], settings: Settings, cell: float) -> dict[str, Any]:
+def crown_settings(trees: Sequence[Trees], settings: RegenerationSettings, cell: float) -> dict[str, Any]:
     """The cell size, the largest crown and the line from diameter to height that suit the reference."""
     diameter, height = (
         np.concatenate([getattr(each, name) for each in trees]) for name in ("crown_diameter", "height")
     )
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
     largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
-    fitted: dict[str, Any] = {"max_diameter": min(max(round(largest, 1), settings["max_diameter"]), 60.0)}
+    fitted: dict[str, Any] = {"max_diameter": min(max(round(largest, 1), settings.max_diameter), 60.0)}
     usual = float(np.median(known)) if len(known) else _USUAL_CELLS * cell
     if usual > 2 * _USUAL_CELLS * cell:
         fitted["working_cell"] = round(usual / _USUAL_CELLS, 2)

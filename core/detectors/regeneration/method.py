@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +21,10 @@ from ...runtime import limits
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
-from ..method import Fit, Method
+from ..method import FittedMethod, Method
 from ..training_set import TrainingSet
 from .climbing import SMOOTHING_SIGMAS, climb, find_summits, smooth_in_mask
+from .declaration import RegenerationSettings
 from .rays import cast_rays, clipped, diameters, ray_directions, without_spikes
 from .scale import FALLBACK_SIGMA, ScaleCurve, count_maxima
 
@@ -41,15 +43,20 @@ class Picture(NamedTuple):
     greenness: np.ndarray
 
 
-class Regeneration(Method[Picture]):
+class Regeneration(Method[RegenerationSettings, Picture]):
     """`learned` is None, or `Clusters` that take the place of the mask's index."""
 
+    learned: Clusters | None
     prepared_by = ("band", "outline_band", "mask_index")
     cost = 120.0
 
+    @property
+    def has_cell_outlines(self) -> bool:
+        return self.settings.partition
+
     def margin(self, cell: float) -> float:
         return (
-            1.5 * self.settings["max_diameter"]
+            1.5 * self.settings.max_diameter
             + (gaussian_reach(self._sigma(cell), SMOOTHING_SIGMAS) + 4) * cell
         )
 
@@ -61,8 +68,8 @@ class Regeneration(Method[Picture]):
         return Picture(scene, band, np.where(scene.valid, edges, np.float32("nan")), greenness)
 
     def mask(self, picture: Picture) -> np.ndarray:
-        allowed, threshold = picture.scene.allowed, self.settings["threshold"]
-        if self.settings["masking"] == "given" or threshold is None:
+        allowed, threshold = picture.scene.allowed, self.settings.threshold
+        if self.settings.masking == "given" or threshold is None:
             return allowed
         return dilate(without_specks(picture.scene.valid & (picture.greenness > threshold))) & allowed
 
@@ -70,51 +77,52 @@ class Regeneration(Method[Picture]):
         s, scene, mask = self.settings, picture.scene, self.mask(picture)
         surface = smooth_in_mask(picture.band, mask, self._sigma(scene.cell))
         rows, cols = find_summits(surface, mask)
-        segments, directions = climb(surface, mask, rows, cols), ray_directions(s["rays"])
+        segments, directions = climb(surface, mask, rows, cols), ray_directions(s.rays)
         radii = cast_rays(
-            picture.edges, segments, rows, cols, directions, scene.grid.cells_in(s["max_diameter"] / 2)
+            picture.edges, segments, rows, cols, directions, scene.grid.cells_in(s.max_diameter / 2)
         )
-        radii = without_spikes(radii) if s["remove_spikes"] else radii
+        radii = without_spikes(radii) if s.remove_spikes else radii
         rings = scene.cell * radii[..., None] * directions
         diameter = diameters(rings)
 
-        kept = diameter >= s["min_diameter"]
+        kept = diameter >= s.min_diameter
         labels = outlines = None
-        if crowns and s["partition"]:
+        if crowns and s.partition:
             labels = np.append(0, kept * kept.cumsum()).astype(np.int32)[clipped(segments, rows, cols, radii)]
         rows, cols, diameter = rows[kept], cols[kept], diameter[kept]
-        if crowns and not s["partition"]:
+        if crowns and not s.partition:
             outlines = Shapes.from_rings(
                 np.column_stack(scene.grid.centre(rows, cols))[:, None] + rings[kept]
             )
-        estimated = s["estimate_height"] and scene.heights is None
-        heights = np.maximum(s["height_slope"] * diameter + s["height_intercept"], 0) if estimated else None
+        estimated = s.estimate_height and scene.heights is None
+        heights = np.maximum(s.height_slope * diameter + s.height_intercept, 0) if estimated else None
         return Detection(rows, cols, surface[rows, cols], labels, outlines, heights, {"crown_d_m": diameter})
 
-    def adapted(self, source: Source, job: Job) -> Method[Picture]:
+    def adapted(self, source: Source, job: Job) -> Regeneration:
         method, pictures = self.with_mask(source, job)
-        if self.settings["smoothing"] is None:
+        if self.settings.smoothing is None:
             return method.with_scale(method.scale_curve(pictures, job), self.cell_for(source.grid.cell), job)
         return method
 
     def with_mask(self, source: Source, job: Job) -> tuple[Regeneration, list[Picture]]:
         """The method with its mask settled, and the samples of the photo that it was settled on."""
-        s, source = dict(self.settings), source.at(self.cell_for(source.grid.cell))
+        source = source.at(self.cell_for(source.grid.cell))
         self._check(source, job)
         scenes = source.sample_scenes(_SAMPLE_SCENES, _SAMPLE_CELLS * source.grid.cell)
         pictures = [self.prepare(scene) for scene in scenes]
-        s.update(self._indices(source.raster.bands))
-        if s["masking"] == "auto" and source.mask and s["threshold"] is None:
-            s["masking"] = "given"
-        if s["masking"] == "given":
-            job.info(f"Seeking crowns in {s['band']}, wherever MASK allows.")
+        indices: dict[str, Any] = self._indices(source.raster.bands)
+        s = replace(self.settings, **indices)
+        if s.masking == "auto" and source.mask and s.threshold is None:
+            s = replace(s, masking="given")
+        if s.masking == "given":
+            job.info(f"Seeking crowns in {s.band}, wherever MASK allows.")
             return self._with(s), pictures
         greenness = np.concatenate([np.empty(0), *(p.greenness[p.scene.valid] for p in pictures)])
-        if s["threshold"] is None:
-            s["threshold"] = self._threshold(s["mask_index"], greenness, job)
-        test = f"{'the learned share of trees' if self.learned else s['mask_index']} exceeds {s['threshold']:.3g}"
-        job.info(f"Seeking crowns in {s['band']}, where {test}.")
-        if not (greenness > s["threshold"]).any():
+        threshold = self._threshold(s.mask_index, greenness, job) if s.threshold is None else s.threshold
+        s = replace(s, threshold=threshold)
+        test = f"{'the learned share of trees' if self.learned else s.mask_index} exceeds {threshold:.3g}"
+        job.info(f"Seeking crowns in {s.band}, where {test}.")
+        if not (greenness > threshold).any():
             job.warn(
                 f"The conifer mask is empty: there is no sampled pixel where {test}. "
                 "If there are trees, lower THRESHOLD or give a MASK from treemask."
@@ -126,7 +134,7 @@ class Regeneration(Method[Picture]):
 
     def with_scale(self, curve: ScaleCurve, cell: float, job: Job) -> Regeneration:
         """The method with the curve's smoothing, unless it has one already."""
-        if self.settings["smoothing"] is not None:
+        if self.settings.smoothing is not None:
             return self
         if curve.knee is None:
             job.warn(
@@ -134,21 +142,19 @@ class Regeneration(Method[Picture]):
                 "Set SMOOTHING if crowns come out split or merged."
             )
         job.info(f"Smoothing by {curve.sigma * cell:.3g} m ({curve.sigma:g} cells).")
-        return self._with({"smoothing": curve.sigma * cell})
+        return self._with(replace(self.settings, smoothing=curve.sigma * cell))
 
-    def fit(self, study: TrainingSet, job: Job) -> Fit:
+    def fit(self, training_set: TrainingSet, job: Job) -> FittedMethod:
         from .fitting import crown_settings, learn_colours
 
-        if not study.has_trees:
-            return Fit(self)
-        native = study.source.grid.cell
-        suiting = crown_settings([e.trees for e in study.examples], self.settings, self.cell_for(native))
-        # What the user has set stays as it is.
-        untouched = {p.name for p in self.detector.parameters if self.settings[p.name] == p.default}
-        method = self.with_params(**{name: suiting[name] for name in suiting.keys() & untouched})
-        clusters = learn_colours(study.examples, method.cell_for(native), study.seed, job)
+        if not training_set.has_trees:
+            return FittedMethod(self)
+        native = training_set.source.grid.cell
+        suiting = crown_settings([e.trees for e in training_set.plots], self.settings, self.cell_for(native))
+        method = self.with_params(**{name: suiting[name] for name in suiting.keys() - training_set.fixed})
+        clusters = learn_colours(training_set.plots, method.cell_for(native), training_set.seed, job)
         note = f"The mask comes from {len(clusters.centres)} clusters of colour, labelled by the reference trees."
-        return Fit(method.with_params(clusters), notes=[note])
+        return FittedMethod(method.with_params(clusters), notes=[note])
 
     def to_dict(self) -> Any:
         return self.learned and self.learned.to_dict()
@@ -157,8 +163,8 @@ class Regeneration(Method[Picture]):
     def from_dict(cls, entry: JsonField) -> Clusters | None:
         return None if entry.missing else Clusters.from_dict(entry)
 
-    def _with(self, settings: dict[str, Any]) -> Regeneration:
-        return Regeneration(self.detector, self.kind, {**self.settings, **settings}, self.learned)
+    def _with(self, settings: RegenerationSettings) -> Regeneration:
+        return Regeneration(self.detector, self.kind, settings, self.learned)
 
     def _threshold(self, index: str, greenness: np.ndarray, job: Job) -> float:
         if self.learned:
@@ -171,40 +177,41 @@ class Regeneration(Method[Picture]):
         return index_threshold(index, greenness, green_ground=True)
 
     def _sigma(self, cell: float) -> float:
-        return FALLBACK_SIGMA if self.settings["smoothing"] is None else self.settings["smoothing"] / cell
+        return FALLBACK_SIGMA if self.settings.smoothing is None else self.settings.smoothing / cell
 
     def _indices(self, bands: Sequence[str]) -> dict[str, str]:
         """The settings that name an index, checked against the bands and with `auto` resolved."""
-        names = {setting: choose_index(self.settings[setting], bands) for setting in self.prepared_by}
-        if self.settings["band"] == "auto" and names["band"] == "ndvi":
+        given = self.settings.to_dict()
+        names = {setting: choose_index(given[setting], bands) for setting in self.prepared_by}
+        if self.settings.band == "auto" and names["band"] == "ndvi":
             # The ratio is level across a crown, while the difference peaks at its sunlit apex.
             names["band"] = "nir_minus_red"
         return names
 
     def _check(self, source: Source, job: Job) -> None:
         s, cell = self.settings, source.grid.cell
-        if s["masking"] == "given" and not source.mask:
+        if s.masking == "given" and not source.mask:
             raise CrownwiseError(
                 "MASKING is set to given, but there is no MASK. Give one, or set it to auto."
             )
-        if s["min_diameter"] >= s["max_diameter"]:
+        if s.min_diameter >= s.max_diameter:
             raise CrownwiseError("MIN_DIAMETER must be less than MAX_DIAMETER.")
-        if s["max_diameter"] < 2 * _LEAST_CELLS * cell:
+        if s.max_diameter < 2 * _LEAST_CELLS * cell:
             raise CrownwiseError(
-                f"Cells of {cell:.3g} m are too coarse for crowns of up to {s['max_diameter']:g} m: a crown must "
+                f"Cells of {cell:.3g} m are too coarse for crowns of up to {s.max_diameter:g} m: a crown must "
                 f"be {_LEAST_CELLS} cells wide to be found. Use a finer photo, or raise MAX_DIAMETER for larger trees."
             )
-        if s["max_diameter"] > 2 * limits.MAX_CROWN_RADIUS_CELLS * cell:
+        if s.max_diameter > 2 * limits.MAX_CROWN_RADIUS_CELLS * cell:
             raise CrownwiseError(
-                f"A crown radius of {s['max_diameter'] / 2 / cell:.0f} cells is over the limit of "
+                f"A crown radius of {s.max_diameter / 2 / cell:.0f} cells is over the limit of "
                 f"{limits.MAX_CROWN_RADIUS_CELLS}. Lower MAX_DIAMETER, or raise WORKING_CELL."
             )
         if cell > _COARSE_FOR_SEEDLINGS and self.learned is None:
             job.warn(
                 f"In cells of {cell:.3g} m, crowns under {_LEAST_CELLS * cell:.2g} m wide are often missed."
             )
-        if s["estimate_height"] and not source.chm:
+        if s.estimate_height and not source.chm:
             job.info(
-                f"Heights are not measured, but estimated as {s['height_slope']:.3g} × crown diameter "
-                f"{s['height_intercept']:+.2f} m. That suits only trees like those it was fitted to."
+                f"Heights are not measured, but estimated as {s.height_slope:.3g} × crown diameter "
+                f"{s.height_intercept:+.2f} m. That suits only trees like those it was fitted to."
             )

@@ -29,7 +29,7 @@ def write_report(
     job: Job,
 ) -> None:
     """`pictures` are the samples that the curve was counted on."""
-    cell, smoothing = method.cell_for(source.grid.cell), method.settings["smoothing"]
+    cell, smoothing = method.cell_for(source.grid.cell), method.settings.smoothing or 0.0
     masks = [method.mask(picture) for picture in pictures]
     sampled = sum(np.count_nonzero(picture.scene.valid) for picture in pictures)
     page = Page("Young conifers", source.raster.name)
@@ -47,7 +47,7 @@ def write_report(
         "merges real trees, and the curve runs almost straight. The best scale is where the straight part "
         "begins. If you would put that elsewhere, run again with that value as SMOOTHING."
     )
-    caption = f"Maxima of {method.settings['band']} in {sampled * cell**2:,.0f} m² of samples."
+    caption = f"Maxima of {method.settings.band} in {sampled * cell**2:,.0f} m² of samples."
     page.figure(partial(_draw_curve, curve, cell, smoothing), caption)
     if pictures:
         fullest = pictures[int(np.argmax([np.count_nonzero(mask) for mask in masks]))]

@@ -13,7 +13,7 @@ from ...geometry.grid import Bounds
 from ...io.source import Source
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
-from ...runtime.parameters import Settings
+from .declaration import TemplateMatchingSettings
 from .library import Recipe
 from .light import Direction, Light
 from .sun import parse_time, place_on_earth, solar_position, true_north
@@ -63,7 +63,9 @@ def sample_scenes(source: Source) -> list[Scene]:
     return source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
 
 
-def find_conditions(source: Source, settings: Settings, recipe: Recipe, job: Job) -> Conditions:
+def find_conditions(
+    source: Source, settings: TemplateMatchingSettings, recipe: Recipe, job: Job
+) -> Conditions:
     """`source` is in working cells. The recipe's own sun and view are ignored."""
     areas = [source.grid.cropped(window).bounds for window in source.raster.filled()] or [source.grid.bounds]
     middle = np.reshape(areas, (-1, 2)).mean(axis=0)
@@ -72,15 +74,13 @@ def find_conditions(source: Source, settings: Settings, recipe: Recipe, job: Job
     view = _view(source, settings, north)
     steepest, views = _zones(view, areas, job)
 
-    zenith = 90 - (_ASSUMED_ELEVATION if settings["sun_elevation"] is None else settings["sun_elevation"])
-    curve, origin = None, "as given"
-    if settings["photo_time"].strip():
+    zenith = 90 - (_ASSUMED_ELEVATION if settings.sun_elevation is None else settings.sun_elevation)
+    azimuth, curve, origin = settings.sun_azimuth, None, "as given"
+    if settings.photo_time.strip():
         (zenith, azimuth), origin = (
             _sun_by_time(settings, place, source.raster.name),
             "from the date and time",
         )
-    else:
-        azimuth = settings["sun_azimuth"]
     _require_daylight(90 - zenith, settings)
     if azimuth is None:
         recipe = recipe._replace(light=Light(Direction(zenith), recipe.light.diffuse), view=min(views))
@@ -90,16 +90,18 @@ def find_conditions(source: Source, settings: Settings, recipe: Recipe, job: Job
     # Whole degrees are finer than a template shows, and let neighbouring photos share a cached library.
     sun = Direction(float(round(zenith)), float(round(azimuth + north) % 360))
     job.info(f"The sun stands at an azimuth of {azimuth % 360:.0f}° and {90 - zenith:.0f}° high ({origin}).")
-    assumed = settings["sun_elevation"] is None and not settings["photo_time"].strip()
+    assumed = settings.sun_elevation is None and not settings.photo_time.strip()
     return Conditions(sun, view, views, steepest, north, origin, curve, assumed)
 
 
-def _sun_by_time(settings: Settings, place: tuple[float, float] | None, name: str) -> Direction:
-    if settings["sun_azimuth"] is not None or settings["sun_elevation"] is not None:
+def _sun_by_time(
+    settings: TemplateMatchingSettings, place: tuple[float, float] | None, name: str
+) -> Direction:
+    if settings.sun_azimuth is not None or settings.sun_elevation is not None:
         raise CrownwiseError(
             "The sun is given twice. Give either PHOTO_TIME, or SUN_AZIMUTH and SUN_ELEVATION."
         )
-    moment = parse_time(settings["photo_time"])
+    moment = parse_time(settings.photo_time)
     if place is None:
         raise CrownwiseError(
             f"{name} has no CRS that places it on the Earth, so the time does not tell where the sun stood. "
@@ -108,11 +110,11 @@ def _sun_by_time(settings: Settings, place: tuple[float, float] | None, name: st
     return solar_position(moment, *place)
 
 
-def _require_daylight(elevation: float, settings: Settings) -> None:
+def _require_daylight(elevation: float, settings: TemplateMatchingSettings) -> None:
     if elevation >= _LOWEST_SUN:
         return
     where = "below the horizon" if elevation < 0 else "too near the horizon to light the crowns"
-    if moment := settings["photo_time"].strip():
+    if moment := settings.photo_time.strip():
         raise CrownwiseError(
             f"At {moment} the sun is {where} at this place ({elevation:.0f}°). "
             "Check the time zone in PHOTO_TIME, and the photo's CRS."
@@ -135,14 +137,14 @@ def _warn_if_unclear(curve: SunCurve, job: Job) -> None:
         )
 
 
-def _view(source: Source, settings: Settings, north: float) -> View:
-    camera = [settings[name] for name in ("camera_x", "camera_y", "flying_height")]
-    heading, zenith = settings["heading"], settings["view_zenith"]
+def _view(source: Source, settings: TemplateMatchingSettings, north: float) -> View:
+    camera = [settings.camera_x, settings.camera_y, settings.flying_height]
+    heading, zenith = settings.heading, settings.view_zenith
     if heading is None and camera == [None] * 3:
         return FixedView(
-            Direction(zenith, float(round(settings["view_azimuth"] + north) % 360)) if zenith else Direction()
+            Direction(zenith, float(round(settings.view_azimuth + north) % 360)) if zenith else Direction()
         )
-    if None in camera:
+    if settings.flying_height is None or None in camera:
         raise CrownwiseError(
             "A camera needs all of CAMERA_X, CAMERA_Y and FLYING_HEIGHT. Give them all, or none."
         )
@@ -150,7 +152,11 @@ def _view(source: Source, settings: Settings, north: float) -> View:
         raise CrownwiseError("The view is given twice. Give either VIEW_ZENITH, or the camera's position.")
     x, y = source.frame.to_metres(np.array(camera[0]), np.array(camera[1]))
     return Camera(
-        float(x), float(y), camera[2], None if heading is None else heading + north, settings["zone_width"]
+        float(x),
+        float(y),
+        settings.flying_height,
+        None if heading is None else heading + north,
+        settings.zone_width,
     )
 
 

@@ -1,4 +1,4 @@
-"""Trains template matching on reference trees, and cross-validates it on the way."""
+"""Trains template matching on reference trees."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ...accuracy.scoring import ReferencePlot
-from ...crowns.findings import found_trees
+from ...crowns.measuring import to_trees
 from ...data.trees import Trees
 from ...imagery.indices import possible_indices
 from ...ml.metrics import ConfusionCounts
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
-from ..method import Fit
+from ..method import FittedMethod
 from ..training_plots import TrainingPlot
 from ..training_set import TrainingSet
 from .features import feature_names
@@ -30,6 +30,7 @@ _BANDS = ("nir", "green", "nir_minus_red", "excess_green")
 _BAND_CELLS, _TUNING_CELLS = 600_000, 4_000_000
 # Another band must beat the usual one by this much F1.
 _BAND_GAIN = 0.02
+_TUNING_SPLITS = {"trial": 2, "validation": 2, "final": 5}
 _THRESHOLDS = (0.12, 0.16, 0.2, 0.24, 0.28, 0.33, 0.4, 0.5)
 _SCREEN_SHARES = (0.5, 0.8)
 # Derived labels are noisier than a person's marks, and far more plentiful.
@@ -43,20 +44,22 @@ class _Plot(NamedTuple):
     known: Labelled
 
 
-def fit_to_trees(method: TemplateMatching, study: TrainingSet, job: Job) -> Fit:
-    """Settings that the user moved from their defaults are kept; the others are learned."""
-    job, source = job.local(), study.source
-    free = {p.name for p in method.detector.parameters if method.settings[p.name] == p.default_for("photo")}
-    sizes = _sizes(study.examples)
-    method = method.with_params(seed=study.seed, **{name: sizes[name] for name in sizes.keys() & free})
+def fit_to_trees(method: TemplateMatching, training_set: TrainingSet, job: Job) -> FittedMethod:
+    """Settings that the user fixed are kept; the others are learned."""
+    job, source = job.local(), training_set.source
+    free = {p.name for p in method.detector.parameters} - training_set.fixed
+    sizes = _sizes(training_set.plots)
+    method = method.with_params(seed=training_set.seed, **{name: sizes[name] for name in sizes.keys() & free})
     method = method.adapted(source, job.part(0, 0.05))
-    cells = np.array([e.hectares * 10_000 / method.cell_for(source.grid.cell) ** 2 for e in study.examples])
-    if "band" in free and not study.trial:
-        some = [study.examples[i] for i in _some(cells, _BAND_CELLS, study.seed)]
+    cells = np.array(
+        [e.hectares * 10_000 / method.cell_for(source.grid.cell) ** 2 for e in training_set.plots]
+    )
+    if "band" in free and training_set.purpose != "trial":
+        some = [training_set.plots[i] for i in _some(cells, _BAND_CELLS, training_set.seed)]
         method = _with_best_band(method, some, job.part(0.05, 0.2))
-    plots = _plots(method, study.examples, job.part(0.2, 0.45))
+    plots = _plots(method, training_set.plots, job.part(0.2, 0.45))
 
-    folds = [*study.folds, *([] if study.trial else [np.zeros(len(plots), bool)])]
+    folds = [*training_set.tuning_splits(_TUNING_SPLITS[training_set.purpose]), np.zeros(len(plots), bool)]
     judged = list(run_tasks(partial(_judge_fold, method, plots, job), folds, job.part(0.45, 0.8)))
     opinions = {index: own for _, held_out in judged for index, own in held_out.items()}
     if not opinions:
@@ -64,26 +67,18 @@ def fit_to_trees(method: TemplateMatching, study: TrainingSet, job: Job) -> Fit:
 
     options = [
         method.with_params(judged[-1][0], min_probability=threshold, screen_share=share)
-        for share in (_SCREEN_SHARES if "screen_share" in free else [method.settings["screen_share"]])
-        for threshold in (_THRESHOLDS if "min_probability" in free else [method.settings["min_probability"]])
+        for share in (_SCREEN_SHARES if "screen_share" in free else [method.settings.screen_share])
+        for threshold in (_THRESHOLDS if "min_probability" in free else [method.settings.min_probability])
     ]
     indices = np.array(sorted(opinions))
-    tuned_on = indices[_some(cells[indices], _TUNING_CELLS, study.seed)]
+    tuned_on = indices[_some(cells[indices], _TUNING_CELLS, training_set.seed)]
     tally = partial(_tallies, options)
     tallies = np.array(
         list(run_tasks(tally, [(plots[i], opinions[i]) for i in tuned_on], job.part(0.8, 0.95)))
     )
 
-    held_out = {}
-    for fold in study.folds:
-        # The threshold that a fold is scored with is chosen on the other folds, where there are any.
-        others = ~fold[tuned_on]
-        best = options[_best(tallies[others] if others.any() else tallies)]
-        for index in np.flatnonzero(fold).tolist():
-            job.check()
-            held_out[index] = _trees(best, plots[index].matches, opinions[index])
     final = options[_best(tallies)]
-    return Fit(final, held_out, _notes(final))
+    return FittedMethod(final, _notes(final, judged[-1][0]))
 
 
 def _sizes(examples: Sequence[TrainingPlot]) -> dict[str, Any]:
@@ -126,7 +121,7 @@ def _plot(method: TemplateMatching, example: TrainingPlot) -> _Plot:
 
 def _with_best_band(method: TemplateMatching, examples: Sequence[TrainingPlot], job: Job) -> TemplateMatching:
     """Compares bands by the F1 that the screen alone reaches on each half of the plots from the other."""
-    usual, possible = method.settings["band"], possible_indices(examples[0].source.raster.bands)
+    usual, possible = method.settings.band, possible_indices(examples[0].source.raster.bands)
     bands = [usual, *[band for band in _BANDS if band in possible and band != usual][:2]]
     scores = []
     for number, band in enumerate(bands if bands[1:] else []):
@@ -138,7 +133,7 @@ def _with_best_band(method: TemplateMatching, examples: Sequence[TrainingPlot], 
             job.check()
             known = Labelled.join([plot.known for plot in learning]) if learning else None
             if known is not None and known.labels.sum() >= LEAST_EXAMPLES:
-                screen = Screen.fitted(known, np.random.default_rng(method.settings["seed"]), products=False)
+                screen = Screen.fitted(known, np.random.default_rng(method.settings.seed), products=False)
                 chances = (screen.probability(plot.matches.found.table(screen.features)) for plot in tested)
                 tallies += [_tallies(options, (plot, np.array([p, p]))) for plot, p in zip(tested, chances)]
         scores.append(_f1(np.array(tallies)).max() + _BAND_GAIN * (band == usual))
@@ -154,13 +149,13 @@ def _judge_fold(
         "Check that TREES line up with the photo and that the radii suit them, or add plots.",
         "Add plots with open ground.",
     )
-    judge = Judge.fitted(known, s["neighbours"], s["seed"], s["screen_share"] > 0, job.check)
+    judge = Judge.fitted(known, s.neighbours, s.seed, s.screen_share > 0, job.check)
     return judge, {i: judge.opinions(plots[i].matches.found) for i in np.flatnonzero(fold).tolist()}
 
 
 def _trees(method: TemplateMatching, matches: Matches, opinions: np.ndarray) -> Trees:
-    probability = blend(opinions, method.settings["screen_share"])
-    return found_trees(method.drawn(matches, probability, method.choose(matches, probability)), matches.scene)
+    probability = blend(opinions, method.settings.screen_share)
+    return to_trees(method.drawn(matches, probability, method.choose(matches, probability)), matches.scene)[0]
 
 
 def _tallies(options: Sequence[TemplateMatching], case: tuple[_Plot, np.ndarray]) -> np.ndarray:
@@ -179,12 +174,12 @@ def _best(tallies: np.ndarray) -> int:
     return int(_f1(tallies).argmax())
 
 
-def _notes(method: TemplateMatching) -> list[str]:
-    classifier, seen = method.learned.classifier, method.seen
+def _notes(method: TemplateMatching, judge: Judge) -> list[str]:
+    classifier, seen = judge.classifier, method.seen
     by_weight = [classifier.features[i] for i in np.argsort(-classifier.importance)]
     return [
-        f"Templates are matched against {method.settings['band']}, with the sun at an azimuth of "
+        f"Templates are matched against {method.settings.band}, with the sun at an azimuth of "
         f"{seen.true_azimuth:.0f}° ({seen.origin}).",
-        f"The classifier keeps {len(by_weight)} of {len(method.learned.screen.features)} features. "
+        f"The classifier keeps {len(by_weight)} of {len(judge.screen.features)} features. "
         f"From the heaviest down: {', '.join(by_weight)}.",
     ]

@@ -89,9 +89,7 @@ def _offer(
     rejected = np.flatnonzero(here & ~chosen)
     # Small candidates are by far the most numerous, so each is drawn by its size, and by how near it came.
     appeal = found.radius[rejected] * (0.1 + probability[rejected])
-    order = np.argsort(
-        np.random.default_rng(method.settings["seed"]).exponential(size=len(rejected)) / appeal
-    )
+    order = np.argsort(np.random.default_rng(method.settings.seed).exponential(size=len(rejected)) / appeal)
     wanted = max(round(_REJECTED_PER_TREE * np.count_nonzero(here & chosen)), _LEAST_REJECTED)
     offered = np.concatenate([np.flatnonzero(here & chosen), rejected[order[:wanted]]])
     # The largest first, so that they hide none of the others.
@@ -144,7 +142,7 @@ def learn_from_marks(source: Source, method: TemplateMatching, layer: Layer, job
         )
     known, s = Labelled.join(parts), method.settings
     known.require_both_classes(f"Mark more of {layer.name} as right.", f"Mark more of {layer.name} as wrong.")
-    judge = Judge.fitted(known, s["neighbours"], s["seed"], s["screen_share"] > 0, job.check)
+    judge = Judge.fitted(known, s.neighbours, s.seed, s.screen_share > 0, job.check)
     right = np.count_nonzero(known.labels >= 0.5)
     job.info(f"Learned from {right} right and {len(known.labels) - right} wrong candidates.")
     return method.with_params(judge)

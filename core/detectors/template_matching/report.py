@@ -60,7 +60,7 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
     page.heading("The templates")
     zones = f" These are of the most upright of {len(seen.views)} zones." if seen.views[1:] else ""
     page.text(
-        f"They show {method.settings['renderer']} crowns, and are matched against {method.settings['band']}.{zones}"
+        f"They show {method.settings.renderer} crowns, and are matched against {method.settings.band}.{zones}"
     )
     page.figure(
         partial(_draw_picture, library_picture(library)), "A row for each radius, with north up.", (7.5, 4.0)
@@ -72,7 +72,7 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
     )
 
     page.heading("The score")
-    threshold = method.settings["min_probability"]
+    threshold = method.settings.min_probability
     if method.learned:
         _describe_judge(page, method.learned, threshold)
     else:

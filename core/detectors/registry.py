@@ -1,0 +1,20 @@
+"""Every detector that reads a raster. A new method is one package, and one line here."""
+
+from .adaptive_peaks.declaration import ADAPTIVE_PEAKS
+from .learned.declaration import LEARNED
+from .local_maxima.declaration import LOCAL_MAXIMA
+from .regeneration.declaration import REGENERATION
+from .stochastic_selection.declaration import STOCHASTIC_SELECTION
+from .template_matching.declaration import TEMPLATE_MATCHING
+
+DETECTORS = {
+    detector.name: detector
+    for detector in (
+        ADAPTIVE_PEAKS,
+        LEARNED,
+        LOCAL_MAXIMA,
+        REGENERATION,
+        STOCHASTIC_SELECTION,
+        TEMPLATE_MATCHING,
+    )
+}
