@@ -7,7 +7,7 @@ from pathlib import Path
 from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
-from ..core.runtime.version import VERSION
+from ..core.runtime.dependencies import VERSION
 from .assess.assess_accuracy import AssessAccuracy
 from .assess.simulate_stand import SimulateStand
 from .detect.declared import FindAdaptivePeaks, FindLocalMaxima, SelectStochastically

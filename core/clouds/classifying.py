@@ -9,9 +9,8 @@ import numpy as np
 
 from ..geometry.grid import Window
 from ..runtime.job import Job
-from ..tiling.tiles import run_tasks
+from ..tiling.tiles import LazyTasks, run_tasks
 from .decoding import LEVEL_MM, Tally
-from .deferred import Deferred
 from .densification import CANDIDATE_CELL, find_ground, lowest_in_cells
 from .noise import isolated
 from .store import (
@@ -38,7 +37,7 @@ def pick_candidates(points: Store, block_size: int, fewest: int, brightest: int 
     """The lowest last return of each small cell. Isolated ones may prove to be ground, but are marked."""
     folder = points.folder.with_name("candidates")
     folder.mkdir()
-    tasks = Deferred(lambda n, block: (n, block, points.around(block.grown(1))), points.blocks(block_size))
+    tasks = LazyTasks(lambda n, block: (n, block, points.around(block.grown(1))), points.blocks(block_size))
     picking = partial(_candidates_of_block, folder, fewest, brightest)
     return Store.of(folder, run_tasks(picking, tasks, job, [str(folder)]))
 

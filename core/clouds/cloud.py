@@ -15,8 +15,7 @@ from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds, Grid, Window
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from ..tiling.tiles import Tile, plan_tiles, run_tasks
-from .deferred import Deferred
+from ..tiling.tiles import LazyTasks, Tile, plan_tiles, run_tasks
 from .store import BIN, INDEX, ISOLATED, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
 
@@ -150,7 +149,7 @@ class Cloud:
     ) -> Iterator[tuple[Tile, Result]]:
         """As `map`, for a function that takes the part of the cloud around its tile."""
         tiles = self.tiles(grid, margin, job, within)
-        tasks = Deferred(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
+        tasks = LazyTasks(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
         results = run_tasks(partial(_spread, function), tasks, job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))
 

@@ -11,9 +11,8 @@ import numpy as np
 from ..geometry.grid import Bounds, Window
 from ..io.points.survey import enclosing
 from ..runtime.job import Job
-from ..tiling.tiles import run_tasks
+from ..tiling.tiles import LazyTasks, run_tasks
 from .decoding import Decoded
-from .deferred import Deferred
 from .fit import Fit
 from .grounding import Grounding
 from .noise import RADIUS, isolated
@@ -72,7 +71,7 @@ def subtract_terrain(
         points, needs_class = decoded.points.around(bins.grown(1)), unclassified.around(bins).count > 0
         return _Block(number, bins, points, terrain and terrain.around(bins), needs_class)
 
-    blocks = Deferred(block, decoded.points.blocks(block_size))
+    blocks = LazyTasks(block, decoded.points.blocks(block_size))
     task = partial(_finish_block, folder, preparation, fewest if preparation.remove_isolated else 0)
     files = [str(folder), *(preparation.dtm.paths if preparation.dtm else ())]
     entries, boxes, lonely, fits = zip(*run_tasks(task, blocks, job, files))

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from osgeo import osr
 
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import gdal_errors
+from ..runtime.errors import CrownwiseError, gdal_errors
 from ..runtime.job import Job
 from .grid import Bounds
-from .units import HEIGHT_UNITS, metres_per, unit_name
+from .units import unit_name
 
 # A projection is used as it is while it keeps areas and shapes this close to true.
 _AREA_TOLERANCE = 0.01
@@ -87,26 +86,6 @@ class MetricCRS:
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
-def height_unit(crs: str, name: str, job: Job, *, chosen: str = "auto", declared: str = "") -> float:
-    """Metres per unit of height: as `chosen` by the user, as `declared`, or else as in the CRS."""
-    if chosen != "auto":
-        return HEIGHT_UNITS[chosen]
-    unit = metres_per(declared)
-    reference = spatial_reference(crs) if crs else None
-    if unit is None and reference and reference.IsVertical():
-        unit = reference.GetTargetLinearUnits("VERT_CS")
-    if unit is not None:
-        if unit != 1:
-            job.info(f"{name} has heights in units of one {unit_name(unit)}; converting to metres.")
-        return unit
-    unit = reference.GetLinearUnits() if reference and not reference.IsGeographic() else 1.0
-    job.info(
-        f"{name} declares no unit of height; taking the {unit_name(unit)}, as for its horizontal distances. "
-        "Set Z_UNIT if that is wrong."
-    )
-    return unit
-
-
 def spatial_reference(crs: str) -> osr.SpatialReference:
     """A CRS from WKT or a code such as `EPSG:2154`, with x before y."""
     reference = osr.SpatialReference()
@@ -170,5 +149,5 @@ def _distorts(crs: str, zone: str, x: float, y: float) -> bool:
     step = 100 / spatial_reference(crs).GetLinearUnits()
     east, north = transform(np.array([x, x + step, x]), np.array([y, y, y + step]), crs, zone)
     stretch = np.array([east[1:] - east[0], north[1:] - north[0]]) / 100
-    most, least = np.linalg.svd(stretch, compute_uv=False)
-    return bool(abs(most * least - 1) > _AREA_TOLERANCE or most / least - 1 > _SHAPE_TOLERANCE)
+    longest, shortest = np.linalg.svd(stretch, compute_uv=False)
+    return bool(abs(longest * shortest - 1) > _AREA_TOLERANCE or longest / shortest - 1 > _SHAPE_TOLERANCE)

@@ -14,8 +14,7 @@ import numpy as np
 
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import WRITE_CURE
+from ..runtime.errors import WRITE_CURE, CrownwiseError
 from . import rtree
 from .features import BATCH_ROWS
 

@@ -13,8 +13,7 @@ from osgeo import gdal, ogr
 from ..data.fields import Field
 from ..geometry.crs import spatial_reference
 from ..geometry.shapes import Shapes
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import writing
+from ..runtime.errors import CrownwiseError, writing
 from .features import Layer
 from .geopackage import GeoPackageRows
 from .layers import OGR_TYPES, OgrLayer

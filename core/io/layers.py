@@ -10,8 +10,7 @@ from typing import Any
 from osgeo import gdal, ogr
 
 from ..data.fields import Field
-from ..runtime.errors import CrownwiseError, listing
-from ..runtime.gdal_errors import gdal_errors, reading
+from ..runtime.errors import CrownwiseError, gdal_errors, listing, reading
 from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
 from .tables import TABLE_ENDINGS, Table, read_table

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime import limits
+from ..runtime.dependencies import VERSION
 from ..runtime.errors import CrownwiseError
 from ..runtime.json_fields import JsonField, to_json
-from ..runtime.version import VERSION
 
 FORMAT = 1
 # Each kind of model, and the algorithm that makes it.

@@ -12,7 +12,7 @@ import numpy as np
 from osgeo import gdal
 
 from ..geometry.grid import Window
-from ..runtime.gdal_errors import reading
+from ..runtime.errors import reading
 
 _COVERAGE_STEP = 256
 # Nodata that files use without declaring it.

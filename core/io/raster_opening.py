@@ -11,14 +11,13 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal, gdal_array
 
-from ..geometry.crs import MetricCRS, height_unit
+from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
-from ..geometry.units import metres_per
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import gdal_errors
+from ..runtime.errors import CrownwiseError, gdal_errors
 from ..runtime.job import Job
 from ..runtime.limits import MAX_TREE_HEIGHT
 from .bands import GREY, assign_bands
+from .height_units import height_unit, metres_per
 from .raster_files import RasterFile
 from .rasters import Raster, Transform, pixel_bounds, spread_windows
 

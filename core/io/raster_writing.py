@@ -11,8 +11,7 @@ from osgeo import gdal
 
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import writing
+from ..runtime.errors import CrownwiseError, writing
 from .raster_opening import KIND_KEY
 
 _NODATA = {"mask": 255.0}

@@ -19,8 +19,7 @@ from ..data.fields import Field
 from ..geometry.crs import spatial_reference
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
-from ..runtime.errors import CrownwiseError, listing
-from ..runtime.gdal_errors import gdal_errors
+from ..runtime.errors import CrownwiseError, gdal_errors, listing
 from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
 from .numbers import decimal_marks, parse_numbers

@@ -11,9 +11,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..runtime.dependencies import require
+from ..runtime.dependencies import VERSION, require
 from ..runtime.errors import CrownwiseError
-from ..runtime.version import VERSION
 
 
 def format_value(value: object, decimals: int | None = None) -> str:

@@ -1,4 +1,4 @@
-"""Small sums that many parts share."""
+"""Division that is safe where there is nothing to divide by."""
 
 from __future__ import annotations
 

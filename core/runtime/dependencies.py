@@ -1,13 +1,19 @@
-"""Imports the packages that QGIS may lack, and says how to install them where it does."""
+"""What is installed: Crownwise's own version, and the packages that QGIS may lack."""
 
 from __future__ import annotations
 
+import configparser
 import importlib
 import sys
 import warnings
+from pathlib import Path
 from types import ModuleType
 
 from .errors import CrownwiseError
+
+_metadata = configparser.ConfigParser(interpolation=None)
+_metadata.read(Path(__file__).parents[2] / "metadata.txt", encoding="utf-8")
+VERSION = _metadata["general"]["version"]
 
 # Module name: (name on PyPI, name in Debian and OSGeo4W where they have it).
 PACKAGES = {
@@ -58,4 +64,4 @@ def install_step(package: str, platform: str = sys.platform) -> str:
         step = f"On Debian or Ubuntu, run in a terminal: sudo apt install {debian}"
     else:
         step = f"Run in a terminal: /usr/bin/python3 -m pip install --user --break-system-packages {wanted}"
-    return f"{step}\nThen restart QGIS. The qpip plugin can also install Crownwise's packages for you."
+    return f"{step}\nThen restart QGIS."

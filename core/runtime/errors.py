@@ -1,8 +1,11 @@
-"""The two ways in which a run ends early on purpose."""
+"""The two ways in which a run ends early on purpose, and GDAL's failures turned into one of them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+WRITE_CURE = "Check that the disk has room and that the folder can be written to."
 
 
 class CrownwiseError(Exception):
@@ -13,8 +16,45 @@ class CancelledError(Exception):
     """The user stopped the run."""
 
 
-def listing(names: Iterable[object], most: int = 10) -> str:
+def listing(names: Iterable[object], limit: int = 10) -> str:
     """Names for a message, cut short where there are many."""
     texts = [str(name) for name in names]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest
+
+
+@contextmanager
+def gdal_errors(problem: str, cure: str) -> Iterator[None]:
+    """Raises `CrownwiseError` if GDAL fails inside the block, and keeps GDAL off the console.
+
+    It works whether or not another plugin has switched GDAL's exceptions on.
+    """
+    from osgeo import gdal
+
+    failures: list[str] = []
+
+    def collect(level: int, _number: int, message: str) -> None:
+        if level >= gdal.CE_Failure:
+            failures.append(message)
+
+    gdal.PushErrorHandler(collect)
+    try:
+        yield
+    except RuntimeError as error:
+        failures.append(str(error))
+    except (AttributeError, TypeError, ValueError):
+        # With exceptions off a failed call returns None, and the next line trips over that.
+        if not failures:
+            raise
+    finally:
+        gdal.PopErrorHandler()
+    if failures:
+        raise CrownwiseError(f"{problem} ({failures[0].strip().rstrip('.')}). {cure}")
+
+
+def writing(name: str) -> AbstractContextManager[None]:
+    return gdal_errors(f"{name} could not be written", WRITE_CURE)
+
+
+def reading(name: str) -> AbstractContextManager[None]:
+    return gdal_errors(f"{name} could not be read", "It is damaged or incomplete; copy it again.")

@@ -14,89 +14,96 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
+from numba.extending import is_jitted
 
 from .job import compiling
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger(__name__)
 _configuring = threading.Lock()
 _fingerprints: dict[str, str] = {}
 
 
-def kernel(function: Function | None = None, *, fastmath: bool = False) -> Any:
-    """Compiles a function of arrays and numbers; use as `@kernel` or `@kernel(fastmath=True)`.
-
-    Kernels release the GIL, and divide by zero as NumPy does.
-    """
-    if function is None:
-        return functools.partial(kernel, fastmath=fastmath)
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles a function of arrays and numbers. Kernels release the GIL, and divide by zero as NumPy does."""
+    njit = functools.partial(numba.njit, nogil=True, error_model="numpy")
     root = cache_root()
     if root is None:
-        return numba.njit(**options)(function)
+        return njit(function)
     folder = root / _fingerprint(function.__module__)
     # The setting is shared with other plugins, and read only while a function is being decorated.
     with _configuring:
         theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
-            compiled = numba.njit(cache=True, **options)(function)
+            compiled = njit(function, cache=True)
+        except RuntimeError:  # Numba finds no place for a cache.
+            return njit(function)
         finally:
             numba.config.CACHE_DIR = theirs
-    if hasattr(compiled, "_cache"):
-        compiled._cache = _ForgivingCache(compiled._cache, folder)
+    # These two steps reach into Numba's private attributes. Where those differ, its own cache serves.
+    with _optional("The kernel cache stays tied to the source's date"):
+        _key_by_content(compiled._cache, folder)
+    with _optional("The kernel cache cannot be guarded against damage"):
+        compiled._cache = _ForgivingCache(compiled._cache)
     return compiled
+
+
+def _key_by_content(cache: Any, folder: Path) -> None:
+    """Numba goes by the source's path and date, so every update of the plugin would compile it all anew."""
+    from numba.core.caching import IndexDataCacheFile
+
+    if isinstance(cache._cache_file, IndexDataCacheFile):
+        cache._cache_file = IndexDataCacheFile(str(folder), cache._impl.filename_base, folder.name)
 
 
 class _ForgivingCache:
     """Treats a damaged or unwritable cache as an empty one, and announces each miss."""
 
-    def __init__(self, cache: Any, folder: Path) -> None:
+    def __init__(self, cache: Any) -> None:
         self._cache = cache
-        self._attempt(self._key_by_content, folder)
-
-    def _key_by_content(self, folder: Path) -> None:
-        # Numba goes by the source's path and date, so every update of the plugin would compile it all anew.
-        index = type(self._cache._cache_file)
-        self._cache._cache_file = index(str(folder), self._cache._impl.filename_base, folder.name)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, *args: Any, **kwargs: Any) -> Any:
         try:
-            found = self._cache.load_overload(signature, context)
+            found = self._cache.load_overload(*args, **kwargs)
         except Exception:  # Unpickling a damaged file can raise anything.
             found = None
-            self._attempt(self._cache.flush)
+            with _optional("The damaged kernel cache could not be cleared"):
+                self._cache.flush()
         if found is None:
             compiling.set()
         return found
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        self._attempt(self._cache.save_overload, signature, result)
+    def save_overload(self, *args: Any, **kwargs: Any) -> None:
+        with _optional("The kernel cache could not be written"):
+            self._cache.save_overload(*args, **kwargs)
 
-    @staticmethod
-    def _attempt(action: Callable[..., None], *arguments: Any) -> None:
-        try:
-            action(*arguments)
-        except Exception:
-            _log.debug("The kernel cache could not be written", exc_info=True)
+
+@contextmanager
+def _optional(consequence: str) -> Iterator[None]:
+    """A cache only saves time, so no failure of it may stop a run."""
+    try:
+        yield
+    except Exception:
+        _log.debug(consequence, exc_info=True)
 
 
 def _fingerprint(name: str) -> str:
+    """A hash of a module's name and source, and of the modules whose kernels it imports."""
     if name not in _fingerprints:
         module = sys.modules[name]
         imported = {
             value.__name__ if isinstance(value, ModuleType) else value.py_func.__module__
             for value in vars(module).values()
-            if isinstance(value, (ModuleType, numba.core.dispatcher.Dispatcher))
+            if isinstance(value, ModuleType) or is_jitted(value)
         }
         parts = [
             name,

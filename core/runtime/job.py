@@ -5,7 +5,10 @@ from __future__ import annotations
 import logging
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 
 from . import limits
 from .errors import CancelledError, CrownwiseError
@@ -99,3 +102,19 @@ class Job:
     def local(self, threads: int | None = None) -> Job:
         """The same job kept on this machine, for work on data already in memory."""
         return replace(self, scheduler="", threads=self.threads if threads is None else threads)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keeps NumPy's linear algebra from starting threads of its own inside ours.
+
+    On small matrices they only wait for each other, and on a busy machine they do so for minutes.
+    It takes effect where threadpoolctl is installed, as it is with scikit-learn.
+    """
+    if not find_spec("threadpoolctl"):
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"):
+        yield

@@ -31,10 +31,10 @@ class JsonField:
             self.refuse("should be an object")
         return list(self.value)
 
-    def items(self, least: int = 0, most: int = 100_000) -> list[JsonField]:
+    def items(self, min_count: int = 0, max_count: int = 100_000) -> list[JsonField]:
         """The members of a list."""
-        if not isinstance(self.value, list) or not least <= len(self.value) <= most:
-            self.refuse(f"should be a list of {least} to {most} items")
+        if not isinstance(self.value, list) or not min_count <= len(self.value) <= max_count:
+            self.refuse(f"should be a list of {min_count} to {max_count} items")
         return [JsonField(item, self._file, f"{self._path}[{i}]") for i, item in enumerate(self.value)]
 
     def number(self, low: float = -1e30, high: float = 1e30) -> float:
@@ -77,12 +77,13 @@ class JsonField:
             or not np.all((array >= low) & (array <= high))
         ):
             sizes = " × ".join("n" if size is None else str(size) for size in shape)
-            self.refuse(f"should hold {sizes} {'whole ' * whole}numbers from {low:g} to {high:g}")
+            numbers = "whole numbers" if whole else "numbers"
+            self.refuse(f"should hold {sizes} {numbers} from {low:g} to {high:g}")
         return array.astype(np.int64 if whole else np.float64)
 
-    def refuse(self, fault: str) -> NoReturn:
+    def refuse(self, problem: str) -> NoReturn:
         raise CrownwiseError(
-            f"{self._file} is damaged: its entry '{self._path}' {fault}. Train the model again."
+            f"{self._file} is damaged: its entry '{self._path}' {problem}. Train the model again."
         )
 
 

@@ -16,8 +16,7 @@ from ..io.bands import COLOURS
 from ..io.layer_writing import create_layer
 from ..io.raster_writing import create_raster
 from ..runtime.dependencies import require
-from ..runtime.errors import CrownwiseError
-from ..runtime.gdal_errors import writing
+from ..runtime.errors import CrownwiseError, writing
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
 from .canopy import blocks, heights_block, in_sight

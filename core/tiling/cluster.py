@@ -8,10 +8,9 @@ from concurrent import futures
 from contextlib import contextmanager
 from typing import Any
 
-from ..runtime.dependencies import require
+from ..runtime.dependencies import VERSION, require
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from ..runtime.version import VERSION
 
 _CONNECT_SECONDS = 5
 _WORKERLESS_SECONDS = 10
@@ -75,16 +74,25 @@ def open_cluster(job: Job, files: list[str]) -> Iterator[Cluster]:
 def _check_workers(client: Any, job: Job, files: list[str]) -> None:
     package = __name__.partition(".")[0]
 
-    # Nested, so that it travels as code and runs even where the package is absent.
-    def inspect() -> tuple[str | None, list[str]]:
+    # Nested, so that it travels as code and runs even where the package is absent. Of the package it takes
+    # only the folder and metadata.txt, which every release has, however its modules are laid out.
+    def inspect() -> tuple[str | None, str, list[str]]:
+        """The version, a hash of the core's source, and the files that cannot be seen."""
+        import configparser
+        import hashlib
         import importlib
         from pathlib import Path
 
         try:
-            version = importlib.import_module(f"{package}.core.runtime.version").VERSION
+            folder = Path(next(iter(importlib.import_module(package).__path__)))
         except ImportError:
-            version = None
-        return version, [file for file in files if not file.startswith("/vsi") and not Path(file).exists()]
+            return None, "", []
+        metadata, source = configparser.ConfigParser(interpolation=None), hashlib.sha256()
+        metadata.read(folder / "metadata.txt", encoding="utf-8")
+        for name in sorted(path.relative_to(folder).as_posix() for path in folder.glob("core/**/[!.]*.py")):
+            source.update((name + (folder / name).read_text(encoding="utf-8")).encode())
+        unseen = [file for file in files if not file.startswith("/vsi") and not Path(file).exists()]
+        return metadata.get("general", "version", fallback=None), source.hexdigest(), unseen
 
     deadline = time.monotonic() + _CONNECT_SECONDS
     while not (answers := client.run(inspect, on_error="ignore")):
@@ -94,10 +102,16 @@ def _check_workers(client: Any, job: Job, files: list[str]) -> None:
             )
         job.check()
         time.sleep(0.2)
-    for worker, (version, unseen) in answers.items():
+    _, own_source, _ = inspect()
+    for worker, (version, source, unseen) in answers.items():
         if version != VERSION:
             has = f"has Crownwise {version}" if version else f"cannot import {package}"
             raise CrownwiseError(f"The worker {worker} {has}. Install version {VERSION} on every worker.")
+        if source != own_source:
+            raise CrownwiseError(
+                f"The worker {worker} has another build of Crownwise {VERSION}, whose code differs. "
+                "Replace it on every worker with the copy that runs here, and restart the workers."
+            )
         if unseen:
             raise CrownwiseError(
                 f"The worker {worker} cannot see {listing(unseen, 3)}. "

@@ -6,7 +6,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..geometry.grid import Window
 from ..runtime import limits
@@ -28,6 +28,19 @@ class Tile(NamedTuple):
     padded: Window
     # The tile's row and column among all tiles.
     place: tuple[int, int]
+
+
+class LazyTasks(Sequence[Task]):
+    """`make(number, item)` for each of `items`, made only as it is handed out, for tasks that are large."""
+
+    def __init__(self, make: Callable[[int, Any], Task], items: Sequence[Any]) -> None:
+        self._make, self._items = make, items
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._make(number, self._items[number])
 
 
 def plan_tiles(extent: Window, size: int, margin: int, filled: Iterable[Window] | None = None) -> list[Tile]:

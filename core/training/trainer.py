@@ -14,9 +14,8 @@ from ..detectors.training_plots import TrainingPlot
 from ..detectors.training_set import TrainingSet
 from ..detectors.value_ranges import value_ranges
 from ..ml.validation import grouped_folds
-from ..runtime.blas import single_threaded_blas
 from ..runtime.errors import CrownwiseError, listing
-from ..runtime.job import Job
+from ..runtime.job import Job, single_threaded_blas
 from .advice import advise
 from .contender import Final, spread
 from .contest import Standing, hold_contest

@@ -8,19 +8,18 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pytest
 from distributed import Client
 from points_support import chm_of, scanned_forest, write_cloud
-from support import Log, cone_forest, read_layer, read_raster, write_raster
+from support import CHECKOUT, Log, cone_forest, read_layer, read_raster, write_raster
 
-import crownwise
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
+from crownwise.core.runtime.dependencies import VERSION
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.tiling.tiles import run_tasks
@@ -118,16 +117,35 @@ def test_a_file_that_workers_cannot_see_is_named(cluster, tmp_path):
         list(run_tasks(abs, [1], Job(scheduler=cluster.address), [str(tmp_path / "elsewhere.tif")]))
 
 
-def test_a_worker_of_another_version_is_named(cluster, tmp_path):
+@pytest.mark.parametrize(
+    ("version", "message"),
+    [("0.0.1", r"has Crownwise 0\.0\.1"), (VERSION, "has another build"), (None, "cannot import crownwise")],
+)
+def test_a_worker_with_other_code_is_named_whatever_its_layout(cluster, tmp_path, version, message):
     other = tmp_path / "crownwise"
-    (other / "core/runtime").mkdir(parents=True)
-    for name in ("__init__.py", "core/__init__.py", "core/runtime/__init__.py", "core/runtime/version.py"):
-        shutil.copy(Path(crownwise.__file__).parent / name, other / name)
-    (other / "metadata.txt").write_text("[general]\nversion=0.0.1\n")
+    (other / "core").mkdir(parents=True)
+    (other / "__init__.py").write_text("" if version else "raise ImportError")
+    (other / "core/__init__.py").touch()
+    (other / "core/version.py").write_text(f"VERSION = {version!r}")
+    (other / "metadata.txt").write_text(f"[general]\nversion={version}\n")
     worker = cluster.add_worker(PYTHONPATH=str(tmp_path))
-    with pytest.raises(CrownwiseError, match=r"has Crownwise 0\.0\.1"):
-        list(run_tasks(abs, [1], Job(scheduler=cluster.address)))
-    cluster.remove(worker)
+    try:
+        with pytest.raises(CrownwiseError, match=message):
+            list(run_tasks(abs, [1], Job(scheduler=cluster.address)))
+    finally:
+        cluster.remove(worker)
+
+
+def test_a_copy_in_another_folder_with_other_line_endings_is_accepted(cluster, tmp_path):
+    other = tmp_path / "crownwise"
+    shutil.copytree(CHECKOUT / "core", other / "core", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("__init__.py", "metadata.txt", "core/tiling/tiles.py"):
+        (other / name).write_bytes((CHECKOUT / name).read_bytes().replace(b"\n", b"\r\n"))
+    worker = cluster.add_worker(PYTHONPATH=str(tmp_path))
+    try:
+        assert list(run_tasks(abs, [-1], Job(scheduler=cluster.address))) == [1]
+    finally:
+        cluster.remove(worker)
 
 
 def test_an_unreachable_scheduler_is_named():

@@ -14,6 +14,17 @@ def outer():
     return inner() + 1
 print(outer(), compiling.is_set())
 """
+# Stands for a later Numba, by editing the source of this one as it is imported.
+OTHER_NUMBA = """
+import re
+from importlib.machinery import SourceFileLoader
+usual = SourceFileLoader.get_code
+def edited(loader, name):
+    if name not in ("numba.core.caching", "numba.core.dispatcher"):
+        return usual(loader, name)
+    return compile(re.sub({!r}, {!r}, loader.get_source(name)), loader.path, "exec")
+SourceFileLoader.get_code = edited
+"""
 
 
 @pytest.fixture
@@ -43,3 +54,31 @@ def test_the_cache_is_used_but_survives_damage_and_edits_elsewhere(run_outer, tm
 
 def test_kernels_run_without_a_writable_folder(run_outer, tmp_path):
     assert run_outer(cache=tmp_path / "inner.py").startswith("2")
+
+
+def test_the_cache_outlives_a_new_date_on_the_same_source(run_outer, tmp_path):
+    run_outer()
+    os.utime(tmp_path / "outer.py", (1e9, 1e9))
+    assert run_outer() == "2 False"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (r"\._cache\b", "._renamed"),
+        (r"\._cache_file\b|\._impl\b", r"\g<0>_renamed"),
+        (r"\bIndexDataCacheFile\b", "Renamed"),
+        (r"load_overload\((self, )?sig, ", r"\g<0>added, "),
+    ],
+)
+def test_kernels_are_cached_and_fresh_where_numbas_private_parts_differ(run_outer, tmp_path, old, new):
+    (tmp_path / "outer.py").write_text(
+        "import builtins; builtins.added = None"
+        + OTHER_NUMBA.format(old, new)
+        + OUTER
+        + "print(sum(outer.stats.cache_hits.values()))"
+    )
+    assert run_outer().split()[::2] == ["2", "0"]
+    assert run_outer().split()[::2] == ["2", "1"]
+    (tmp_path / "inner.py").write_text(INNER.format(5))
+    assert run_outer().split()[::2] == ["6", "0"]

@@ -7,7 +7,8 @@ from qgis.core import QgsProcessingException
 from scipy import ndimage
 from support import NORTH, WEST, cone_forest, read_layer, read_raster, write_raster
 
-from crownwise.core.geometry.units import metres_per, unit_name
+from crownwise.core.geometry.units import unit_name
+from crownwise.core.io.height_units import metres_per
 from crownwise.core.io.raster_opening import open_raster
 
 FOOT = 1200 / 3937

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ...runtime.gdal_errors import writing
+from ...runtime.errors import writing
 from .library import Family
 
 _PAPER, _GAP, _WIDTH = 255, 2, 1000

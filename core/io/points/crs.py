@@ -11,8 +11,7 @@ from osgeo import gdal
 
 from ...geometry.crs import spatial_reference
 from ...geometry.units import unit_name
-from ...runtime.errors import CrownwiseError
-from ...runtime.gdal_errors import gdal_errors
+from ...runtime.errors import CrownwiseError, gdal_errors
 
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
 _MODEL_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY, _VERTICAL_KEY, _VERTICAL_UNIT_KEY = 1024, 2048, 3072, 4096, 4099

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.dependencies import require
-from ...runtime.errors import CrownwiseError
-from ...runtime.gdal_errors import WRITE_CURE
+from ...runtime.errors import WRITE_CURE, CrownwiseError
 from ...runtime.job import Job
 from .files import PointFile, open_las
 from .survey import Survey

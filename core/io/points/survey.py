@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...geometry.crs import MetricCRS, height_unit, same_crs, spatial_reference
+from ...geometry.crs import MetricCRS, same_crs, spatial_reference
 from ...geometry.grid import Bounds
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Feedback, Job
+from ..height_units import height_unit
 from .files import PointFile
 
 _ENDINGS = (".las", ".laz")
