@@ -2,6 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ...core.accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, DEFAULT_STEM_DISTANCE
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -56,7 +57,7 @@ class TrainAttribute(Algorithm):
             p.number(
                 "MAX_DISTANCE",
                 "Greatest distance from top to stem (m)",
-                1.5,
+                DEFAULT_STEM_DISTANCE,
                 low=0.01,
                 high=20,
                 advanced=True,
@@ -64,7 +65,7 @@ class TrainAttribute(Algorithm):
             p.number(
                 "MAX_HEIGHT_DIFFERENCE",
                 "Greatest difference in height (m)",
-                3.0,
+                DEFAULT_HEIGHT_DIFFERENCE,
                 low=0.01,
                 high=100,
                 advanced=True,
@@ -78,31 +79,31 @@ class TrainAttribute(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.attributes.examples import Lesson, read_training_plots
+        from ...core.attributes.pairs import AttributeOptions, read_paired_trees
         from ...core.attributes.report import write_report
         from ...core.attributes.training import train_attribute
 
         crowns, trees, job = call.layer("INPUT"), call.layer("TREES"), call.job
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
-        lesson = Lesson(
-            call.value("FIELD"),
-            call.value("KIND"),
-            call.value("GROUP_FIELD") or "",
-            call.value("HEIGHT_FIELD") or "",
-            self.parameterAsFields(call.parameters, "FURTHER_FIELDS", call.context),
-            call.value("MAX_DISTANCE"),
-            call.value("MAX_HEIGHT_DIFFERENCE"),
+        options = AttributeOptions(
+            field=call.value("FIELD"),
+            kind=call.value("KIND"),
+            group_field=call.value("GROUP_FIELD") or "",
+            height_field=call.value("HEIGHT_FIELD") or "",
+            further_fields=self.parameterAsFields(call.parameters, "FURTHER_FIELDS", call.context),
+            max_distance=call.value("MAX_DISTANCE"),
+            max_height_difference=call.value("MAX_HEIGHT_DIFFERENCE"),
         )
-        examples = read_training_plots(crowns, trees, lesson, job)
+        pairs = read_paired_trees(crowns, trees, options, job)
         training = train_attribute(
-            examples, job.part(0.1, 0.95), call.value("METHOD"), call.value("BALANCE"), call.value("SEED")
+            pairs, job.part(0.1, 0.95), call.value("METHOD"), call.value("BALANCE"), call.value("SEED")
         )
         training.model.save(output)
         if report:
             write_report(training, report, job.warnings)
         scores = training.model.scores
         return {
-            "PAIRS": len(examples),
+            "PAIRS": len(pairs),
             "BALANCED_ACCURACY": scores.get("balanced_accuracy"),
             "RMSE": scores.get("rmse"),
         }

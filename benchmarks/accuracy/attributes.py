@@ -10,8 +10,8 @@ import numpy as np
 from ...core.accuracy.matching import match
 from ...core.accuracy.reading import read_for_pairing
 from ...core.accuracy.rules import Rule
-from ...core.attributes.scores import number_scores
 from ...core.io.layers import open_layer
+from ...core.ml.metrics import bias, rmse
 from ...core.runtime.job import Job
 from ..harness import DATA, run, site_chm, table
 
@@ -62,14 +62,20 @@ def measure(work: Path) -> str:
 def _on_test(predicted: Path) -> list[object]:
     job = Job()
     layers = [open_layer(path, job) for path in (predicted, SITE / "test/trees.geojson")]
-    found, stems = (read_for_pairing(layer, layers[0].frame(job), job) for layer in layers)
-    i, j = match(found.trees, stems.trees, Rule("distance_height"))
-    guess, truth = (
+    detected, stems = (read_for_pairing(layer, layers[0].frame(job), job) for layer in layers)
+    i, j = match(detected.trees, stems.trees, Rule("distance_height"))
+    predictions, truth = (
         {name: np.array(column, object)[rows] for name, column in layer.read(FIELDS).columns.items()}
-        for layer, rows in zip(layers, (found.rows[i], stems.rows[j]))
+        for layer, rows in zip(layers, (detected.rows[i], stems.rows[j]))
     )
-    dbh = number_scores(truth["dbh_cm"].astype(float), guess["dbh_cm"].astype(float))
+    dbh = truth["dbh_cm"].astype(float), predictions["dbh_cm"].astype(float)
     recalls = [
-        np.mean(guess["group"][truth["group"] == group] == group) for group in ("conifer", "broadleaf")
+        np.mean(predictions["group"][truth["group"] == group] == group) for group in ("conifer", "broadleaf")
     ]
-    return [len(i), dbh["rmse"], dbh["bias"], np.mean(recalls), np.mean(guess["species"] == truth["species"])]
+    return [
+        len(i),
+        rmse(*dbh),
+        bias(*dbh),
+        np.mean(recalls),
+        np.mean(predictions["species"] == truth["species"]),
+    ]

@@ -15,7 +15,7 @@ from ..runtime.arithmetic import ratio
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .assignment import assign, touching_boxes
-from .rules import REFERENCE_CROWN_RULES, Rule
+from .rules import DEFAULT_HEIGHT_DIFFERENCE, REFERENCE_CROWN_RULES, Rule
 
 # Indices into the detected trees, and into the reference trees.
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -45,8 +45,12 @@ def log_unused_limits(rule: Rule, reference: Trees, job: Job) -> None:
     """Names the limits that were set, but that a resolved rule has no use for."""
     if unused := rule.unused_limits:
         job.info(f"The rule {rule.name} has no use for {listing(unused)}.")
-    if rule.canopy_share and not reference.knows("height_m"):
+    if reference.knows("height_m"):
+        return
+    if rule.canopy_share:
         job.info("The reference trees have no heights, so there is no use for CANOPY_SHARE.")
+    if rule.name == "distance_height" and rule.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE:
+        job.info("The reference trees have no heights, so there is no use for MAX_HEIGHT_DIFFERENCE.")
 
 
 def match(detected: Trees, reference: Trees, rule: Rule) -> Pairs:

@@ -18,8 +18,8 @@ RULES = (
 CROWN_RULES = ("box_iou", "outline_iou", "coverage", "staged_overlap")
 REFERENCE_CROWN_RULES = (*CROWN_RULES, "top_inside")
 
-DEFAULT_HEIGHT_DIFFERENCE = 3.0
-_DISTANCES = {"distance": 6.0, "distance_height": 1.5, "staged_overlap": 0.3}
+DEFAULT_STEM_DISTANCE, DEFAULT_HEIGHT_DIFFERENCE = 1.5, 3.0
+_DISTANCES = {"distance": 6.0, "distance_height": DEFAULT_STEM_DISTANCE, "staged_overlap": 0.3}
 _OVERLAPS = {"box_iou": 0.4, "outline_iou": 0.5, "coverage": 0.9, "staged_overlap": 0.2}
 # The other rules are published protocols, which score every tree.
 _CANOPY_SHARES = dict.fromkeys(("distance", "distance_height", "box_iou"), 2 / 3)

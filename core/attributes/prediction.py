@@ -15,11 +15,9 @@ from ..runtime.job import Job
 from .inputs import read_columns
 from .model import AttributeModel
 
-# Where `estimatebiomass` says that a diameter is its own guess from the crown.
-_DIAMETER, _DIAMETER_SOURCE = "dbh_cm", DBH_SOURCE.name
-# Fewer crowns than this can lack a metric, or be odd, by chance.
-_ENOUGH_TO_JUDGE = 20
-_UNUSUAL_SHARE = 1 / 3
+# Fewer crowns than this can lack a metric, or be outliers, by chance.
+_MIN_CROWNS_TO_CHECK = 20
+_MAX_OUTLIER_SHARE = 1 / 3
 
 
 def predicted_fields(model: AttributeModel) -> list[Field]:
@@ -27,16 +25,20 @@ def predicted_fields(model: AttributeModel) -> list[Field]:
     name = model.target
     if not model.classes:
         return [Field(name, alias=f"{name} (predicted)")]
-    chance = f"{name[:8]}_p" if name.lower() != f"{name[:8]}_p".lower() else f"p_{name[:8]}"
-    return [Field(name, "text", f"{name} (predicted)"), Field(chance, alias=f"Probability of that {name}")]
+    probability = f"{name[:8]}_p" if name.lower() != f"{name[:8]}_p".lower() else f"p_{name[:8]}"
+    return [
+        Field(name, "text", f"{name} (predicted)"),
+        Field(probability, alias=f"Probability of that {name}"),
+    ]
 
 
 def write_predictions(crowns: Layer, model: AttributeModel, path: str | Path, job: Job) -> None:
     """Copies the crowns with the predicted field, which is NULL where most of the model's inputs are."""
     inputs, computed = model.inputs, predicted_fields(model)
-    stale = _DIAMETER_SOURCE if model.target.lower() == _DIAMETER else None
+    # `estimatebiomass` would otherwise take a predicted diameter for its own estimate from the crown.
+    stale = DBH_SOURCE.name if model.target.lower() == "dbh_cm" else None
     fields = with_computed((field for field in crowns.fields if field.name.lower() != stale), computed, job)
-    known, unusual = np.zeros((2, len(inputs.columns)), int)
+    known, outliers = np.zeros((2, len(inputs.columns)), int)
     done = unpredicted = 0
     with create_layer(path, fields, crowns, crowns.crs) as layer:
         for batch in crowns.batches(rows=5000):
@@ -45,11 +47,11 @@ def write_predictions(crowns: Layer, model: AttributeModel, path: str | Path, jo
             values = dict(zip((field.name for field in computed), _predictions(model, matrix, enough)))
             layer.write({**batch.columns, **values}, batch.geometries)
             known += np.sum(~np.isnan(matrix), axis=0)
-            unusual += np.sum((matrix < inputs.low) | (matrix > inputs.high), axis=0)
+            outliers += np.sum((matrix < inputs.low) | (matrix > inputs.high), axis=0)
             done, unpredicted = done + len(batch), unpredicted + int(np.sum(~enough))
             job.advance(done / crowns.count)
-    if done >= _ENOUGH_TO_JUDGE:
-        _check_likeness(crowns.name, model, known, unusual, job)
+    if done >= _MIN_CROWNS_TO_CHECK:
+        _check_training_range(crowns.name, model, known, outliers, job)
     if unpredicted:
         job.warn(
             f"{unpredicted:,} of {done:,} crowns lack most of the metrics, so their {model.target} is NULL."
@@ -64,8 +66,8 @@ def _predictions(model: AttributeModel, matrix: np.ndarray, enough: np.ndarray) 
     return [np.where(enough, names, np.array(None)), np.where(enough, values.max(axis=1).round(3), np.nan)]
 
 
-def _check_likeness(
-    name: str, model: AttributeModel, known: np.ndarray, unusual: np.ndarray, job: Job
+def _check_training_range(
+    name: str, model: AttributeModel, known: np.ndarray, outliers: np.ndarray, job: Job
 ) -> None:
     columns = model.inputs.columns
     if empty := sorted({columns[i].field for i in np.flatnonzero(known == 0)}):
@@ -73,7 +75,7 @@ def _check_likeness(
             f"The model needs {listing(empty)}, which no crown of {name} has a value for. If the cloud has no "
             "intensity or return numbers, train a model on crowns measured in that cloud."
         )
-    if odd := [columns[i] for i in np.flatnonzero(unusual > _UNUSUAL_SHARE * known)]:
+    if odd := [columns[i] for i in np.flatnonzero(outliers > _MAX_OUTLIER_SHARE * known)]:
         job.warn(
             f"Many crowns of {name} lie far outside the training data in {listing(odd)}. The model may be much "
             "less accurate than its scores say. Train on stems in this forest and this survey."

@@ -1,78 +1,85 @@
-"""Chooses a kind of model by grouped cross-validation, and fits it to all examples."""
+"""Chooses a method by grouped cross-validation, and fits it to all paired trees."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..ml.validation import grouped_folds
+from ..ml import metrics
+from ..ml.validation import cross_validate, grouped_folds
 from ..runtime.dependencies import require
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import DEFAULT_SEED, Job
-from .examples import Examples
-from .inputs import Inputs
-from .learners import Predictor, fit_forest, fit_linear
+from .estimators import Estimator, fit_forest, fit_linear
+from .inputs import InputColumn, ModelInputs, eligible_columns
 from .model import AttributeModel
-from .scores import class_scores, loss, number_scores
+from .pairs import PairedTrees
 
 _FOLDS = 5
-_MOST_CLASS_WEIGHT = 6.0
-_MOST_SHUFFLED_ROWS = 1000
-# Under this gain over guessing, a model is of no use.
-_LEAST_SKILL = 0.1
+_MAX_CLASS_WEIGHT = 6.0
+_MAX_PERMUTED_ROWS = 1000
+# Under this gain over the baseline, a model is of no use.
+_MIN_SKILL = 0.1
 
 
 @dataclass(frozen=True)
-class Trial:
-    """One method's predictions for examples that it had not seen."""
+class ValidatedMethod:
+    """One method's model for each fold, and their predictions for the trees that they had not seen."""
 
     method: str
+    models: list[AttributeModel]
     held_out: np.ndarray
     scores: dict[str, float]
-    # For each fold: the rows held out, the model of the others, and the columns that it reads.
-    folds: list[tuple[np.ndarray, AttributeModel, np.ndarray]]
 
     @property
-    def error(self) -> float:
-        scores = self.scores
-        return (
-            scores["rmse"] if "rmse" in scores else 1 - (scores["balanced_accuracy"] + scores["accuracy"]) / 2
-        )
+    def loss(self) -> float:
+        if "rmse" in self.scores:
+            return self.scores["rmse"]
+        return 1 - (self.scores["balanced_accuracy"] + self.scores["accuracy"]) / 2
 
 
 @dataclass(frozen=True)
-class Training:
-    """`trials` start with the chosen one. `importance` is the error's rise when a column is shuffled."""
+class AttributeTraining:
+    """`methods` start with the chosen one. `importance` is the error's rise when a column is shuffled."""
 
     model: AttributeModel
-    examples: Examples
-    trials: list[Trial]
-    importance: np.ndarray
+    pairs: PairedTrees
+    methods: list[ValidatedMethod]
+    importance: dict[InputColumn, float]
 
 
 def train_attribute(
-    examples: Examples, job: Job, method: str = "auto", balance: bool = True, seed: int = DEFAULT_SEED
-) -> Training:
+    pairs: PairedTrees, job: Job, method: str = "auto", balance: bool = True, seed: int = DEFAULT_SEED
+) -> AttributeTraining:
     """`method` is `linear`, `forest` or `auto`. With `balance`, a rare class counts as much as a common one."""
-    if examples.groups.max() < 1:
+    if pairs.groups.max() < 1:
         raise CrownwiseError(
             "All paired stems are in one group, so none can be held out to measure the error. "
             "Give GROUP_FIELD at least two values, or leave it empty."
         )
-    learner = _Learner(examples, balance, seed)
-    folds = grouped_folds(examples.groups, _FOLDS, seed)
-    trials = [
-        learner.trial(name, folds, job.part(0, 0.05) if name == "linear" else job.part(0.05, 0.75))
-        for name in (_available_methods(job) if method == "auto" else [method])
-    ]
-    trials.sort(key=lambda trial: trial.error)
-    best = trials[0]
-    model, _ = learner.fit(best.method, np.ones(len(examples), bool), job.part(0.75, 0.9))
-    _announce(examples, best, job)
-    scores = {**best.scores, "trees": len(examples)}
-    return Training(
-        replace(model, scores=scores), examples, trials, learner.importance(best, job.part(0.9, 1))
+    if not balance and not pairs.classes:
+        job.info("A model of a number has no use for BALANCE.")
+    folds = grouped_folds(pairs.groups, _FOLDS, seed)
+    methods = []
+    for name in _available_methods(job) if method == "auto" else [method]:
+        validation = cross_validate(
+            partial(_fit, pairs, name, balance, seed),
+            lambda model, rows: _predict(model, pairs.columns, pairs.matrix[rows]),
+            folds,
+            job.part(0, 0.05) if name == "linear" else job.part(0.05, 0.75),
+        )
+        held_out = np.array(validation.held_out)
+        methods.append(ValidatedMethod(name, validation.models, held_out, _scores(pairs, held_out)))
+    methods.sort(key=lambda validated: validated.loss)
+    best = methods[0]
+    model = _fit(pairs, best.method, balance, seed, np.ones(len(pairs), bool), job.part(0.75, 0.9))
+    _log_result(pairs, best, job)
+    importance = _permutation_importance(pairs, best, folds, seed, job.part(0.9, 1))
+    return AttributeTraining(
+        replace(model, scores={**best.scores, "trees": len(pairs)}), pairs, methods, importance
     )
 
 
@@ -81,68 +88,80 @@ def method_title(method: str, classes: bool) -> str:
     return "random forest" if method == "forest" else linear
 
 
-@dataclass(frozen=True)
-class _Learner:
-    examples: Examples
-    balance: bool
-    seed: int
+def _fit(
+    pairs: PairedTrees, method: str, balance: bool, seed: int, rows: np.ndarray, job: Job
+) -> AttributeModel:
+    """A model of some rows. They alone choose its inputs, and how those are imputed, clipped and scaled."""
+    matrix, y, classes = pairs.matrix[rows], pairs.observed[rows], len(pairs.classes)
+    eligible = eligible_columns(pairs.columns, matrix)
+    inputs = ModelInputs.from_matrix(pairs.columns, matrix)
+    # A fold in which every column is mostly NULL still needs something to read.
+    if len(eligible):
+        inputs, matrix = inputs.take(eligible), matrix.take(eligible, axis=1)
+    estimator: Estimator
+    if method == "linear":
+        estimator, used = fit_linear(inputs.transform(matrix), y, classes)
+        inputs = inputs.take(used)
+    else:
+        estimator = fit_forest(inputs.transform(matrix), y, classes, seed, job)
+    weights = _class_weights(y, classes) if balance and classes else np.ones(classes)
+    return AttributeModel(pairs.target, inputs, estimator, pairs.classes, weights, _limits(y))
 
-    def fit(self, method: str, rows: np.ndarray, job: Job) -> tuple[AttributeModel, np.ndarray]:
-        """A model of some rows, and the columns that it reads."""
-        examples, classes = self.examples, len(self.examples.classes)
-        inputs = Inputs.of(examples.columns, examples.matrix[rows])
-        x, y = inputs.tidied(examples.matrix[rows]), examples.values[rows]
-        predictor: Predictor
-        if method == "linear":
-            predictor, used = fit_linear(x, y, classes)
-        else:
-            predictor, used = fit_forest(x, y, classes, self.seed, job), np.arange(x.shape[1])
-        job.advance(1)
-        weights = _class_weights(y, classes) if self.balance and classes else np.ones(classes)
-        model = AttributeModel(
-            examples.target, inputs.take(used), predictor, examples.classes, weights, _limits(y)
-        )
-        return model, used
 
-    def trial(self, method: str, folds: list[np.ndarray], job: Job) -> Trial:
-        examples = self.examples
-        held_out = np.empty((len(examples), len(examples.classes)) if examples.classes else len(examples))
-        fits = []
-        for i, rows in enumerate(folds):
-            model, used = self.fit(method, ~rows, job.part(i / len(folds), (i + 1) / len(folds)))
-            held_out[rows] = model.predict(examples.matrix[rows][:, used])
-            fits.append((rows, model, used))
-        score = class_scores if examples.classes else number_scores
-        return Trial(method, held_out, score(examples.values, held_out), fits)
+def _predict(model: AttributeModel, columns: list[InputColumn], matrix: np.ndarray) -> np.ndarray:
+    return model.predict(matrix[:, [columns.index(column) for column in model.inputs.columns]])
 
-    def importance(self, trial: Trial, job: Job) -> np.ndarray:
-        """By what share the held-out error grows when each column is shuffled among the trees."""
-        matrix, values = self.examples.matrix, self.examples.values
-        rng, rises = np.random.default_rng(self.seed), np.zeros(matrix.shape[1])
-        sample = rng.permutation(len(values)) < _MOST_SHUFFLED_ROWS
-        before = max(loss(values[sample], trial.held_out[sample]), 1e-12)
-        for column in range(len(rises)):
-            shuffled, predicted = matrix.copy(), trial.held_out.copy()
-            shuffled[:, column] = rng.permutation(matrix[:, column])
-            for rows, model, used in trial.folds:
-                if column in used:
-                    predicted[rows & sample] = model.predict(shuffled[rows & sample][:, used])
-            rises[column] = loss(values[sample], predicted[sample]) / before - 1
-            job.advance((column + 1) / len(rises))
-        return rises
+
+def _scores(pairs: PairedTrees, held_out: np.ndarray) -> dict[str, float]:
+    if pairs.classes:
+        confusion = metrics.confusion_matrix(pairs.observed, held_out.argmax(axis=1), len(pairs.classes))
+        return {
+            "balanced_accuracy": metrics.balanced_accuracy(confusion),
+            "accuracy": metrics.accuracy(confusion),
+        }
+    return {
+        "rmse": metrics.rmse(pairs.observed, held_out),
+        "bias": metrics.bias(pairs.observed, held_out),
+        "r2": metrics.r2(pairs.observed, held_out),
+        "equivalence": metrics.equivalence_margin(pairs.observed, held_out),
+    }
+
+
+def _permutation_importance(
+    pairs: PairedTrees, validated: ValidatedMethod, folds: list[np.ndarray], seed: int, job: Job
+) -> dict[InputColumn, float]:
+    """By what share the held-out error grows when each column is shuffled among the trees."""
+    rng = np.random.default_rng(seed)
+    sample = rng.permutation(len(pairs)) < _MAX_PERMUTED_ROWS
+
+    def error(predicted: np.ndarray) -> float:
+        if pairs.classes:
+            return math.sqrt(metrics.balanced_brier_score(pairs.observed[sample], predicted[sample]))
+        return metrics.rmse(pairs.observed[sample], predicted[sample])
+
+    before, importance = max(error(validated.held_out), 1e-12), {}
+    for index in eligible_columns(pairs.columns, pairs.matrix):
+        column, shuffled, predicted = pairs.columns[index], pairs.matrix.copy(), validated.held_out.copy()
+        shuffled[:, index] = rng.permutation(pairs.matrix[:, index])
+        for fold, model in zip(folds, validated.models):
+            if column in model.inputs.columns:
+                predicted[fold & sample] = _predict(model, pairs.columns, shuffled[fold & sample])
+        importance[column] = error(predicted) / before - 1
+        job.advance((index + 1) / len(pairs.columns))
+    return importance
 
 
 def _class_weights(y: np.ndarray, classes: int) -> np.ndarray:
     """Moves the cut-offs to where classes are found equally often, but stops a very rare one flooding the rest."""
     counts = np.bincount(y, minlength=classes)
-    return np.minimum(counts.max() / np.maximum(counts, 1), _MOST_CLASS_WEIGHT)
+    return np.minimum(counts.max() / np.maximum(counts, 1), _MAX_CLASS_WEIGHT)
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
     """Half the range beyond each end, but a quantity that is never negative stays so."""
-    least, most = float(values.min()), float(values.max())
-    reach = (most - least) / 2
-    return max(least - reach, least / 2) if least >= 0 else least - reach, most + reach
+    low, high = float(values.min()), float(values.max())
+    reach = (high - low) / 2
+    return max(low - reach, low / 2) if low >= 0 else low - reach, high + reach
 
 
 def _available_methods(job: Job) -> list[str]:
@@ -154,19 +173,19 @@ def _available_methods(job: Job) -> list[str]:
     return ["linear", "forest"]
 
 
-def _announce(examples: Examples, trial: Trial, job: Job) -> None:
-    scores, classes = trial.scores, len(examples.classes)
+def _log_result(pairs: PairedTrees, best: ValidatedMethod, job: Job) -> None:
+    scores, classes = best.scores, len(pairs.classes)
     if classes:
         result = f"a balanced accuracy of {scores['balanced_accuracy']:.2f}"
         skill = (classes * scores["balanced_accuracy"] - 1) / (classes - 1)
     else:
         result, skill = f"an RMSE of {scores['rmse']:.3g}", scores["r2"]
     job.info(
-        f"The model is {method_title(trial.method, bool(classes))}, with {result} "
-        f"on {len(examples):,} trees held out in {examples.grouping}."
+        f"The model is {method_title(best.method, bool(classes))}, with {result} "
+        f"on {len(pairs):,} trees held out in {pairs.grouping}."
     )
-    if skill < _LEAST_SKILL:
+    if skill < _MIN_SKILL:
         job.warn(
-            f"The model predicts {examples.target} hardly better than a guess. Do not rely on it; "
+            f"The model predicts {pairs.target} hardly better than a guess. Do not rely on it; "
             "check that stems and crowns line up, or add stems."
         )

@@ -12,7 +12,7 @@ from ..runtime.jit import kernel
 from ..runtime.json_fields import JsonField
 
 _LEAF = -1
-_LARGEST = 1e30
+_MAX_THRESHOLD = 1e30
 _MAX_TREES = 100_000
 
 
@@ -58,7 +58,7 @@ class Forest:
             len(trees),
             np.zeros(nodes.value.shape[1]),
             nodes.feature[order].astype(np.int64),
-            np.clip(nodes.threshold[splits], -_LARGEST, _LARGEST),
+            np.clip(nodes.threshold[splits], -_MAX_THRESHOLD, _MAX_THRESHOLD),
             nodes.missing_left[splits].astype(np.int64),
             # Single precision halves the size of the file.
             nodes.value[leaves].astype(np.float32).astype(str).astype(np.float64),
@@ -133,7 +133,7 @@ def _fitted_trees(estimator: Any) -> list[_Nodes]:
 
 def _in_double_precision(thresholds: np.ndarray) -> np.ndarray:
     """Thresholds that split exact inputs as these split inputs rounded to single precision."""
-    nearest = np.clip(thresholds, -_LARGEST, _LARGEST).astype(np.float32)
+    nearest = np.clip(thresholds, -_MAX_THRESHOLD, _MAX_THRESHOLD).astype(np.float32)
     below = np.where(nearest > thresholds, np.nextafter(nearest, np.float32("-inf")), nearest)
     return (below.astype(np.float64) + np.nextafter(below, np.float32("inf"))) / 2
 

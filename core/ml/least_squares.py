@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-ENTER, STAY = 0.05, 0.10
+# The p-values at which a column enters a stepwise fit, and leaves it.
+_P_ENTER, _P_REMOVE = 0.05, 0.10
 # A column is collinear when the others leave less than this share of its variance unexplained.
 _TOLERANCE = 1e-6
 
 
-class Linear(NamedTuple):
+class LinearFit(NamedTuple):
     """An intercept, and a slope for each of the `columns` that were chosen."""
 
     columns: list[int]
@@ -22,20 +23,18 @@ class Linear(NamedTuple):
         return self.intercept + x[:, self.columns] @ self.slopes
 
 
-def least_squares(x: np.ndarray, y: np.ndarray, columns: list[int] | None = None) -> Linear:
+def least_squares(x: np.ndarray, y: np.ndarray, columns: list[int] | None = None) -> LinearFit:
     """The ordinary fit on some columns of `x`, or all. Collinear ones share their slope."""
     columns = list(range(x.shape[1])) if columns is None else columns
     chosen = x[:, columns]
-    centre, spread = chosen.mean(axis=0), chosen.std(axis=0)
-    spread[spread == 0] = 1
-    slopes = np.linalg.lstsq((chosen - centre) / spread, y - y.mean(), rcond=1e-10)[0] / spread
-    return Linear(columns, float(y.mean() - centre @ slopes), slopes)
+    centre, scale = chosen.mean(axis=0), chosen.std(axis=0)
+    scale[scale == 0] = 1
+    slopes = np.linalg.lstsq((chosen - centre) / scale, y - y.mean(), rcond=1e-10)[0] / scale
+    return LinearFit(columns, float(y.mean() - centre @ slopes), slopes)
 
 
-def stepwise(
-    x: np.ndarray, y: np.ndarray, enter: float = ENTER, stay: float = STAY, most: int | None = None
-) -> Linear:
-    """Adds the column that explains most while it is significant at `enter`; drops any no longer so at `stay`.
+def stepwise(x: np.ndarray, y: np.ndarray, max_columns: int | None = None) -> LinearFit:
+    """Adds the column that explains most while it is significant, and drops any that no longer is.
 
     Columns that are constant, hold NaN or are collinear with those chosen are passed over.
     """
@@ -43,29 +42,29 @@ def stepwise(
 
     usable = usable_columns(x)
     products = _correlations(np.column_stack([x[:, usable], y]))
-    most = min(len(y) - 2, len(usable) if most is None else most)
+    max_columns = min(len(y) - 2, len(usable) if max_columns is None else max_columns)
     chosen: list[int] = []
     for _ in range(4 * len(usable)):
-        error, freedom = products[-1, -1], len(y) - 1 - len(chosen)
+        error, degrees = products[-1, -1], len(y) - 1 - len(chosen)
         pivots = np.abs(np.diag(products)[:-1])
         # What each column would take off the error by entering, or add to it by leaving.
         change = products[:-1, -1] ** 2 / np.maximum(pivots, _TOLERANCE)
         column = min(chosen, key=change.__getitem__, default=-1)
-        if chosen and fdtrc(1, freedom, change[column] * freedom / max(error, 1e-14)) > stay:
+        if chosen and fdtrc(1, degrees, change[column] * degrees / max(error, 1e-14)) > _P_REMOVE:
             chosen.remove(column)
         else:
             change[chosen], change[pivots < _TOLERANCE] = 0, 0
             column = int(change.argmax())
-            if len(chosen) >= most or error < 1e-12:
+            if len(chosen) >= max_columns or error < 1e-12:
                 break
             if (
-                fdtrc(1, freedom - 1, change[column] * (freedom - 1) / max(error - change[column], 1e-14))
-                > enter
+                fdtrc(1, degrees - 1, change[column] * (degrees - 1) / max(error - change[column], 1e-14))
+                > _P_ENTER
             ):
                 break
             chosen.append(column)
-        products = _swept(products, column)
-    return least_squares(x, y, usable[chosen].tolist())
+        products = _sweep(products, column)
+    return least_squares(x, y, [int(usable[column]) for column in chosen])
 
 
 def usable_columns(x: np.ndarray) -> np.ndarray:
@@ -75,10 +74,10 @@ def usable_columns(x: np.ndarray) -> np.ndarray:
 
 
 def collinear_pairs(x: np.ndarray, limit: float = 0.9999) -> list[tuple[int, int]]:
-    """The pairs of usable columns that say the same thing."""
+    """The pairs of usable columns that are all but perfectly correlated."""
     usable = usable_columns(x)
     first, second = np.nonzero(np.triu(np.abs(_correlations(x[:, usable])) >= limit, 1))
-    return list(zip(usable[first].tolist(), usable[second].tolist()))
+    return [(int(a), int(b)) for a, b in zip(usable[first], usable[second])]
 
 
 def _correlations(x: np.ndarray) -> np.ndarray:
@@ -87,7 +86,7 @@ def _correlations(x: np.ndarray) -> np.ndarray:
     return scaled.T @ scaled
 
 
-def _swept(products: np.ndarray, k: int) -> np.ndarray:
+def _sweep(products: np.ndarray, k: int) -> np.ndarray:
     """Goodnight's sweep, which moves column k into the regression or back out of it."""
     pivot = products[k, k]
     swept = products - np.outer(products[:, k], products[k]) / pivot

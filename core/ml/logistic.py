@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_STEPS = 100
-_MOST_HALVINGS = 30
+_MAX_STEPS = 100
+_MAX_HALVINGS = 30
 _TOLERANCE = 1e-10
 
 
@@ -41,9 +41,9 @@ def fit_logistic(
     x, y = _as_rows(x), np.asarray(y, float)
     weights = np.ones(len(y)) if weights is None else np.asarray(weights, float)
     mean = np.average(x, axis=0, weights=weights)
-    spread = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
-    spread[spread <= 1e-12 * abs(mean)] = np.inf
-    design = np.column_stack([np.ones(len(y)), (x - mean) / spread])
+    scale = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+    scale[scale <= 1e-12 * abs(mean)] = np.inf
+    design = np.column_stack([np.ones(len(y)), (x - mean) / scale])
     penalty = np.array([1e-9, *[max(ridge, 1e-9)] * x.shape[1]])
 
     def likelihood(beta: np.ndarray) -> float:
@@ -52,20 +52,20 @@ def fit_logistic(
 
     beta = np.zeros(len(penalty))
     best = likelihood(beta)
-    for _ in range(_MOST_STEPS):
-        chance = sigmoid(design @ beta)
-        gradient = design.T @ (weights * (y - chance)) - penalty * beta
-        curvature = (design.T * (weights * chance * (1 - chance))) @ design + np.diag(penalty)
-        step = np.linalg.lstsq(curvature, gradient, rcond=None)[0]
+    for _ in range(_MAX_STEPS):
+        probability = sigmoid(design @ beta)
+        gradient = design.T @ (weights * (y - probability)) - penalty * beta
+        hessian = (design.T * (weights * probability * (1 - probability))) @ design + np.diag(penalty)
+        step = np.linalg.lstsq(hessian, gradient, rcond=None)[0]
         if gradient @ step < _TOLERANCE * (1 + abs(best)):
             break
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             reached = likelihood(beta + step) - penalty @ (beta + step) ** 2 / 2
             if reached >= best:
                 break
             step /= 2
         beta, best = beta + step, reached
-    slopes = beta[1:] / spread
+    slopes = beta[1:] / scale
     return Logistic(float(beta[0] - mean @ slopes), slopes, likelihood(beta))
 
 

@@ -7,7 +7,7 @@ import io
 import math
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,10 @@ def format_value(value: object, decimals: int | None = None) -> str:
     number = float(value)
     if not math.isfinite(number):
         return "–"
-    if decimals is None:
-        decimals = 0 if abs(number) >= 100 or hasattr(value, "denominator") else 1 if abs(number) >= 10 else 2
+    if decimals is None and (abs(number) >= 100 or isinstance(value, Integral)):
+        decimals = 0
+    elif decimals is None:
+        decimals = 1 if abs(number) >= 10 else 2
     return f"{number:,.{decimals}f}"
 
 
@@ -47,7 +49,7 @@ class Page:
         self._parts.append(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
 
     def headlines(self, cards: Iterable[tuple[str, object, str]]) -> None:
-        """The main figures, each as a label, a value and a note."""
+        """The main results, each as a label, a value and a note."""
         boxes = (
             f"<div><span>{escape(label)}</span><b>{escape(format_value(value))}</b><span>{escape(note)}</span></div>"
             for label, value, note in cards
@@ -57,7 +59,7 @@ class Page:
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Numbers are rounded by `format_value`; pass text for any other form."""
         rows = list(rows)
-        numeric = [all(_is_figure(row[i]) for row in rows) for i in range(len(header))]
+        numeric = [all(_is_numeric(row[i]) for row in rows) for i in range(len(header))]
 
         def line(tag: str, cells: Sequence[object]) -> str:
             opening = (f'<{tag} class="number">' if right else f"<{tag}>" for right in numeric)
@@ -101,5 +103,5 @@ class Page:
         Path(path).write_text(page, encoding="utf-8")
 
 
-def _is_figure(cell: object) -> bool:
+def _is_numeric(cell: object) -> bool:
     return not isinstance(cell, str) or not any(character.isalpha() for character in cell)

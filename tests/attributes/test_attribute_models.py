@@ -1,9 +1,9 @@
 """Training and predicting attributes, and their model files."""
 
-import contextlib
 import copy
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,17 @@ from hypothesis import strategies as st
 from qgis.core import QgsProcessingException
 from scipy import stats
 from stacking_support import write_points, write_scan
-from support import NORTH, WEST, read_layer
+from support import NORTH, WEST, box, read_layer, write_layer
 
-from crownwise.core.attributes.examples import neighbourhoods
+from crownwise.core.accuracy.rules import Rule
+from crownwise.core.attributes.inputs import InputColumn
 from crownwise.core.attributes.model import AttributeModel
-from crownwise.core.attributes.scores import number_scores
+from crownwise.core.attributes.pairs import PairedTrees, neighbourhoods
+from crownwise.core.attributes.training import train_attribute
+from crownwise.core.ml.metrics import equivalence_margin
+from crownwise.core.ml.validation import grouped_folds
 from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import DEFAULT_SEED, Job
 from crownwise.core.simulation.growing import simulate_stand
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/models"
@@ -116,6 +121,39 @@ def test_what_only_tells_plots_apart_earns_no_score(survey):
     assert "hardly better than a guess" in results["log"]
 
 
+@pytest.mark.parametrize("method", ["linear", "forest"])
+def test_the_model_of_a_fold_owes_nothing_to_its_held_out_trees(method):
+    rng, groups = np.random.default_rng(0), np.arange(80) % 2
+    columns = [InputColumn("height_m"), InputColumn("int_mean"), InputColumn("species", "yew")]
+    matrix = np.column_stack([rng.normal(size=(80, 2)), np.arange(80) < 14])
+    pairs = PairedTrees("dbh", columns, matrix, matrix.sum(axis=1), [], groups, 80, Rule("distance"), "")
+    # Other sizes and outcomes, no intensity and no yews, but only in the second group.
+    changed = np.where(groups[:, None] == 1, matrix * [9, np.nan, 0], matrix)
+    other = replace(pairs, matrix=changed, observed=pairs.observed + 50 * groups)
+    predictions = []
+    for trees in (pairs, other):
+        models = train_attribute(trees, Job(), method).methods[0].models
+        model = models[[fold[1] for fold in grouped_folds(groups, 2, DEFAULT_SEED)].index(True)]
+        assert model.inputs.columns == columns[:2]
+        predictions.append(model.predict(np.array([[np.nan, 0.5], [99, np.nan]])))
+    np.testing.assert_array_equal(*predictions)
+
+
+def test_settings_that_change_nothing_are_named(run, survey):
+    given = {"BALANCE": False, "FURTHER_FIELDS": ["empty"], "MAX_HEIGHT_DIFFERENCE": 1}
+    unknown = np.full(COUNT, np.nan)
+    log = survey.train("dbh_cm", survey.dbh, {"height_m": unknown}, {"empty": unknown}, **given)["log"]
+    assert all(f"no use for {name}" in log for name in ("BALANCE", "empty", "MAX_HEIGHT_DIFFERENCE"))
+
+    boxes = [box(x, y, x + 2, y + 2) for x, y in zip(survey.x, survey.y)]
+    drawn = write_layer(survey.folder / "drawn.gpkg", boxes, height_m=survey.height, dbh_cm=survey.dbh)
+    given = {"FIELD": "dbh_cm", "METHOD": "linear", "OUTPUT": survey.folder / "drawn.json"}
+    assert (
+        "no use for MAX_DISTANCE"
+        in run("trainattribute", INPUT=drawn, TREES=drawn, MAX_DISTANCE=3, **given)["log"]
+    )
+
+
 def test_neighbourhoods_keep_plots_whole(survey):
     groups = neighbourhoods(survey.x, survey.y)
     assert len(set(groups)) >= 5
@@ -133,6 +171,8 @@ def test_species_enter_a_diameter_model_as_indicators(survey):
     dbh = survey.dbh + 10 * (survey.group == "conifer")
     assert survey.train("dbh_cm", dbh, crowns={"group": survey.group})["RMSE"] > 2
     assert survey.train("dbh_cm", dbh, crowns={"group": survey.group}, FURTHER_FIELDS=["group"])["RMSE"] < 1.2
+    spaced = np.where(survey.group == "conifer", "Silver  fir", "Common  beech")
+    assert survey.train("dbh_cm", dbh, crowns={"kind": spaced}, FURTHER_FIELDS=["kind"])["RMSE"] < 1.2
 
 
 def test_rare_classes_are_named_and_spellings_merge(survey):
@@ -196,7 +236,7 @@ def test_prediction_says_what_the_crowns_lack(survey):
 
 def test_the_equivalence_margin_is_where_both_tests_just_pass():
     errors = np.random.default_rng(0).normal(0.5, 2, 50)
-    margin = number_scores(np.arange(50.0), np.arange(50) + errors)["equivalence"]
+    margin = equivalence_margin(np.arange(50.0), np.arange(50) + errors)
     sides = (
         stats.ttest_1samp(errors, margin, alternative="less"),
         stats.ttest_1samp(errors, -margin, alternative="greater"),
@@ -234,6 +274,37 @@ def test_any_mutation_of_a_model_is_read_or_refused(tmp_path, name, data):
         parent = parent[key]
     parent[key] = copy.deepcopy(data.draw(st.sampled_from(ODD_VALUES)))
     (tmp_path / name).write_text(json.dumps(content))
-    with contextlib.suppress(CrownwiseError):
+    try:
         model = AttributeModel.open(tmp_path / name)
+    except CrownwiseError as error:
+        refusal = str(error)
+    else:
+        refusal = None
         assert np.isfinite(model.predict(np.ones((3, len(model.inputs.columns))))).all()
+    assert refusal is None or name in refusal
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "value"),
+    [
+        ("attribute_linear.json", ["field"], "tree_id"),
+        ("attribute_linear.json", ["method"], "boosting"),
+        ("attribute_linear.json", ["classes"], ["conifer"]),
+        ("attribute_linear.json", ["class_weights", 0], 0),
+        ("attribute_linear.json", ["inputs", "usual", 0], 1e9),
+        ("attribute_linear.json", ["predictor", "slopes"], [[1, 2]]),
+        ("attribute_forest.json", ["limits", 0], 1e9),
+        ("attribute_forest.json", ["predictor", "features", 0], 999),
+        ("attribute_forest.json", ["predictor", "link"], "exp"),
+    ],
+)
+def test_a_model_opens_until_one_value_is_damaged(tmp_path, name, path, value):
+    parent = content = json.loads((FIXTURES / name).read_text())
+    (tmp_path / name).write_text(json.dumps(content))
+    assert AttributeModel.open(tmp_path / name).target == content["field"]
+    for key in path[:-1]:
+        parent = parent[key]
+    parent[path[-1]] = value
+    (tmp_path / name).write_text(json.dumps(content))
+    with pytest.raises(CrownwiseError, match=f"damaged.*{path[0]}"):
+        AttributeModel.open(tmp_path / name)

@@ -15,8 +15,8 @@ from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.metrics.trees.fields import INTENSITY, LEAF_OFF, METRICS, RETURN_INTENSITY, RETURNS, SHAPE
 from crownwise.core.metrics.trees.hulls import convex_hulls
 from crownwise.core.metrics.trees.membership import points_in_shapes
+from crownwise.core.metrics.trees.point_metrics import Surroundings
 from crownwise.core.metrics.trees.profiles import corrected_width
-from crownwise.core.metrics.trees.surroundings import Surroundings
 
 CROWNS = [box(WEST + west, SOUTH + 6, WEST + west + 8, SOUTH + 14) for west in (4, 24, 44)]
 

@@ -1,1 +1,1 @@
-"""Figures of a single tree, from its crown and its points."""
+"""Metrics of a single tree, from its crown and its points."""

@@ -1,4 +1,4 @@
-"""Convex hulls of runs of points."""
+"""Convex hulls of groups of points."""
 
 from __future__ import annotations
 
@@ -9,26 +9,28 @@ from ...geometry.shapes import Shapes
 from ...runtime.jit import kernel
 
 
-def convex_hulls(runs: GroupedArray, x: np.ndarray, y: np.ndarray) -> tuple[Shapes, np.ndarray]:
-    """The hull of each run, and its greatest width. An empty run has a missing shape and no width."""
-    corners, sizes, widths = _wrap(x, y, runs.starts)
+def convex_hulls(grouped: GroupedArray, x: np.ndarray, y: np.ndarray) -> tuple[Shapes, np.ndarray]:
+    """The hull of each group, and its greatest width in metres. An empty group has a missing shape and no width."""
+    corners, sizes, widths = _jarvis_march(x, y, grouped.starts)
     rings = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
     shapes = np.concatenate([[0], np.cumsum(sizes > 0)])
     return Shapes(np.column_stack([x[corners], y[corners]]), rings, shapes), widths
 
 
-def greatest_widths(runs: GroupedArray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The longest distance between two points of each run; 0 for an empty one."""
-    return _wrap(x, y, runs.starts)[2]
+def greatest_widths(grouped: GroupedArray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The longest distance between two points of each group, in metres; 0 for an empty one."""
+    return _jarvis_march(x, y, grouped.starts)[2]
 
 
 @kernel
-def _wrap(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _jarvis_march(
+    x: np.ndarray, y: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Jarvis's march, which needs no sorting: closed rings of indices, their lengths, and their widths."""
     corners = np.empty(len(x) + len(starts), np.int64)
     sizes, widths, end = np.zeros(len(starts) - 1, np.int64), np.zeros(len(starts) - 1), 0
-    for run in range(len(sizes)):
-        start, stop, ring = starts[run], starts[run + 1], end
+    for group in range(len(sizes)):
+        start, stop, ring = starts[group], starts[group + 1], end
         if start == stop:
             continue
         first = start
@@ -45,10 +47,10 @@ def _wrap(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray,
         for a in range(ring, end):
             for b in range(ring, a):
                 span = (x[corners[a]] - x[corners[b]]) ** 2 + (y[corners[a]] - y[corners[b]]) ** 2
-                widths[run] = max(widths[run], span)
+                widths[group] = max(widths[group], span)
         corners[end] = first
         end += 1
-        sizes[run], widths[run] = end - ring, widths[run] ** 0.5
+        sizes[group], widths[group] = end - ring, widths[group] ** 0.5
     return corners[:end], sizes, widths
 
 

@@ -22,11 +22,10 @@ from ...io.points.survey import Survey
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
-from . import fields as known
-from .metrics import Metrics, crown_metrics, leaf_off_metrics
-from .surroundings import REACH_M
+from . import fields as metric_fields
+from .point_metrics import REACH_M, Metrics, crown_metrics, leaf_off_metrics
 
-_WIDEST_CROWN_M = 200.0
+_MAX_CROWN_WIDTH_M = 200.0
 _CELL_M = 0.5
 _POINTS_PER_TILE = 600_000
 # Large batches keep a layer's rows, which come in strips, from reading the same points again and again.
@@ -47,7 +46,11 @@ def write_metrics(
     """Copies the crowns, with their metrics. Those of a crown that holds no points are NULL."""
     if crowns.count and crowns.geometry != "polygon":
         raise CrownwiseError(f"{crowns.name} holds no polygons. Give the crowns, not the treetops.")
-    computed = [known.POINT_COUNT, *known.METRICS, *(known.LEAF_OFF if leaf_off else ())]
+    computed = [
+        metric_fields.POINT_COUNT,
+        *metric_fields.METRICS,
+        *(metric_fields.LEAF_OFF if leaf_off else ()),
+    ]
     fields = with_computed(crowns.fields, computed, job)
     with ExitStack() as stack:
         layer = stack.enter_context(create_layer(path, fields, crowns, crowns.crs))
@@ -58,7 +61,7 @@ def write_metrics(
         for batch in crowns.batches(rows=_BATCH_ROWS):
             shapes = batch.shapes(survey.frame)
             part = job.part(0.55, 1).part(done / crowns.count, (done + len(batch)) / crowns.count)
-            metrics = {field.name: np.full(len(batch), np.nan) for field in computed}
+            metrics: Metrics = {field.name: np.full(len(batch), np.nan) for field in computed}
             for i, flight in enumerate(flights):
                 _measure(flight, shapes, metrics, part.part(i / len(flights), (i + 1) / len(flights)))
             metrics["points"] = np.nan_to_num(metrics["points"]).astype(int)
@@ -81,9 +84,11 @@ def _load_flights(
     cloud = stack.enter_context(load_cloud(survey, job.part(0, share), within=within))
     flights = [_Flight(cloud, crown_metrics, _measurable(cloud, survey.name, job))]
     if leaf_off:
-        bare = stack.enter_context(load_cloud(leaf_off.onto(survey.frame), job.part(share, 1), within=within))
-        if bare.has_intensity:
-            flights.append(_Flight(bare, leaf_off_metrics, known.LEAF_OFF))
+        leafless = stack.enter_context(
+            load_cloud(leaf_off.onto(survey.frame), job.part(share, 1), within=within)
+        )
+        if leafless.has_intensity:
+            flights.append(_Flight(leafless, leaf_off_metrics, metric_fields.LEAF_OFF))
         else:
             job.warn(f"{leaf_off.name} has no intensity, so the leaf-off metrics are NULL.")
     return flights
@@ -95,20 +100,20 @@ def _measurable(cloud: Cloud, name: str, job: Job) -> list[Field]:
     if not cloud.has_returns:
         job.warn(f"{name} has no return numbers, so the metrics of single and first returns are NULL.")
     return [
-        known.POINT_COUNT,
-        *known.SHAPE,
-        *(known.INTENSITY if cloud.has_intensity else ()),
-        *(known.RETURNS if cloud.has_returns else ()),
-        *(known.RETURN_INTENSITY if cloud.has_intensity and cloud.has_returns else ()),
+        metric_fields.POINT_COUNT,
+        *metric_fields.SHAPE,
+        *(metric_fields.INTENSITY if cloud.has_intensity else ()),
+        *(metric_fields.RETURNS if cloud.has_returns else ()),
+        *(metric_fields.RETURN_INTENSITY if cloud.has_intensity and cloud.has_returns else ()),
     ]
 
 
 def _measure(flight: _Flight, shapes: Shapes, metrics: Metrics, job: Job) -> None:
     """Fills in the flight's metrics, one square of crowns at a time."""
     bounds = shapes.bounds()
-    if np.any(bounds[:, 2:] - bounds[:, :2] > _WIDEST_CROWN_M):
+    if np.any(bounds[:, 2:] - bounds[:, :2] > _MAX_CROWN_WIDTH_M):
         raise CrownwiseError(
-            f"A polygon is over {_WIDEST_CROWN_M:.0f} m wide, so it is no crown. Give the output of a detector."
+            f"A polygon is over {_MAX_CROWN_WIDTH_M:.0f} m wide, so it is no crown. Give the output of a detector."
         )
     side = min(job.tile_size * _CELL_M, math.sqrt(_POINTS_PER_TILE / max(flight.cloud.density, 1)))
     squares, tasks = _squares(bounds, side), []
@@ -118,9 +123,10 @@ def _measure(flight: _Flight, shapes: Shapes, metrics: Metrics, job: Job) -> Non
     results = run_tasks(
         partial(_measure_square, flight.measure), tasks, job, [str(flight.cloud.store.folder)]
     )
-    for found, rows in zip(results, squares):
-        for field in flight.fields if found else ():
-            metrics[field.name][rows] = found[field.name].round(4)
+    for measured, rows in zip(results, squares):
+        if measured:
+            for field in flight.fields:
+                metrics[field.name][rows] = measured[field.name].round(4)
 
 
 def _squares(bounds: np.ndarray, side: float) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ _BUCKET_M = 1.0
 
 
 def points_in_shapes(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> tuple[GroupedArray, np.ndarray]:
-    """The indices of the points within each shape, as runs. Shapes may overlap."""
+    """The indices of the points within each shape, grouped by shape. Shapes may overlap."""
     if not len(x):
         return GroupedArray(np.empty(0, int), len(shapes)), np.empty(0, int)
     west, south = x.min(), y.min()
@@ -39,13 +39,13 @@ def _gather(
     x: np.ndarray,
     y: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    most = 0
+    capacity = 0
     for shape in range(len(boxes)):
         for row in range(boxes[shape, 1], boxes[shape, 3]):
-            most += (
+            capacity += (
                 bucket_starts[row * width + boxes[shape, 2]] - bucket_starts[row * width + boxes[shape, 0]]
             )
-    members, sizes, found = np.empty(most, np.int64), np.zeros(len(boxes), np.int64), 0
+    members, sizes, found = np.empty(capacity, np.int64), np.zeros(len(boxes), np.int64), 0
     for shape in range(len(boxes)):
         # The points in the shape's box are put after the members so far, and then thinned in place.
         end = found

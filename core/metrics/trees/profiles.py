@@ -9,7 +9,7 @@ from ...runtime.arithmetic import ratio
 from .hulls import greatest_widths
 
 RINGS = 10
-_LEAST_RING_SHARE = 0.05
+_MIN_RING_SHARE = 0.05
 
 
 def vertical_profiles(
@@ -51,16 +51,16 @@ def radial_profile(crowns: GroupedArray, x: np.ndarray, y: np.ndarray) -> dict[s
 def corrected_width(counts: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The outer diameter of the ring beyond which the count falls most, which trims bits of neighbours."""
     beyond = np.pad(counts[:, 1:], ((0, 0), (0, 1)))
-    eligible = (counts > 0) & (counts >= _LEAST_RING_SHARE * counts.sum(axis=1, keepdims=True))
+    eligible = (counts > 0) & (counts >= _MIN_RING_SHARE * counts.sum(axis=1, keepdims=True))
     fall = np.where(eligible, ratio(counts - beyond, counts), -np.inf)
     outermost = RINGS - fall[:, ::-1].argmax(axis=1)
     return 2 * radius * np.sqrt(outermost / RINGS)
 
 
 def _shape_statistics(
-    name: str, bins: GroupedArray, places: np.ndarray, profile: np.ndarray
+    name: str, bins: GroupedArray, positions: np.ndarray, profile: np.ndarray
 ) -> dict[str, np.ndarray]:
-    middle, _, skewness, kurtosis = bins.moments(places, profile)
+    middle, _, skewness, kurtosis = bins.moments(positions, profile)
     continued = np.diff(bins.owner) == 0
     steps = GroupedArray(bins.owner[1:][continued], bins.groups).mean(np.diff(profile)[continued])
     return {

@@ -16,15 +16,15 @@ from ..runtime.json_fields import JsonField
 
 # Metrics repeat one another, so the slopes of the standardised ones are shrunk a little.
 _RIDGE = 8.0
-# AIC falls when a predictor whose chi-square is below this is dropped.
+# AIC falls when an input whose chi-square is below this is dropped.
 _AIC_PENALTY = 2.0
-_TREES_PER_PREDICTOR = 8
+_ROWS_PER_INPUT = 8
 _FOREST_TREES, _TREES_AT_A_TIME = 150, 15
-_MOST_SAMPLES_PER_TREE = 2000
+_MAX_SAMPLES_PER_TREE = 2000
 
 
 @dataclass(frozen=True)
-class Weights:
+class LinearEstimator:
     """One linear function for a number, or one for the log-odds of each class against the rest."""
 
     intercepts: np.ndarray
@@ -34,21 +34,21 @@ class Weights:
         sums = self.intercepts + x @ self.slopes
         if len(self.intercepts) == 1:
             return sums[:, 0]
-        chances = np.maximum(sigmoid(sums), 1e-300)
-        return chances / chances.sum(axis=1, keepdims=True)
+        probabilities = np.maximum(sigmoid(sums), 1e-300)
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {"intercepts": self.intercepts, "slopes": self.slopes}
 
     @classmethod
-    def from_dict(cls, entry: JsonField, inputs: int, outputs: int) -> Weights:
-        return cls(entry["intercepts"].array(outputs), entry["slopes"].array(inputs, outputs))
+    def from_dict(cls, saved: JsonField, inputs: int, outputs: int) -> LinearEstimator:
+        return cls(saved["intercepts"].array(outputs), saved["slopes"].array(inputs, outputs))
 
 
-Predictor = Union[Weights, Forest]
+Estimator = Union[LinearEstimator, Forest]
 
 
-def fit_linear(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[Weights, np.ndarray]:
+def fit_linear(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[LinearEstimator, np.ndarray]:
     """The fit, and the columns of `x` that it reads. With no `classes`, `y` is a number."""
     if classes == 2:
         intercept, slopes = _backward_logistic(x, y == 1)
@@ -56,13 +56,13 @@ def fit_linear(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[Weights, np.
     elif classes:
         fits = [_backward_logistic(x, y == one) for one in range(classes)]
     else:
-        line, slopes = stepwise(x, y, most=max(len(y) // _TREES_PER_PREDICTOR, 1)), np.zeros(x.shape[1])
+        line, slopes = stepwise(x, y, max_columns=max(len(y) // _ROWS_PER_INPUT, 1)), np.zeros(x.shape[1])
         slopes[line.columns] = line.slopes
         fits = [(line.intercept, slopes)]
     intercepts, matrix = np.array([fit[0] for fit in fits]), np.column_stack([fit[1] for fit in fits])
     # A model that found nothing of use still names one input, with a slope of 0.
     used = np.flatnonzero(matrix.any(axis=1)) if matrix.any() else np.zeros(1, int)
-    return Weights(intercepts, matrix[used]), used
+    return LinearEstimator(intercepts, matrix[used]), used
 
 
 def fit_forest(x: np.ndarray, y: np.ndarray, classes: int, seed: int, job: Job) -> Forest:
@@ -71,11 +71,11 @@ def fit_forest(x: np.ndarray, y: np.ndarray, classes: int, seed: int, job: Job) 
     forest = kind(
         min_samples_leaf=3 if classes else 5,
         max_features="sqrt" if classes else 1 / 3,
-        max_samples=min(len(y), _MOST_SAMPLES_PER_TREE),
+        max_samples=min(len(y), _MAX_SAMPLES_PER_TREE),
         random_state=seed,
         warm_start=True,
     )
-    # One weightless example of each class keeps the outputs the same where a fold lacks a class.
+    # One row of no weight of each class keeps the outputs the same where a fold lacks a class.
     absent = np.setdiff1d(np.arange(classes), y)
     weights = np.append(np.ones(len(y)), np.zeros(len(absent)))
     x, y = np.vstack([x, np.repeat(x[:1], len(absent), axis=0)]), np.append(y, absent)
@@ -90,10 +90,10 @@ def _backward_logistic(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]
     kept, slopes = usable_columns(x), np.zeros(x.shape[1])
     spread = x[:, kept].std(axis=0)
     full = fit_logistic(x[:, kept], y, ridge=_RIDGE)
-    chance = full.probability(x[:, kept])
+    probability = full.probability(x[:, kept])
     design = np.column_stack([np.ones(len(y)), (x[:, kept] - x[:, kept].mean(axis=0)) / spread])
-    curvature = (design.T * (chance * (1 - chance))) @ design + np.diag([1e-9, *[_RIDGE] * len(kept)])
-    covariance, beta = np.linalg.inv(curvature)[1:, 1:], full.slopes * spread
+    hessian = (design.T * (probability * (1 - probability))) @ design + np.diag([1e-9, *[_RIDGE] * len(kept)])
+    covariance, beta = np.linalg.inv(hessian)[1:, 1:], full.slopes * spread
     while len(kept):
         wald = beta**2 / np.diag(covariance)
         weakest = wald.argmin()

@@ -1,4 +1,4 @@
-"""Pairs crowns with field stems, to make the examples that an attribute is learned from."""
+"""Pairs crowns with field stems, to make the table that an attribute is learned from."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.matching import match, resolve_rule
+from ..accuracy.matching import log_unused_limits, match
 from ..accuracy.reading import SizeFields, read_for_pairing
-from ..accuracy.rules import Rule
+from ..accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, DEFAULT_STEM_DISTANCE, Rule
 from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
@@ -18,94 +18,104 @@ from ..io.numbers import BLANKS, decimal_marks
 from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from .inputs import Column, read_columns
-from .model import MOST_CLASSES, RESERVED_FIELDS
+from .inputs import MIN_PER_CLASS, InputColumn, eligible_columns, read_columns
+from .model import MAX_CLASSES, RESERVED_FIELDS
 
 MIN_PAIRS = 20
-MIN_PER_CLASS = 10
 
 _SIZE_FIELDS = ("height_m", "crown_m2", "crown_d_m")
 _NEAR_STEMS_M = 30.0
-_MOST_CODES = 12
+_MAX_CODES = 12
 # What field sheets write for "not measured", and the fields in which 0 means that too.
-_MISSING_MARKS = (-9999, -999, -99)
+_NODATA_VALUES = (-9999, -999, -99)
 _POSITIVE_FIELDS = ("dbh", "diam", "height")
 _NEIGHBOURHOODS = 10
-_MOST_PLACES = 2000
+_MAX_CLUSTERED_CELLS = 2000
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What to learn: the stems' `field`, as a `kind` of `class`, `number` or `auto`.
+class AttributeOptions:
+    """What to learn: the stems' `field`, as a `kind` of `class`, `number` or `auto`. Limits are in metres.
 
-    `further` names fields of the crowns to learn from besides their sizes and metrics.
+    `further_fields` are those of the crowns to learn from besides their sizes and metrics.
     """
 
     field: str
     kind: str = "auto"
-    group: str = ""
-    height: str = ""
-    further: Sequence[str] = ()
-    max_distance: float = 1.5
-    max_height_difference: float = 3.0
+    group_field: str = ""
+    height_field: str = ""
+    further_fields: Sequence[str] = ()
+    max_distance: float = DEFAULT_STEM_DISTANCE
+    max_height_difference: float = DEFAULT_HEIGHT_DIFFERENCE
 
 
 @dataclass(frozen=True)
-class Examples:
-    """One row of `matrix` for each pair. `values` are numbers, or else indices into `classes`."""
+class PairedTrees:
+    """One row of `matrix` for each pair. `observed` are numbers, or else indices into `classes`."""
 
     target: str
-    columns: list[Column]
+    columns: list[InputColumn]
     matrix: np.ndarray
-    values: np.ndarray
+    observed: np.ndarray
     classes: list[str]
     groups: np.ndarray
     # For the report.
-    stems: int
-    pairing: str
+    stem_count: int
+    rule: Rule
     grouping: str
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.observed)
 
 
-def read_training_plots(crowns: Layer, trees: Layer, lesson: Lesson, job: Job) -> Examples:
-    target = trees.require(lesson.field)
+def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, job: Job) -> PairedTrees:
+    """The crowns that pair with one of the field `trees` that has a value to learn."""
+    target = trees.require(options.field)
     if target.lower() in RESERVED_FIELDS:
         raise CrownwiseError(f"{target} identifies a tree, and cannot be learned. Choose another FIELD.")
-    group = trees.require(lesson.group) if lesson.group else ""
+    group = trees.require(options.group_field) if options.group_field else ""
     frame = crowns.frame(job)
-    read = read_for_pairing(trees, frame, job, SizeFields(height=lesson.height))
-    records = _rows(trees.read(), read.rows)
-    pairable = _dominant(read.trees, trees, records, lesson, job)
-    stems, records = read.trees.take(pairable), _rows(records, pairable)
+    surveyed = read_for_pairing(trees, frame, job, SizeFields(height=options.height_field))
+    records = _take(trees.read(), surveyed.rows)
+    pairable = _pairable_stems(surveyed.trees, trees, records, options, job)
+    stems, records = surveyed.trees.take(pairable), _take(records, pairable)
 
-    near = _crowns_near(crowns, stems, frame, job)
-    rule = Rule("distance_height", lesson.max_distance, lesson.max_height_difference)
-    rule = resolve_rule(Rule(), stems) if stems.has_crowns else rule
-    found, partners = match(_tree_set(crowns, near, frame), stems, rule)
-    job.info(f"{len(found):,} of {len(read.trees):,} stems pair with a crown. Trees pair when {rule}.")
-    if len(found) < MIN_PAIRS:
+    near, rule = _crowns_near(crowns, stems, frame, job), _pairing_rule(stems, options, job)
+    crown_rows, stem_rows = match(_as_trees(crowns, near, frame), stems, rule)
+    stem_count = len(surveyed.trees)
+    job.info(f"{len(crown_rows):,} of {stem_count:,} stems pair with a crown. Trees pair when {rule}.")
+    if len(crown_rows) < MIN_PAIRS:
         raise CrownwiseError(
-            f"Only {len(found)} crowns of {crowns.name} pair with a stem of {trees.name}, and training needs "
+            f"Only {len(crown_rows)} crowns of {crowns.name} pair with a stem of {trees.name}, and training needs "
             f"{MIN_PAIRS}. Check that the two overlap and their CRSs, or raise MAX_DISTANCE."
         )
 
-    values, classes = _outcomes(records, target, partners, lesson.kind, job)
-    known = ~np.isnan(values)
+    observed, classes = _target_values(records, target, stem_rows, options.kind, job)
+    known = ~np.isnan(observed)
     if known.sum() < MIN_PAIRS:
         raise CrownwiseError(
             f"Only {known.sum()} paired stems have a usable value in {target}, and training needs {MIN_PAIRS}."
         )
-    paired, partners, values = _rows(near, found[known]), partners[known], values[known]
-    columns, matrix = _predictors(crowns, paired, target, lesson.further, job)
+    crown_rows, stem_rows, observed = crown_rows[known], stem_rows[known], observed[known]
+    columns, matrix = _candidate_inputs(crowns, _take(near, crown_rows), target, options.further_fields, job)
     if group:
-        groups = np.unique(np.array(records.texts(group))[partners], return_inverse=True)[1]
+        groups = np.unique(np.array(records.texts(group))[stem_rows], return_inverse=True)[1]
     else:
-        groups = neighbourhoods(stems.x[partners], stems.y[partners])
+        groups = neighbourhoods(stems.x[stem_rows], stems.y[stem_rows])
     grouping = f"{groups.max() + 1} " + (f"groups by {group}" if group else "neighbourhoods")
-    values = values.astype(int) if classes else values
-    return Examples(target, columns, matrix, values, classes, groups, len(read.trees), str(rule), grouping)
+    observed = observed.astype(int) if classes else observed
+    return PairedTrees(target, columns, matrix, observed, classes, groups, stem_count, rule, grouping)
+
+
+def _pairing_rule(stems: Trees, options: AttributeOptions, job: Job) -> Rule:
+    """Stems pair by distance and height, and drawn crowns by their boxes."""
+    rule = Rule(
+        "box_iou" if stems.has_crowns else "distance_height",
+        None if options.max_distance == DEFAULT_STEM_DISTANCE else options.max_distance,
+        options.max_height_difference,
+    )
+    log_unused_limits(rule, stems, job)
+    return rule
 
 
 def neighbourhoods(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -114,21 +124,23 @@ def neighbourhoods(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
     cell = 1.0
     while True:
-        places, place_of = np.unique(np.column_stack([x, y]) // cell, axis=0, return_inverse=True)
-        if len(places) <= _MOST_PLACES:
+        cells, cell_of = np.unique(np.column_stack([x, y]) // cell, axis=0, return_inverse=True)
+        if len(cells) <= _MAX_CLUSTERED_CELLS:
             break
         cell *= 2
-    if len(places) < 2:
+    if len(cells) < 2:
         return np.zeros(len(x), int)
-    return hierarchy.fcluster(hierarchy.ward(places), _NEIGHBOURHOODS, "maxclust")[place_of.ravel()] - 1
+    return hierarchy.fcluster(hierarchy.ward(cells), _NEIGHBOURHOODS, "maxclust")[cell_of.ravel()] - 1
 
 
-def _rows(features: Features, rows: np.ndarray) -> Features:
+def _take(features: Features, rows: np.ndarray) -> Features:
     columns = {name: [column[row] for row in rows] for name, column in features.columns.items()}
     return Features(columns, [features.geometries[row] for row in rows], features.crs, features.source)
 
 
-def _dominant(stems: Trees, layer: Layer, records: Features, lesson: Lesson, job: Job) -> np.ndarray:
+def _pairable_stems(
+    stems: Trees, layer: Layer, records: Features, options: AttributeOptions, job: Job
+) -> np.ndarray:
     """The stems that may own a crown. One with no height is passed over where a thicker one stands by."""
     from scipy.spatial import cKDTree
 
@@ -144,7 +156,7 @@ def _dominant(stems: Trees, layer: Layer, records: Features, lesson: Lesson, job
         return np.arange(len(stems))
     a, b = (
         cKDTree(np.column_stack([stems.x, stems.y]))
-        .query_pairs(2 * lesson.max_distance, output_type="ndarray")
+        .query_pairs(2 * options.max_distance, output_type="ndarray")
         .T
     )
     thickness, overtopped = records.numbers(diameter), np.zeros(len(stems), bool)
@@ -162,7 +174,7 @@ def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Fea
         job.check()
         tops = np.column_stack(batch.tops(frame))
         placed = np.flatnonzero(np.isfinite(tops).all(axis=1))
-        part = _rows(
+        part = _take(
             batch, placed[np.isfinite(index.query(tops[placed], distance_upper_bound=_NEAR_STEMS_M)[0])]
         )
         near.geometries.extend(part.geometries)
@@ -171,7 +183,7 @@ def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Fea
     return near
 
 
-def _tree_set(layer: Layer, features: Features, frame: MetricCRS) -> Trees:
+def _as_trees(layer: Layer, features: Features, frame: MetricCRS) -> Trees:
     height = layer.find("height_m", "top_m")
     outlines = features.shapes(frame) if layer.geometry == "polygon" else None
     return Trees.from_tops(
@@ -179,8 +191,8 @@ def _tree_set(layer: Layer, features: Features, frame: MetricCRS) -> Trees:
     )
 
 
-def _outcomes(
-    records: Features, target: str, partners: np.ndarray, kind: str, job: Job
+def _target_values(
+    records: Features, target: str, stem_rows: np.ndarray, kind: str, job: Job
 ) -> tuple[np.ndarray, list[str]]:
     """The paired stems' numbers, or their classes' indices and names. NaN marks those of no use."""
     texts = _labels(records, target)
@@ -188,27 +200,27 @@ def _outcomes(
         kind = "class" if _holds_classes(texts) else "number"
         job.info(f"Learning {target} as a {kind}. Set KIND if that is wrong.")
     if kind == "number":
-        values = records.numbers(target)[partners]
-        marks = np.isin(values, _MISSING_MARKS) | (
+        values = records.numbers(target)[stem_rows]
+        nodata = np.isin(values, _NODATA_VALUES) | (
             (values <= 0) & target.lower().startswith(_POSITIVE_FIELDS)
         )
-        if marks.any():
-            found = listing(f"{mark:g}" for mark in np.unique(values[marks]))
+        if nodata.any():
+            found = listing(f"{mark:g}" for mark in np.unique(values[nodata]))
             job.warn(
-                f"{marks.sum():,} paired stems have {found} as {target}, which is taken as not measured."
+                f"{nodata.sum():,} paired stems have {found} as {target}, which is taken as not measured."
             )
-        values = np.where(np.isfinite(values) & ~marks, values, np.nan)
+        values = np.where(np.isfinite(values) & ~nodata, values, np.nan)
         if len(np.unique(values[~np.isnan(values)])) == 1:
             raise CrownwiseError(f"All paired stems have the same {target}, so there is nothing to learn.")
         return values, []
 
-    counts = Counter(texts[row] for row in partners if texts[row])
+    counts = Counter(texts[row] for row in stem_rows if texts[row])
     classes = sorted(name for name, count in counts.items() if count >= MIN_PER_CLASS)
     rare = listing((f"{name} ({count})" for name, count in counts.most_common() if name not in classes), 20)
-    if not 2 <= len(classes) <= MOST_CLASSES:
+    if not 2 <= len(classes) <= MAX_CLASSES:
         found = listing(f"{name} ({count})" for name, count in counts.most_common()) or "none"
         raise CrownwiseError(
-            f"Learning {target} needs 2 to {MOST_CLASSES} classes with at least {MIN_PER_CLASS} paired stems "
+            f"Learning {target} needs 2 to {MAX_CLASSES} classes with at least {MIN_PER_CLASS} paired stems "
             f"each, and there are: {found}. Add stems, or merge classes."
         )
     if rare:
@@ -217,7 +229,7 @@ def _outcomes(
             f"model and its scores, and are never predicted: {rare}. Merge them into a class such as 'other'."
         )
     index = {name: i for i, name in enumerate(classes)}
-    return np.array([index.get(texts[row], np.nan) for row in partners], float), classes
+    return np.array([index.get(texts[row], np.nan) for row in stem_rows], float), classes
 
 
 def _labels(features: Features, name: str) -> list[str]:
@@ -230,33 +242,39 @@ def _labels(features: Features, name: str) -> list[str]:
 def _holds_classes(texts: Sequence[str]) -> bool:
     """Words are classes, and so are a few whole numbers. A column of numbers with a typo is not."""
     distinct = set(texts) - {""}
-    if len(distinct) <= _MOST_CODES and all(text.isdigit() for text in distinct):
+    if len(distinct) <= _MAX_CODES and all(text.isdigit() for text in distinct):
         return True
     return sum(bool(decimal_marks([text])) for text in distinct) < 0.8 * len(distinct)
 
 
-def _predictors(
+def _candidate_inputs(
     crowns: Layer, paired: Features, target: str, further: Sequence[str], job: Job
-) -> tuple[list[Column], np.ndarray]:
+) -> tuple[list[InputColumn], np.ndarray]:
+    """Every column that a model might read. Each fit chooses among them by its own rows."""
     metrics = [field.name for field in (*METRICS, *LEAF_OFF) if crowns.find(field.name)]
     if not metrics:
         job.warn(f"{crowns.name} has no point metrics. Run treemetrics first for a far better model.")
-    columns = [Column(name) for name in (*filter(crowns.find, _SIZE_FIELDS), *metrics)]
+    columns = [InputColumn(name) for name in (*filter(crowns.find, _SIZE_FIELDS), *metrics)]
     for name in map(crowns.require, further):
         texts = _labels(paired, name)
         if _holds_classes(texts):
             common = (level for level, count in Counter(texts).most_common() if count >= MIN_PER_CLASS)
-            columns += [Column(name, level) for level in common if level]
+            columns += [InputColumn(name, level) for level in common if level]
         else:
-            columns.append(Column(name))
+            columns.append(InputColumn(name))
     # Learning a field from itself would say nothing, unless it is one that the crowns measure themselves.
     columns = [
         c for c in dict.fromkeys(columns) if c.field.lower() != target.lower() or c.field in _SIZE_FIELDS
     ]
     matrix = read_columns(columns, crowns, paired)
-    usable = np.flatnonzero(np.isnan(matrix).mean(axis=0) < 0.5)
-    if not len(usable):
+    eligible = {columns[i].field for i in eligible_columns(columns, matrix)}
+    if not eligible:
         raise CrownwiseError(
             f"{crowns.name} has no sizes or metrics to learn from. Run treemetrics on it first."
         )
-    return [columns[i] for i in usable], matrix[:, usable]
+    if unused := [name for name in further if crowns.require(name) not in eligible]:
+        job.info(
+            f"There is no use for {listing(unused)} in FURTHER_FIELDS: a field is left out if it is the one "
+            "to learn, is mostly NULL, or holds only rare classes."
+        )
+    return columns, matrix
