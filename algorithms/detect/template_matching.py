@@ -62,7 +62,9 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
         if candidates:
             write_candidates(source, method, candidates, areas, last)
         if model:
-            replace(DetectorModel.of(method, source), min_height=method.settings.min_height).save(model)
+            replace(DetectorModel.from_method(method, source), min_height=method.settings.min_height).save(
+                model
+            )
         if picture:
             save_library_picture(
                 method.library(method.cell_for(source.grid.cell), method.seen.central_view), picture

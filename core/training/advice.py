@@ -27,18 +27,18 @@ def advise(validation: Validation, min_height: float, job: Job) -> None:
             f"With only {len(validation.outcomes)} plots, the cross-validated error is itself uncertain. "
             f"{_FEW_PLOTS} or more give a firmer figure."
         )
-    if scores.biomass_rmse >= scores.biomass_guess_rmse:
+    if scores.biomass_rmse >= scores.biomass_baseline_rmse:
         job.warn(
             f"The biomass equation does no better than guessing the mean: its RMSE is {scores.biomass_rmse:.3g} "
-            f"t/ha, against {scores.biomass_guess_rmse:.3g}. Use trainbiomass on this model's crowns instead."
+            f"t/ha, against {scores.biomass_baseline_rmse:.3g}. Use trainbiomass on this model's crowns instead."
         )
     if first.reference:
         _advise_on_trees(validation, job)
         return
-    if scores.count_rmse >= scores.count_guess_rmse:
+    if scores.count_rmse >= scores.count_baseline_rmse:
         job.warn(
             f"The model does no better than guessing the mean count: its RMSE is {scores.count_rmse:.3g} trees "
-            f"a plot, against {scores.count_guess_rmse:.3g}. Do not rely on it. Check the plots' positions, add "
+            f"a plot, against {scores.count_baseline_rmse:.3g}. Do not rely on it. Check the plots' positions, add "
             "plots of other densities, or train on mapped trees."
         )
     true, detected = validation.counts
@@ -63,10 +63,10 @@ def _advise_on_trees(validation: Validation, job: Job) -> None:
             f"The cross-validated F1 is only {scores.f1:.2f}. Check that the reference trees line up with the "
             "raster, and that every tree in the plots is mapped."
         )
-    if scores.count_rmse >= scores.count_guess_rmse:
+    if scores.count_rmse >= scores.count_baseline_rmse:
         job.warn(
             f"As a count of all stems, the model does no better than guessing the mean (RMSE {scores.count_rmse:.3g} "
-            f"trees a plot, against {scores.count_guess_rmse:.3g}). That is usual where stems are hidden below "
+            f"trees a plot, against {scores.count_baseline_rmse:.3g}). That is usual where stems are hidden below "
             "the canopy. For stems per hectare, calibrate with trainbiomass and DENSITY_FIELD."
         )
 

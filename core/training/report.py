@@ -62,13 +62,13 @@ def _headlines(training: Training) -> list[tuple[str, object, str]]:
         (
             "Count RMSE (trees a plot)",
             scores.count_rmse,
-            f"guessing the mean: {format_value(scores.count_guess_rmse)}",
+            f"guessing the mean: {format_value(scores.count_baseline_rmse)}",
         ),
         ("Count bias (trees a plot)", scores.count_bias, "detected less counted"),
         (
             "Biomass RMSE (t/ha)",
             scores.biomass_rmse,
-            f"guessing the mean: {format_value(scores.biomass_guess_rmse)}",
+            f"guessing the mean: {format_value(scores.biomass_baseline_rmse)}",
         ),
     ]
     return [card for card in cards if not math.isnan(card[1])]

@@ -71,9 +71,7 @@ def train_detector(examples: Sequence[TrainingPlot], options: Options, job: Job)
 
 def summary(model: DetectorModel) -> str:
     scores = model.scores
-    counts = (
-        f"count RMSE {scores.count_rmse:.3g} trees a plot (guessing the mean: {scores.count_guess_rmse:.3g})"
-    )
+    counts = f"count RMSE {scores.count_rmse:.3g} trees a plot (guessing the mean: {scores.count_baseline_rmse:.3g})"
     f1 = "" if np.isnan(scores.f1) else f"F1 {scores.f1:.3f}, "
     return f"The model is {model.detector.name}. Cross-validated: {f1}{counts}."
 

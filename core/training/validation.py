@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.trees import Trees
-from ..detectors.model import Scores
+from ..detectors.model import DetectorScores
 from ..ml.metrics import ConfusionCounts
 from .objectives import Objective, Outcome, plot_kg
 
@@ -38,7 +38,7 @@ class Validation:
         )
 
     @property
-    def scores(self) -> Scores:
+    def scores(self) -> DetectorScores:
         (true, detected), tally = (
             self.counts,
             ConfusionCounts.total(outcome.tally for outcome in self.outcomes),
@@ -48,7 +48,7 @@ class Validation:
         if len(self.biomass):
             weighed = np.array([outcome.example.biomass for outcome in self.outcomes])
             figures += [_rmse(self.biomass - weighed), self._guess_rmse(weighed)]
-        return Scores(*(round(figure, 4) for figure in figures))
+        return DetectorScores(*(round(figure, 4) for figure in figures))
 
     def _guess_rmse(self, totals: np.ndarray) -> float:
         return _rmse(totals - [totals[self.folds != fold].mean() for fold in self.folds])

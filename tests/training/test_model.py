@@ -109,7 +109,7 @@ def test_a_much_brighter_photo_gets_a_warning(job, tmp_path):
     usual, bright = (
         source_of(write_raster(tmp_path / f"{gain}.tif", bands + np.uint8(gain)), job) for gain in (0, 90)
     )
-    model = DetectorModel.of(DETECTORS["adaptive_peaks"].method("photo"), usual)
+    model = DetectorModel.from_method(DETECTORS["adaptive_peaks"].method("photo"), usual)
     model.method_for(usual, job)
     assert not job.warnings
     model.method_for(bright, job)

@@ -49,7 +49,7 @@ def test_plots_that_are_all_alike_give_a_finite_joint_loss():
 
 def test_guessing_uses_the_mean_of_the_other_folds():
     scores = Validation([], outcomes(plots([10, 10, 20, 20]), [11, 9, 23, 21]), np.array([0, 0, 1, 1])).scores
-    assert (scores.count_guess_rmse, scores.count_bias) == (10, 1)
+    assert (scores.count_baseline_rmse, scores.count_bias) == (10, 1)
     assert scores.count_rmse == pytest.approx(3**0.5, abs=1e-4)
     assert np.isnan(scores.f1)
 

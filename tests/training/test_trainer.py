@@ -55,7 +55,7 @@ def test_counts_alone_teach_a_detector_to_ignore_side_shoots(forest, job, optimi
     )
     assert sum(outcome.detected for outcome in untrained) > 1.2 * sum(forest.counts)
     scores = train_detector(examples, replace(QUICK, optimizer=optimizer), job).model.scores
-    assert scores.count_rmse < 0.5 < 2 < scores.count_guess_rmse
+    assert scores.count_rmse < 0.5 < 2 < scores.count_baseline_rmse
     assert "no better than guessing" not in job.feedback.text
 
 
