@@ -83,10 +83,10 @@ def joined(cloud, x, y, z, classification, **others):
     return {name: np.append(cloud[name], np.broadcast_to(added.get(name, 0), count)) for name in cloud}
 
 
-def chm_of(source, folder, job=None, surfacing=None, preparation=None, z_unit="auto", **outputs):
+def chm_of(source, folder, job=None, options=None, cloud_options=None, z_unit="auto", **outputs):
     """The path of a new canopy height model."""
     job, path = job or Job(), folder / f"chm_{len(list(folder.iterdir()))}.tif"
-    write_height_model(open_survey(source, job, z_unit), path, job, surfacing, preparation, **outputs)
+    write_height_model(open_survey(source, job, z_unit), path, job, options, cloud_options, **outputs)
     return path
 
 

@@ -3,7 +3,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.runtime.errors import CrownwiseError
-from ...core.simulation.scenarios import DEFAULT_SUN, LOWEST_SUN, SCENARIOS, SMALLEST_SIZE, Sun
+from ...core.simulation.scenarios import DEFAULT_SUN, MIN_SIZE, MIN_SUN_ELEVATION, SCENARIOS, Sun
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -35,7 +35,7 @@ class SimulateStand(Algorithm):
         outlines_help = "Writes the true trees as circles of their crown diameter, not as points."
         return [
             p.choice("SCENARIO", "Scenario", SCENARIOS, "mixed", "The kind of forest."),
-            p.number("SIZE", "Side of the square (m)", None, _BY_SCENARIO, low=SMALLEST_SIZE, high=2000),
+            p.number("SIZE", "Side of the square (m)", None, _BY_SCENARIO, low=MIN_SIZE, high=2000),
             setting("PULSES", "Pulses per m²", None, 0.1, 500, _BY_SCENARIO),
             p.switch("SURFACE_ONLY", "Photogrammetric cloud", False, surface_help, advanced=True),
             setting("CHM_CELL", "Cell size of the heights (m)", None, 0.05, 5, _BY_SCENARIO),
@@ -45,7 +45,7 @@ class SimulateStand(Algorithm):
                 "SUN_ELEVATION",
                 "Sun elevation (°)",
                 DEFAULT_SUN.elevation,
-                LOWEST_SUN,
+                MIN_SUN_ELEVATION,
                 90,
                 "Above the horizon.",
             ),

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ...core.canopy.choices import MAX_PIT_PASSES, PitRule
-from ...core.clouds.preparation import GROUND_SOURCES
+from ...core.canopy.options import MAX_PIT_PASSES, PitRule
+from ...core.clouds.options import GROUND_SOURCES
 from ...core.runtime.errors import CrownwiseError
 from . import parameters as p
 

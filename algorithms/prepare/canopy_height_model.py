@@ -2,8 +2,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.canopy.choices import CELL_LIMITS, METHODS, Surfacing
-from ...core.clouds.preparation import Preparation
+from ...core.canopy.options import CELL_LIMITS, METHODS, ChmOptions
+from ...core.clouds.options import CloudOptions
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -58,8 +58,8 @@ class CanopyHeightModel(Algorithm):
             read_survey(call),
             call.output("OUTPUT", "chm"),
             call.job,
-            Surfacing(call.value("CELL_SIZE"), call.value("METHOD"), read_pit_rule(call)),
-            Preparation(call.value("GROUND"), remove_isolated=call.value("REMOVE_NOISE")),
+            ChmOptions(call.value("CELL_SIZE"), call.value("METHOD"), read_pit_rule(call)),
+            CloudOptions(call.value("GROUND"), remove_isolated=call.value("REMOVE_NOISE")),
             dtm=call.optional_output("DTM", "elevation"),
             dsm=call.optional_output("DSM", "elevation"),
         )

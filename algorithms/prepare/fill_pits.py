@@ -34,7 +34,7 @@ class FillPits(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.canopy.raster_heights import write_without_pits
+        from ...core.canopy.pits import write_without_pits
 
         write_without_pits(
             call.raster("INPUT", "chm"),

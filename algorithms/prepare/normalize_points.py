@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.clouds.preparation import COLOURS, Preparation
+from ...core.clouds.options import COLOURS, CloudOptions
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -59,5 +59,5 @@ class NormalizePoints(Algorithm):
         survey, dtm = read_survey(call), call.optional_raster("DTM", "elevation")
         # Refuses the inputs' own folder now, rather than after the work.
         copy_paths(survey, call.value("OUTPUT") or call.scratch("copies"))
-        preparation = Preparation(call.value("GROUND"), dtm, call.value("COLOUR"), call.value("REMOVE_NOISE"))
-        write_normalized(survey, call.output("OUTPUT"), call.job, preparation)
+        options = CloudOptions(call.value("GROUND"), dtm, call.value("COLOUR"), call.value("REMOVE_NOISE"))
+        write_normalized(survey, call.output("OUTPUT"), call.job, options)

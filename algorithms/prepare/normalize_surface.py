@@ -32,7 +32,7 @@ class NormalizeSurface(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.canopy.raster_heights import write_normalized_surface
+        from ...core.canopy.surface_model import write_normalized_surface
 
         write_normalized_surface(
             call.raster("INPUT", "elevation"),

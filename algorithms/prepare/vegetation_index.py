@@ -30,7 +30,7 @@ class VegetationIndex(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.imagery.index_rasters import write_index
+        from ...core.imagery.indices import write_index
 
         write_index(
             call.raster("INPUT", "photo"), call.value("INDEX"), call.output("OUTPUT", "index"), call.job

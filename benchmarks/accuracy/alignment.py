@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...core.clouds.alignment.similarity import Similarity
+from ...core.clouds.alignment.icp import Similarity
 from ...core.runtime.dependencies import require
-from ...core.simulation.canopy import in_sight
+from ...core.simulation.canopy import top_is_visible
 from ...core.simulation.growing import simulate_stand
 from ..harness import run, table
 
@@ -34,7 +34,7 @@ def measure(work: Path) -> str:
     scene = {"SCENARIO": "mixed", "SIZE": SIZE, "SEED": SEED}
     run("simulatestand", **scene, OUTPUT=lidar)
     run("simulatestand", **scene, SURFACE_ONLY="true", PULSES=25, OUTPUT=surface)
-    terrain, stems = work / "alignment_dtm.tif", np.column_stack([stand.x, stand.y])[in_sight(stand)]
+    terrain, stems = work / "alignment_dtm.tif", np.column_stack([stand.x, stand.y])[top_is_visible(stand)]
     run("canopyheightmodel", POINTS=lidar, OUTPUT=work / "alignment_chm.tif", DTM=terrain)
 
     def tree_heights(cloud: Path) -> np.ndarray:

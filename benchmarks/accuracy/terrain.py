@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...core.canopy.choices import METHODS, Surfacing
 from ...core.canopy.height_model import write_height_model
+from ...core.canopy.options import METHODS, ChmOptions
 from ...core.io.points.survey import open_survey
 from ...core.io.raster_opening import open_raster
 from ...core.runtime.dependencies import require
@@ -59,6 +59,6 @@ def _terrain_error(source: Path, work: Path) -> tuple[float, str]:
 
 def _detection(method: str, work: Path) -> list[float]:
     job, chm, crowns = Job(), work / "surface.tif", work / "surface_crowns.gpkg"
-    write_height_model(open_survey(DATA / "vercors/heights", job), chm, job, Surfacing(method=method))
+    write_height_model(open_survey(DATA / "vercors/heights", job), chm, job, ChmOptions(method=method))
     run("detecttrees", INPUT=chm, OUTPUT=crowns)
     return [score("trees", "vercors", crowns, split)["f1"] for split in ("train", "test")]

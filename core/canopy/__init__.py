@@ -1,1 +1,1 @@
-"""From points and surfaces to ground and canopy heights."""
+"""Canopy height models: from a cloud (`height_model`, by `rasterizing` or `kriging`) or a `surface_model`."""

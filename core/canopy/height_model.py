@@ -1,57 +1,70 @@
-"""Canopy height, terrain and surface rasters from a point cloud."""
+"""Canopy height, terrain and surface rasters from a point cloud, by a method that suits its density."""
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..clouds.cloud import Cloud
+from ..clouds.cloud import Cloud, Points
 from ..clouds.loading import load_cloud
-from ..clouds.preparation import Preparation
+from ..clouds.options import CloudOptions
+from ..clouds.store import GROUND, WATER
+from ..filters.smoothing import closing
 from ..geometry.grid import Grid
 from ..io.points.survey import Survey
 from ..io.raster_writing import create_raster
 from ..runtime.job import Job
 from ..tiling.tiles import Tile
-from .choices import Surfacing
-from .recipe import Recipe
+from .kriging import Variogram, krige
+from .options import ChmOptions, PitRule
+from .pits import fill_pits
+from .rasterizing import Returns, fill_gaps, triangulated
 
 # Kriging is slow, and a running tile cannot be cancelled.
 _KRIGED_TILE_SIZE = 128
+
+# Gaps in the points up to twice this wide are shadows. Wider ones lie outside the survey.
+_SHADOW_METRES = 5.0
+# Pulses per cell. With many, next to no cell is empty; with few, holes span several cells.
+_MANY_PULSES, _FEW_PULSES = 4.0, 1.5
+# In pulse spacings: how far a return covers the surface, and how far from any the ground counts as open.
+_COVER, _OPEN = 0.7, 1.5
+_VARIOGRAM_POINTS = 50_000
 
 
 def write_height_model(
     survey: Survey,
     output: str | Path,
     job: Job,
-    surfacing: Surfacing | None = None,
-    preparation: Preparation | None = None,
+    options: ChmOptions | None = None,
+    cloud_options: CloudOptions | None = None,
     *,
     dtm: str | Path | None = None,
     dsm: str | Path | None = None,
 ) -> None:
-    """Writes a survey's canopy height model, and if asked its terrain and surface on the same grid."""
-    with load_cloud(survey, job.part(0, 0.75), preparation) as cloud:
-        write_cloud_heights(cloud, output, job.part(0.75, 1), surfacing, dtm=dtm, dsm=dsm)
+    """Writes a survey's canopy height model, and if asked its terrain and surface, all in metres."""
+    with load_cloud(survey, job.part(0, 0.75), cloud_options) as cloud:
+        write_cloud_heights(cloud, output, job.part(0.75, 1), options, dtm=dtm, dsm=dsm)
 
 
 def write_cloud_heights(
     cloud: Cloud,
     output: str | Path,
     job: Job,
-    surfacing: Surfacing | None = None,
+    options: ChmOptions | None = None,
     *,
     dtm: str | Path | None = None,
     dsm: str | Path | None = None,
 ) -> None:
     """The same for a cloud that is already loaded."""
-    recipe = Recipe.for_cloud(cloud, surfacing or Surfacing(), job)
-    grid = cloud.grid(recipe.cell)
-    if recipe.method == "kriged":
+    method = ChmMethod.from_cloud(cloud, options or ChmOptions(), job)
+    grid = cloud.grid(method.cell)
+    if method.name == "kriged":
         job = replace(job, tile_size=min(job.tile_size, _KRIGED_TILE_SIZE))
     if (dtm or dsm) and cloud.terrain is None:
         job.warn(f"{cloud.name} holds heights above ground, so its terrain is 0 everywhere.")
@@ -61,17 +74,17 @@ def write_cloud_heights(
             files.enter_context(create_raster(path, grid, cloud.frame, kind, description)) if path else None
             for path, kind, description in layers
         ]
-        task = partial(_rasters_of_tile, recipe, grid, bool(dtm or dsm))
-        for tile, rasters in cloud.map_parts(task, grid, recipe.margin, job):
+        task = partial(_rasters_of_tile, method, grid, bool(dtm or dsm))
+        for tile, rasters in cloud.map_parts(task, grid, method.margin, job):
             for writer, values in zip(writers, rasters):
                 if writer:
                     writer.write(tile.core, values)
 
 
 def _rasters_of_tile(
-    recipe: Recipe, grid: Grid, with_terrain: bool, cloud: Cloud, tile: Tile
+    method: ChmMethod, grid: Grid, with_terrain: bool, cloud: Cloud, tile: Tile
 ) -> list[np.ndarray]:
-    heights, terrain = recipe.apply(cloud, grid, tile)
+    heights, terrain = method.apply(cloud, grid, tile)
     if not with_terrain:
         return [heights]
     if terrain is None:
@@ -79,3 +92,114 @@ def _rasters_of_tile(
         terrain = np.full(heights.shape, np.nan)
         terrain[rows, cols] = cloud.ground_at(*grid.centre(rows + tile.core.row, cols + tile.core.col))
     return [heights, terrain.astype(np.float32), (terrain + heights).astype(np.float32)]
+
+
+@dataclass(frozen=True)
+class ChmMethod:
+    """One of `METHODS`, settled for a cloud. `cell` and the mean `spacing` of pulses are in metres."""
+
+    name: str
+    cell: float
+    spacing: float
+    pits: PitRule
+    canopy_variogram: Variogram = field(default_factory=Variogram)
+    ground_variogram: Variogram = field(default_factory=Variogram)
+
+    @classmethod
+    def from_cloud(cls, cloud: Cloud, options: ChmOptions, job: Job) -> ChmMethod:
+        density = cloud.pulse_density
+        cell = options.cell or (0.5 if density >= 1 else 1.0 if density >= 0.25 else 2.0)
+        method = cls(options.method, cell, density**-0.5, options.pits)
+        job.info(
+            f"Making cells of {cell:g} m from about {density:.3g} pulses per m², by method {method.name}."
+        )
+        if density < 1:
+            job.warn(
+                f"With {density:.1g} pulses per m², small trees are missed and treetops come out too low."
+            )
+        if method.name == "highest" and method.pulses_per_cell < _MANY_PULSES:
+            job.warn(
+                f"About {math.exp(-method.pulses_per_cell):.0%} of cells get no pulse, and leave holes in the "
+                f"crowns. Use METHOD=auto, or a CELL_SIZE of {math.ceil(20 * method.spacing) / 10:g} m."
+            )
+        if method.name != "kriged":
+            return method
+        sample = cloud.sample(_VARIOGRAM_POINTS)
+        canopy, ground = (Variogram.fit(*part) for part in _kriging_inputs(cloud, sample))
+        return replace(method, canopy_variogram=canopy, ground_variogram=ground)
+
+    @property
+    def pulses_per_cell(self) -> float:
+        return (self.cell / self.spacing) ** 2
+
+    @property
+    def margin(self) -> float:
+        """Metres around a cell on which its height depends."""
+        return 2 * self._shadow_cells * self.cell + (self.pits.passes + 4) * self.cell
+
+    def apply(self, cloud: Cloud, grid: Grid, tile: Tile) -> tuple[np.ndarray, np.ndarray | None]:
+        """The canopy heights of a tile's core, and its terrain if the method makes one of its own."""
+        points = cloud.read(grid.cropped(tile.padded).bounds)
+        returns = Returns.from_points(points, grid, tile.padded)
+        highest = returns.highest()
+        surveyed = closing(~np.isnan(highest), self._shadow_cells)
+        core, terrain, pits = tile.core.within(tile.padded), None, self.pits
+        if self.name == "auto":
+            surface = self._without_holes(returns, highest)
+            if pits.passes and self.pulses_per_cell < _MANY_PULSES:
+                pits = PitRule(pits.depth, max(pits.passes, 2))
+        elif self.name == "sparse":
+            reach = max(_OPEN * self.spacing / self.cell, 1)
+            near = ~np.isnan(returns.take(~_is_terrain(points)).highest(reach))
+            surface = fill_gaps(highest, near, 2 * math.ceil(reach))
+        elif self.name == "triangulated":
+            surface = triangulated(returns.take(points.first), self._shadow_cells / 2)
+            surface = np.where(np.isnan(surface), highest, surface)
+        elif self.name == "kriged":
+            surface, terrain = self._kriged(cloud, points, grid, tile, surveyed)
+        else:
+            surface = highest
+        heights = fill_pits(np.where(surveyed, np.fmax(surface, 0), np.nan), pits)
+        return heights[core], None if terrain is None else terrain[core]
+
+    @property
+    def _shadow_cells(self) -> int:
+        return max(math.ceil(max(_SHADOW_METRES, 4 * self.spacing) / self.cell), 1)
+
+    def _without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
+        spacing = self.spacing / self.cell
+        surface = returns.highest(_COVER * spacing) if _COVER * spacing > 0.5 else highest
+        if self.pulses_per_cell < _MANY_PULSES:
+            reach = min(math.ceil(_OPEN * spacing) + 1, self._shadow_cells)
+            surface = fill_gaps(surface, closing(~np.isnan(surface), reach), reach)
+        is_hole, surface = np.isnan(surface), np.nan_to_num(surface)
+        bridged = closing(surface, 1)
+        if self.pulses_per_cell < _FEW_PULSES and self.pits.passes:
+            is_hole |= bridged > surface + self.pits.depth
+        return np.where(is_hole, bridged, surface)
+
+    def _kriged(
+        self, cloud: Cloud, points: Points, grid: Grid, tile: Tile, surveyed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, cols = np.nonzero(surveyed)
+        needed = tile.core.grown(self.pits.passes).holds(rows + tile.padded.row, cols + tile.padded.col)
+        rows, cols = rows[needed], cols[needed]
+        targets = np.column_stack(grid.centre(rows + tile.padded.row, cols + tile.padded.col))
+        reach = 2 * self._shadow_cells * self.cell
+        canopy, ground = _kriging_inputs(cloud, points)
+        floor = krige(*ground, targets, self.ground_variogram, reach)
+        floor[np.isnan(floor)] = cloud.ground_at(*targets[np.isnan(floor)].T)
+        surface, terrain = np.full((2, *surveyed.shape), np.nan)
+        surface[rows, cols] = krige(*canopy, targets, self.canopy_variogram, reach) - floor
+        terrain[rows, cols] = floor
+        return surface, terrain
+
+
+def _is_terrain(points: Points) -> np.ndarray:
+    return (points.classification == GROUND) | (points.classification == WATER)
+
+
+def _kriging_inputs(cloud: Cloud, points: Points) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The places and elevations of the first returns, and of the ground."""
+    places, elevations = np.column_stack([points.x, points.y]), points.z + cloud.ground_at(points.x, points.y)
+    return [(places[chosen], elevations[chosen]) for chosen in (points.first, _is_terrain(points))]

@@ -9,7 +9,7 @@ import numpy as np
 _NEIGHBOURS = 12
 _BATCH = 10_000
 _SAMPLE, _SAMPLE_NEIGHBOURS, _LAGS = 2000, 64, 12
-_LEAST_NUGGET = 1e-4
+_MIN_NUGGET = 1e-4
 # Gridded points lie equally far from a cell, and every tile must choose the same ones.
 _TIE_BREAK = np.array([1e-6, 3.1e-6])
 
@@ -17,11 +17,11 @@ _TIE_BREAK = np.array([1e-6, 3.1e-6])
 class Variogram(NamedTuple):
     """Scaled to a sill of 1, on which the weights do not depend. `range` is in metres."""
 
-    nugget: float = _LEAST_NUGGET
+    nugget: float = _MIN_NUGGET
     range: float = 10.0
 
     @classmethod
-    def fitted(cls, places: np.ndarray, values: np.ndarray) -> Variogram:
+    def fit(cls, places: np.ndarray, values: np.ndarray) -> Variogram:
         """The best fit over the short distances at which `krige` uses it. `places` is (point, xy)."""
         from scipy.optimize import nnls
         from scipy.spatial import cKDTree
@@ -43,7 +43,7 @@ class Variogram(NamedTuple):
             (nugget, rise), misfit = nnls(terms * np.sqrt(pairs)[:, None], semivariances * np.sqrt(pairs))
             fits.append((misfit, nugget / (nugget + rise) if nugget else 0.0, reach))
         _, nugget, reach = min(fits)
-        return cls(max(float(nugget), _LEAST_NUGGET), float(reach))
+        return cls(max(float(nugget), _MIN_NUGGET), float(reach))
 
     def covariance(self, offsets: np.ndarray) -> np.ndarray:
         """Between distinct points, whose offsets are complex numbers."""

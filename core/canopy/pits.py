@@ -2,14 +2,50 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 
+from ..io.raster_writing import create_raster
+from ..io.rasters import Raster
 from ..runtime.jit import kernel
-from .choices import PitRule
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
+from .options import PitRule
+
+
+def write_without_pits(
+    chm: Raster, output: str | Path, job: Job, rule: PitRule | None = None, changed: str | Path | None = None
+) -> int:
+    """Writes the model with its pits filled, and if asked a mask of them. Returns how many cells rose."""
+    rule, count = rule or PitRule(), 0
+    tiles = plan_tiles(chm.grid.extent, job.tile_size, rule.passes, chm.filled())
+    with ExitStack() as stack:
+        writer = stack.enter_context(create_raster(output, chm.grid, chm.frame, "chm", "canopy height"))
+        mask = None
+        if changed:
+            mask = stack.enter_context(create_raster(changed, chm.grid, chm.frame, "mask", "pits"))
+        results = run_tasks(partial(_filled_tile, chm, rule), tiles, job, chm.paths)
+        for (heights, raised), tile in zip(results, tiles):
+            writer.write(tile.core, heights)
+            if mask:
+                mask.write(tile.core, raised, ~np.isnan(heights))
+            count += int(np.count_nonzero(raised))
+    job.info(f"Filled {count:,} pits.")
+    return count
+
+
+def _filled_tile(chm: Raster, rule: PitRule, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    block, core = chm.read(tile.padded), tile.core.within(tile.padded)
+    before = np.where(block.valid, block.values[0], np.nan)
+    after = fill_pits(before, rule)
+    return after[core], (after > before)[core]
 
 
 def fill_pits(heights: np.ndarray, rule: PitRule) -> np.ndarray:
-    """Zhang's (2015) rule, on a raster that is NaN where void.
+    """Zhang's (2015) rule, on a raster that is NaN at nodata.
 
     A cell more than the rule's depth below each of its eight neighbours, or else each of an upright or a
     diagonal cross, takes their mean. Each pass needs a margin of one cell.

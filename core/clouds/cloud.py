@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,13 +21,13 @@ from .terrain import Terrain
 
 Result = TypeVar("Result")
 
-_MOST_POINTS_PER_TILE = 2_000_000
-_SMALLEST_TILE_METRES = 32
+_MAX_POINTS_PER_TILE = 2_000_000
+_MIN_TILE_METRES = 32
 
 
 @dataclass(frozen=True)
 class Points:
-    """`z` is the height above ground, and 0 on buildings and water. `index` numbers the survey's points."""
+    """In metres. `z` is the height above ground, and 0 on buildings and water."""
 
     x: np.ndarray
     y: np.ndarray
@@ -36,6 +36,7 @@ class Points:
     return_number: np.ndarray
     return_count: np.ndarray
     classification: np.ndarray
+    # Its place among all of the survey's points.
     index: np.ndarray
     # The flight line, which LAS calls the point source.
     strip: np.ndarray
@@ -49,7 +50,17 @@ class Points:
         return self.return_number <= 1
 
     def take(self, chosen: Any) -> Points:
-        return Points(*(getattr(self, column.name)[chosen] for column in fields(self)))
+        return Points(
+            self.x[chosen],
+            self.y[chosen],
+            self.z[chosen],
+            self.intensity[chosen],
+            self.return_number[chosen],
+            self.return_count[chosen],
+            self.classification[chosen],
+            self.index[chosen],
+            self.strip[chosen],
+        )
 
 
 @dataclass(frozen=True)
@@ -88,24 +99,21 @@ class Cloud:
         area = self._millimetres(bounds)
         wanted = area.holds(*(np.ascontiguousarray(records[:, axis]) for axis in (Y, X)))
         if not self.every_point:
-            wanted &= Attributes.of(records).classification != ISOLATED
+            wanted &= Attributes.from_records(records).classification != ISOLATED
         records = records.take(np.flatnonzero(wanted), axis=0)
         x, y = (records[:, axis] / MM for axis in (X, Y))
         x += self.origin[0]
         y += self.origin[1]
-        classes, returns, intensity, strip = map(np.ascontiguousarray, Attributes.of(records)[:4])
+        classes, returns, intensity, strip = map(np.ascontiguousarray, Attributes.from_records(records)[:4])
         z = np.divide(records[:, Z], MM, dtype=np.float32)
         index = records[:, INDEX].astype(np.uint32)
         return Points(x, y, z, intensity, returns & 15, returns >> 4, classes, index, strip)
 
     def sample(self, count: int) -> Points:
         """About `count` neighbouring points, from the middle of the survey's widest part."""
-        strip, half = (
-            max(self.store.strips(), key=lambda strip: strip.cols),
-            math.sqrt(count / self.density) / 2,
-        )
+        strip = max(self.store.strips(), key=lambda strip: strip.cols)
         x, y = np.array([strip.col + strip.cols / 2, strip.row + 0.5]) * BIN / MM + self.origin
-        half = max(half, BIN / MM / 2)
+        half = max(math.sqrt(count / self.density), BIN / MM) / 2
         return self.read((x - half, y - half, x + half, y + half))
 
     def ground_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -120,8 +128,8 @@ class Cloud:
     ) -> list[Tile]:
         """Tiles of `grid` over all that lies within `margin` metres of points, or over `within`."""
         size, cells = job.tile_size, grid.cells_in(margin)
-        while size * grid.cell >= 2 * max(_SMALLEST_TILE_METRES, grid.cell) and (
-            self.store.fullest(math.ceil(size * grid.cell * MM / BIN)) > _MOST_POINTS_PER_TILE
+        while size * grid.cell >= 2 * max(_MIN_TILE_METRES, grid.cell) and (
+            self.store.max_per_block(math.ceil(size * grid.cell * MM / BIN)) > _MAX_POINTS_PER_TILE
         ):
             size //= 2
         if within is not None:
@@ -150,15 +158,15 @@ class Cloud:
         """As `map`, for a function that takes the part of the cloud around its tile."""
         tiles = self.tiles(grid, margin, job, within)
         tasks = LazyTasks(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
-        results = run_tasks(partial(_spread, function), tasks, job, [str(self.store.folder)])
+        results = run_tasks(partial(_with_cloud, function), tasks, job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))
 
-    def column(self, kind: Any) -> np.ndarray:
+    def column(self, dtype: Any) -> np.ndarray:
         """Zeros on disk, one for each point of the survey's files, to be filled by `Points.index`."""
         if self.survey_count > 2**32:
             raise CrownwiseError(f"{self.name} has over 4 billion points to rewrite. Process it in parts.")
         with tempfile.TemporaryFile(dir=self.store.folder) as stream:
-            return np.memmap(stream, kind, "w+", shape=self.survey_count)
+            return np.memmap(stream, dtype, "w+", shape=self.survey_count)
 
     def _filled(self) -> Iterator[Bounds]:
         (east, north), step = self.origin, BIN / MM
@@ -180,7 +188,7 @@ class Cloud:
         return Window.between(area.row // BIN, area.col // BIN, -(-area.bottom // BIN), -(-area.right // BIN))
 
 
-def _spread(function: Callable[[Cloud, Tile], Result], task: tuple[Cloud, Tile]) -> Result:
+def _with_cloud(function: Callable[[Cloud, Tile], Result], task: tuple[Cloud, Tile]) -> Result:
     return function(*task)
 
 

@@ -17,8 +17,8 @@ from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
-from .colours import LEVELS, brightness
-from .preparation import Preparation
+from .ground_colour import LEVELS, brightness
+from .options import CloudOptions
 from .store import (
     BIN,
     GROUND,
@@ -35,7 +35,7 @@ from .store import (
     Y,
     Z,
     write_records,
-)  # fmt: skip
+)
 
 # Millimetres from the origin must fit 32 bits.
 _REACH_METRES = 2_000_000
@@ -51,7 +51,7 @@ _CELLS_ACROSS_BIN = 8
 _CELL = BIN // _CELLS_ACROSS_BIN
 
 
-class Tally(NamedTuple):
+class PointCounts(NamedTuple):
     """Counts of points. `level` is ground at about 0; `low` and `unlike_heights` judge z as it is stored."""
 
     points: int = 0
@@ -63,21 +63,21 @@ class Tally(NamedTuple):
     with_intensity: int = 0
     with_returns: int = 0
     ignored: int = 0
-    astray: int = 0
+    stray: int = 0
 
     @classmethod
-    def total(cls, tallies: Sequence[Tally]) -> Tally:
-        return cls(*map(sum, zip(*tallies)))
+    def total(cls, parts: Sequence[PointCounts]) -> PointCounts:
+        return cls(*map(sum, zip(*parts)))
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """`tallies` and `pieces`, the store's files, are by the path of the file that they came from."""
+    """`file_counts` and `pieces`, the store's files, are by the path of the file that they came from."""
 
     points: Store
     ground: Store
     origin: tuple[float, float]
-    tallies: dict[str, Tally]
+    file_counts: dict[str, PointCounts]
     pieces: dict[str, list[int]]
     # Square metres that hold points.
     area: float
@@ -92,16 +92,16 @@ class _Piece(NamedTuple):
     wanted: np.ndarray | None
 
 
-class _Result(NamedTuple):
+class _DecodedPiece(NamedTuple):
     points: np.ndarray
     ground: np.ndarray
     occupied: np.ndarray
-    tally: Tally
+    counts: PointCounts
     brightness: np.ndarray
 
 
 def decode(
-    survey: Survey, folder: Path, preparation: Preparation, within: Sequence[Bounds] | None, job: Job
+    survey: Survey, folder: Path, options: CloudOptions, within: Sequence[Bounds] | None, job: Job
 ) -> Decoded:
     pieces = _pieces(survey, within)
     if not pieces:
@@ -111,24 +111,24 @@ def decode(
         (folder / name).mkdir()
     # The decoder's own threads serve a few large pieces, but only fight with ours over many.
     parallel = not job.threads and not job.scheduler and len(pieces) < 2 * job.workers
-    task = partial(_decode_piece, folder, survey.frame, origin, preparation, parallel)
+    task = partial(_decode_piece, folder, survey.frame, origin, options, parallel)
     results = list(run_tasks(task, pieces, job, [*survey.paths, str(folder)]))
 
     numbers: dict[str, list[int]] = {}
     for piece in pieces:
         numbers.setdefault(piece.file.path, []).append(piece.number)
-    tallies = {path: Tally.total([results[n].tally for n in own]) for path, own in numbers.items()}
+    file_counts = {path: PointCounts.total([results[n].counts for n in own]) for path, own in numbers.items()}
     for file in survey.files:
-        if file.path in tallies and tallies[file.path].astray > file.count / 2:
+        if file.path in file_counts and file_counts[file.path].stray > file.count / 2:
             raise CrownwiseError(
                 f"{file.name} lies thousands of kilometres from {pieces[0].file.name}. "
                 "Check the CRS of both, or process them apart."
             )
     return Decoded(
-        Store.of(folder / "decoded", (result.points for result in results)),
-        Store.of(folder / "ground", (result.ground for result in results)),
+        Store.from_entries(folder / "decoded", (result.points for result in results)),
+        Store.from_entries(folder / "ground", (result.ground for result in results)),
         origin,
-        tallies,
+        file_counts,
         numbers,
         _area(results),
         np.sum([result.brightness for result in results], axis=0),
@@ -170,15 +170,15 @@ def _decode_piece(
     folder: Path,
     frame: MetricCRS,
     origin: tuple[float, float],
-    preparation: Preparation,
+    options: CloudOptions,
     parallel: bool,
     piece: _Piece,
-) -> _Result:
+) -> _DecodedPiece:
     points = piece.file.read(piece.run, parallel)
-    records, keep = _records(points, piece, frame, origin, preparation)
-    astray = int(np.count_nonzero(~keep))
-    if not preparation.every_point:
-        keep &= Attributes.of(records).classification != NOISE
+    records, keep = _records(points, piece, frame, origin, options)
+    stray = int(np.count_nonzero(~keep))
+    if not options.every_point:
+        keep &= Attributes.from_records(records).classification != NOISE
     ignored = int(np.count_nonzero(~keep))
     if piece.wanted is not None:
         keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))
@@ -186,48 +186,51 @@ def _decode_piece(
         folder / "decoded", piece.number, records if keep.all() else records[keep]
     )
 
-    attributes = Attributes.of(records)
+    attributes = Attributes.from_records(records)
     terrain = records[
         np.flatnonzero((attributes.classification == GROUND) | (attributes.classification == WATER))
     ]
-    return _Result(
+    return _DecodedPiece(
         entries,
         write_records(folder / "ground", piece.number, terrain)[0],
         _occupied_cells(records, entries),
-        _tally(records, terrain)._replace(ignored=ignored, astray=astray),
-        np.bincount(attributes.brightness if preparation.colour != "none" else [0], minlength=LEVELS),
+        _count_points(records, terrain)._replace(ignored=ignored, stray=stray),
+        np.bincount(attributes.brightness if options.colour != "none" else [0], minlength=LEVELS),
     )
 
 
-def _tally(records: np.ndarray, terrain: np.ndarray) -> Tally:
-    attributes, z = Attributes.of(records), records[:, Z].copy()
-    returns, ground_z = attributes.returns.copy(), terrain[Attributes.of(terrain).classification == GROUND, Z]
-    masks = {
-        "pulses": (returns & 15) <= 1,
-        "level": np.abs(ground_z) <= LEVEL_MM,
-        "low": z < _LOW_MM,
-        "unlike_heights": (z < _HEIGHTS_MM[0]) | (z > _HEIGHTS_MM[1]),
-        "with_intensity": attributes.intensity != 0,
-        "with_returns": returns >> 4 > 1,
-    }
-    counts = {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
-    return Tally(points=len(records), ground=len(ground_z), **counts)
+def _count_points(records: np.ndarray, terrain: np.ndarray) -> PointCounts:
+    attributes, z = Attributes.from_records(records), records[:, Z].copy()
+    returns, ground_z = (
+        attributes.returns.copy(),
+        terrain[Attributes.from_records(terrain).classification == GROUND, Z],
+    )
+    return PointCounts(
+        points=len(records),
+        pulses=int(np.count_nonzero((returns & 15) <= 1)),
+        ground=len(ground_z),
+        level=int(np.count_nonzero(np.abs(ground_z) <= LEVEL_MM)),
+        low=int(np.count_nonzero(z < _LOW_MM)),
+        unlike_heights=int(np.count_nonzero((z < _HEIGHTS_MM[0]) | (z > _HEIGHTS_MM[1]))),
+        with_intensity=int(np.count_nonzero(attributes.intensity)),
+        with_returns=int(np.count_nonzero(returns >> 4 > 1)),
+    )
 
 
 def _records(
-    points: Any, piece: _Piece, frame: MetricCRS, origin: tuple[float, float], preparation: Preparation
+    points: Any, piece: _Piece, frame: MetricCRS, origin: tuple[float, float], options: CloudOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Records, and which of them lie within reach of the origin."""
     records, near = np.empty((len(points), WIDTH), np.int32), np.ones(len(points), bool)
     for start in range(0, len(points), _CACHED_RECORDS):
         part = slice(start, start + _CACHED_RECORDS)
-        _set_places(records[part], near[part], piece.file.metres(points[part], frame), origin)
-        _set_attributes(Attributes.of(records[part]), points[part], preparation)
+        _set_coordinates(records[part], near[part], piece.file.metres(points[part], frame), origin)
+        _set_attributes(Attributes.from_records(records[part]), points[part], options)
         records[part, INDEX] = np.arange(len(near[part])) + piece.first + start
     return records, near
 
 
-def _set_places(
+def _set_coordinates(
     records: np.ndarray, near: np.ndarray, xyz: Sequence[np.ndarray], origin: tuple[float, float]
 ) -> None:
     for axis, metres, zero in zip((X, Y, Z), xyz, (*origin, 0)):
@@ -239,16 +242,16 @@ def _set_places(
         records[:, axis] = np.rint(metres, out=metres)
 
 
-def _set_attributes(attributes: Attributes, points: Any, preparation: Preparation) -> None:
+def _set_attributes(attributes: Attributes, points: Any, options: CloudOptions) -> None:
     classes = np.array(points.classification)
     classes[(classes == ISOLATED) | np.asarray(points.withheld, bool)] = NOISE
-    if preparation.ground == "classify":
+    if options.ground == "classify":
         classes[classes == GROUND] = UNCLASSIFIED
     attributes.classification[:] = classes
     attributes.returns[:] = np.asarray(points.return_number) | np.asarray(points.number_of_returns) << 4
     attributes.intensity[:] = points.intensity
     attributes.strip[:] = points.point_source_id
-    attributes.brightness[:] = 0 if preparation.colour == "none" else brightness(points, preparation.colour)
+    attributes.brightness[:] = 0 if options.colour == "none" else brightness(points, options.colour)
 
 
 def _in_boxes(records: np.ndarray, boxes: np.ndarray) -> np.ndarray:
@@ -281,7 +284,7 @@ def _occupied_cells(records: np.ndarray, entries: np.ndarray) -> np.ndarray:
     return np.bitwise_or.reduceat(bits, entries["start"]) if len(entries) else bits
 
 
-def _area(results: Sequence[_Result]) -> float:
+def _area(results: Sequence[_DecodedPiece]) -> float:
     """The area of the occupied cells, or of whole bins where points are too sparse to fill cells."""
     bins, inverse = np.unique(
         np.concatenate([result.points["key"] for result in results]), return_inverse=True
@@ -289,5 +292,5 @@ def _area(results: Sequence[_Result]) -> float:
     occupied = np.zeros(len(bins), np.uint64)
     np.bitwise_or.at(occupied, inverse, np.concatenate([result.occupied for result in results]))
     cells = int(np.unpackbits(occupied.view(np.uint8)).sum())
-    is_dense = sum(result.tally.pulses for result in results) >= 2 * cells
+    is_dense = sum(result.counts.pulses for result in results) >= 2 * cells
     return cells * (_CELL / MM) ** 2 if is_dense else len(bins) * (BIN / MM) ** 2

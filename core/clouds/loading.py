@@ -1,6 +1,6 @@
-"""From a survey's files to a `Cloud`: decode, find the ground, drop the noise, subtract the terrain.
+"""From a survey's files to a `Cloud`: decode, find the ground, subtract the terrain, mark the noise.
 
-The last three steps work in blocks that are fixed on the map, so a point's height does not depend
+All but decoding works in blocks that are fixed on the map, so a point's height does not depend
 on tiles, threads, or how the survey is cut into files.
 """
 
@@ -16,55 +16,56 @@ from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .cloud import Cloud
-from .colours import check_colour
-from .decoding import Tally, decode, no_overlap
-from .grounding import find_terrain
+from .decoding import PointCounts, decode, no_overlap
+from .ground import find_terrain
+from .ground_colour import check_colour
 from .heights import subtract_terrain
-from .noise import fewest_neighbours
-from .preparation import Preparation
-from .scratch import scratch_folder
+from .noise import neighbours_needed
+from .options import CloudOptions
+from .store import scratch_folder
 
-_SPARSEST = 0.05
+_MIN_DENSITY = 0.05
 # A record as decoded, the same as a height, and a share for the ground.
 _BYTES_PER_POINT = 56
 _BLOCK_SIZES = (16, 8, 4, 2)
-_MOST_POINTS_PER_BLOCK = 2_000_000
+_MAX_POINTS_PER_BLOCK = 2_000_000
 
 
 @contextmanager
 def load_cloud(
-    survey: Survey, job: Job, preparation: Preparation | None = None, within: Sequence[Bounds] | None = None
+    survey: Survey, job: Job, options: CloudOptions | None = None, within: Sequence[Bounds] | None = None
 ) -> Iterator[Cloud]:
     """The survey's clean points, kept in a temporary folder. `within` skips what lies far from those areas."""
     size = _BYTES_PER_POINT * survey.count if within is None else 0
     with scratch_folder(survey.paths[0], size, job) as folder:
-        yield _load(survey, folder, preparation or Preparation(), within, job)
+        yield _load(survey, folder, options or CloudOptions(), within, job)
 
 
 def _load(
-    survey: Survey, folder: Path, preparation: Preparation, within: Sequence[Bounds] | None, job: Job
+    survey: Survey, folder: Path, options: CloudOptions, within: Sequence[Bounds] | None, job: Job
 ) -> Cloud:
-    if preparation.colour != "none":
-        check_colour(survey, preparation.colour, job)
-    decoded = decode(survey, folder, preparation, within, job.part(0, 0.55))
-    tally = Tally.total(list(decoded.tallies.values()))
-    if not tally.points:
+    if options.colour != "none":
+        check_colour(survey, options.colour, job)
+    decoded = decode(survey, folder, options, within, job.part(0, 0.55))
+    counts = PointCounts.total(list(decoded.file_counts.values()))
+    if not counts.points:
         raise _only_noise(survey) if within is None else no_overlap(survey)
-    density = tally.points / decoded.area
-    if density < _SPARSEST:
+    density = counts.points / decoded.area
+    if density < _MIN_DENSITY:
         raise CrownwiseError(
             f"{survey.name} has {density:.1g} points per m², too sparse to show trees, which takes at least "
-            f"{_SPARSEST:g} and better 2. Use the full survey, and check that its CRS has the right units."
+            f"{_MIN_DENSITY:g} and better 2. Use the full survey, and check that its CRS has the right units."
         )
-    job.info(f"Read {tally.points:,} points, about {density:.3g} per m².")
-    if tally.ignored:
-        job.info(f"Ignoring {tally.ignored:,} points that are withheld, noise or far astray.")
+    job.info(f"Read {counts.points:,} points, about {density:.3g} per m².")
+    if counts.ignored:
+        job.info(f"Ignoring {counts.ignored:,} points that are withheld, noise or far astray.")
 
-    fitting = (size for size in _BLOCK_SIZES if decoded.points.fullest(size) <= _MOST_POINTS_PER_BLOCK)
-    block_size, fewest = next(fitting, 1), fewest_neighbours(density)
-    grounding = find_terrain(survey, decoded, preparation, block_size, fewest, job.part(0.55, 0.7))
+    fitting = (size for size in _BLOCK_SIZES if decoded.points.max_per_block(size) <= _MAX_POINTS_PER_BLOCK)
+    block_size = next(fitting, 1)
+    min_neighbours = neighbours_needed(density)
+    ground = find_terrain(survey, decoded, options, block_size, min_neighbours, job.part(0.55, 0.7))
     store, bounds = subtract_terrain(
-        survey.name, decoded, grounding, preparation, block_size, fewest, job.part(0.7, 1)
+        survey.name, decoded, ground, options, block_size, min_neighbours, job.part(0.7, 1)
     )
     if bounds is None:
         raise _only_noise(survey)
@@ -74,14 +75,14 @@ def _load(
         frame=survey.frame,
         bounds=bounds,
         density=density,
-        pulse_density=(tally.pulses or tally.points) / decoded.area,
-        has_intensity=tally.with_intensity > 0,
-        has_returns=tally.with_returns > 0,
-        every_point=preparation.every_point,
+        pulse_density=(counts.pulses or counts.points) / decoded.area,
+        has_intensity=counts.with_intensity > 0,
+        has_returns=counts.with_returns > 0,
+        every_point=options.every_point,
         survey_count=survey.count,
         origin=decoded.origin,
         store=store,
-        terrain=grounding.terrain,
+        terrain=ground.terrain,
     )
 
 

@@ -18,25 +18,26 @@ _SPIRE_STEPS = (1 * MM, 9 * MM)
 _NEIGHBOURS_PER_DENSITY = 2.5
 
 
-def fewest_neighbours(density: float) -> int:
+def neighbours_needed(density: float) -> int:
+    """How many others a point must have within `RADIUS`, in a survey of `density` points per m²."""
     return min(_NEIGHBOURS, int(_NEIGHBOURS_PER_DENSITY * density))
 
 
-def isolated(records: np.ndarray, bins: Window, judged: np.ndarray, fewest: int) -> np.ndarray:
-    """Which of the `judged` records have fewer than `fewest` others within `RADIUS`, and top no tree.
+def isolated(records: np.ndarray, bins: Window, tested: np.ndarray, min_neighbours: int) -> np.ndarray:
+    """Which `tested` records have fewer than `min_neighbours` others within `RADIUS`, and top no tree.
 
     All records lie in `bins`.
     """
-    lonely = judged.copy()
+    is_isolated = tested.copy()
     # Two empty columns all round spare the kernel any test for edges.
     rows, cols = (n * BIN // _COLUMN + 5 for n in bins.shape)
     west, south = bins.col * BIN - 2 * _COLUMN, bins.row * BIN - 2 * _COLUMN
     starts, order = np.zeros(rows * cols + 2, np.int32), np.empty(len(records), np.uint32)
     x, y, z = (np.empty(len(records), np.float32) for _ in range(3))
     _sort_into_columns(records, west, south, cols, starts, order, x, y, z)
-    _acquit(x, y, z, order, starts, cols, fewest, lonely)
-    _spare_spires(x, y, z, order, starts, cols, lonely)
-    return lonely
+    _count_neighbours(x, y, z, order, starts, cols, min_neighbours, is_isolated)
+    _spare_spires(x, y, z, order, starts, cols, is_isolated)
+    return is_isolated
 
 
 @kernel
@@ -56,44 +57,48 @@ def _sort_into_columns(
 
 
 @kernel
-def _acquit(
+def _count_neighbours(
     x: np.ndarray, y: np.ndarray, z: np.ndarray, order: np.ndarray,
-    starts: np.ndarray, cols: int, fewest: int, lonely: np.ndarray,
+    starts: np.ndarray, cols: int, min_neighbours: int, is_isolated: np.ndarray,
 ) -> None:  # fmt: skip
     """Counts each point's neighbours in the 5 × 5 columns around, its own first, until there are enough."""
     for column in range(len(starts) - 2):
         for k in range(starts[column], starts[column + 1]):
             found, step = -1, 12
-            while lonely[order[k]] and step < 37:
+            while is_isolated[order[k]] and step < 37:
                 other = column + (step % 25 // 5 - 2) * cols + step % 5 - 2 if step > 12 else column
                 start, stop, step = starts[other], starts[other + 1], step + 1
-                while start < stop and found < fewest:
+                while start < stop and found < min_neighbours:
                     # Unsigned indices and no early exit let the processor test several points at once.
                     for n in range(min(_BATCH, stop - start)):
                         j = np.uint64(start + n)
                         dx, dy, dz = x[j] - x[k], y[j] - y[k], z[j] - z[k]
                         found += dx * dx + dy * dy + dz * dz <= np.float32(RADIUS * RADIUS)
                     start += _BATCH
-                lonely[order[k]] = found < fewest
+                is_isolated[order[k]] = found < min_neighbours
 
 
 @kernel
 def _spare_spires(
     x: np.ndarray, y: np.ndarray, z: np.ndarray, order: np.ndarray,
-    starts: np.ndarray, cols: int, lonely: np.ndarray,
+    starts: np.ndarray, cols: int, is_isolated: np.ndarray,
 ) -> None:  # fmt: skip
     """A slender treetop catches few pulses. It is told from a bird by the chain of points that holds it up."""
     suspects = []
     for column in range(len(starts) - 2):
         for k in range(starts[column], starts[column + 1]):
-            if lonely[order[k]]:
+            if is_isolated[order[k]]:
                 suspects.append((column, k))
     climbing = True
     while climbing:
         climbing = False
         for column, k in suspects:
             for middle in range(column - cols, column + cols + 1, cols):
-                for j in range(starts[middle - 1], starts[middle + 2] if lonely[order[k]] else 0):
+                for j in range(starts[middle - 1], starts[middle + 2] if is_isolated[order[k]] else 0):
                     is_under = (x[j] - x[k]) ** 2 + (y[j] - y[k]) ** 2 <= _COLUMN**2
-                    if is_under and _SPIRE_STEPS[0] < z[k] - z[j] <= _SPIRE_STEPS[1] and not lonely[order[j]]:
-                        lonely[order[k]], climbing = False, True
+                    if (
+                        is_under
+                        and _SPIRE_STEPS[0] < z[k] - z[j] <= _SPIRE_STEPS[1]
+                        and not is_isolated[order[j]]
+                    ):
+                        is_isolated[order[k]], climbing = False, True

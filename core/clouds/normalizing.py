@@ -13,22 +13,20 @@ from ..runtime.job import Job
 from ..tiling.tiles import Tile
 from .cloud import Points
 from .loading import load_cloud
-from .preparation import Preparation
+from .options import CloudOptions
 from .store import NOISE
 
 _CELL = 0.25
 
 
 def write_normalized(
-    survey: Survey, folder: str | Path, job: Job, preparation: Preparation | None = None
+    survey: Survey, folder: str | Path, job: Job, options: CloudOptions | None = None
 ) -> list[Path]:
     """One LAZ file for each of the survey's, with ground in class 2 and isolated points in class 7.
 
     Only points that have no terrain under them are left out.
     """
-    with load_cloud(
-        survey, job.part(0, 0.5), replace(preparation or Preparation(), every_point=True)
-    ) as cloud:
+    with load_cloud(survey, job.part(0, 0.5), replace(options or CloudOptions(), every_point=True)) as cloud:
         heights, classes, placed = (cloud.column(kind) for kind in (np.float32, np.uint8, bool))
         for _, (index, z, classification) in cloud.map(_results, cloud.grid(_CELL), 0, job.part(0.5, 0.6)):
             heights[index], classes[index], placed[index] = z, classification, True

@@ -6,7 +6,11 @@ survey, and two of packed attributes. A window of bins counts its rows northward
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import os
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.grid import Window
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 
 X, Y, Z, INDEX, _PACKED = range(5)
 WIDTH = 6
@@ -24,6 +30,8 @@ UNCLASSIFIED, GROUND, BUILDING, ISOLATED, WATER, NOISE = 1, 2, 6, 7, 9, 18
 
 _ENTRY = np.dtype([("key", np.int64), ("file", np.int32), ("start", np.int32), ("count", np.int32)])
 _BIAS = 2**20
+
+SCRATCH_VARIABLE = "CROWNWISE_SCRATCH"
 
 
 class Attributes(NamedTuple):
@@ -36,7 +44,7 @@ class Attributes(NamedTuple):
     brightness: np.ndarray
 
     @classmethod
-    def of(cls, records: np.ndarray) -> Attributes:
+    def from_records(cls, records: np.ndarray) -> Attributes:
         octets, pairs = records.view(np.uint8).T[4 * _PACKED :], records.view(np.uint16).T[2 * _PACKED :]
         return cls(octets[0], octets[1], pairs[1], pairs[2], pairs[3])
 
@@ -49,7 +57,7 @@ class Store:
     entries: np.ndarray
 
     @classmethod
-    def of(cls, folder: Path, parts: Iterable[np.ndarray]) -> Store:
+    def from_entries(cls, folder: Path, parts: Iterable[np.ndarray]) -> Store:
         """Joins the entries that `write_records` returned."""
         entries = np.concatenate([np.empty(0, _ENTRY), *parts])
         return cls(folder, entries[np.argsort(entries["key"], kind="stable")])
@@ -101,7 +109,7 @@ class Store:
         rows, cols = _places(self._block_counts(size)[0])
         return [Window(row * size, col * size, size, size) for row, col in zip(rows.tolist(), cols.tolist())]
 
-    def fullest(self, size: int) -> int:
+    def max_per_block(self, size: int) -> int:
         """The most points in any square of `size` bins."""
         return int(self._block_counts(size)[1].max(initial=0))
 
@@ -111,7 +119,7 @@ class Store:
         firsts = np.flatnonzero(np.diff(keys, prepend=-2) > 1)
         rows, cols = _places(keys[firsts])
         lengths = np.diff(firsts, append=len(keys))
-        return [Window(row, col, 1, n) for row, col, n in zip(rows.tolist(), cols.tolist(), lengths.tolist())]
+        return [Window(int(row), int(col), 1, int(n)) for row, col, n in zip(rows, cols, lengths)]
 
     def _in_reading_order(self) -> np.ndarray:
         return self.entries[np.argsort(self.entries["file"], kind="stable")]
@@ -149,3 +157,42 @@ def _key(rows: np.ndarray, cols: np.ndarray | int) -> np.ndarray:
 
 def _places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return keys // (2 * _BIAS) - _BIAS, keys % (2 * _BIAS) - _BIAS
+
+
+@contextmanager
+def scratch_folder(input_path: str, size: int, job: Job) -> Iterator[Path]:
+    """A folder for `size` bytes: the system's temporary one, or else one beside the input.
+
+    For a cluster that order is reversed, since its workers see the input but not our temporary folder.
+    """
+    usual = [tempfile.gettempdir(), str(Path(input_path).parent)]
+    if job.scheduler:
+        usual.reverse()
+    folder = _made_in_first_of([chosen] if (chosen := os.environ.get(SCRATCH_VARIABLE)) else usual, size)
+    try:
+        yield folder
+    finally:
+        # Tasks that were running when the job stopped can add nothing to a folder that has moved.
+        shutil.rmtree(_moved_aside(folder), ignore_errors=True)
+
+
+def _made_in_first_of(parents: list[str], size: int) -> Path:
+    reasons = []
+    for parent in parents:
+        try:
+            if shutil.disk_usage(parent).free >= size:
+                return Path(tempfile.mkdtemp(prefix=".crownwise-points-", dir=parent)).absolute()
+            reasons.append(f"{parent} (too full)")
+        except OSError as error:
+            reasons.append(f"{parent} ({error.strerror})")
+    raise CrownwiseError(
+        f"Working files of about {max(size / 1e9, 0.1):.1f} GB cannot be kept in {' or '.join(reasons)}. Free some "
+        f"disk space, or set the environment variable {SCRATCH_VARIABLE} to a folder that has room."
+    )
+
+
+def _moved_aside(folder: Path) -> Path:
+    try:
+        return folder.rename(folder.with_name(folder.name + "-done"))
+    except OSError:
+        return folder

@@ -14,7 +14,7 @@ from ..runtime.jit import kernel
 
 @dataclass(frozen=True)
 class GroupedArray:
-    """`owner` never falls, and numbers each value's group. The statistics of an empty group are NaN."""
+    """`owner` numbers each value's group, in ascending order. The statistics of an empty group are NaN."""
 
     owner: np.ndarray
     groups: int
@@ -33,7 +33,7 @@ class GroupedArray:
         return np.diff(self.starts)
 
     def where(self, keep: np.ndarray) -> GroupedArray:
-        """The runs of `values[keep]`."""
+        """The groups of `values[keep]`."""
         return GroupedArray(self.owner[keep], self.groups)
 
     def spread(self, per_group: np.ndarray) -> np.ndarray:
@@ -61,11 +61,11 @@ class GroupedArray:
         return mean, np.sqrt(variance), third / varying**1.5, fourth / varying**2 - 3
 
     def order(self, values: np.ndarray) -> np.ndarray:
-        """The indices that sort each run."""
+        """The indices that sort each group."""
         return np.lexsort((values, self.owner))
 
     def quantile(self, ascending: np.ndarray, share: float) -> np.ndarray:
-        """The interpolated quantile of values that are sorted within each run."""
+        """The interpolated quantile of values that are sorted within each group."""
         filled = self.sizes > 0
         place = share * (self.sizes[filled] - 1)
         below, above = (

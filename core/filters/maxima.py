@@ -10,7 +10,7 @@ RIM_REACH = 3
 
 
 def on_rim(valid: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """Which tops adjoin a void of 3 × 3 cells or more. Such a top is only where the data ends on a slope.
+    """Which tops adjoin nodata of 3 × 3 cells or more. Such a top is only where the data ends on a slope.
 
     Single missing cells, which are common inside crowns, do not count.
     """
@@ -34,17 +34,17 @@ def find_maxima(
     is_top = np.zeros((rows, cols), np.bool_)
     seen = np.zeros((rows, cols), np.bool_)
     plateau = np.empty(rows * cols, np.int32)
-    overlooked = np.empty(cols, np.bool_)
+    has_higher = np.empty(cols, np.bool_)
     for row in range(rows):
         # Nearly every cell has a higher one beside it, which whole rows can be tested for at once.
         here, above, below = surface[row], max(row - 1, 0), min(row + 1, rows - 1)
-        overlooked.fill(False)
-        _mark_lower(overlooked, here, surface[above], eligible[above])
-        _mark_lower(overlooked, here, surface[below], eligible[below])
-        _mark_lower(overlooked[1:], here[1:], here[:-1], eligible[row, :-1])
-        _mark_lower(overlooked[:-1], here[:-1], here[1:], eligible[row, 1:])
+        has_higher.fill(False)
+        _mark_lower(has_higher, here, surface[above], eligible[above])
+        _mark_lower(has_higher, here, surface[below], eligible[below])
+        _mark_lower(has_higher[1:], here[1:], here[:-1], eligible[row, :-1])
+        _mark_lower(has_higher[:-1], here[:-1], here[1:], eligible[row, 1:])
         for col in range(cols):
-            if not overlooked[col] and eligible[row, col] and not seen[row, col]:
+            if not has_higher[col] and eligible[row, col] and not seen[row, col]:
                 summit = _summit(surface, eligible, seen, plateau, row, col)
                 if summit >= 0:
                     is_top[summit // cols, summit % cols] = True
@@ -84,13 +84,13 @@ def _summit(
                     elif not seen[r, c]:
                         plateau[size], seen[r, c] = r * cols + c, True
                         size += 1
-    best, least = -1, np.inf
+    best, nearest = -1, np.inf
     for i in range(size if is_summit else 0):
         distance = (
             float(plateau[i] // cols * size - sum_row) ** 2 + float(plateau[i] % cols * size - sum_col) ** 2
         )
-        if distance < least:
-            best, least = plateau[i], distance
+        if distance < nearest:
+            best, nearest = plateau[i], distance
     return best
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 _BINS = 256
 # A valley of the histogram counts when it is this much lower than the peak beyond, which holds this share.
-_VALLEY_DEPTH, _LEAST_SHARE = 0.85, 0.005
+_VALLEY_DEPTH, _MIN_SHARE = 0.85, 0.005
 # Otsu's rule splits even bare ground in two, so no threshold may fall below what a plant would show.
-_LEAST_OF_PLANTS = {
+_MIN_PLANT_INDEX = {
     "ndvi": 0.05,
     "nir_minus_red": 0.02,
     "green_minus_red": 0.0,
@@ -20,15 +20,15 @@ _LEAST_OF_PLANTS = {
 
 def index_threshold(index: str, values: np.ndarray, green_ground: bool = False) -> float:
     """The cut between plants and the rest or, on `green_ground`, between the greenest plants and the rest."""
-    least = _LEAST_OF_PLANTS.get(index, -np.inf)
+    minimum = _MIN_PLANT_INDEX.get(index, -np.inf)
     low, high = np.percentile(values, [0.05, 99.95]).tolist() if values.size else (0.0, 0.0)
     if high - low < 1e-6:
-        return max(high, least)
+        return max(high, minimum)
     counts, edges = np.histogram(values, _BINS, (low, high))
     cut = otsu_cut(counts)
     if green_ground:
         cut = _last_valley(counts, cut) or otsu_cut(counts, 3)
-    return max(float(edges[cut]), least)
+    return max(float(edges[cut]), minimum)
 
 
 def otsu_cut(counts: np.ndarray, classes: int = 2) -> int:
@@ -52,6 +52,6 @@ def _last_valley(counts: np.ndarray, first: int) -> int | None:
     peak_beyond, beyond = np.maximum.accumulate(blurred[::-1])[::-1], np.cumsum(counts[::-1])[::-1]
     dips = (blurred <= np.roll(blurred, 1)) & (blurred < np.roll(blurred, -1))
     valleys = np.flatnonzero(
-        dips & (blurred < _VALLEY_DEPTH * peak_beyond) & (beyond > _LEAST_SHARE * beyond[0])
+        dips & (blurred < _VALLEY_DEPTH * peak_beyond) & (beyond > _MIN_SHARE * beyond[0])
     )
     return int(valleys[-1]) if len(valleys) and valleys[-1] >= first else None

@@ -2,6 +2,7 @@
 
 Its tests are exact and its ties are broken by position. A triangle therefore depends only on the
 points inside and on its circumcircle, never on their order or on where a tile ends.
+SciPy's triangulation promises neither, and is many times slower.
 """
 
 from __future__ import annotations
@@ -28,9 +29,9 @@ class Triangulation:
 
     def __init__(self, centre: tuple[int, int]) -> None:
         self._centre = centre
-        self.x = np.array([-_ENCLOSURE, _ENCLOSURE, 0], np.int64)
-        self.y = np.array([-_ENCLOSURE, -_ENCLOSURE, _ENCLOSURE], np.int64)
-        self.z = np.full(_OUTER, np.nan)
+        self.x: np.ndarray = np.array([-_ENCLOSURE, _ENCLOSURE, 0], np.int64)
+        self.y: np.ndarray = np.array([-_ENCLOSURE, -_ENCLOSURE, _ENCLOSURE], np.int64)
+        self.z: np.ndarray = np.full(_OUTER, np.nan)
         self._corners: np.ndarray = np.arange(3, dtype=np.uint32)
         self._twins: np.ndarray = np.full(3, -1, np.int32)
 
@@ -69,9 +70,8 @@ class Triangulation:
         return np.sqrt(((self.x[corners] - x) ** 2 + (self.y[corners] - y) ** 2).min(axis=0))
 
     def _local(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.subtract(x, self._centre[0], dtype=np.int64), np.subtract(
-            y, self._centre[1], dtype=np.int64
-        )
+        east, north = self._centre
+        return np.subtract(x, east, dtype=np.int64), np.subtract(y, north, dtype=np.int64)
 
 
 def _insertion_order(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .planar import measure_shapes, points_inside
+
 Mapper = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -88,15 +90,11 @@ class Shapes:
 
     def contains(self, index: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Which points lie in one shape. A point on an edge belongs to just one of two neighbours."""
-        from .planar import points_inside
-
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         rings = self.ring_starts[self.shape_starts[index] : self.shape_starts[index + 1] + 1]
         return points_inside(self.xy, rings, x.flatten(), y.flatten()).reshape(x.shape)
 
     def _measures(self) -> np.ndarray:
-        from .planar import measure_shapes
-
         return measure_shapes(self.xy, self.ring_starts, self.shape_starts)
 
 

@@ -11,11 +11,11 @@ from ..runtime.errors import CrownwiseError
 from ..runtime.jit import kernel
 from ..runtime.json_fields import JsonField
 
-MOST_CLUSTERS = 1000
+_MAX_CLUSTERS = 1000
 
 _SAMPLE_PIXELS = 20_000
-_ROUNDS = 15
-_MOST_BANDS = 1000
+_ITERATIONS = 15
+_MAX_BANDS = 1000
 
 
 class Clusters(NamedTuple):
@@ -36,11 +36,11 @@ class Clusters(NamedTuple):
         return {"bands": self.bands, "centres": self.centres, "tree_share": self.tree_share}
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Clusters:
-        bands = tuple(band.text() for band in entry["bands"].items(1, _MOST_BANDS))
-        count = len(entry["centres"].items(1, MOST_CLUSTERS))
-        centres = entry["centres"].array(count, len(bands), low=-1e6, high=1e6)
-        return cls(bands, centres, entry["tree_share"].array(count, low=0, high=1))
+    def from_dict(cls, saved: JsonField) -> Clusters:
+        bands = tuple(band.text() for band in saved["bands"].items(1, _MAX_BANDS))
+        count = len(saved["centres"].items(1, _MAX_CLUSTERS))
+        centres = saved["centres"].array(count, len(bands), low=-1e6, high=1e6)
+        return cls(bands, centres, saved["tree_share"].array(count, low=0, high=1))
 
 
 def fit_clusters(
@@ -51,34 +51,34 @@ def fit_clusters(
     Both classes carry the same weight in all. A cluster with no example follows the one nearest in colour.
     """
     rng = np.random.default_rng(seed)
-    sample, trees, others = (_thinned(pixels, rng) for pixels in (sample, trees, others))
+    sample, trees, others = (_subsample(pixels, rng) for pixels in (sample, trees, others))
     centres = _k_means(
         np.concatenate([sample, trees[: len(sample) // 4], others[: len(sample) // 4]]), count, rng
     )
     for_tree, against = (
-        np.bincount(_members(p, centres), minlength=len(centres)) / len(p) for p in (trees, others)
+        np.bincount(_assign(p, centres), minlength=len(centres)) / len(p) for p in (trees, others)
     )
-    nearest_is_tree = _members(centres, np.concatenate([others, trees])) >= len(others)
+    nearest_is_tree = _assign(centres, np.concatenate([others, trees])) >= len(others)
     votes = for_tree + against
     share = np.divide(for_tree, votes, out=nearest_is_tree.astype(float), where=votes > 0)
     return Clusters(tuple(bands), centres.astype(float).round(5), share.round(4))
 
 
-def _thinned(pixels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _subsample(pixels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return pixels[rng.choice(len(pixels), min(len(pixels), _SAMPLE_PIXELS), replace=False)]
 
 
 def _k_means(pixels: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     centres = rng.permutation(np.unique(pixels, axis=0))[:count]
-    for _ in range(_ROUNDS):
-        member_of = _members(pixels, centres)
+    for _ in range(_ITERATIONS):
+        member_of = _assign(pixels, centres)
         sizes = np.bincount(member_of)
         sums = np.column_stack([np.bincount(member_of, band) for band in pixels.T])
         centres = sums[sizes > 0] / sizes[sizes > 0, None]
     return centres
 
 
-def _members(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _assign(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
     as_photo = np.ascontiguousarray(pixels.T[:, None], np.float32)
     return _nearest(as_photo, np.ascontiguousarray(centres, np.float32))[0]
 
@@ -92,11 +92,11 @@ def _nearest(pixels: np.ndarray, centres: np.ndarray) -> np.ndarray:
     bands, rows, cols = pixels.shape
     nearest, distance = np.zeros((rows, cols), np.int32), np.zeros(cols, np.float32)
     for row in range(rows):
-        least = np.full(cols, np.inf, np.float32)
+        closest = np.full(cols, np.inf, np.float32)
         for centre in range(len(centres)):
             for band in range(bands):
                 _add_squares(distance, pixels[band, row], centres[centre, band])
-            _keep_closer(distance, least, nearest[row], np.int32(centre))
+            _keep_closer(distance, closest, nearest[row], np.int32(centre))
     return nearest
 
 
@@ -107,10 +107,10 @@ def _add_squares(distance: np.ndarray, line: np.ndarray, value: float) -> None:
 
 
 @kernel
-def _keep_closer(distance: np.ndarray, least: np.ndarray, nearest: np.ndarray, centre: int) -> None:
+def _keep_closer(distance: np.ndarray, closest: np.ndarray, nearest: np.ndarray, centre: int) -> None:
     """Also clears `distance` for the next centre."""
     for i in range(len(distance)):
-        new, old, chosen = distance[i], least[i], nearest[i]
+        new, old, chosen = distance[i], closest[i], nearest[i]
         nearest[i] = centre if new < old else chosen
-        least[i] = new if new < old else old
+        closest[i] = new if new < old else old
         distance[i] = 0

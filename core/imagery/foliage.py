@@ -24,9 +24,9 @@ _LEAD_IN = 0.65
 _TWIGS, _PATCH, _GROUP = 0.6, 1.0, 5.0
 _SIGMAS = 2.0
 # Texture is the mean contrast of a cell with its surroundings. Sensor noise alone gives about `_NOISE`.
-_NOISE, _MOST_CONTRAST = 0.01, 0.1
+_NOISE, _MAX_CONTRAST = 0.01, 0.1
 _TEXTURE_OVER_MEDIAN, _TEXTURE_RANGE = 1.3, (0.04, 0.05)
-_LIGHT_POWER, _MOST_LIGHT = 2.2, 1.6
+_LIGHT_POWER, _MAX_LIGHT = 2.2, 1.6
 # In one band, a bright class with less texture than this, and than the dark class, is open ground.
 _SMOOTH_GROUND = 0.03
 # Plants with less texture than this are still trees, in a soft photo, if they stand in crown-sized spots.
@@ -48,7 +48,7 @@ class Foliage:
 
     @classmethod
     def estimated(cls, scenes: Sequence[Scene], index: str, threshold: float | None = None) -> Foliage:
-        """The levels of a photo, from one or more samples of it."""
+        """The levels of a photo, from samples of it. A mask plays no part, so it cannot change them."""
         index = choose_index(index, scenes[0].bands)
         indices = [compute_index(index, scene.bands) for scene in scenes]
         values = np.concatenate([each[scene.valid] for each, scene in zip(indices, scenes)])
@@ -113,7 +113,7 @@ def _texture(scene: Scene, plants: np.ndarray) -> np.ndarray:
     """Measured among plants only, since the edge of a lawn would otherwise count as rough."""
     signal = _signal(scene)
     around = _mean_over(plants, signal, scene, _TWIGS)[0]
-    contrast = np.minimum(abs(signal - around) / (around + _TINY), np.float32(_MOST_CONTRAST))
+    contrast = np.minimum(abs(signal - around) / (around + _TINY), np.float32(_MAX_CONTRAST))
     return _mean_over(plants, contrast, scene, _PATCH)[0]
 
 
@@ -127,4 +127,4 @@ def _light(scene: Scene, plants: np.ndarray) -> np.ndarray:
     """Brightness against the plants around. It counts where they close up, and colour cannot part them."""
     signal = _signal(scene)
     around, closure = _mean_over(plants, signal, scene, _GROUP)
-    return np.minimum(signal / (around + _TINY), np.float32(_MOST_LIGHT)) ** (_LIGHT_POWER * closure**2)
+    return np.minimum(signal / (around + _TINY), np.float32(_MAX_LIGHT)) ** (_LIGHT_POWER * closure**2)

@@ -1,4 +1,7 @@
-"""The vegetation indices: what each is called, how it is computed, and the bands that it needs."""
+"""The vegetation indices: what each is called, how it is computed, and the bands that it needs.
+
+Dialogs import this, so it stays light.
+"""
 
 from __future__ import annotations
 

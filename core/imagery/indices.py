@@ -1,12 +1,18 @@
-"""Vegetation indices from a photo's bands."""
+"""Vegetation indices from a photo's bands, as arrays or as a raster file."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from ..io.raster_writing import create_raster
+from ..io.rasters import Raster
 from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .index_names import INDICES
 
 
@@ -63,3 +69,20 @@ def choose_index(name: str, bands: Collection[str]) -> str:
             f"Give its number as {lacking.upper()}_BAND, or choose one of: {', '.join(possible)}."
         )
     return name
+
+
+def write_index(photo: Raster, index: str, output: str | Path, job: Job) -> None:
+    """Bands and their differences come out in the file's own numbers, as a raster calculator gives them."""
+    index = choose_index(index, photo.bands)
+    job.info(f"Computing {index}: {INDICES[index].formula}.")
+    tiles = plan_tiles(photo.grid.extent, job.tile_size, 0, photo.filled())
+    results = run_tasks(partial(_index_tile, photo, index), tiles, job, photo.paths)
+    with create_raster(output, photo.grid, photo.frame, "index", index) as writer:
+        for tile, values in zip(tiles, results):
+            writer.write(tile.core, values)
+
+
+def _index_tile(photo: Raster, index: str, tile: Tile) -> np.ndarray:
+    block = photo.read(tile.core)
+    bands = dict(zip(photo.bands, block.values * photo.white))
+    return np.where(block.valid, compute_index(index, bands), np.nan)

@@ -15,8 +15,8 @@ from ..runtime.job import Job
 _CLASS_FIELDS = ("class", "label", "tree", "is_tree", "conifer", "type", "cover")
 _TREE_WORDS = ("1", "true", "yes", "tree", "trees", "conifer", "conifers", "broadleaf", "crown", "seedling")
 # A polygon is read in cells coarse enough to keep it within this many along a side.
-_MOST_CELLS_ALONG = 512
-_MOST_PIXELS_EACH = 1000
+_MAX_CELLS_ALONG = 512
+_MAX_PIXELS_EACH = 1000
 
 
 class MaskExamples(NamedTuple):
@@ -73,7 +73,7 @@ def _pixels_under(shape: Shapes, photo: Raster) -> np.ndarray:
     if np.isnan(bounds).any():
         return nothing
     longest = max((photo.grid.window(bounds) & photo.grid.extent).shape)
-    photo = photo.at(photo.grid.cell * (1 + longest // _MOST_CELLS_ALONG))
+    photo = photo.at(photo.grid.cell * (1 + longest // _MAX_CELLS_ALONG))
     window = photo.grid.window(bounds) & photo.grid.extent
     if not window.cells:
         return nothing
@@ -82,4 +82,4 @@ def _pixels_under(shape: Shapes, photo: Raster) -> np.ndarray:
     if not inside.any():
         inside[window.rows // 2, window.cols // 2] = True
     pixels = values[:, inside & valid].T
-    return pixels[:: 1 + len(pixels) // _MOST_PIXELS_EACH]
+    return pixels[:: 1 + len(pixels) // _MAX_PIXELS_EACH]

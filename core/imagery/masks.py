@@ -23,7 +23,7 @@ MAJORITY = 0.5
 
 _SAMPLE_WINDOWS, _SAMPLE_SIZE = 16, 256
 _POOR_AGREEMENT = 0.8
-_LEAST_AMONG_NINE = 4
+_MIN_IN_3X3 = 4
 
 
 class MaskRule(NamedTuple):
@@ -41,16 +41,16 @@ class MaskRule(NamedTuple):
 def dilate(mask: np.ndarray, cells: int = 1) -> np.ndarray:
     """Grows a mask by a 3 × 3 square, `cells` times. That closes pinholes and recovers the rims of crowns."""
     for _ in range(cells):
-        mask = _among_nine(mask) > 0
+        mask = _count_3x3(mask) > 0
     return mask
 
 
 def without_specks(mask: np.ndarray) -> np.ndarray:
-    """Drops the pixels that hardly any neighbour bears out. Noise makes many of them in shade."""
-    return mask & (_among_nine(mask) >= _LEAST_AMONG_NINE)
+    """Drops the pixels that have fewer than three neighbours in the mask. Noise makes many of them in shade."""
+    return mask & (_count_3x3(mask) >= _MIN_IN_3X3)
 
 
-def _among_nine(mask: np.ndarray) -> np.ndarray:
+def _count_3x3(mask: np.ndarray) -> np.ndarray:
     padded = np.pad(mask, 1).view(np.uint8)
     across = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
     return across[:-2] + across[1:-1] + across[2:]
@@ -74,12 +74,15 @@ def cluster_rule(
 ) -> MaskRule:
     clusters = fit_clusters(photo.bands, _sample_pixels(photo), *examples, count, seed)
     rule = MaskRule(clusters, MAJORITY)
-    kept, let_in = (np.mean(rule.values(dict(zip(photo.bands, p.T[:, None]))) > MAJORITY) for p in examples)
+    recall, false_positive_rate = (
+        np.mean(rule.values(dict(zip(photo.bands, p.T[:, None]))) > MAJORITY) for p in examples
+    )
     job.info(
         f"{np.count_nonzero(clusters.tree_share > MAJORITY)} of {len(clusters.centres)} clusters are trees. They "
-        f"hold {kept:.0%} of the pixels marked as trees, and {let_in:.0%} of those marked as other things."
+        f"hold {recall:.0%} of the pixels marked as trees, and {false_positive_rate:.0%} of those marked as "
+        "other things."
     )
-    if min(kept, 1 - let_in) < _POOR_AGREEMENT:
+    if min(recall, 1 - false_positive_rate) < _POOR_AGREEMENT:
         job.warn("Colour alone does not set the examples apart well. Look at the mask before relying on it.")
     return rule
 

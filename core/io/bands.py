@@ -9,6 +9,7 @@ from ..runtime.errors import CrownwiseError
 
 COLOURS = ("red", "green", "blue", "nir")
 GREY = "grey"
+_RANKS = {colour: rank for rank, colour in enumerate(COLOURS)}
 
 # In order, since "near infrared" and "red edge" both contain "red".
 _WORDS = (
@@ -57,4 +58,4 @@ def assign_bands(
                 bands[colour] = spare.pop(0)
     bands.update({f"band{number}": number for number in spare})
     # A fixed order, so that the order of the bands in the file changes nothing.
-    return dict(sorted(bands.items(), key=lambda item: ((*COLOURS, item[0]).index(item[0]), item[1])))
+    return dict(sorted(bands.items(), key=lambda item: (_RANKS.get(item[0], len(COLOURS)), item[1])))

@@ -1,4 +1,4 @@
-"""A raster file's own pixels: their values, which of them are void, and where it holds any."""
+"""A raster file's own pixels: their values, which of them are nodata, and where it holds any."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..runtime.errors import reading
 
 _COVERAGE_STEP = 256
 # Nodata that files use without declaring it.
-_LOWEST_VALUE, _HIGHEST_VALUE = -999.0, 1e30
+_MIN_VALUE, _MAX_VALUE = -999.0, 1e30
 
 
 class _Handles(threading.local):
@@ -32,7 +32,7 @@ class _Handles(threading.local):
 class RasterFile:
     """The chosen bands of a file, as `value = stored × scale + offset`.
 
-    Values outside `plausible` are void, as are the stored numbers in `sentinels`.
+    Values outside `plausible` are nodata, as are the stored numbers in `sentinels`.
     """
 
     path: str
@@ -52,7 +52,7 @@ class RasterFile:
     def read(self, window: Window, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Values (band, row, column) and validity, of every `stride`-th pixel.
 
-        The window counts those pixels. Whatever lies beyond the file is void, and void values are 0.
+        The window counts those pixels. Whatever lies beyond the file is nodata, and nodata reads as 0.
         """
         values = np.zeros((len(self.numbers), *window.shape), np.float32)
         valid = np.zeros(window.shape, bool)
@@ -86,10 +86,8 @@ class RasterFile:
 
     def _read_into(self, values: np.ndarray, window: Window, stride: int) -> np.ndarray:
         dataset = self._dataset()
-        region = (
-            *(stride * n for n in (window.col, window.row, window.cols, window.rows)),
-            *window.shape[::-1],
-        )
+        row, col, rows, cols = window
+        region = (stride * col, stride * row, stride * cols, stride * rows, cols, rows)
         valid = np.zeros(window.shape, bool)
         for layer, number, scale, offset in zip(values, self.numbers, self.scales, self.offsets):
             band = dataset.GetRasterBand(number)
@@ -98,11 +96,14 @@ class RasterFile:
                 layer[:] = stored if (scale, offset) == (1, 0) else stored * scale + offset
                 usable = (layer >= self.plausible[0]) & (layer <= self.plausible[1])
                 if stored.dtype.kind != "u":
-                    usable &= (stored < _HIGHEST_VALUE) & (stored > _LOWEST_VALUE / min(abs(scale), 1))
+                    usable &= (stored < _MAX_VALUE) & (stored > _MIN_VALUE / min(abs(scale), 1))
                     usable &= stored != -9999
                 layer[~usable] = 0
-                for void in filter(lambda value: value is not None, (band.GetNoDataValue(), *self.sentinels)):
-                    usable &= stored != (stored.dtype.type(void) if stored.dtype.kind == "f" else void)
+                for nodata in (band.GetNoDataValue(), *self.sentinels):
+                    if nodata is not None:
+                        usable &= stored != (
+                            stored.dtype.type(nodata) if stored.dtype.kind == "f" else nodata
+                        )
             valid |= usable
         if self.alpha:
             valid &= dataset.GetRasterBand(self.alpha).ReadAsArray(*region) > 0

@@ -26,7 +26,7 @@ KIND_KEY = "CROWNWISE_KIND"
 
 _PLAUSIBLE_METRES = {"chm": (-50.0, 200.0), "elevation": (-500.0, 9000.0)}
 _WHITE_LEVELS = (1, 255, 1023, 2047, 4095, 10000, 16383, 65535)
-_RARELY_TALLER, _COLLAR_SHARE = 60.0, 0.05
+_SUSPICIOUS_HEIGHT, _COLLAR_SHARE = 60.0, 0.05
 _SAMPLE_WINDOWS, _SAMPLE_SIZE = 12, 256
 
 
@@ -65,31 +65,23 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
     numbers.pop("alpha", None)
     sample = _sample(file, filled)
     if not sample.size:
-        job.warn(f"{name} holds no data: every cell is void.")
+        job.warn(f"{name} holds no data: every cell is nodata.")
 
-    band = dataset.GetRasterBand(file.numbers[0])
     if kind == "auto" and len(numbers) == 1 and options.z_unit != "auto":
         kind = "chm"
     kind = _settle_kind(kind, _apparent_kind(dataset, file, sample), len(numbers), name)
-    white = _white_level(dataset, file, sample) if kind == "photo" else 1.0
+    white = 1.0
     if kind == "photo":
+        white = _white_level(dataset, file, sample)
         file = _scaled(file, 1 / white)
-        if len(numbers) > 1 and sample.size and np.mean(sample == 0) > _COLLAR_SHARE:
-            job.warn(
-                f"Much of {name} is black. If that is a border, set its nodata value to 0, or it counts as "
-                "treeless land and lowers the figures per hectare."
-            )
-        job.info(
-            f"{name} is read as a photo: " + ", ".join(f"{c} is band {n}" for c, n in numbers.items()) + "."
-        )
+        _describe_photo(numbers, sample, name, job)
     elif kind != "mask":
+        band = dataset.GetRasterBand(file.numbers[0])
         unit = height_unit(crs, name, job, chosen=options.z_unit, declared=band.GetUnitType())
         sentinels = _integer_sentinels(band)
         if kind == "chm":
-            codes = np.array(
-                [code * file.scales[0] + file.offsets[0] for code in (*sentinels, 9999, -99)], np.float32
-            )
-            _refuse_elevations(sample[~np.isin(sample, codes)] * unit, name, job)
+            codes = [code * file.scales[0] + file.offsets[0] for code in (*sentinels, 9999, -99)]
+            _refuse_elevations(sample[~np.isin(sample, np.array(codes, np.float32))] * unit, name, job)
             if band.GetNoDataValue() == 0:
                 job.warn(
                     f"{name} marks 0 as nodata. If open ground is 0, it counts as unsurveyed and figures per "
@@ -210,6 +202,16 @@ def _white_level(dataset: gdal.Dataset, file: RasterFile, sample: np.ndarray) ->
     return next((level for level in _WHITE_LEVELS if bright <= 1.05 * level), bright)
 
 
+def _describe_photo(numbers: Mapping[str, int], sample: np.ndarray, name: str, job: Job) -> None:
+    if len(numbers) > 1 and sample.size and np.mean(sample == 0) > _COLLAR_SHARE:
+        job.warn(
+            f"Much of {name} is black. If that is a border, set its nodata value to 0, or it counts as "
+            "treeless land and lowers the figures per hectare."
+        )
+    bands = ", ".join(f"{colour} is band {number}" for colour, number in numbers.items())
+    job.info(f"{name} is read as a photo: {bands}.")
+
+
 def _integer_sentinels(band: gdal.Band) -> tuple[float, ...]:
     """The ends of an integer type's range, which stand for nodata far more often than for a height."""
     dtype = np.dtype(gdal_array.GDALTypeCodeToNumericTypeCode(band.DataType))
@@ -231,7 +233,7 @@ def _refuse_elevations(metres: np.ndarray, name: str, job: Job) -> None:
             f"{name} holds values from {low:.0f} to {high:.0f} m, so it looks like an elevation model rather "
             f"than heights above ground. Run normalizesurface on it first.{other_unit}"
         )
-    if high > _RARELY_TALLER:
+    if high > _SUSPICIOUS_HEIGHT:
         job.warn(f"{name} has trees of {high:.0f} m. If its heights are in feet, set Z_UNIT.")
     if 0 < metres.max() <= 1:
         job.warn(f"No sampled cell of {name} is over 1 m. If it holds an index, set INPUT_KIND to photo.")

@@ -14,8 +14,7 @@ from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError, writing
 from .raster_opening import KIND_KEY
 
-_NODATA = {"mask": 255.0}
-_FLOAT_NODATA = -9999.0
+_MASK_NODATA, _FLOAT_NODATA = 255.0, -9999.0
 
 
 class RasterWriter:
@@ -74,7 +73,7 @@ def _create_tiff(path: Path, grid: Grid, frame: MetricCRS, kind: str, descriptio
             dataset.SetProjection(frame.plane)
         dataset.SetMetadataItem(KIND_KEY, kind)
         band = dataset.GetRasterBand(1)
-        band.SetNoDataValue(_NODATA.get(kind, _FLOAT_NODATA))
+        band.SetNoDataValue(_MASK_NODATA if kind == "mask" else _FLOAT_NODATA)
         band.SetDescription(description or kind)
         if kind in ("chm", "elevation"):
             band.SetUnitType("metre")

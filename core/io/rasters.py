@@ -12,6 +12,7 @@ import numpy as np
 
 from ..geometry.crs import MetricCRS, same_crs
 from ..geometry.grid import Bounds, Grid, Window
+from ..runtime.jit import kernel
 from ..tiling.tiles import plan_tiles
 from .raster_files import RasterFile
 
@@ -81,7 +82,7 @@ class Raster:
         return [inside for window in windows if (inside := window & self.grid.extent).cells]
 
     def read(self, window: Window) -> Block:
-        """The cells of a window. Those beyond the raster are void."""
+        """The cells of a window. Those beyond the raster are nodata."""
         if self._offset is not None:
             row, col = self._offset
             values, valid = self.file.read(window._replace(row=window.row + row, col=window.col + col))
@@ -143,8 +144,6 @@ class Raster:
         return centres
 
     def _resample(self, window: Window) -> Block:
-        from .resampling import average_boxes
-
         box = np.round(np.hypot(*self._steps.T) * 4096) / 4096
         stride = max(int(box.min() // _PIXELS_PER_CELL), 1)
         height, width = np.maximum(box / stride, 1.0)
@@ -156,7 +155,7 @@ class Raster:
             math.ceil(cols.max() + width),
         )
         values, valid = self.file.read(pixels, stride)
-        return Block(*average_boxes(values, valid, rows - pixels.row, cols - pixels.col, height, width))
+        return Block(*_average_boxes(values, valid, rows - pixels.row, cols - pixels.col, height, width))
 
 
 def pixel_bounds(window: Window, transform: Sequence[float]) -> Bounds:
@@ -173,3 +172,42 @@ def spread_windows(extent: Window, filled: Sequence[Window], size: int) -> Itera
     golden_order = np.argsort(np.arange(len(tiles)) * (math.sqrt(5) - 1) / 2 % 1)
     # Whole windows first: slivers along an edge say little.
     return iter(sorted((tiles[i].core for i in golden_order), key=lambda core: 2 * core.cells < size**2))
+
+
+@kernel
+def _average_boxes(
+    values: np.ndarray, valid: np.ndarray, rows: np.ndarray, cols: np.ndarray, height: float, width: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means of the valid pixels under a box of `height` × `width` pixels about each (row, column).
+
+    A box of one pixel interpolates bilinearly. Returns the means, whether half of each box was valid,
+    and the first band's highest value among the pixels centred in it.
+    """
+    bands = len(values)
+    means = np.zeros((bands, *rows.shape), np.float32)
+    covered = np.zeros(rows.shape, np.bool_)
+    peaks = np.zeros(rows.shape, np.float32)
+    sums = np.empty(bands)
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            top, left = rows[i, j] - height / 2, cols[i, j] - width / 2
+            for band in range(bands):
+                sums[band] = 0
+            total, peak = 0.0, -np.inf
+            for row in range(max(math.floor(top), 0), min(math.ceil(top + height), valid.shape[0])):
+                down = min(row + 1.0, top + height) - max(float(row), top)
+                for col in range(max(math.floor(left), 0), min(math.ceil(left + width), valid.shape[1])):
+                    if not valid[row, col]:
+                        continue
+                    across = min(col + 1.0, left + width) - max(float(col), left)
+                    total += down * across
+                    for band in range(bands):
+                        sums[band] += down * across * values[band, row, col]
+                    if down >= 0.5 and across >= 0.5:
+                        peak = max(peak, values[0, row, col])
+            if total >= 0.5 * height * width:
+                covered[i, j] = True
+                for band in range(bands):
+                    means[band, i, j] = sums[band] / total
+                peaks[i, j] = max(peak, means[0, i, j])
+    return means, covered, peaks

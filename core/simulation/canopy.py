@@ -11,16 +11,16 @@ import numpy as np
 from ..geometry.grid import Grid, Window
 from ..runtime.jit import kernel
 from ..tiling.tiles import plan_tiles
-from .stand import Stand, stream
+from .stand import Stand, random_stream
 
 # Products are made in blocks of a fixed size, so that memory stays flat and a file equals its array.
 _BLOCK = 400
 _SAMPLES_ALONG_CELL = 3
 # No outline reaches further than this many radii.
-_WIDEST = 1.3
+_MAX_RADII = 1.3
 
 
-class Layers(NamedTuple):
+class CrownLayers(NamedTuple):
     """The highest crown (index 0) and the next below it (index 1) over each point."""
 
     # Metres above the ground; 0 where there is no crown.
@@ -33,7 +33,7 @@ def blocks(grid: Grid) -> list[Window]:
     return [tile.core for tile in plan_tiles(grid.extent, _BLOCK, 0)]
 
 
-def assembled(grid: Grid, block: Callable[[Window], np.ndarray], *leading: int) -> np.ndarray:
+def assemble(grid: Grid, block: Callable[[Window], np.ndarray], *leading: int) -> np.ndarray:
     """The whole of a raster that is made block by block."""
     whole = np.empty((*leading, grid.rows, grid.cols), np.float32)
     for window in blocks(grid):
@@ -45,20 +45,20 @@ def cell_centres(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return grid.centre(*np.indices(grid.extent.shape))
 
 
-def crown_layers(stand: Stand, grid: Grid, x: np.ndarray, y: np.ndarray) -> Layers:
+def crown_layers(stand: Stand, grid: Grid, x: np.ndarray, y: np.ndarray) -> CrownLayers:
     """The crowns over points `x` and `y`, which are arrays with one point in each cell of `grid`."""
     radius = stand.crown_d_m / 2
-    reach = _WIDEST * radius
+    reach = _MAX_RADII * radius
     corners = (*grid.locate(stand.x - reach, stand.y + reach), *grid.locate(stand.x + reach, stand.y - reach))
     boxes = (np.floor(np.column_stack(corners)) + np.array([0, 0, 1, 1])).clip(0, 2 * grid.extent.shape)
     crowns = np.column_stack([stand.x, stand.y, stand.height_m, radius, stand.form])
-    layers = Layers(np.zeros((2, *x.shape), np.float32), np.full((2, *x.shape), -1, np.int32))
-    _drape(crowns, boxes.astype(np.int64), *stand.branches, x, y, *layers)
+    layers = CrownLayers(np.zeros((2, *x.shape), np.float32), np.full((2, *x.shape), -1, np.int32))
+    _draw_crowns(crowns, boxes.astype(np.int64), *stand.branches, x, y, *layers)
     return layers
 
 
 @kernel
-def _drape(
+def _draw_crowns(
     crowns: np.ndarray,
     boxes: np.ndarray,
     starts: np.ndarray,
@@ -74,7 +74,7 @@ def _drape(
             for col in range(boxes[tree, 1], boxes[tree, 3]):
                 east, north = x[row, col] - stem_x, y[row, col] - stem_y
                 out = math.sqrt(east * east + north * north) / radius
-                if uneven > 0 and out < _WIDEST:
+                if uneven > 0 and out < _MAX_RADII:
                     angle = math.atan2(north, east)
                     out /= 1 + uneven * (math.cos(2 * angle + turn) + 0.7 * math.cos(5 * angle + 7 * turn))
                 if out > 1:
@@ -95,28 +95,28 @@ def _drape(
 def canopy_heights(stand: Stand, cell: float | None = None) -> np.ndarray:
     """A canopy height model on `stand.grid(cell)`, with no pits: the highest of nine hits in each cell."""
     grid = stand.grid(cell or stand.survey.chm_cell)
-    return assembled(grid, lambda window: heights_block(stand, grid, window))
+    return assemble(grid, lambda window: heights_block(stand, grid, window))
 
 
 def heights_block(stand: Stand, grid: Grid, window: Window) -> np.ndarray:
     n, part = _SAMPLES_ALONG_CELL, grid.cropped(window)
     fine = Grid(part.west, part.north, part.cell / n, n * part.rows, n * part.cols)
     surface = crown_layers(stand, fine, *cell_centres(fine)).height[0]
-    noise = stream(stand.seed, "heights", window.row, window.col).standard_normal(surface.shape, np.float32)
+    noise = random_stream(stand.seed, "heights", window.row, window.col).standard_normal(
+        surface.shape, np.float32
+    )
     hits = np.where(surface > 0, surface + stand.survey.roughness * noise, 0)
     return hits.reshape(part.rows, n, part.cols, n).max(axis=(1, 3))
 
 
-def in_sight(stand: Stand) -> np.ndarray:
+def top_is_visible(stand: Stand) -> np.ndarray:
     """Which trees have no other crown over their top."""
     grid = stand.grid(stand.survey.chm_cell)
     rows, cols = np.floor(grid.locate(stand.x, stand.y)).astype(int).clip(0, grid.rows - 1)
     seen = np.zeros(len(stand), bool)
     for window in blocks(grid):
         part, here = grid.cropped(window), np.flatnonzero(window.holds(rows, cols))
-        layers, at = (
-            crown_layers(stand, part, *cell_centres(part)),
-            (0, rows[here] - window.row, cols[here] - window.col),
-        )
+        layers = crown_layers(stand, part, *cell_centres(part))
+        at = (0, rows[here] - window.row, cols[here] - window.col)
         seen[here] = (layers.tree[at] == here) | (layers.height[at] < stand.height_m[here])
     return seen

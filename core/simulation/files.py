@@ -19,7 +19,7 @@ from ..runtime.dependencies import require
 from ..runtime.errors import CrownwiseError, writing
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
-from .canopy import blocks, heights_block, in_sight
+from .canopy import blocks, heights_block, top_is_visible
 from .cloud import cloud_block, pulse_grid
 from .photo import photo_block
 from .plots import FieldPlots
@@ -43,7 +43,6 @@ PLOT_FIELDS = (
     Field("trees_ha", alias="Stems per hectare"),
     Field("agb_t_ha", alias="Above-ground biomass (t/ha)"),
 )
-_POINT_ATTRIBUTES = ("x", "y", "z", "classification", "return_number", "number_of_returns", "intensity")
 
 
 def stand_frame() -> MetricCRS:
@@ -64,8 +63,9 @@ def write_cloud(
     with laspy.open(str(path), "w", header=header, do_compress=compress) as writer:
         for cloud in run_tasks(partial(cloud_block, stand, grid, surface_only), blocks(grid), job.local()):
             points = laspy.ScaleAwarePointRecord.zeros(len(cloud.x), header=header)
-            for name in _POINT_ATTRIBUTES:
-                setattr(points, name, getattr(cloud, name))
+            points.x, points.y, points.z = cloud.x, cloud.y, cloud.z
+            points.classification, points.intensity = cloud.classification, cloud.intensity
+            points.return_number, points.number_of_returns = cloud.return_number, cloud.number_of_returns
             writer.write_points(points)
 
 
@@ -104,10 +104,13 @@ def write_stems(stand: Stand, plots: FieldPlots, path: str | Path, outlines: boo
     columns = {
         "tree_id": np.arange(len(stand)) + 1,
         "plot": [plot + 1 if plot >= 0 else None for plot in plots.of_tree.tolist()],
-        **{name: getattr(stand, name).round(3) for name in ("height_m", "crown_d_m", "dbh_cm", "agb_kg")},
+        "height_m": stand.height_m.round(3),
+        "crown_d_m": stand.crown_d_m.round(3),
+        "dbh_cm": stand.dbh_cm.round(3),
+        "agb_kg": stand.agb_kg.round(3),
         "group": stand.group,
         "species": stand.species,
-        "visible": in_sight(stand).astype(int),
+        "visible": top_is_visible(stand).astype(int),
     }
     shapes = (
         Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2, 24)

@@ -1,22 +1,24 @@
-"""Draws the trees of each scenario."""
+"""Draws the trees of each scenario: where they stand, and their size and form."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..ml.logistic import sigmoid
 from ..runtime.errors import CrownwiseError, listing
+from ..runtime.jit import kernel
 from ..runtime.job import DEFAULT_SEED
-from .scenarios import SCENARIOS, SMALLEST_SIZE
-from .spacing import first_come, hard_core
-from .species import BEECH, BIRCH, FIR, SPRUCE
-from .stand import NORTH, WEST, Branches, Stand, patches, stream, trait
+from .scenarios import MIN_SIZE, SCENARIOS
+from .stand import BEECH, BIRCH, FIR, NORTH, SPECIES, SPRUCE, WEST, Branches, Stand, patches, random_stream
 
-# Zhang (2015): the least distance between stems in metres, and stems per hectare.
+# Zhang (2015): the minimum distance between stems in metres, and stems per hectare.
 _HARD_CORES = {"separate": (6.5, 186), "touching": (5.25, 234), "overlapping": (4.0, 261)}
 _BREAST_HEIGHT = 1.3
+
+_SHIFTS_PER_TREE = 1000
 
 
 class _Stems(NamedTuple):
@@ -35,10 +37,10 @@ def simulate_stand(scenario: str = "mixed", size: float | None = None, seed: int
     """The trees of a square stand of one of `SCENARIOS`. The same arguments give the same stand."""
     if scenario not in SCENARIOS:
         raise CrownwiseError(f"There is no scenario {scenario}. Choose one of: {listing(SCENARIOS)}.")
-    size, largest = float(SCENARIOS[scenario].size if size is None else size), SCENARIOS[scenario].largest
-    if not SMALLEST_SIZE <= size <= largest:
-        raise CrownwiseError(f"SIZE must be from {SMALLEST_SIZE:g} to {largest:g} m for {scenario}.")
-    rng = stream(seed, scenario)
+    size, max_size = float(SCENARIOS[scenario].size if size is None else size), SCENARIOS[scenario].max_size
+    if not MIN_SIZE <= size <= max_size:
+        raise CrownwiseError(f"SIZE must be from {MIN_SIZE:g} to {max_size:g} m for {scenario}.")
+    rng = random_stream(seed, scenario)
     if scenario in _HARD_CORES:
         stems = _even_conifers(*_HARD_CORES[scenario], size, rng)
         form, branches = np.tile([0.45, 1.3, 0.0, 0.0], (len(stems.xy), 1)), _spikes(stems, rng)
@@ -51,7 +53,7 @@ def simulate_stand(scenario: str = "mixed", size: float | None = None, seed: int
 
 
 def _even_conifers(distance: float, per_hectare: int, size: float, rng: np.random.Generator) -> _Stems:
-    xy = hard_core(round(per_hectare * size**2 / 1e4), size, distance, rng)
+    xy = _hard_core(round(per_hectare * size**2 / 1e4), size, distance, rng)
     diameter = rng.normal(5.25, 1.25, len(xy)).clip(2, 12)
     return _Stems(xy, (diameter / 0.26).clip(10, 28), diameter, np.full(len(xy), SPRUCE))
 
@@ -65,20 +67,20 @@ def _mixed(size: float, seed: int, rng: np.random.Generator) -> _Stems:
         broadleaf = rng.logistic(size=len(xy)) < 1.8 * field("mixture", 55, xy) - 0.4
         common = rng.random(len(xy)) < 0.7
         kind = np.where(broadleaf, np.where(common, BEECH, BIRCH), np.where(common, SPRUCE, FIR))
-        diameter = (0.8 + 0.88 * trait("spread", kind) * height) * rng.lognormal(0, 0.12, len(xy))
+        diameter = (0.8 + 0.88 * SPECIES.spread[kind] * height) * rng.lognormal(0, 0.12, len(xy))
         return _Stems(xy, height, diameter, kind)
 
     xy = _scatter(3000, size, rng)
     xy = xy[field("glades", 28, xy) > -1.45]
     canopy = draw(xy, rng.normal(1, 0.1, len(xy)).clip(0.7, 1.25))
     openness = 0.7 + 0.13 * np.tanh(field("openness", 45, xy))
-    canopy = canopy.take(first_come(xy, openness * canopy.diameter / 2, size))
+    canopy = canopy.take(_thin_in_order(xy, openness * canopy.diameter / 2, size))
 
     xy = _scatter(480, size, rng)
     thriving = rng.random(len(xy)) < 0.55 + 0.2 * field("stature", 70, xy) + 0.15 * field("layers", 40, xy)
     xy = xy[thriving & (field("glades", 28, xy) > -1.45)]
     both = _Stems(*map(np.concatenate, zip(canopy, draw(xy, rng.uniform(0.3, 0.62, len(xy))))))
-    return both.take(first_come(both.xy, np.full(len(both.xy), 0.7), size))
+    return both.take(_thin_in_order(both.xy, np.full(len(both.xy), 0.7), size))
 
 
 def _seedlings(size: float, seed: int, rng: np.random.Generator) -> _Stems:
@@ -93,7 +95,7 @@ def _seedlings(size: float, seed: int, rng: np.random.Generator) -> _Stems:
     diameter = 0.2 + sigmoid(vigour)
     height = (1.34 * diameter + 0.28) * rng.lognormal(0, 0.15, len(xy))
     stems = _Stems(xy, height, diameter, np.where(rng.random(len(xy)) < 0.8, SPRUCE, FIR))
-    return stems.take(first_come(xy, 0.3 * diameter, size))
+    return stems.take(_thin_in_order(xy, 0.3 * diameter, size))
 
 
 def _scatter(per_hectare: float, size: float, rng: np.random.Generator) -> np.ndarray:
@@ -102,13 +104,15 @@ def _scatter(per_hectare: float, size: float, rng: np.random.Generator) -> np.nd
 
 def _stem_diameter(stems: _Stems, rng: np.random.Generator) -> np.ndarray:
     """Jucker's global equation, with a bias for each species and scatter for each tree."""
-    typical = 0.557 * (stems.height * stems.diameter) ** 0.809 * trait("stoutness", stems.kind)
+    typical = 0.557 * (stems.height * stems.diameter) ** 0.809 * SPECIES.stoutness[stems.kind]
     return np.where(stems.height > _BREAST_HEIGHT, typical * rng.lognormal(0, 0.12, len(typical)), np.nan)
 
 
 def _natural_form(stems: _Stems, rng: np.random.Generator) -> np.ndarray:
     count = len(stems.xy)
-    depth, taper = (trait(name, stems.kind) * rng.lognormal(0, 0.1, count) for name in ("depth", "taper"))
+    depth, taper = (
+        trait[stems.kind] * rng.lognormal(0, 0.1, count) for trait in (SPECIES.depth, SPECIES.taper)
+    )
     return np.column_stack([depth, taper, rng.uniform(0.04, 0.12, count), rng.uniform(0, 2 * np.pi, count)])
 
 
@@ -120,7 +124,7 @@ def _spikes(stems: _Stems, rng: np.random.Generator) -> Branches:
 
 def _boughs(stems: _Stems, rng: np.random.Generator) -> Branches:
     """Lobes that make crowns lumpy, broadleaves most, and stay below the top."""
-    counts = rng.poisson(np.where(trait("group", stems.kind) == "broadleaf", 7, 5))
+    counts = rng.poisson(np.where(SPECIES.group[stems.kind] == "broadleaf", 7, 5))
     radius, height = np.repeat(stems.diameter / 2, counts), np.repeat(stems.height, counts)
     out = rng.uniform(0.5, 0.9, len(radius))
     return _branches(counts, out * radius, 0.055 * height * out, 0.17 * radius, rng)
@@ -136,3 +140,65 @@ def _branches(
     angle = rng.uniform(0, 2 * np.pi, len(reach))
     bumps = np.broadcast_arrays(reach * np.cos(angle), reach * np.sin(angle), height, width)
     return Branches(np.concatenate([[0], np.cumsum(counts)]), np.column_stack(bumps))
+
+
+def _hard_core(count: int, size: float, distance: float, rng: np.random.Generator) -> np.ndarray:
+    """Rows of x and y, no two closer than `distance`: a thinned hexagonal lattice, shaken at random.
+
+    Throwing points at random jams well short of the densities that the scenarios need.
+    """
+    step = 1.1 * distance
+    x, y = np.meshgrid(np.arange(0.01, size, step), np.arange(0.01, size, step * math.sqrt(3) / 2))
+    x[1::2] += step / 2
+    xy = rng.permutation(np.column_stack([x[x < size], y[x < size]]))[:count]
+    # Cells this small hold one stem at most.
+    cell = distance / 1.5
+    occupant = np.full((int(size / cell) + 5,) * 2, -1)
+    occupant[tuple((xy / cell).astype(int).T + 2)] = np.arange(len(xy))
+    for _ in range(_SHIFTS_PER_TREE):
+        _shift(xy, rng.uniform(-distance / 2, distance / 2, xy.shape), occupant, cell, size, distance)
+    return xy
+
+
+@kernel
+def _shift(
+    xy: np.ndarray, shifts: np.ndarray, occupant: np.ndarray, cell: float, size: float, distance: float
+) -> None:
+    for tree in range(len(xy)):
+        x, y = xy[tree, 0] + shifts[tree, 0], xy[tree, 1] + shifts[tree, 1]
+        if not (0 < x < size and 0 < y < size):
+            continue
+        i, j, free = int(x / cell) + 2, int(y / cell) + 2, True
+        for near in range(25):
+            other = occupant[i + near // 5 - 2, j + near % 5 - 2]
+            if other >= 0 and other != tree and math.hypot(xy[other, 0] - x, xy[other, 1] - y) < distance:
+                free = False
+                break
+        if free:
+            occupant[int(xy[tree, 0] / cell) + 2, int(xy[tree, 1] / cell) + 2] = -1
+            xy[tree, 0], xy[tree, 1], occupant[i, j] = x, y, tree
+
+
+def _thin_in_order(xy: np.ndarray, room: np.ndarray, size: float) -> np.ndarray:
+    """Which stems find a place, in turn, when no two may stand closer than the sum of their `room`."""
+    cell = 2 * room.max(initial=0.5)
+    newest = np.full((int(size / cell) + 3,) * 2, -1)
+    kept = np.zeros(len(xy), bool)
+    _thin(xy, room, cell, newest, np.empty(len(xy), np.int64), kept)
+    return kept
+
+
+@kernel
+def _thin(
+    xy: np.ndarray, room: np.ndarray, cell: float, newest: np.ndarray, older: np.ndarray, kept: np.ndarray
+) -> None:
+    for tree in range(len(xy)):
+        x, y = xy[tree, 0], xy[tree, 1]
+        i, j, free = int(x / cell) + 1, int(y / cell) + 1, True
+        for near in range(9):
+            other = newest[i + near // 3 - 1, j + near % 3 - 1]
+            while free and other >= 0:
+                free = math.hypot(xy[other, 0] - x, xy[other, 1] - y) >= room[tree] + room[other]
+                other = older[other]
+        if free:
+            kept[tree], older[tree], newest[i, j] = True, newest[i, j], tree

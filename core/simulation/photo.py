@@ -11,9 +11,9 @@ from ..geometry.grid import Grid, Window
 from ..io.bands import COLOURS
 from ..runtime import limits
 from ..runtime.errors import CrownwiseError
-from .canopy import assembled, cell_centres, crown_layers
-from .scenarios import DEFAULT_SUN, LOWEST_SUN, Sun
-from .stand import Stand, patches, stream, trait
+from .canopy import assemble, cell_centres, crown_layers
+from .scenarios import DEFAULT_SUN, MIN_SUN_ELEVATION, Sun
+from .stand import SPECIES, Stand, patches, random_stream
 
 # Red, green, blue and near-infrared.
 _SOIL = np.array([0.52, 0.46, 0.36, 0.48], np.float32)
@@ -27,14 +27,14 @@ _SENSOR_NOISE = 0.012
 def photo_bands(stand: Stand, cell: float | None = None, sun: Sun = DEFAULT_SUN) -> dict[str, np.ndarray]:
     """Bands by colour on `stand.grid(cell)`, from 0 to 1 in the 256 steps of an 8-bit file."""
     grid = stand.grid(cell or stand.survey.photo_cell)
-    bands = assembled(grid, lambda window: photo_block(stand, grid, sun, window), len(COLOURS))
+    bands = assemble(grid, lambda window: photo_block(stand, grid, sun, window), len(COLOURS))
     return dict(zip(COLOURS, bands / np.float32(255)))
 
 
 def photo_block(stand: Stand, grid: Grid, sun: Sun, window: Window) -> np.ndarray:
     """Bytes as (band, row, column)."""
-    if not LOWEST_SUN <= sun.elevation <= 90:
-        raise CrownwiseError(f"The sun must stand from {LOWEST_SUN:g}° to 90° above the horizon.")
+    if not MIN_SUN_ELEVATION <= sun.elevation <= 90:
+        raise CrownwiseError(f"The sun must stand from {MIN_SUN_ELEVATION:g}° to 90° above the horizon.")
     padded = window.grown(_BLUR_REACH)
     scene = _with_shadow_casters(stand, grid, sun, padded)
     x, y = cell_centres(grid.cropped(scene))
@@ -51,7 +51,9 @@ def photo_block(stand: Stand, grid: Grid, sun: Sun, window: Window) -> np.ndarra
     everywhere, core = np.ones(padded.shape, bool), window.within(padded)
     sharp = _colours(stand, grid.cell, x, y, tree) * light
     picture = np.array([smooth(band, everywhere, _BLUR_CELLS)[core] for band in sharp])
-    picture += stream(stand.seed, "sensor", window.row, window.col).normal(0, _SENSOR_NOISE, picture.shape)
+    picture += random_stream(stand.seed, "sensor", window.row, window.col).normal(
+        0, _SENSOR_NOISE, picture.shape
+    )
     return np.round(255 * picture).clip(1, 255).astype(np.uint8)
 
 
@@ -95,9 +97,9 @@ def _facing(height: np.ndarray, cell: float, sun: Sun) -> np.ndarray:
 
 
 def _colours(stand: Stand, cell: float, x: np.ndarray, y: np.ndarray, tree: np.ndarray) -> np.ndarray:
-    rng, grain = stream(stand.seed, "foliage"), stand.survey.photo_cell
+    rng, grain = random_stream(stand.seed, "foliage"), stand.survey.photo_cell
     tints = rng.lognormal(0, 0.07, (len(stand), 1)) * rng.lognormal(0, 0.03, (len(stand), len(COLOURS)))
-    foliage = np.vstack([trait("colour", stand.kind) * tints, _SOIL]).astype(np.float32)
+    foliage = np.vstack([SPECIES.colour[stand.kind] * tints, _SOIL]).astype(np.float32)
     herbs = patches(stand.seed, "herbs", 40 * grain, x, y) + 0.5 * patches(
         stand.seed, "tufts", 7 * grain, x, y
     )

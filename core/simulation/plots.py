@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.shapes import Shapes
 from .stand import NORTH, WEST, Stand
 
-_MOST_ALONG_SIDE = 10
+_MAX_ALONG_SIDE = 10
 _SPACING_IN_RADII = 2.5
 
 
@@ -32,7 +32,7 @@ def field_plots(stand: Stand, radius: float | None = None, along_side: int | Non
     """Plots on a square grid: `along_side` each way, or as many as fit apart, up to ten."""
     radius = min(radius or stand.survey.plot_radius, stand.size / _SPACING_IN_RADII)
     fitting = int(stand.size / (_SPACING_IN_RADII * radius) + 1e-9)
-    along_side = min(along_side or _MOST_ALONG_SIDE, fitting)
+    along_side = min(along_side or _MAX_ALONG_SIDE, fitting)
     steps = (np.arange(along_side) + 0.5) * stand.size / along_side
     x, y = (axis.ravel() for axis in np.meshgrid(WEST + steps, NORTH - steps))
     outlines, of_tree = Shapes.circles(x, y, radius), np.full(len(stand), -1)

@@ -10,7 +10,7 @@ class Scenario(NamedTuple):
 
     description: str
     size: float = 100.0
-    largest: float = 500.0
+    max_size: float = 500.0
     plot_radius: float = 12.0
     pulses: float = 30.0
     chm_cell: float = 0.5
@@ -23,7 +23,7 @@ SCENARIOS = {
     "mixed": Scenario(
         "conifers and broadleaves of varied height and density, with stems below the canopy",
         size=200.0,
-        largest=2000.0,
+        max_size=2000.0,
         pulses=12.0,
         roughness=0.1,
     ),
@@ -41,8 +41,8 @@ SCENARIOS = {
     ),
 }
 
-SMALLEST_SIZE = 10.0
-LOWEST_SUN = 10.0
+MIN_SIZE = 10.0
+MIN_SUN_ELEVATION = 10.0
 
 
 class Sun(NamedTuple):

@@ -1,4 +1,4 @@
-"""A simulated stand: the truth from which its cloud, its rasters and its plots are made."""
+"""A simulated stand and its species: the truth from which its cloud, its rasters and its plots are made."""
 
 from __future__ import annotations
 
@@ -11,14 +11,43 @@ import numpy as np
 from ..geometry.grid import Grid
 from ..runtime.errors import CrownwiseError
 from .scenarios import SCENARIOS, Scenario
-from .species import SPECIES
 
 CRS = "EPSG:32632"
 # Every stand has its upper left corner here.
 WEST, NORTH = 500_000.0, 5_000_000.0
 
 _NOISE_PERIOD = 128
-_MOST_ALONG_SIDE = 20_000
+_MAX_ALONG_SIDE = 20_000
+
+
+class SpeciesTraits(NamedTuple):
+    """Each trait has one value for each species."""
+
+    name: np.ndarray
+    group: np.ndarray
+    # Crown diameter as a share of height.
+    spread: np.ndarray
+    # At a share u of its radius, a crown's surface lies height · depth · u^taper below its top.
+    depth: np.ndarray
+    taper: np.ndarray
+    # How much thicker its stem is than Jucker's global equation says.
+    stoutness: np.ndarray
+    # Of Jenkins et al. (2003): ln(kg) = b0 + b1 · ln(cm).
+    b0: np.ndarray
+    b1: np.ndarray
+    intensity: np.ndarray
+    # Red, green, blue and near-infrared in full sun, from 0 to 1.
+    colour: np.ndarray
+
+
+_SPECIES_ROWS = (
+    ("spruce", "conifer", 0.21, 0.42, 1.15, 1.22, -2.0773, 2.3323, 70, (0.25, 0.40, 0.24, 0.66)),
+    ("fir", "conifer", 0.24, 0.36, 1.45, 1.15, -2.5384, 2.4814, 85, (0.24, 0.41, 0.29, 0.71)),
+    ("beech", "broadleaf", 0.34, 0.26, 2.4, 0.95, -2.0127, 2.4342, 140, (0.35, 0.52, 0.22, 0.92)),
+    ("birch", "broadleaf", 0.28, 0.30, 2.0, 0.85, -1.9123, 2.3651, 115, (0.46, 0.58, 0.27, 0.86)),
+)
+SPECIES = SpeciesTraits(*map(np.array, zip(*_SPECIES_ROWS)))
+SPRUCE, FIR, BEECH, BIRCH = range(len(_SPECIES_ROWS))
 
 
 class Branches(NamedTuple):
@@ -43,7 +72,7 @@ class Stand:
     dbh_cm: np.ndarray
     # Indices into `SPECIES`.
     kind: np.ndarray
-    # Rows of depth and taper (see `Species`), how far the outline is from round, and its turn in radians.
+    # Rows of depth and taper (see `SpeciesTraits`), how far the outline is from round, and its turn in radians.
     form: np.ndarray
     branches: Branches
 
@@ -56,21 +85,21 @@ class Stand:
 
     @property
     def species(self) -> np.ndarray:
-        return trait("name", self.kind)
+        return SPECIES.name[self.kind]
 
     @property
     def group(self) -> np.ndarray:
-        return trait("group", self.kind)
+        return SPECIES.group[self.kind]
 
     @property
     def agb_kg(self) -> np.ndarray:
-        return np.exp(trait("b0", self.kind) + trait("b1", self.kind) * np.log(self.dbh_cm))
+        return np.exp(SPECIES.b0[self.kind] + SPECIES.b1[self.kind] * np.log(self.dbh_cm))
 
     def grid(self, cell: float) -> Grid:
         cells = max(round(self.size / cell), 1)
-        if cells > _MOST_ALONG_SIDE:
+        if cells > _MAX_ALONG_SIDE:
             raise CrownwiseError(
-                f"That makes {cells:,} cells or pulses along each side, over the limit of {_MOST_ALONG_SIDE:,}. "
+                f"That makes {cells:,} cells or pulses along each side, over the limit of {_MAX_ALONG_SIDE:,}. "
                 "Lower SIZE or PULSES, or use larger cells."
             )
         return Grid(WEST, NORTH, cell, cells, cells)
@@ -82,19 +111,14 @@ class Stand:
         return 800 + 0.12 * east - 0.07 * south + swells
 
 
-def trait(name: str, kind: np.ndarray) -> np.ndarray:
-    """One field of `Species` for each index into `SPECIES`."""
-    return np.array([getattr(species, name) for species in SPECIES])[kind]
-
-
-def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
+def random_stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
     """Random numbers of their own for each product and block, so that none depends on another."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *place])
 
 
 def patches(seed: int, purpose: str, metres: float, x: Any, y: Any) -> np.ndarray:
     """A smooth random field with a spread of about 1, whose patches are about `metres` wide."""
-    knots = stream(seed, purpose).normal(0, 1.3, (_NOISE_PERIOD, _NOISE_PERIOD)).astype(np.float32)
+    knots = random_stream(seed, purpose).normal(0, 1.3, (_NOISE_PERIOD, _NOISE_PERIOD)).astype(np.float32)
     # Turned, so that the patches do not line up with the cells of a raster.
     east, south = (x - WEST) / metres, (NORTH - y) / metres
     (left, right, across), (top, bottom, down) = map(

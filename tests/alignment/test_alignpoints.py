@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from stacking_support import write_scan
 from support import WEST
 
-from crownwise.core.clouds.alignment.similarity import Similarity, blend
+from crownwise.core.clouds.alignment.icp import Similarity, blend
 from crownwise.core.simulation.cloud import point_cloud
 from crownwise.core.simulation.growing import simulate_stand
 

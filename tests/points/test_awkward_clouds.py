@@ -18,7 +18,7 @@ from points_support import (
 )
 from support import EPSG, WEST, read_raster, reference
 
-from crownwise.core.clouds.preparation import Preparation
+from crownwise.core.clouds.options import CloudOptions
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.runtime.errors import CrownwiseError
 
@@ -129,13 +129,14 @@ def test_heights_with_the_ground_removed(cloud, clean, tmp_path, job):
     path = write_cloud(tmp_path / "a.las", **crowns)
     chm_of(path, tmp_path, job)
     assert "GROUND=heights" in job.feedback.text
-    as_heights = chm_of(path, tmp_path, preparation=Preparation("heights"))
+    as_heights = chm_of(path, tmp_path, cloud_options=CloudOptions("heights"))
     np.testing.assert_allclose(treetops(as_heights), treetops(clean), atol=0.05)
 
 
 def test_a_wrong_ground_class_can_be_ignored(cloud, tmp_path, gives_clean_trees):
     gives_clean_trees(
-        write_cloud(tmp_path / "a.las", **{**cloud, "classification": 2}), preparation=Preparation("classify")
+        write_cloud(tmp_path / "a.las", **{**cloud, "classification": 2}),
+        cloud_options=CloudOptions("classify"),
     )
 
 

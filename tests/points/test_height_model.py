@@ -18,11 +18,11 @@ from points_support import (
 from scipy.spatial import cKDTree
 from support import WEST, read_raster
 
-from crownwise.core.canopy.choices import METHODS, Surfacing
 from crownwise.core.canopy.kriging import Variogram, krige
+from crownwise.core.canopy.options import METHODS, ChmOptions
 from crownwise.core.clouds.loading import load_cloud
 from crownwise.core.clouds.noise import isolated
-from crownwise.core.clouds.preparation import Preparation
+from crownwise.core.clouds.options import CloudOptions
 from crownwise.core.geometry.grid import Window
 from crownwise.core.io.points import files
 from crownwise.core.io.points.survey import open_survey
@@ -40,7 +40,9 @@ def test_a_remote_cluster_needs_eleven_points(tmp_path, count, kept):
     x, y, z = np.random.default_rng(0).uniform(0, 0.5, (3, count))
     path = write_cloud(tmp_path / "a.las", **joined(cloud, WEST + 10 + x, SOUTH + 10 + y, 370 + z, 1))
     assert (np.nanmax(read_raster(chm_of(path, tmp_path))) > 50) == kept
-    assert np.nanmax(read_raster(chm_of(path, tmp_path, preparation=Preparation(remove_isolated=False)))) > 50
+    assert (
+        np.nanmax(read_raster(chm_of(path, tmp_path, cloud_options=CloudOptions(remove_isolated=False)))) > 50
+    )
 
 
 def test_isolation_agrees_with_a_kd_tree():
@@ -64,7 +66,7 @@ def test_a_bare_slope_is_recovered_to_the_millimetre(tmp_path, method):
     path = write_cloud(
         tmp_path / "a.las", WEST + x, SOUTH + y, 100 + 0.2 * x, classification=2, scales=[1e-4] * 3
     )
-    chm = read_raster(chm_of(path, tmp_path, surfacing=Surfacing(method=method), dtm=tmp_path / "dtm.tif"))
+    chm = read_raster(chm_of(path, tmp_path, options=ChmOptions(method=method), dtm=tmp_path / "dtm.tif"))
     east, _ = cell_centres(tmp_path / "dtm.tif")
     assert np.nanmax(np.abs(read_raster(tmp_path / "dtm.tif") - (100 + 0.2 * (east - WEST)))) < 0.001
     assert np.nanmax(chm) == 0
@@ -80,7 +82,7 @@ def test_a_shadow_is_bare_ground(tmp_path, method):
     cloud = {"x": x, "y": y, "z": 100 + 15.0 * crown, "classification": np.where(crown, 5, 2)}
     lit, shaded = (
         read_raster(
-            chm_of(write_cloud(tmp_path / "a.las", **part), tmp_path, surfacing=Surfacing(method=method))
+            chm_of(write_cloud(tmp_path / "a.las", **part), tmp_path, options=ChmOptions(method=method))
         )
         for part in (cloud, subset(cloud, ~shadow))
     )
@@ -107,11 +109,9 @@ def test_every_method_finds_the_trees_whatever_the_tiles_and_files(tmp_path, job
     (tmp_path / "tiles").mkdir()
     for side in (False, True):
         write_cloud(tmp_path / f"tiles/{side}.laz", **subset(cloud, (cloud["x"] > WEST + 214.3) == side))
-    surfacing, dtms = Surfacing(method=method), [tmp_path / f"dtm_{n}.tif" for n in range(2)]
-    whole = chm_of(write_cloud(tmp_path / "a.las", **cloud), tmp_path, job, surfacing, dtm=dtms[0])
-    parts = chm_of(
-        tmp_path / "tiles", tmp_path, replace(job, tile_size=23, threads=3), surfacing, dtm=dtms[1]
-    )
+    options, dtms = ChmOptions(method=method), [tmp_path / f"dtm_{n}.tif" for n in range(2)]
+    whole = chm_of(write_cloud(tmp_path / "a.las", **cloud), tmp_path, job, options, dtm=dtms[0])
+    parts = chm_of(tmp_path / "tiles", tmp_path, replace(job, tile_size=23, threads=3), options, dtm=dtms[1])
     np.testing.assert_allclose(read_raster(parts), read_raster(whole), atol=1e-4)
     np.testing.assert_allclose(*map(read_raster, dtms), atol=1e-4)
     np.testing.assert_allclose(treetops(whole), np.sort(trees[:, 2]) - 0.6, atol=1.2)
@@ -122,7 +122,7 @@ def test_the_published_method_warns_of_empty_cells(tmp_path, job):
         write_cloud(tmp_path / "a.las", **scanned_forest(40, 4)[0]),
         tmp_path,
         job,
-        Surfacing(method="highest"),
+        ChmOptions(method="highest"),
     )
     assert "of cells get no pulse" in job.feedback.text
     assert "CELL_SIZE of 1" in job.feedback.text
@@ -147,8 +147,8 @@ def test_kriging_agrees_with_the_textbook_system():
 def test_the_variogram_tells_noise_from_a_smooth_surface():
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 50, (3000, 2))
-    assert Variogram.fitted(places, np.sin(places[:, 0] / 5)).nugget < 0.05
-    noise = Variogram.fitted(places, rng.normal(size=3000))
+    assert Variogram.fit(places, np.sin(places[:, 0] / 5)).nugget < 0.05
+    noise = Variogram.fit(places, rng.normal(size=3000))
     near, far = 1 - noise.covariance(np.array([0.5, 3.0]))
     assert near > 0.9 * far
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import cone_forest, read_raster, write_raster
 
-from crownwise.core.canopy.choices import PitRule
+from crownwise.core.canopy.options import PitRule
 from crownwise.core.canopy.pits import fill_pits
 
 

@@ -8,7 +8,7 @@ from support import read_layer, read_raster
 
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.simulation import canopy
-from crownwise.core.simulation.canopy import canopy_heights, cell_centres, in_sight
+from crownwise.core.simulation.canopy import canopy_heights, cell_centres, top_is_visible
 from crownwise.core.simulation.cloud import point_cloud
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
@@ -20,7 +20,7 @@ STAND = simulate_stand(size=40)
 
 def test_the_heights_reach_each_visible_top():
     rows, cols = np.floor(STAND.grid(0.5).locate(STAND.x, STAND.y)).astype(int)
-    errors = (canopy_heights(STAND)[rows, cols] - STAND.height_m)[in_sight(STAND)]
+    errors = (canopy_heights(STAND)[rows, cols] - STAND.height_m)[top_is_visible(STAND)]
     assert np.percentile(abs(errors), 90) < 0.4
 
 

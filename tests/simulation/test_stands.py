@@ -4,7 +4,7 @@ from scipy.spatial.distance import pdist
 
 from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
 from crownwise.core.runtime.errors import CrownwiseError
-from crownwise.core.simulation.canopy import in_sight
+from crownwise.core.simulation.canopy import top_is_visible
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.plots import field_plots
 
@@ -29,7 +29,7 @@ def test_a_seed_fixes_the_stand():
 
 def test_the_mixed_stand_varies_and_hides_some_stems():
     stand = simulate_stand()
-    plots, seen = field_plots(stand), in_sight(stand)
+    plots, seen = field_plots(stand), top_is_visible(stand)
     assert 0.25 < np.mean(stand.group == "conifer") < 0.75
     assert 0.15 < np.mean(~seen) < 0.4
     assert stand.height_m[~seen].mean() < 0.7 * stand.height_m[seen].mean()

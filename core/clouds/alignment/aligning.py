@@ -17,28 +17,28 @@ from ...reports.page import Page, format_value
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ..loading import load_cloud
-from ..preparation import Preparation
-from .blocks import NO_MATCH, NO_REFERENCE, Block, fit_blocks
-from .similarity import Similarity, blend
+from ..options import CloudOptions
+from .blocks import NO_MATCH, NO_REFERENCE, BlockFit, fit_blocks
+from .icp import Similarity, blend
 
 
 @dataclass(frozen=True)
 class Alignment:
     title: str
     frame: MetricCRS
-    blocks: Sequence[Block]
+    blocks: Sequence[BlockFit]
 
     @property
-    def moves(self) -> list[Similarity]:
-        return [block.move for block in self.blocks if block.move]
+    def transforms(self) -> list[Similarity]:
+        return [block.transform for block in self.blocks if block.transform]
 
     @property
     def residual(self) -> float:
         """The blocks' median distances to the reference's surface, averaged by their areas."""
-        fitted = [block for block in self.blocks if block.move]
+        fitted = [block for block in self.blocks if block.transform]
         return float(np.average([b.residuals.overall for b in fitted], weights=[b.points for b in fitted]))
 
-    def place(self, block: Block) -> str:
+    def place(self, block: BlockFit) -> str:
         """A block's middle, in the survey's own coordinates."""
         x, y = self.frame.from_metres(np.array(block.x), np.array(block.y))
         return f"{float(x):.7g} {float(y):.7g}"
@@ -52,34 +52,37 @@ def align_survey(
     block_size: float = 500.0,
     max_shift: float = 20.0,
 ) -> Alignment:
-    """Writes the moved files into `folder`. They keep their CRS, and take the reference's vertical datum."""
-    reference, elevations = reference.onto(survey.frame), Preparation(ground="none")
+    """Writes the moved files into `folder`. They keep their CRS, and take the reference's vertical datum.
+
+    `block_size` and `max_shift`, the furthest that the survey may be out sideways, are in metres.
+    """
+    reference, elevations = reference.onto(survey.frame), CloudOptions(ground="none")
     west, south, east, north = np.add(survey.bounds, max_shift * np.array([-1, -1, 1, 1]))
     boxes = np.array([reference.bounds_of(file) for file in reference.files])
     if not np.any((boxes[:, :2] < [east, north]).all(axis=1) & (boxes[:, 2:] > [west, south]).all(axis=1)):
-        raise _apart(survey, reference)
+        raise _no_overlap(survey, reference)
     within = [(west, south, east, north)]
     with ExitStack() as stack:
         moving = stack.enter_context(load_cloud(survey, job.part(0, 0.2), elevations))
         fixed = stack.enter_context(load_cloud(reference, job.part(0.2, 0.35), elevations, within))
         blocks = fit_blocks(moving, fixed, block_size, max_shift, job.part(0.35, 0.7))
     alignment = Alignment(f"{survey.name} onto {reference.name}", survey.frame, blocks)
-    if not alignment.moves:
-        if all(block.fault == NO_REFERENCE for block in blocks):
-            raise _apart(survey, reference)
+    if not alignment.transforms:
+        if all(block.failure == NO_REFERENCE for block in blocks):
+            raise _no_overlap(survey, reference)
         raise CrownwiseError(
             f"No shift of up to {max_shift:g} m makes {survey.name} match {reference.name}. Raise MAX_SHIFT, "
             "and check that both hold elevations of the same forest, not heights above ground, in the right unit."
         )
-    _announce(alignment, job)
-    rewrite_survey(survey, folder, partial(_moved, alignment.moves), job.part(0.7, 1))
+    _log_result(alignment, job)
+    rewrite_survey(survey, folder, partial(_moved, alignment.transforms), job.part(0.7, 1))
     return alignment
 
 
 def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str] = ()) -> None:
     page = Page("Alignment", alignment.title)
     page.warnings(warnings)
-    shifts = np.array([move.shift for move in alignment.moves])
+    shifts = np.array([transform.shift for transform in alignment.transforms])
     page.headlines(
         [
             ("Residual", alignment.residual, "m from the reference's surface"),
@@ -93,40 +96,40 @@ def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str]
         "the roughness of the canopy, so the one on the reference's ground, roads and roofs says more of the fit."
     )
     header = ["Middle of the block", "East (m)", "North (m)", "Up (m)", "Turn (°)", "Tilt (°)", "Scale (%)"]
-    rows = []
-    for block in alignment.blocks:
-        move = block.move
-        figures = [*move.shift, move.turn, move.tilt, 100 * (move.scale - 1)] if move else [None] * 6
-        rows.append(
-            [
-                f"{alignment.place(block)} {block.fault}",
-                *(format_value(f, 2) for f in figures),
-                *block.residuals,
-            ]
-        )
+    rows = [
+        [f"{alignment.place(block)} {block.failure}", *_describe(block.transform), *block.residuals]
+        for block in alignment.blocks
+    ]
     page.table([*header, "Residual (m)", "On firm ground (m)"], rows)
     page.save(path)
 
 
-def _apart(survey: Survey, reference: Survey) -> CrownwiseError:
+def _describe(transform: Similarity | None) -> list[str]:
+    if transform is None:
+        return [format_value(None)] * 6
+    values = (*transform.shift, transform.rotation, transform.tilt, 100 * (transform.scale - 1))
+    return [format_value(value, 2) for value in values]
+
+
+def _no_overlap(survey: Survey, reference: Survey) -> CrownwiseError:
     return CrownwiseError(
         f"{survey.name} and {reference.name} do not overlap, or too little to align them. Check the CRS of each."
     )
 
 
-def _announce(alignment: Alignment, job: Job) -> None:
-    east, north, up = np.mean([move.shift for move in alignment.moves], axis=0)
+def _log_result(alignment: Alignment, job: Job) -> None:
+    east, north, up = np.mean([transform.shift for transform in alignment.transforms], axis=0)
     job.info(
-        f"Fitted {len(alignment.moves)} of {len(alignment.blocks)} blocks, with a mean shift of {east:+.2f} m east, "
-        f"{north:+.2f} m north and {up:+.2f} m up. The residual is {alignment.residual:.2f} m."
+        f"Fitted {len(alignment.transforms)} of {len(alignment.blocks)} blocks, with a mean shift of "
+        f"{east:+.2f} m east, {north:+.2f} m north and {up:+.2f} m up. The residual is {alignment.residual:.2f} m."
     )
-    for fault, words in (
+    for failure, words in (
         (NO_REFERENCE, "lie beyond the reference"),
         (NO_MATCH, "do not match the reference"),
     ):
-        if places := [alignment.place(block) for block in alignment.blocks if block.fault == fault]:
+        if places := [alignment.place(block) for block in alignment.blocks if block.failure == failure]:
             job.warn(f"These blocks {words}, and move with the nearest that fit: {listing(places)}.")
 
 
-def _moved(moves: Sequence[Similarity], chunk: Chunk) -> dict[str, np.ndarray]:
-    return dict(zip("xyz", blend(moves, np.column_stack([chunk.x, chunk.y, chunk.z])).T))
+def _moved(transforms: Sequence[Similarity], chunk: Chunk) -> dict[str, np.ndarray]:
+    return dict(zip("xyz", blend(transforms, np.column_stack([chunk.x, chunk.y, chunk.z])).T))

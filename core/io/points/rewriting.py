@@ -59,10 +59,8 @@ def copy_paths(survey: Survey, folder: str | Path) -> list[Path]:
         options = itertools.chain([f"{stem}.laz"], (f"{stem}_{n}.laz" for n in itertools.count(2)))
         name = next(option for option in options if option.lower() not in names)
         names[name.lower()] = name
-    targets, inputs = (
-        [Path(folder) / name for name in names.values()],
-        {Path(p).resolve() for p in survey.paths},
-    )
+    targets = [Path(folder) / name for name in names.values()]
+    inputs = {Path(path).resolve() for path in survey.paths}
     if clash := next((target for target in targets if target.resolve() in inputs), None):
         raise CrownwiseError(f"The output {clash} is also an input. Choose another folder.")
     return targets
@@ -117,7 +115,7 @@ def _header_for(file: PointFile, changes: Mapping[str, np.ndarray], extra: Mappi
         records[:] = [record for record in records if record.user_id.lower() not in _STALE_RECORDS]
     header = copy.deepcopy(header)
     if header.version.minor == 0:
-        header.version = type(header.version)(1, 1)
+        header.version = header.version._replace(minor=1)
     if extra:
         header.remove_extra_dims(
             [name for name in header.point_format.extra_dimension_names if name in extra]
@@ -141,5 +139,5 @@ def _changed(points: Any, changes: Mapping[str, np.ndarray], header: Any) -> Any
         records.array[name] = points.array[name]
     for name, values in changes.items():
         if len(values):
-            setattr(records, name, values)
+            setattr(records, name, values)  # laspy scales x, y and z, and packs flags, only this way.
     return records

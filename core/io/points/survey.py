@@ -70,15 +70,15 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
     if empty:
         job.warn(f"Skipped, having no points: {listing(file.name for file in empty)}.")
 
-    leader = next((file for file in files if file.crs), files[0])
-    peers = [file for file in files if file.crs == leader.crs]
-    frame = MetricCRS.for_input(leader.crs, _a_place_in(leader), _name_of(peers), job)
-    if leader.crs and (without := [file for file in files if not file.crs]):
-        job.warn(f"{_name_of(without)} has no CRS; taking that of {leader.name}.")
-        files = [replace(file, crs=file.crs or leader.crs) for file in files]
-    if others := [file for file in files if not same_crs(file.crs, leader.crs)]:
+    primary = next((file for file in files if file.crs), files[0])
+    peers = [file for file in files if file.crs == primary.crs]
+    frame = MetricCRS.for_input(primary.crs, _first_points_location(primary), _name_of(peers), job)
+    if primary.crs and (without := [file for file in files if not file.crs]):
+        job.warn(f"{_name_of(without)} has no CRS; taking that of {primary.name}.")
+        files = [replace(file, crs=file.crs or primary.crs) for file in files]
+    if others := [file for file in files if not same_crs(file.crs, primary.crs)]:
         job.info(
-            f"{_name_of(others)} is in another CRS; bringing it onto {spatial_reference(leader.crs).GetName()}."
+            f"{_name_of(others)} is in another CRS; bringing it onto {spatial_reference(primary.crs).GetName()}."
         )
     return Survey(tuple(_with_z_units(files, z_unit, job)), frame)
 
@@ -88,7 +88,7 @@ def enclosing(boxes: Iterable[Bounds]) -> Bounds:
     return min(west), min(south), max(east), max(north)
 
 
-def _a_place_in(file: PointFile) -> Bounds:
+def _first_points_location(file: PointFile) -> Bounds:
     """Where its first points lie. One stray point would put the middle of its bounds far away."""
     first = file.read(range(min(file.count, 100)))
     x, y = (float(np.median(np.asarray(axis))) for axis in (first.x, first.y))

@@ -33,7 +33,7 @@ class PitRule:
 
 
 @dataclass(frozen=True)
-class Surfacing:
+class ChmOptions:
     """With no `cell`, its size in metres follows the point density."""
 
     cell: float | None = None

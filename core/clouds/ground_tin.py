@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.delaunay import Triangulation
-from .ground_surface import TRUSTED_RADIUS, local_planes, prominences
+from .terrain import TRUSTED_RADIUS, local_planes, prominences
 
 CANDIDATE_CELL = 1_000
 # A camera sees nothing through a crown, so its seeds must lie further apart than a laser's.
@@ -22,8 +22,8 @@ CLOSED_CANOPY_WARNING = (
 )
 
 # A point joins the ground if it is no further above its triangle, and no steeper from any corner.
-_FURTHEST, _STEEPEST = 1_400, math.tan(math.radians(22))
-_MOST_ROUNDS = 25
+_MAX_DISTANCE, _MAX_SLOPE = 1_400, math.tan(math.radians(22))
+_MAX_ROUNDS = 25
 
 
 class _Tolerance(NamedTuple):
@@ -57,38 +57,40 @@ def lowest_in_cells(points: np.ndarray, cell: int) -> np.ndarray:
 
 
 def find_ground(
-    candidates: np.ndarray, doubtful: np.ndarray, known: np.ndarray, seed_cell: int
+    candidates: np.ndarray, is_isolated: np.ndarray, known: np.ndarray, seed_cell: int
 ) -> np.ndarray:
-    """Which candidates are ground, given some `known` ground. `doubtful` ones must fit it from both sides."""
+    """Which candidates are ground, given some `known` ground. Isolated ones must not lie far below it."""
     points = np.concatenate([candidates[:, :3], known[:, :3]])
     is_known = np.arange(len(points)) >= len(candidates)
-    doubtful = np.append(doubtful, np.zeros(len(known), bool))
-    is_ground, sure = is_known.copy(), np.flatnonzero(~doubtful)
+    is_isolated = np.append(is_isolated, np.zeros(len(known), bool))
+    is_ground, sure = is_known.copy(), np.flatnonzero(~is_isolated)
     is_ground[sure[lowest_in_cells(points[sure], seed_cell)]] = True
     if is_ground.any():
-        _weed(points, is_ground, is_known, _FOR_SEEDS)
-        _densify(points, is_ground, doubtful)
-        _weed(points, is_ground, is_known, _FOR_GROUND)
+        _drop_outliers(points, is_ground, is_known, _FOR_SEEDS)
+        _densify(points, is_ground, is_isolated)
+        _drop_outliers(points, is_ground, is_known, _FOR_GROUND)
     return is_ground[: len(candidates)]
 
 
-def _weed(points: np.ndarray, is_ground: np.ndarray, is_known: np.ndarray, tolerance: _Tolerance) -> None:
+def _drop_outliers(
+    points: np.ndarray, is_ground: np.ndarray, is_known: np.ndarray, tolerance: _Tolerance
+) -> None:
     (over, over_slope), (under, under_slope), passes = tolerance
     for _ in range(passes):
         ground = np.flatnonzero(is_ground)
         rise, distance = prominences(points[ground])
-        misfits = (
+        outliers = (
             (rise > over + over_slope * distance) | (-rise > under + under_slope * distance)
         ) & ~is_known[ground]
-        if misfits.all() or not misfits.any():
+        if outliers.all() or not outliers.any():
             return
-        is_ground[ground[misfits]] = False
+        is_ground[ground[outliers]] = False
 
 
-def _densify(points: np.ndarray, is_ground: np.ndarray, doubtful: np.ndarray) -> None:
+def _densify(points: np.ndarray, is_ground: np.ndarray, is_isolated: np.ndarray) -> None:
     """Each round, every triangle takes in the lowest of its points that fit."""
     surface, new = Triangulation((int(points[0, 0]), int(points[0, 1]))), np.flatnonzero(is_ground)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         surface.add(*points[new].T)
         waiting = np.flatnonzero(~is_ground)
         x, y, z = points[waiting].T
@@ -97,8 +99,8 @@ def _densify(points: np.ndarray, is_ground: np.ndarray, doubtful: np.ndarray) ->
         if (loose := np.isnan(level)).any():
             level[loose], reach[loose] = local_planes(points[is_ground], x[loose], y[loose])
         above = z - level
-        fits = (above <= np.minimum(_FURTHEST, _STEEPEST * reach)) & (
-            (above > -_FURTHEST) | ~doubtful[waiting]
+        fits = (above <= np.minimum(_MAX_DISTANCE, _MAX_SLOPE * reach)) & (
+            (above > -_MAX_DISTANCE) | ~is_isolated[waiting]
         )
         lowest_first = np.flatnonzero(fits)[np.argsort(above[fits], kind="stable")]
         new = waiting[lowest_first[np.unique(triangles[lowest_first], return_index=True)[1]]]

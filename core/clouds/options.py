@@ -15,7 +15,7 @@ COLOURS = ("none", "nir", "green")
 
 
 @dataclass(frozen=True)
-class Preparation:
+class CloudOptions:
     """`ground` is where the terrain comes from, unless a `dtm` is given:
 
     auto      each file's ground class, or else our own classification; heights are recognised

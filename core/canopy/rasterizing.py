@@ -29,7 +29,7 @@ class Returns:
     window: Window
 
     @classmethod
-    def of(cls, points: Points, grid: Grid, window: Window) -> Returns:
+    def from_points(cls, points: Points, grid: Grid, window: Window) -> Returns:
         rows, cols = grid.locate(points.x, points.y)
         rows -= _NUDGE
         cols += _NUDGE
@@ -114,11 +114,9 @@ def _fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int, filled: np.n
                     for step in range(1, reach + 1):
                         row, col = i + sign * step * di, j + sign * step * dj
                         if 0 <= row < rows and 0 <= col < cols and not math.isnan(surface[row, col]):
-                            line, nearness, ends = (
-                                line + surface[row, col] / step,
-                                nearness + 1 / step,
-                                ends + 1,
-                            )
+                            line += surface[row, col] / step
+                            nearness += 1 / step
+                            ends += 1
                             break
                 if ends:
                     # A line with one end counts only where none has two.
