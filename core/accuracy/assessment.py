@@ -17,7 +17,7 @@ from ..ml.metrics import ConfusionCounts
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .assignment import touching_boxes
-from .matching import log_unused_limits, resolve_rule
+from .matching import resolve_rule, warn_of_unused_limits
 from .reading import PairingLayer
 from .rules import Rule
 from .scoring import NEARBY_M, MatchResult, ReferencePlot, best_blind_grid, near
@@ -104,7 +104,7 @@ def assess(
         raise CrownwiseError("REFERENCE holds no trees, or none in a plot. Check the layers and their CRSs.")
     rule = resolve_rule(rule, reference.trees)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
-    log_unused_limits(rule, reference.trees, job)
+    warn_of_unused_limits(rule, reference.trees, job)
     _check_detected(detected.trees, reference.trees, rule, job)
     if plots is None:
         plots, members = (

@@ -41,16 +41,16 @@ def resolve_rule(rule: Rule, reference: Trees) -> Rule:
     return rule
 
 
-def log_unused_limits(rule: Rule, reference: Trees, job: Job) -> None:
+def warn_of_unused_limits(rule: Rule, reference: Trees, job: Job) -> None:
     """Names the limits that were set, but that a resolved rule has no use for."""
     if unused := rule.unused_limits:
-        job.info(f"The rule {rule.name} has no use for {listing(unused)}.")
+        job.warn(f"The rule {rule.name} has no use for {listing(unused)}.")
     if reference.knows("height_m"):
         return
     if rule.canopy_share:
-        job.info("The reference trees have no heights, so there is no use for CANOPY_SHARE.")
+        job.warn("The reference trees have no heights, so there is no use for CANOPY_SHARE.")
     if rule.name == "distance_height" and rule.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE:
-        job.info("The reference trees have no heights, so there is no use for MAX_HEIGHT_DIFFERENCE.")
+        job.warn("The reference trees have no heights, so there is no use for MAX_HEIGHT_DIFFERENCE.")
 
 
 def match(detected: Trees, reference: Trees, rule: Rule) -> Pairs:

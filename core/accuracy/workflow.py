@@ -67,7 +67,7 @@ def assess_layers(
     rule = rule or Rule()
     frame = (detected if detected.count else reference).frame(job)
     if plot_radius and (plots is None or plots.geometry != "point"):
-        job.info("Only PLOTS that are points have a use for PLOT_RADIUS.")
+        job.warn("Only PLOTS that are points have a use for PLOT_RADIUS.")
     areas = read_plots(plots, frame, job, radius=plot_radius) if plots else None
     reference_trees = read_for_pairing(
         reference, frame, job, fields, plots=areas, draw_crowns=rule.name in REFERENCE_CROWN_RULES
@@ -76,7 +76,7 @@ def assess_layers(
 
     assessment = assess(detected_trees, reference_trees, areas, rule, job.part(0.3, 0.9))
     if size_classes and not len(assessment.diameters.all_references):
-        job.info("The reference trees have no crown widths, so there is no use for SIZE_CLASSES.")
+        job.warn("The reference trees have no crown widths, so there is no use for SIZE_CLASSES.")
     if marks:
         _write_marks(assessment, frame, marks)
     if report:

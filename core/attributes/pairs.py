@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.matching import log_unused_limits, match
+from ..accuracy.matching import match, warn_of_unused_limits
 from ..accuracy.reading import SizeFields, read_for_pairing
 from ..accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, DEFAULT_STEM_DISTANCE, Rule
 from ..data.trees import Trees
@@ -114,7 +114,7 @@ def _pairing_rule(stems: Trees, options: AttributeOptions, job: Job) -> Rule:
         None if options.max_distance == DEFAULT_STEM_DISTANCE else options.max_distance,
         options.max_height_difference,
     )
-    log_unused_limits(rule, stems, job)
+    warn_of_unused_limits(rule, stems, job)
     return rule
 
 
@@ -273,7 +273,7 @@ def _candidate_inputs(
             f"{crowns.name} has no sizes or metrics to learn from. Run treemetrics on it first."
         )
     if unused := [name for name in further if crowns.require(name) not in eligible]:
-        job.info(
+        job.warn(
             f"There is no use for {listing(unused)} in FURTHER_FIELDS: a field is left out if it is the one "
             "to learn, is mostly NULL, or holds only rare classes."
         )

@@ -61,7 +61,7 @@ def train_attribute(
             "Give GROUP_FIELD at least two values, or leave it empty."
         )
     if not balance and not pairs.classes:
-        job.info("A model of a number has no use for BALANCE.")
+        job.warn("A model of a number has no use for BALANCE.")
     folds = grouped_folds(pairs.groups, _FOLDS, seed)
     methods = []
     for name in _available_methods(job) if method == "auto" else [method]:

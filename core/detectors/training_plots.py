@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy.matching import resolve_rule
+from ..accuracy.matching import resolve_rule, warn_of_unused_limits
 from ..accuracy.reading import PairingLayer
 from ..accuracy.rules import Rule
 from ..accuracy.scoring import ReferencePlot
@@ -102,6 +102,7 @@ def _references(plots: Plots, layer: PairingLayer, rule: Rule, job: Job) -> list
         job.warn(f"Some plots hold none of the TREES, and are taken as treeless: {listing(empty, 30)}.")
     rule = resolve_rule(rule, layer.trees)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
+    warn_of_unused_limits(rule, layer.trees, job)
     return [
         ReferencePlot(plots.shapes.take([i]), layer.trees.take(own), rule) for i, own in enumerate(members)
     ]
