@@ -63,6 +63,5 @@ def measure(work: Path) -> str:
         f"**Simulated**, since no real photogrammetric cloud is at hand. A surface-only cloud of a {SIZE} m mixed "
         "stand is displaced, then aligned to the stand's LiDAR. The error is the root mean square distance of its "
         f"points from their true places. The heights of the {len(stems)} trees in sight are the highest points "
-        "within 1 m of their stems, above the LiDAR's terrain.\n\n"
-        + table(HEADER, [*rows, ["Target", "", 0.2, "±0.50", ""]])
+        "within 1 m of their stems, above the LiDAR's terrain.\n\n" + table(HEADER, rows)
     )

@@ -51,7 +51,6 @@ def measure(work: Path) -> str:
         rows.append([f"`{algorithm}`, test plots", *_on_test(predicted)])
         figures = [dbh["trees"], dbh["rmse"], dbh["bias"], group["balanced_accuracy"], species["accuracy"]]
         rows.append(["The same, cross-validated in training", *figures])
-    rows += [["Target", "", 8.0, "", 0.78, ""], ["Random forests on eleven metrics", 336, 8.1, "", 0.69, ""]]
     return (
         "Models are trained with default settings on the vercors training stems, and scored on the test stems "
         "that pair with a crown (within 1.5 m, and 3 m in height). On the test plots, a stem of a species too "

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from ..harness import DATA, run, score, site_chm, table
 
-# Each site's target on its test split, and how its plots are grouped.
-_SITES = {"vercors": ("RMSE ≤ 22", {"GROUP_FIELD": "cluster"}), "california": ("RMSE ≤ 20, F1 ≥ 0.53", {})}
+# How each site's plots are grouped.
+_SITES = {"vercors": {"GROUP_FIELD": "cluster"}, "california": {}}
 
 
 def measure(work: Path) -> str:
-    header = ("Site", "Cross-validated RMSE", "Test RMSE", "Guessing", "Test F1", "Target", "Training (s)")
+    header = ("Site", "Cross-validated RMSE", "Test RMSE", "Guessing", "Test F1", "Training (s)")
     return (
         "`traindetector METHOD=adaptive_peaks COUNT_FIELD=count` sees no tree's position. Errors are in trees "
         "per plot, and count the mapped trees alone. Guessing is the standard deviation of the test counts.\n\n"
@@ -21,7 +21,6 @@ def measure(work: Path) -> str:
 
 
 def _row(site: str, work: Path) -> list[object]:
-    target, grouping = _SITES[site]
     raster = site_chm(site, work) if site == "vercors" else DATA / site / "photo.vrt"
     model, crowns = work / f"{site}_counts.json", work / f"{site}_counts.gpkg"
     training = run(
@@ -32,9 +31,9 @@ def _row(site: str, work: Path) -> list[object]:
         METHOD="adaptive_peaks",
         OUTPUT=model,
         REPORT=model.with_suffix(".html"),
-        **grouping,
+        **_SITES[site],
     )
     run("detecttrees", INPUT=raster, MODEL=model, OUTPUT=crowns)
     tested, validated = score("trees", site, crowns), json.loads(model.read_text())["scores"]
     errors = (f"{error:.1f}" for error in (validated["count_rmse"], tested["count_rmse"], tested["count_sd"]))
-    return [site, *errors, tested["f1"], target, f"{training.seconds:.0f}"]
+    return [site, *errors, tested["f1"], f"{training.seconds:.0f}"]

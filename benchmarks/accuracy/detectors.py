@@ -9,11 +9,6 @@ from typing import NamedTuple
 from ...core.detectors.registry import DETECTORS
 from ..harness import DATA, run, score, site_chm, table
 
-BASELINES = {
-    "vercors": "lidR: 0.54 untuned, 0.60 tuned on `train`, 0.56 by Li 2012 on the points",
-    "teakettle": "lidR on the points: 0.19 to 0.25; DeepForest on the photo: 0.69",
-    "california": "Ventura's network, as published for another split: 0.73",
-}
 HEADER = ("Method", "F1 untrained", "F1 trained", "Cross-validated F1", "Precision", "Recall", "Training")
 METHOD = (
     "Each method runs with its defaults, and then through `traindetector` with the `train` trees. "
@@ -31,7 +26,7 @@ class Case(NamedTuple):
 
 def measure(work: Path) -> str:
     tables = (
-        f"**{case.site}, {case.title}** ({BASELINES[case.site]})\n\n"
+        f"**{case.site}, {case.title}**\n\n"
         + table(HEADER, (row(case, method, work) for method in case.methods))
         for case in cases(work)
     )

@@ -48,9 +48,8 @@ def measure(work: Path) -> str:
         run(algorithm, **parameters, OUTPUT=crowns)
         scores = score("trees", "vercors", crowns)
         rows.append([title, scores["f1"], scores["precision"], *_by_kind(crowns)])
-    rows.append(["lidR, Li 2012 on the points", 0.56, *[""] * 5])
     return (
-        "Untrained methods on the vercors test plots; the target for layer stacking is an F1 of 0.57. The three "
+        "Untrained methods on the vercors test plots. The three "
         "middle columns give the field stems found, where the canopy is the trees of at least two thirds of the "
         "top height. Commission is the unpaired trees of any height, as a share of all field stems.\n\n"
         + table(HEADER, rows)

@@ -33,10 +33,7 @@ def measure(work: Path) -> str:
     job = Job()
     results = [_figures(simulate_stand("seedlings", seed=seed), work, job) for seed in SEEDS]
     rows = [(name, *(f"{n:.1f}" for n in np.mean([r[name] for r in results], axis=0))) for name in results[0]]
-    rows += [
-        ("Target", "", "80", "", "20"),
-        ("Published, on real cutovers", "47–70", "70–87", "81–91", "15–23"),
-    ]
+    rows.append(("Published, on real cutovers", "47–70", "70–87", "81–91", "15–23"))
     return (
         "`regeneration` with its defaults on **simulated** photos of 50 × 50 m at 6 cm, with crowns of 0.2 to "
         "1.2 m, blur, noise and green ground: the accuracy index in percent, as the mean of three seeds. The "

@@ -26,8 +26,7 @@ from ...core.simulation.growing import simulate_stand
 from ..harness import table
 
 REPORTED_SEEDS, TUNING_SEEDS = (1, 2, 3, 4, 5), (101, 102, 103)
-# The target, and the published figure.
-BASELINES = {"separate": (94, 96.8), "touching": (88, 91.9), "overlapping": (80, 85.8)}
+PUBLISHED_QUALITY = {"separate": 96.8, "touching": 91.9, "overlapping": 85.8}
 PUBLISHED = {"window_share": 0.2, "smoothing": 0.0, "max_radius": 6.0, "schedule": "thorough"}
 MAXIMA_GRID = {
     "smoothing": (0.0, 0.3, 0.45, 0.6),
@@ -38,15 +37,15 @@ MAXIMA_GRID = {
 
 def measure(work: Path) -> str:
     job = Job()
-    columns = [_qualities(scenario, work, job) for scenario in BASELINES]
+    columns = [_qualities(scenario, work, job) for scenario in PUBLISHED_QUALITY]
     rows = [(name, *(_summary(column[name]) for column in columns)) for name in columns[0]]
-    rows += [(name, *map(str, row)) for name, row in zip(("Target", "Published"), zip(*BASELINES.values()))]
+    rows.append(("Published", *map(str, PUBLISHED_QUALITY.values())))
     gains = np.array([column["**Selection, untrained**"] - column["Its candidates"] for column in columns])
     return (
         "Overall quality in percent on simulated hectares: the mean of five seeds, with the lowest in brackets. "
         "A top is right when it lies in a true crown, one to one. Local maxima are tuned, and the supervised "
         "energy is fitted, on three other seeds of each scenario. The published stands were built from scanned "
-        f"trees, so ours are not the same test.\n\n{table(('Method', *BASELINES), rows)}\n\n"
+        f"trees, so ours are not the same test.\n\n{table(('Method', *PUBLISHED_QUALITY), rows)}\n\n"
         f"Untrained selection beats its own candidates on {np.count_nonzero(gains > 0)} of {gains.size} stands."
     )
 

@@ -31,7 +31,7 @@ POINTS, TRAIN, TEST = (
     VERCORS / "train/plots.geojson",
     VERCORS / "test/plots.geojson",
 )
-TARGETS = {"biomass": "agb", "density": "trees"}
+QUANTITIES = {"biomass": "agb", "density": "trees"}
 
 _STANDS, _TRIALS, _PLOTS, _RADIUS = 16, 48, 30, 12.0
 _SIZE, _BORDER = 336.0, 10.0
@@ -55,8 +55,6 @@ def measure(work: Path) -> str:
     errors = [
         *([f"Calibrated: {name}", *_errors(found), *own] for name, (found, own) in calibrated.items()),
         *([f"Uncalibrated: {name}", *_errors(found), "", ""] for name, found in summed.items()),
-        ["Target: calibrated", "50", "145", "", ""],
-        ["Target: uncalibrated", "60", "", "", ""],
         ["Baseline: area-based", "50 (−30)", "212 (−32)", "", ""],
         ["Baseline: lidR crowns, counted", "53 (−23)", "512 (−415)", "", ""],
     ]
@@ -67,11 +65,11 @@ def measure(work: Path) -> str:
             "model, and `trainbiomass` runs with its defaults on the 48 training plots. The last two columns are "
             "the errors that it reports itself, by cross-validation on those.",
             table(["", "Biomass, t/ha", "Stems/ha", "Reported, t/ha", "Reported, stems/ha"], errors),
-            "The 90% intervals on the same plots. The targets are 19 or more held, and a width of at most 4.5 RMSE.",
+            "The 90% intervals on the same plots.",
             table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
             f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} "
-            "stands of a kind, and applied to 10 ha of each other and to plots in it. The target is 85–95% of "
-            "the truths held.",
+            "stands of a kind, and applied to 10 ha of each other and to plots in it. The table gives the share "
+            "of the true values that the intervals hold.",
             table(
                 ["Scenario", "Biomass, plots", "Biomass, 10 ha", "Stems, plots", "Stems, 10 ha"],
                 map(simulated_coverage, ("mixed", "overlapping")),
@@ -96,7 +94,7 @@ def _calibrated(crowns: Path, extra: dict[str, Path], work: Path) -> tuple[dict[
     run("trainbiomass", INPUT=crowns, PLOTS=TRAIN, OUTPUT=model, **fields, **extra)
     run("summarizestands", INPUT=crowns, STANDS=TEST, MODEL=model, OUTPUT=stands, **extra)
     saved = json.loads(model.read_text(encoding="utf-8"))
-    return score("stands", "vercors", stands), [f"{saved[name]['scores']['rmse']:.0f}" for name in TARGETS]
+    return score("stands", "vercors", stands), [f"{saved[name]['scores']['rmse']:.0f}" for name in QUANTITIES]
 
 
 def _summed(crowns: Path, equation: str, work: Path) -> dict[str, float]:
@@ -108,14 +106,14 @@ def _summed(crowns: Path, equation: str, work: Path) -> dict[str, float]:
 
 def _errors(found: dict[str, float]) -> list[str]:
     return [
-        f"{found[f'{s}_rmse']:.1f} ({found[f'{s}_bias']:+.0f})".replace("-", "−") for s in TARGETS.values()
+        f"{found[f'{s}_rmse']:.1f} ({found[f'{s}_bias']:+.0f})".replace("-", "−") for s in QUANTITIES.values()
     ]
 
 
 def _intervals(found: dict[str, float]) -> list[str]:
     cells = (
         (f"{round(24 * found[f'{s}_covered'])} of 24", f"{found[f'{s}_width'] / found[f'{s}_rmse']:.1f}")
-        for s in TARGETS.values()
+        for s in QUANTITIES.values()
     )
     return [cell for pair in cells for cell in pair]
 

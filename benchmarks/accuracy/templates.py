@@ -50,14 +50,14 @@ def measure(work: Path) -> str:
     return (
         f"The sun's azimuth is estimated in {_PHOTOS} simulated photos of 1 ha for each kind of stand, with the sun "
         "from all sides and 30° to 65° high.\n\n"
-        + table(("Simulated stand", "Mean error (°)", "Largest (°)", "Target (°)"), suns)
+        + table(("Simulated stand", "Mean error (°)", "Largest (°)"), suns)
         + "\n\nThe objectives choose among the same candidates, each at its own best threshold. Figures are F1 on "
         "`train`, with each half of the plots scored by a model of the other. California uses every fourth plot.\n\n"
         + table(("Objective", *_SITES), zip(_OBJECTIVES, *scores))
     )
 
 
-def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str, int]:
+def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str]:
     rng, job, errors = np.random.default_rng(list(scenario.encode())), Job(), []
     recipe = TEMPLATE_MATCHING.method("photo").recipe(0.4)._replace(light=Light(Direction(45.0)))
     for number in range(_PHOTOS):
@@ -68,7 +68,7 @@ def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str, int]:
         files.write_photo(simulate_stand(scenario, 100, seed=100 + number), path, job, 0.4, sun)
         found = sweep_sun(sample_scenes(Source(open_raster(path, "photo", job))), recipe, job).azimuth
         errors.append(abs((found - sun.azimuth + 180) % 360 - 180))
-    return scenario, f"{np.mean(errors):.1f}", f"{max(errors):.1f}", 15
+    return scenario, f"{np.mean(errors):.1f}", f"{max(errors):.1f}"
 
 
 def _objective_scores(site: str, step: int) -> list[float]:

@@ -14,24 +14,23 @@ from ...core.runtime.dependencies import require
 from ...core.runtime.job import Job
 from ..harness import DATA, run, score, table
 
-# Each with its target, in metres.
-SURVEYS = {
-    "las/forest_slope_water.laz": 0.2,
-    "las/forest_steep.laz": 0.4,
-    "las/feet_international.laz": "",
-    "teakettle/elevations": "",
-    "vercors/elevations": "",
-}
+SURVEYS = (
+    "las/forest_slope_water.laz",
+    "las/forest_steep.laz",
+    "las/feet_international.laz",
+    "teakettle/elevations",
+    "vercors/elevations",
+)
 
 
 def measure(work: Path) -> str:
-    grounds = [[f"`{name}`", *_terrain_error(DATA / name, work), target] for name, target in SURVEYS.items()]
+    grounds = [[f"`{name}`", *_terrain_error(DATA / name, work)] for name in SURVEYS]
     surfaces = [[f"`{method}`", *_detection(method, work)] for method in METHODS]
     return "\n\n".join(
         [
             "The terrain from our own classification, with every class wiped, minus that from the surveyor's "
             "ground and water, over all cells. The classification's settings were chosen on these same surveys.",
-            table(["Survey", "RMSE (m)", "Bias (m)", "Target"], grounds),
+            table(["Survey", "RMSE (m)", "Bias (m)"], grounds),
             "`detecttrees` with its defaults, on each `METHOD` of `canopyheightmodel` for vercors. `auto` was "
             "designed on the training plots, and the detector's defaults were then chosen on it.",
             table(["Method", "F1, train", "F1, test"], surfaces),

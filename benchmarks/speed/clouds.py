@@ -20,31 +20,30 @@ def measure(work: Path) -> str:
     base = fastest(partial(model, POINTS=cloud))
     one, many = _enlarged(cloud, work)
 
-    def row(name: str, result: Run, unit: Run, target: str) -> list[object]:
+    def row(name: str, result: Run, unit: Run) -> list[object]:
         return [
             name,
             f"{result.seconds:.1f}",
             f"{result.cpu_seconds:.1f}",
             result.gigabytes,
             f"{result.seconds / unit.seconds:.1f}",
-            target,
         ]
 
     header = ["Seconds", "Processor seconds", "Peak GB"]
     small = [
-        row("`yardstick.py decode`", decode, decode, ""),
-        row("`canopyheightmodel`", base, decode, "3.5, in 1 GB (lasR: about 5; lidR: 8)"),
-        row("The same, classifying the ground", model(POINTS=cloud, GROUND="classify"), decode, ""),
+        row("Decoding alone, with laspy", decode, decode),
+        row("`canopyheightmodel`", base, decode),
+        row("The same, classifying the ground", model(POINTS=cloud, GROUND="classify"), decode),
     ]
     large = [
-        row(name, model(POINTS=points), base, "11, in 1.5 GB")
+        row(name, model(POINTS=points), base)
         for name, points in (("One file", one), (f"{COPIES} files", many / "*.laz"))
     ]
     return "\n\n".join(
         [
             "From elevations in LAZ to a GeoTIFF of 0.5 m cells, as a whole process, noise removal included.",
-            table(["10 million points", *header, "Times the decoding", "Target"], small),
-            table([f"{10 * COPIES} million points", *header, "Times 10 million", "Target"], large),
+            table(["10 million points", *header, "Times the decoding"], small),
+            table([f"{10 * COPIES} million points", *header, "Times 10 million"], large),
         ]
     )
 

@@ -1,7 +1,8 @@
-"""A canopy height model to crown polygons, against the fastest peer and on more threads."""
+"""A canopy height model to crown polygons, against a scikit-image script and on more threads."""
 
 from __future__ import annotations
 
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -13,27 +14,30 @@ from ...core.io.source import Source
 from ...core.runtime.job import Job
 from ..harness import SHARED, fastest, run, table, timed, workload
 
+_PAIRS = 7
+
 
 def measure(work: Path) -> str:
     chm = workload("chm_6000.tif", work)
-    peer = timed(sys.executable, SHARED / "tools/yardstick.py", "crowns", chm, work / "yardstick.gpkg")
+    script = fastest(
+        lambda: timed(sys.executable, SHARED / "tools/yardstick.py", "crowns", chm, work / "yardstick.gpkg")
+    )
     ours = fastest(lambda: run("detecttrees", INPUT=chm, OUTPUT=work / "crowns.gpkg"))
-    one, two = (min(_computing_seconds(chm, threads) for _ in range(3)) for threads in (1, 2))
     rows = [
-        ("`yardstick.py crowns`", f"{peer.seconds:.1f}", peer.gigabytes, "", ""),
-        (
-            "`detecttrees`",
-            f"{ours.seconds:.1f}",
-            ours.gigabytes,
-            f"{peer.seconds / ours.seconds:.1f}",
-            "3, in 1 GB",
-        ),
+        ("Our own scikit-image script", f"{script.seconds:.1f}", script.gigabytes, ""),
+        ("`detecttrees`", f"{ours.seconds:.1f}", ours.gigabytes, f"{script.seconds / ours.seconds:.1f}"),
     ]
     return (
-        table(("9 km² at 0.5 m", "Seconds", "Peak GB", "Times faster", "Target"), rows)
-        + f"\n\nReading and computing alone take {one:.1f} s on one thread and {two:.1f} s on two: "
-        f"{one / two:.2f} times as fast (target: 1.6). Writing overlaps them."
+        table(("9 km² at 0.5 m", "Seconds", "Peak GB", "Times faster"), rows)
+        + f"\n\nReading and computing alone are {_speedup(chm):.1f} times as fast on two threads as on one "
+        f"(the median of {_PAIRS} pairs of runs). Writing overlaps them."
     )
+
+
+def _speedup(chm: Path) -> float:
+    """A shared machine's speed drifts within a minute, so only runs that follow one another are compared."""
+    _computing_seconds(chm, 2)
+    return statistics.median(_computing_seconds(chm, 1) / _computing_seconds(chm, 2) for _ in range(_PAIRS))
 
 
 def _computing_seconds(chm: Path, threads: int) -> float:

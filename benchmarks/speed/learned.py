@@ -28,17 +28,17 @@ def measure(work: Path) -> str:
         )
     photo, km2 = _patchwork(site / "photos", work / "patchwork.tif"), (_CELL * _TILE * _ACROSS / 1000) ** 2
     rows = []
-    for name, given, target in (("Learned network", {"MODEL": model}, "20"), ("No model", {}, "")):
+    for name, given in (("Learned network", {"MODEL": model}), ("No model", {})):
         result = fastest(
             lambda given=given: run("detecttrees", INPUT=photo, OUTPUT=work / "town.gpkg", **given)
         )
         rows.append(
-            (name, f"{result.seconds / km2:.1f}", target, f"{result.cpu_seconds / km2:.1f}", result.gigabytes)
+            (name, f"{result.seconds / km2:.1f}", f"{result.cpu_seconds / km2:.1f}", result.gigabytes)
         )
     return (
         f"`detecttrees` from file to file, on {km2:.0f} km² of four-band photo at {_CELL} m that is pieced "
         "together from the california tiles.\n\n"
-        + table(("Method", "Seconds per km²", "Target", "CPU seconds per km²", "Peak GB"), rows)
+        + table(("Method", "Seconds per km²", "Processor seconds per km²", "Peak GB"), rows)
     )
 
 

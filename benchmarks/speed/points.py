@@ -11,17 +11,15 @@ from ..harness import fastest, run, table, workload
 def measure(work: Path) -> str:
     cloud, crowns = workload("cloud_10M.laz", work), work / "points_crowns.gpkg"
     jobs = {
-        "layerstacking": (60, {"OUTPUT": crowns}),
-        "treemetrics": (20, {"INPUT": crowns, "OUTPUT": work / "points_metrics.gpkg"}),
+        "layerstacking": {"OUTPUT": crowns},
+        "treemetrics": {"INPUT": crowns, "OUTPUT": work / "points_metrics.gpkg"},
     }
     rows = []
-    for algorithm, (target, parameters) in jobs.items():
+    for algorithm, parameters in jobs.items():
         best = fastest(partial(run, algorithm, POINTS=cloud, **parameters), 2)
-        rows.append(
-            [f"`{algorithm}`", f"{best.seconds:.1f}", target, f"{best.cpu_seconds:.1f}", best.gigabytes]
-        )
+        rows.append([f"`{algorithm}`", f"{best.seconds:.1f}", f"{best.cpu_seconds:.1f}", best.gigabytes])
     return (
         "Ten million points over 75 ha, from elevations in one LAZ file to a GeoPackage, as a whole process. "
-        "`treemetrics` measures the crowns that `layerstacking` found. The target for memory is 2 GB.\n\n"
-        + table(["Algorithm", "Seconds", "Target", "Processor seconds", "Peak memory (GB)"], rows)
+        "`treemetrics` measures the crowns that `layerstacking` found.\n\n"
+        + table(["Algorithm", "Seconds", "Processor seconds", "Peak GB"], rows)
     )

@@ -24,6 +24,5 @@ def measure(work: Path) -> str:
     }
     rows = [(name, f"{r.seconds:.1f}", f"{r.cpu_seconds:.1f}", r.gigabytes) for name, r in runs.items()]
     return "A simulated four-band photo of 10 ha at 6 cm (28 million pixels), file to file.\n\n" + table(
-        ("Algorithm", "Seconds", "Processor seconds", "Peak GB"),
-        [*rows, ("Target for `regeneration`", 30, "", 1.5)],
+        ("Algorithm", "Seconds", "Processor seconds", "Peak GB"), rows
     )

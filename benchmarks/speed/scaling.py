@@ -27,9 +27,7 @@ def measure(work: Path) -> str:
     ]
     header = ("Algorithm", "Seconds, 9 km²", "Seconds, 90 km²", "Growth", "Peak GB, 9 km²", "Peak GB, 90 km²")
     trees = int(after["detecttrees"].log.split("TREE_COUNT:")[1].split()[0])
-    return (
-        f"{table(header, rows)}\n\nThe larger run has {trees:,} crowns. The targets are 11-fold and 1.5 GB."
-    )
+    return f"{table(header, rows)}\n\nThe larger run has {trees:,} crowns."
 
 
 def _chain(chm: Path, work: Path) -> dict[str, Run]:

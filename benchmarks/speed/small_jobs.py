@@ -35,7 +35,7 @@ def measure(work: Path) -> str:
     run("simulatestand", SIZE=100, OUTPUT=cloud)
     start_up = fastest(lambda: run("native:raisewarning", MESSAGE="ready")).seconds
     loading = min(float(timed(sys.executable, "-c", _LOAD_PLUGIN).log.split()[-1]) for _ in range(3))
-    rows = [("QGIS's own start", start_up, ""), ("Loading the plugin", f"{loading:.3f}", "0.1")]
+    rows = [("QGIS's own start", start_up), ("Loading the plugin", f"{loading:.3f}")]
 
     jobs = {
         "`detecttrees` on a hectare": lambda: run("detecttrees", INPUT=chm, OUTPUT=output),
@@ -50,8 +50,8 @@ def measure(work: Path) -> str:
         with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
             first, later = job(), fastest(job)
         rows += [
-            (f"{name}, beyond that start", later.seconds - start_up, "2"),
-            ("… on the first run, in all", first.seconds, "25"),
+            (f"{name}, beyond that start", later.seconds - start_up),
+            ("… on the first run, in all", first.seconds),
         ]
 
     for algorithm, given, ending in [
@@ -62,8 +62,8 @@ def measure(work: Path) -> str:
         seconds = _cancelling(
             algorithm, f"{parameter}={workload(name, work)}", f"OUTPUT={work}/cancelled.{ending}"
         )
-        rows.append((f"Cancelling `{algorithm}`, until the process ends", seconds, "2"))
-    return table(("", "Seconds", "Target"), rows)
+        rows.append((f"Cancelling `{algorithm}`, until the process ends", seconds))
+    return table(("", "Seconds"), rows)
 
 
 def _cancelling(*arguments: str) -> float:

@@ -21,5 +21,5 @@ def measure(work: Path) -> str:
     rows = [(name, f"{r.seconds:.1f}", f"{r.cpu_seconds:.1f}", r.gigabytes) for name, r in runs.items()]
     return (
         "`stochasticselection` on 1 km² at 0.5 m, file to file. The original took three hours for 200 trees.\n\n"
-        + table(("Settings", "Seconds", "Processor seconds", "Peak GB"), [*rows, ("Target", 30, "", 1)])
+        + table(("Settings", "Seconds", "Processor seconds", "Peak GB"), rows)
     )

@@ -30,10 +30,10 @@ def measure(work: Path) -> str:
         "`detecttrees` with a template model": run("detecttrees", INPUT=photo, MODEL=model, OUTPUT=crowns),
     }
     rows = [
-        (name, f"{each.seconds:.1f}", f"{each.cpu_seconds:.1f}", each.gigabytes, "60 s, in 1.5 GB")
+        (name, f"{each.seconds:.1f}", f"{each.cpu_seconds:.1f}", each.gigabytes)
         for name, each in runs.items()
     ]
     return (
         "A simulated four-band photo of dense mixed forest. The times include finding the sun.\n\n"
-        + table(("1 km² at 0.5 m", "Seconds", "Processor seconds", "Peak GB", "Target"), rows)
+        + table(("1 km² at 0.5 m", "Seconds", "Processor seconds", "Peak GB"), rows)
     )

@@ -22,7 +22,7 @@ from ...core.training.objectives import Objective
 from ...core.training.space import Space
 from ..harness import DATA, site_chm, table
 
-_EVALUATIONS, _THREADS, _TARGET_SECONDS = 5000, 2, 60
+_EVALUATIONS, _THREADS = 5000, 2
 
 
 def measure(work: Path) -> str:
@@ -44,12 +44,11 @@ def measure(work: Path) -> str:
         f"{done:,}",
         f"{time.perf_counter() - wall:.0f}",
         f"{time.process_time() - cpu:.0f}",
-        _TARGET_SECONDS,
     ]
     return (
         f"Each evaluation runs adaptive peaks with random settings on all {len(examples)} vercors training plots, "
         "in cells of 0.5 m, and scores the counts. Reading the plots is included, and compiling is not.\n\n"
-        + table(("Evaluations", "Seconds on two cores", "Processor seconds", "Target (s)"), [row])
+        + table(("Evaluations", "Seconds on two cores", "Processor seconds"), [row])
     )
 
 
