@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...core.accuracy.reading import read_for_pairing
-from ...core.clouds.decoding import Tally
 from ...core.crowns.measuring import to_trees
 from ...core.detectors.template_matching.conditions import sample_scenes
 from ...core.detectors.template_matching.declaration import TEMPLATE_MATCHING
@@ -21,6 +20,7 @@ from ...core.io.layers import open_layer
 from ...core.io.plots import read_plots
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source
+from ...core.ml.metrics import ConfusionCounts
 from ...core.runtime.job import Job
 from ...core.simulation import files
 from ...core.simulation.growing import simulate_stand
@@ -78,7 +78,7 @@ def _objective_scores(site: str, step: int) -> list[float]:
     trees = read_for_pairing(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
     examples = read_training_plots(source, plots, job, trees=trees)[::step]
     tallies = _tallies(examples[::2], examples[1::2], job) + _tallies(examples[1::2], examples[::2], job)
-    return [max(Tally(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
+    return [max(ConfusionCounts(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
 
 
 def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], job: Job) -> np.ndarray:
