@@ -35,7 +35,7 @@ _TINY = np.float32(1e-12)
 
 
 @dataclass(frozen=True)
-class Foliage:
+class FoliageLevels:
     """The index at the edge of a crown and well inside one, and the texture of a crown.
 
     `crown_index` lies below `threshold` where trees are darker than the ground. A texture of 0 is ignored.
@@ -47,7 +47,9 @@ class Foliage:
     crown_texture: float
 
     @classmethod
-    def estimated(cls, scenes: Sequence[Scene], index: str, threshold: float | None = None) -> Foliage:
+    def from_scenes(
+        cls, scenes: Sequence[Scene], index: str, threshold: float | None = None
+    ) -> FoliageLevels:
         """The levels of a photo, from samples of it. A mask plays no part, so it cannot change them."""
         index = choose_index(index, scenes[0].bands)
         indices = [compute_index(index, scene.bands) for scene in scenes]

@@ -77,7 +77,11 @@ class Source:
         heights, known, peaks = self.chm.onto(self.grid, self.frame).read(data)
         return replace(photo, heights=heights[0], peaks=np.where(known, peaks, np.float32("nan")))
 
-    def sample_scenes(self, count: int, metres: float) -> list[Scene]:
-        """Up to `count` scenes about `metres` wide, spread over the data, whatever the tiling."""
+    def sample_scenes(self, count: int, metres: float, *, masked: bool = False) -> list[Scene]:
+        """Up to `count` scenes about `metres` wide, spread over the data, whatever the tiling.
+
+        Unless `masked`, they ignore the mask, so that a part gives the same estimates as the whole.
+        """
+        source = self if masked else replace(self, mask=None)
         windows = self.raster.sample_windows(count, max(self.grid.cells_in(metres), 16))
-        return [scene for window in windows if (scene := self.scene(window))]
+        return [scene for window in windows if (scene := source.scene(window))]

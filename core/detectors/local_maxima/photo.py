@@ -12,12 +12,12 @@ from ...crowns.watershed import grow_crowns
 from ...data.scene import Detection, Scene
 from ...filters.maxima import find_maxima
 from ...filters.smoothing import gaussian_reach, smooth
-from ...imagery.foliage import Foliage, foliage_reach
+from ...imagery.foliage import FoliageLevels, foliage_reach
 from ...io.source import Source
 from ...runtime.job import Job
 from .declaration import LocalMaximaSettings
 
-_FOLIAGE_SETTINGS = tuple(field.name for field in fields(Foliage))
+_FOLIAGE_SETTINGS = tuple(field.name for field in fields(FoliageLevels))
 # The settings that `surface` depends on.
 SURFACE_SETTINGS = (*_FOLIAGE_SETTINGS, "min_height")
 
@@ -34,7 +34,7 @@ _RELIEF, _WIDER = 0.05, 2.0
 # Crowns lean in a photo, so a cell counts as tall if a tenth of those within about 2 m are.
 _LEAN, _TALL_GAIN = 2.0, 10.0
 _MOST_SMOOTHING = 4.0
-_NO_FOLIAGE = Foliage("auto", 0.0, 0.0, 1.0)
+_NO_FOLIAGE = FoliageLevels("auto", 0.0, 0.0, 1.0)
 
 
 def estimate(source: Source, settings: LocalMaximaSettings, job: Job) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def estimate_from(scenes: Sequence[Scene], settings: LocalMaximaSettings) -> dic
     given = {
         name: value for name, value in settings.to_dict().items() if value is not None and name != "index"
     }
-    foliage = Foliage.estimated(scenes, settings.index, settings.threshold) if scenes else _NO_FOLIAGE
+    foliage = FoliageLevels.from_scenes(scenes, settings.index, settings.threshold) if scenes else _NO_FOLIAGE
     found: dict[str, Any] = {**asdict(foliage), **given}
     if "smoothing" not in found:
         found["smoothing"] = min(
@@ -86,7 +86,7 @@ def _crown_scale(scenes: Sequence[Scene], settings: LocalMaximaSettings) -> floa
 
 def surface(scene: Scene, settings: LocalMaximaSettings) -> np.ndarray:
     """The likeness to foliage, less what the heights show to be lower than a tree."""
-    likeness = Foliage(
+    likeness = FoliageLevels(
         settings.index, settings.threshold, settings.crown_index, settings.crown_texture
     ).likeness(scene)
     if scene.peaks is not None:

@@ -108,12 +108,15 @@ class Regeneration(Method[RegenerationSettings, Picture]):
         """The method with its mask settled, and the samples of the photo that it was settled on."""
         source = source.at(self.cell_for(source.grid.cell))
         self._check(source, job)
-        scenes = source.sample_scenes(_SAMPLE_SCENES, _SAMPLE_CELLS * source.grid.cell)
-        pictures = [self.prepare(scene) for scene in scenes]
         indices: dict[str, Any] = self._indices(source.raster.bands)
         s = replace(self.settings, **indices)
         if s.masking == "auto" and source.mask and s.threshold is None:
             s = replace(s, masking="given")
+        # A given mask shows the crowns whose scale is sought, rather than clipping the area.
+        scenes = source.sample_scenes(
+            _SAMPLE_SCENES, _SAMPLE_CELLS * source.grid.cell, masked=s.masking == "given"
+        )
+        pictures = [self.prepare(scene) for scene in scenes]
         if s.masking == "given":
             job.info(f"Seeking crowns in {s.band}, wherever MASK allows.")
             return self._with(s), pictures

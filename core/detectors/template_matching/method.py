@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...data.scene import Detection, Scene
-from ...imagery.foliage import Foliage
+from ...imagery.foliage import FoliageLevels
 from ...imagery.indices import choose_index
 from ...io.source import Source
 from ...runtime.errors import CrownwiseError, listing
@@ -233,4 +233,4 @@ def _least_greenness(source: Source) -> float | None:
     scenes = sample_scenes(source)
     if not scenes or choose_index("auto", source.raster.bands) == "brightness":
         return None
-    return Foliage.estimated(scenes, "auto").threshold
+    return FoliageLevels.from_scenes(scenes, "auto").threshold
