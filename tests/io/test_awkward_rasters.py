@@ -50,9 +50,9 @@ def assert_alike(found, clean):
     ("void", "declared"),
     [(-9999, -9999), (-9999, None), (-3.4e38, None), (3.4e38, None), (-1, -1), (-99, None)],
 )
-def test_every_spelling_of_nodata(trees, void, declared):
+def test_every_spelling_of_nodata(trees, value, declared):
     clean = trees(np.where(HOLE, np.nan, CHM))
-    assert_same(trees(np.where(HOLE, void, CHM).astype(np.float32), nodata=declared), clean)
+    assert_same(trees(np.where(HOLE, value, CHM).astype(np.float32), nodata=declared), clean)
 
 
 def test_a_mask_band(trees, tmp_path):
@@ -64,7 +64,7 @@ def test_a_mask_band(trees, tmp_path):
     assert_same(trees(path), trees(np.where(HOLE, np.nan, CHM)))
 
 
-def test_a_void_makes_no_false_tops_on_the_slopes_that_it_cuts(trees):
+def test_nodata_makes_no_false_tops_on_the_slopes_that_it_cuts(trees):
     whole, cut = trees(CHM), trees(np.where(HOLE, np.nan, CHM))
     apart = np.hypot(cut["x"][:, None] - whole["x"], cut["y"][:, None] - whole["y"])
     assert apart.min(axis=1).max() < 0.25
@@ -76,8 +76,8 @@ def test_scattered_missing_cells_lose_no_trees(trees):
 
 
 @pytest.mark.parametrize(("dtype", "void"), [(np.int16, -32768), (np.uint16, 65535)])
-def test_scaled_integers_with_undeclared_nodata(trees, dtype, void):
-    stored = np.where(HOLE, void, np.round(CHM * 100)).astype(dtype)
+def test_scaled_integers_with_undeclared_nodata(trees, dtype, value):
+    stored = np.where(HOLE, value, np.round(CHM * 100)).astype(dtype)
     assert_same(trees(stored, Scale=0.01), trees(np.where(HOLE, np.nan, CHM)))
 
 
@@ -199,7 +199,7 @@ class TestPhotos:
         infrared = trees(photo[[3, 0, 1]], options={"NIR_BAND": 1, "RED_BAND": 2, "GREEN_BAND": 3})
         self.assert_same(infrared, trees(photo[[0, 1, 3]], names=["red", "green", "near infrared"]))
 
-    def test_a_pixel_is_void_only_when_every_band_is(self, run, tmp_path):
+    def test_a_pixel_is_nodata_only_when_every_band_is(self, run, tmp_path):
         bands = np.array([[[0, 0, 9]], [[0, 50, 9]], [[0, 0, 9]]], np.uint8)
         path = write_raster(tmp_path / "p.tif", bands, nodata=0)
         green = read_raster(

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from qgis.core import QgsProcessingModelAlgorithm
 from support import CHECKOUT, read_layer
@@ -115,6 +116,13 @@ def test_each_system_gets_its_own_install_step():
     assert "OSGeo4W Shell" in install_step("numba", "win32")
     assert "Python Console" in install_step("numba", "darwin")
     assert "apt install python3-sklearn" in install_step("sklearn", "linux")
+
+
+@pytest.mark.parametrize("platform", ["win32", "darwin", "linux"])
+def test_every_install_step_keeps_the_running_numpy(platform):
+    step = install_step("laspy", platform)
+    assert f"numpy=={np.__version__}" in step
+    assert "qpip" not in step
 
 
 @pytest.mark.parametrize(

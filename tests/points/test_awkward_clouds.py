@@ -16,6 +16,7 @@ from points_support import (
     treetops,
     write_cloud,
 )
+from qgis.core import QgsProcessingException
 from support import EPSG, WEST, read_raster, reference
 
 from crownwise.core.clouds.options import CloudOptions
@@ -199,7 +200,7 @@ def test_wildcards_with_spaces_accents_brackets_and_upper_case(cloud, tmp_path, 
 def test_a_truncated_file_is_refused_and_nothing_is_written(run, cloud, tmp_path, name, share):
     path = write_cloud(tmp_path / name, **cloud)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(Exception, match=f"{name} could not be read .* damaged or incomplete"):
+    with pytest.raises(QgsProcessingException, match=f"{name} could not be read .* damaged or incomplete"):
         run("canopyheightmodel", POINTS=path, OUTPUT=tmp_path / "chm.tif")
     assert list(tmp_path.iterdir()) == [path]
 

@@ -15,6 +15,7 @@ from points_support import (
     treetops,
     write_cloud,
 )
+from qgis.core import QgsProcessingException
 from scipy.spatial import cKDTree
 from support import WEST, read_raster
 
@@ -160,7 +161,9 @@ def test_the_terrain_spans_a_wide_roof_and_holds_along_the_edges(tmp_path):
     cloud["classification"][roof], cloud["x"] = 6, cloud["x"] + 150
     chm_of(write_cloud(tmp_path / "a.las", **cloud), tmp_path, dtm=tmp_path / "dtm.tif")
     east, _ = cell_centres(tmp_path / "dtm.tif")
-    assert np.nanmax(np.abs(read_raster(tmp_path / "dtm.tif") - (300 + 0.2 * (east - 150 - WEST)))) < 0.01
+    error = np.abs(read_raster(tmp_path / "dtm.tif") - (300 + 0.2 * (east - 150 - WEST)))
+    assert np.isfinite(error[5:-5, 5:-5]).all()
+    assert np.nanmax(error) < 0.01
 
 
 def test_scattered_plots_cost_no_space(tmp_path):
@@ -231,5 +234,5 @@ def test_the_algorithm_writes_three_rasters_on_one_grid(run, tmp_path):
 
 
 def test_the_algorithm_asks_for_points(run, tmp_path):
-    with pytest.raises(Exception, match="Give POINTS"):
+    with pytest.raises(QgsProcessingException, match="Give POINTS"):
         run("canopyheightmodel", OUTPUT=tmp_path / "chm.tif")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from osgeo import gdal
 from points_support import SOUTH, joined, laspy, scanned_forest, subset, terrain, write_cloud
+from qgis.core import QgsProcessingException
 from support import NORTH, WEST, cone_forest, read_raster, write_raster
 
 from crownwise.core.io.points import files
@@ -91,7 +92,7 @@ def test_a_dtm_that_does_not_fit_the_points_is_refused(run, tmp_path, north, lif
         write_cloud(tmp_path / "a.las", **scanned_forest(20)[0]),
         write_terrain(tmp_path / "dtm.tif", north, lift=lift),
     )
-    with pytest.raises(Exception, match=message):
+    with pytest.raises(QgsProcessingException, match=message):
         run("normalizepoints", POINTS=source, DTM=dtm, OUTPUT=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
@@ -125,14 +126,14 @@ def test_colour_needs_colours(run, tmp_path, point_format, message):
     source = write_cloud(
         tmp_path / "a.las", **{**scanned_forest(20)[0], "classification": 0}, point_format=point_format
     )
-    with pytest.raises(Exception, match=message):
+    with pytest.raises(QgsProcessingException, match=message):
         run("normalizepoints", POINTS=source, COLOUR="green", OUTPUT=tmp_path / "out")
 
 
 def test_points_never_replace_their_input(run, tmp_path):
     source = write_cloud(tmp_path / "a.laz", **scanned_forest(20)[0])
     before = source.read_bytes()
-    with pytest.raises(Exception, match="also an input"):
+    with pytest.raises(QgsProcessingException, match="also an input"):
         run("normalizepoints", POINTS=source, OUTPUT=tmp_path)
     assert source.read_bytes() == before
 
@@ -169,7 +170,7 @@ def test_a_copc_file_is_rewritten_as_plain_laz(shared, tmp_path, job):
 
 @pytest.fixture
 def surface(tmp_path):
-    """A surface model with a void corner, and the heights in it."""
+    """A surface model with a corner of nodata, and the heights in it."""
     rows, cols = np.mgrid[:120, :120] + 0.5
     heights = np.where(rows + cols < 20, np.nan, cone_forest(120, trees=40))
     return write_raster(tmp_path / "dsm.tif", heights + terrain(WEST + cols / 2, NORTH - rows / 2)), heights
@@ -195,7 +196,7 @@ def test_a_surface_gives_its_own_ground_with_a_warning(run, tmp_path, surface):
     [(NORTH + 500, 0, "do not overlap"), (NORTH, 48, "lies below"), (NORTH, -200, "over 130 m above")],
 )
 def test_a_dtm_that_does_not_fit_the_surface_is_refused(run, tmp_path, surface, north, lift, message):
-    with pytest.raises(Exception, match=message):
+    with pytest.raises(QgsProcessingException, match=message):
         run(
             "normalizesurface",
             INPUT=surface[0],

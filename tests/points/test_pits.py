@@ -46,7 +46,7 @@ def test_a_clean_cone_is_unchanged():
 
 
 @given(st.integers(0, 1000), st.integers(1, 20), st.integers(0, 3))
-def test_nothing_is_lowered_and_the_maximum_and_voids_are_kept(seed, size, passes):
+def test_nothing_is_lowered_and_the_maximum_and_nodata_are_kept(seed, size, passes):
     before = speckled(seed, size)
     after = fill_pits(before, PitRule(passes=passes))
     np.testing.assert_equal(np.isnan(after), np.isnan(before))

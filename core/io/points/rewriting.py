@@ -55,8 +55,8 @@ def copy_paths(survey: Survey, folder: str | Path) -> list[Path]:
     """Where each file's copy goes. Those from different folders may need a number to differ."""
     names: dict[str, str] = {}
     for file in survey.files:
-        stem = Path(file.path).stem.removesuffix(".copc")
-        options = itertools.chain([f"{stem}.laz"], (f"{stem}_{n}.laz" for n in itertools.count(2)))
+        prefix = Path(file.path).stem.removesuffix(".copc")
+        options = itertools.chain([f"{prefix}.laz"], (f"{prefix}_{n}.laz" for n in itertools.count(2)))
         name = next(option for option in options if option.lower() not in names)
         names[name.lower()] = name
     targets = [Path(folder) / name for name in names.values()]
