@@ -47,7 +47,7 @@ def assert_alike(found, clean):
 
 
 @pytest.mark.parametrize(
-    ("void", "declared"),
+    ("value", "declared"),
     [(-9999, -9999), (-9999, None), (-3.4e38, None), (3.4e38, None), (-1, -1), (-99, None)],
 )
 def test_every_spelling_of_nodata(trees, value, declared):
@@ -75,7 +75,7 @@ def test_scattered_missing_cells_lose_no_trees(trees):
     assert len(trees(holed)["x"]) == pytest.approx(len(trees(CHM)["x"]), rel=0.05)
 
 
-@pytest.mark.parametrize(("dtype", "void"), [(np.int16, -32768), (np.uint16, 65535)])
+@pytest.mark.parametrize(("dtype", "value"), [(np.int16, -32768), (np.uint16, 65535)])
 def test_scaled_integers_with_undeclared_nodata(trees, dtype, value):
     stored = np.where(HOLE, value, np.round(CHM * 100)).astype(dtype)
     assert_same(trees(stored, Scale=0.01), trees(np.where(HOLE, np.nan, CHM)))
