@@ -1,4 +1,4 @@
-"""A small forest of cones with known trees and plots, as files and as training examples."""
+"""A small forest of cones with known trees and plots, as files and as training plots."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,7 +44,7 @@ class Forest:
         own = {"plot": self.names, "count": self.counts, "t_ha": self.t_ha, "row": rows}
         return write_layer(path, outlines or self.outlines, **{**own, **columns})
 
-    def examples(self, job, trees=False, biomass=""):
+    def training_plots(self, job, trees=False, biomass=""):
         source = Source(open_raster(self.chm, "chm", job))
         plots = read_plots(open_layer(self.plots, job), source.frame, job, values=["count", "t_ha"])
         mapped = read_for_pairing(open_layer(self.trees, job), source.frame, job) if trees else None

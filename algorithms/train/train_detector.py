@@ -3,9 +3,10 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+from ...core.accuracy.rules import Rule
 from ...core.detectors.registry import DETECTORS
 from ...core.runtime.errors import CrownwiseError
-from ...core.training.options import COMBINATIONS, OPTIMIZERS, Options, parse_settings
+from ...core.training.options import COMBINATIONS, OPTIMIZERS, TrainingOptions, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
 from ..detect.declared import read_source, source_parameters
 from ..framework import parameters as p
@@ -62,28 +63,25 @@ class TrainDetector(Algorithm):
         from ...core.training.report import write_report
         from ...core.training.trainer import train_detector
 
-        examples = _examples(call)
-        source = examples[0].source
-        # A photo's seedlings have heights too, but ones estimated from their crowns.
-        usual_height = Options.min_height if source.kind == "chm" or source.chm else 0.0
-        options = Options(
+        plots = _read_plots(call)
+        options = TrainingOptions(
             method=call.value("METHOD"),
             optimizer=call.value("OPTIMIZER"),
             combination=call.value("COMBINE"),
             members=call.value("MEMBERS"),
             folds=call.value("FOLDS"),
             evaluations=call.value("EVALUATIONS"),
-            min_height=call.value("MIN_HEIGHT") if call.given("MIN_HEIGHT") else usual_height,
+            min_height=call.value("MIN_HEIGHT"),
             biomass_weight=call.value("BIOMASS_WEIGHT"),
             fixed=parse_settings(call.value("SETTINGS") or ""),
             seed=call.value("SEED"),
         )
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
-        training = train_detector(examples, options, call.job.part(0.02, 0.98))
-        training.model.save(output)
+        trained = train_detector(plots, options, call.job.part(0.02, 0.98))
+        trained.model.save(output)
         if report:
-            write_report(training, report, call.job.warnings)
-        scores = training.model.scores
+            write_report(trained, report, call.job.warnings)
+        scores = trained.model.scores
         return {"F1": None if math.isnan(scores.f1) else scores.f1, "COUNT_RMSE": scores.count_rmse}
 
 
@@ -111,8 +109,8 @@ def _search_parameters() -> list[p.Definition]:
         p.choice(
             "COMBINE", "Combine the searches by", ("auto", *COMBINATIONS), "auto", combine_help, advanced=True
         ),
-        p.number("MEMBERS", "Searches", Options.members, low=1, high=20, advanced=True),
-        p.number("FOLDS", "Cross-validation folds", Options.folds, low=2, high=20, advanced=True),
+        p.number("MEMBERS", "Searches", TrainingOptions.members, low=1, high=20, advanced=True),
+        p.number("FOLDS", "Cross-validation folds", TrainingOptions.folds, low=2, high=20, advanced=True),
         p.number(
             "EVALUATIONS", "Evaluations in each search", 0, evaluations_help, high=100_000, advanced=True
         ),
@@ -128,7 +126,7 @@ def _biomass_parameters() -> list[p.Definition]:
         p.number(
             "BIOMASS_WEIGHT",
             "Weight of the biomass",
-            Options.biomass_weight,
+            TrainingOptions.biomass_weight,
             weight_help,
             high=1000,
             advanced=True,
@@ -136,7 +134,7 @@ def _biomass_parameters() -> list[p.Definition]:
     ]
 
 
-def _examples(call: Call) -> list[TrainingPlot]:
+def _read_plots(call: Call) -> list[TrainingPlot]:
     from ...core.accuracy.reading import SizeFields, read_for_pairing
     from ...core.detectors.training_plots import read_training_plots
     from ...core.io.plots import read_plots
@@ -155,13 +153,17 @@ def _examples(call: Call) -> list[TrainingPlot]:
         radius=call.value("PLOT_RADIUS"),
         group=call.value("GROUP_FIELD") or "",
     )
-    trees = None
+    trees, rule = None, read_rule(call)
     if layer := call.optional_layer("TREES"):
         trees = read_for_pairing(layer, source.frame, job, SizeFields(call.value("HEIGHT_FIELD") or ""))
         if count:
             job.info(
                 "The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts."
             )
+    elif rule != Rule() or call.given("HEIGHT_FIELD"):
+        job.warn(
+            "Without TREES nothing is paired, so training has no use for RULE, its limits or HEIGHT_FIELD."
+        )
     return read_training_plots(
-        source, plots, job, trees=trees, rule=read_rule(call), count_field=count, biomass_field=biomass
+        source, plots, job, trees=trees, rule=rule, count_field=count, biomass_field=biomass
     )

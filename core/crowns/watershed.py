@@ -8,7 +8,7 @@ from ..runtime import limits
 from ..runtime.errors import CrownwiseError
 from ..runtime.jit import kernel
 
-_MOST_LEVELS = 1 << 17
+_MAX_LEVELS = 1 << 17
 
 
 def grow_crowns(
@@ -36,7 +36,7 @@ def grow_crowns(
     ceiling = tops.max() + 1 if len(tops) else 0.0
     state = np.zeros((surface.shape[0] + 2, surface.shape[1] + 2), np.int32)
     capacities = _quantise(surface.astype(np.float32, copy=False), eligible, ceiling, step, state)
-    deepest = np.clip(ceiling - np.floor(floor / step + 1e-6), 0, _MOST_LEVELS).astype(np.int64)
+    deepest = np.clip(ceiling - np.floor(floor / step + 1e-6), 0, _MAX_LEVELS).astype(np.int64)
     _flood(state, capacities, rows.astype(np.int64) + 1, cols.astype(np.int64) + 1, radius**2, deepest)
     return np.maximum(state[1:-1, 1:-1], 0)
 
@@ -46,12 +46,12 @@ def _quantise(
     surface: np.ndarray, eligible: np.ndarray, ceiling: float, step: float, state: np.ndarray
 ) -> np.ndarray:
     """Puts minus the level of each eligible cell inside the rim of `state`; counts the cells on each level."""
-    counts = np.zeros(_MOST_LEVELS + 1, np.int32)
+    counts = np.zeros(_MAX_LEVELS + 1, np.int32)
     deepest = 1
     for row in range(surface.shape[0]):
         for col in range(surface.shape[1]):
             if eligible[row, col] and not np.isnan(surface[row, col]):
-                level = int(min(max(ceiling - np.floor(surface[row, col] / step), 1.0), _MOST_LEVELS))
+                level = int(min(max(ceiling - np.floor(surface[row, col] / step), 1.0), _MAX_LEVELS))
                 state[row + 1, col + 1] = -level
                 counts[level] += 1
                 deepest = max(deepest, level)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # The setting that a threshold replaces, in the detectors whose score is a probability.
 _PROBABILITY = "min_probability"
-_LOWEST_TREE = 2.0
+DEFAULT_MIN_HEIGHT = 2.0
 
 
 def choose_method(
@@ -26,7 +26,7 @@ def choose_method(
     min_height: float | None = None,
     threshold: float | None = None,
 ) -> tuple[Method, float]:
-    """The method, adapted to the source, and the least height of a tree."""
+    """The method, adapted to the source, and the height in metres below which trees are dropped."""
     settings = {} if threshold is None else {_PROBABILITY: threshold}
     if settings and not (model and _PROBABILITY in model.members[0].settings.to_dict()):
         given = f"this one is of {model.detector.name}" if model else "no MODEL is given"
@@ -34,7 +34,7 @@ def choose_method(
             f"THRESHOLD applies to a model of the learned method, and {given}. Leave it empty."
         )
     if min_height is None:
-        min_height = model.min_height if model else _LOWEST_TREE
+        min_height = model.min_height if model else DEFAULT_MIN_HEIGHT
     if model:
         return model.method_for(source, job, min_height, **settings), min_height
     detector = DETECTORS["local_maxima"]

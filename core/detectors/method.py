@@ -77,6 +77,7 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
         """Whether training searches the settings after `fit`.
 
         If not, the method has no use for OPTIMIZER, COMBINE, MEMBERS and EVALUATIONS, and the log says so.
+        Only a method that learns from single trees can do without.
         """
         return True
 

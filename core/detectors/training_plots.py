@@ -23,10 +23,10 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
 
-# A plot is named once this share of it has no data, and skipped beyond the second.
-_NOTABLE_VOID, _MOST_VOID = 0.02, 0.25
-# Voids are sought in cells of at least this share of a plot's width, which keeps fine photos quick.
-_VOID_CELL_SHARE = 1 / 200
+# A plot is named once this share of it has no data, and skipped beyond the maximum.
+_NOTABLE_NODATA, _MAX_NODATA = 0.02, 0.25
+# Nodata is sought in cells of at least this share of a plot's width, which keeps fine photos quick.
+_NODATA_CELL_SHARE = 1 / 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def read_training_plots(
     biomass_field: str = "",
 ) -> list[TrainingPlot]:
     """The usable plots, after naming the others. Counts come from `count_field`, or else from `trees`."""
-    plots = _on_the_data(source, plots, job)
+    plots = _plots_with_data(source, plots, job)
     plots.require_enough()
     references = _references(plots, trees, rule or Rule(), job) if trees else [None] * len(plots)
     return [
@@ -108,21 +108,21 @@ def _references(plots: Plots, layer: PairingLayer, rule: Rule, job: Job) -> list
     ]
 
 
-def _on_the_data(source: Source, plots: Plots, job: Job) -> Plots:
-    share = functools.partial(_void_share, source, plots)
-    void = np.array(list(run_tasks(share, range(len(plots)), job.local())))
-    plots = plots.without(void == 1, f"lie outside the data of {source.raster.name}", job)
-    void = void[void < 1]
-    plots = plots.without(void > _MOST_VOID, f"are partly void (over {_MOST_VOID:.0%} has no data)", job)
-    shares = zip(plots.names, void[void <= _MOST_VOID])
-    if partly := [f"{name} ({share:.0%})" for name, share in shares if share > _NOTABLE_VOID]:
+def _plots_with_data(source: Source, plots: Plots, job: Job) -> Plots:
+    share = functools.partial(_nodata_share, source, plots)
+    nodata = np.array(list(run_tasks(share, range(len(plots)), job.local())))
+    plots = plots.without(nodata == 1, f"lie outside the data of {source.raster.name}", job)
+    nodata = nodata[nodata < 1]
+    plots = plots.without(nodata > _MAX_NODATA, f"are partly void (over {_MAX_NODATA:.0%} has no data)", job)
+    shares = zip(plots.names, nodata[nodata <= _MAX_NODATA])
+    if partly := [f"{name} ({share:.0%})" for name, share in shares if share > _NOTABLE_NODATA]:
         job.warn(f"Some plots are partly void, so not all their trees can be found: {listing(partly, 30)}.")
     return plots
 
 
-def _void_share(source: Source, plots: Plots, index: int) -> float:
+def _nodata_share(source: Source, plots: Plots, index: int) -> float:
     outline = plots.shapes.take([index])
-    source = source.at(max(source.grid.cell, math.sqrt(outline.areas()[0]) * _VOID_CELL_SHARE))
+    source = source.at(max(source.grid.cell, math.sqrt(outline.areas()[0]) * _NODATA_CELL_SHARE))
     window = _window_around(source, outline, 0.0, plots.names[index])
     if not (window & source.grid.extent).cells:
         return 1.0

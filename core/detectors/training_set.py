@@ -37,6 +37,10 @@ class TrainingSet:
         return self.plots[0].reference is not None
 
     @property
+    def has_heights(self) -> bool:
+        return self.source.kind == "chm" or self.source.chm is not None
+
+    @property
     def groups(self) -> np.ndarray:
         return np.array([plot.group for plot in self.plots])
 

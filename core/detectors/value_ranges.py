@@ -17,7 +17,7 @@ Ranges = Mapping[str, Sequence[float]]
 _PERCENTILES = (2, 50, 98)
 _CANOPY_M = 2.0
 _SAMPLES, _SAMPLE_CELLS = 16, 128
-_MOST_CELLS_A_SCENE = 20_000
+_MAX_CELLS_PER_SCENE = 20_000
 # Input is unlike the training data beyond this share of their range, or this ratio of the two ranges.
 _SHIFT, _STRETCH = 0.35, 2.0
 
@@ -29,7 +29,7 @@ def value_ranges(scenes: Sequence[Scene]) -> Ranges:
         if scene.heights is not None:
             layers[HEIGHT] = scene.heights[scene.valid & (scene.heights >= _CANOPY_M)]
         for name, values in layers.items():
-            samples.setdefault(name, []).append(values[:: len(values) // _MOST_CELLS_A_SCENE + 1])
+            samples.setdefault(name, []).append(values[:: len(values) // _MAX_CELLS_PER_SCENE + 1])
     joined = {name: np.concatenate(parts).astype(float) for name, parts in samples.items()}
     return {name: np.percentile(v, _PERCENTILES).round(4).tolist() for name, v in joined.items() if len(v)}
 

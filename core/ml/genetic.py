@@ -6,10 +6,10 @@ import numpy as np
 
 from .simplex import Proposals
 
-POPULATION, CHILDREN = 100, 5000
+POPULATION = 100
 
 _CROSSOVER, _AVERAGE, _MUTATION = _OPERATORS = range(3)
-_LEAST_SHARE = 0.1
+_MIN_SHARE = 0.1
 _MUTATION_SD = 0.3
 
 
@@ -20,7 +20,7 @@ def parent_probabilities(losses: np.ndarray) -> np.ndarray:
 
 def operator_probabilities(made_by: np.ndarray) -> np.ndarray:
     """Each operator's share of the population, raised to a floor."""
-    shares = np.maximum(np.bincount(made_by, minlength=len(_OPERATORS)) / len(made_by), _LEAST_SHARE)
+    shares = np.maximum(np.bincount(made_by, minlength=len(_OPERATORS)) / len(made_by), _MIN_SHARE)
     return shares / shares.sum()
 
 

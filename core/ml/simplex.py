@@ -14,7 +14,7 @@ Proposals = Generator[np.ndarray, float, None]
 
 # Losses closer than this share are equal. The publication truncates, which suits only its own scale.
 _TOLERANCE = 1e-3
-_PATIENCE, _MOST_ITERATIONS = 100, 1000
+_PATIENCE, _MAX_ITERATIONS = 100, 1000
 
 
 def regular_simplex(start: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def _descend(vertices: np.ndarray) -> Generator[np.ndarray, float, tuple[np.ndar
     for i, vertex in enumerate(vertices):
         losses[i] = yield vertex
     record, idle = math.inf, 0
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         record, idle = (losses.min(), 0) if _better(losses.min(), record) else (record, idle + 1)
         if idle >= _PATIENCE or not _better(losses.min(), losses.max()):
             break

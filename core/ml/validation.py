@@ -54,8 +54,8 @@ def cross_validate(
     return CrossValidation(models, [estimates[row] for row in sorted(estimates)])
 
 
-def grouped_folds(groups: np.ndarray, most: int, seed: int) -> list[np.ndarray]:
-    """Masks of the held-out rows of up to `most` folds of like size. No group is split."""
+def grouped_folds(groups: np.ndarray, max_folds: int, seed: int) -> list[np.ndarray]:
+    """Masks of the held-out rows of up to `max_folds` folds of like size. No group is split."""
     _, member_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < 2:
         raise CrownwiseError(
@@ -63,7 +63,7 @@ def grouped_folds(groups: np.ndarray, most: int, seed: int) -> list[np.ndarray]:
             "Give GROUP_FIELD at least two values, or leave it empty."
         )
     shuffled = np.random.default_rng(seed).permutation(len(sizes))
-    fold_of, filled = np.empty(len(sizes), int), np.zeros(min(most, len(sizes)), int)
+    fold_of, filled = np.empty(len(sizes), int), np.zeros(min(max_folds, len(sizes)), int)
     for group in sorted(shuffled, key=lambda group: -sizes[group]):
         fold_of[group] = filled.argmin()
         filled[fold_of[group]] += sizes[group]

@@ -38,6 +38,23 @@ class Feedback:
         return False
 
 
+class _SilentFeedback(Feedback):
+    def __init__(self, feedback: Feedback) -> None:
+        self._feedback = feedback
+
+    def info(self, message: str) -> None:
+        """Says nothing."""
+
+    def warn(self, message: str) -> None:
+        """Says nothing."""
+
+    def progress(self, fraction: float) -> None:
+        self._feedback.progress(fraction)
+
+    def cancelled(self) -> bool:
+        return self._feedback.cancelled()
+
+
 @dataclass(frozen=True)
 class Job:
     """Passed to every long function. `threads=0` means one for each core."""
@@ -102,6 +119,10 @@ class Job:
     def local(self, threads: int | None = None) -> Job:
         """The same job kept on this machine, for work on data already in memory."""
         return replace(self, scheduler="", threads=self.threads if threads is None else threads)
+
+    def silent(self) -> Job:
+        """The same job with progress and cancelling but no messages, for work that is merely tried."""
+        return replace(self, feedback=_SilentFeedback(self.feedback), warnings=[], _said=set())
 
 
 @contextmanager

@@ -1,30 +1,63 @@
-"""Warnings about a trained detector that its scores alone would not give."""
+"""Warnings after cross-validation: of options that had no effect, and of what the scores reveal."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..detectors.choosing import choose_method
+from ..detectors.model import DetectorScores
+from ..runtime.errors import listing
 from ..runtime.job import Job
-from .bench import Bench, Chips
-from .quiet import quietly
-from .validation import Validation
+from .evaluator import PlotEvaluator, SceneCache
+from .method_trainer import MethodTrainer
+from .options import TrainingOptions
+from .scoring import HeldOutPlots, plot_counts
+from .task import TrainingTask
 
 _FEW_PLOTS = 10
 _POOR_F1 = 0.3
 _FAR_TOO_FEW = 0.6
 # Tops are probably invented where there are this many times those of the untrained method.
 _INVENTED_RATIO = 1.3
-# Below this height, a stand has no room for a hidden layer.
-_LAYERED_M = 12.0
+# A stand with this share of its tops below this height has no room for a hidden layer.
+_LOW_SHARE, _LAYERED_M = 0.8, 12.0
 _SAMPLE_PLOTS = 20
 
 
-def advise(validation: Validation, min_height: float, job: Job) -> None:
-    scores, first = validation.scores, validation.outcomes[0].example
-    if len(validation.outcomes) < _FEW_PLOTS:
+def warn_of_unused_options(
+    task: TrainingTask, trainer: MethodTrainer, held_out: HeldOutPlots, job: Job
+) -> None:
+    """Names each option that the user moved from its default, and that the chosen method could not obey."""
+    options, default, method = task.options, TrainingOptions(), trainer.detector.name
+    is_set = {
+        "OPTIMIZER": options.optimizer != default.optimizer,
+        "COMBINE": options.combination != default.combination,
+        "MEMBERS": options.members != default.members,
+        "EVALUATIONS": options.evaluations != default.evaluations,
+    }
+    if not trainer.optimises and (unused := [name for name in is_set if is_set[name]]):
+        job.warn(f"The method {method} needs no search here, so it has no use for {listing(unused)}.")
+    elif is_set["COMBINE"] and options.members == 1:
+        job.warn("With MEMBERS at 1 there is nothing to combine, so training has no use for COMBINE.")
+    applicable = {p.name for p in trainer.detector.parameters if p.applies_to(task.source.kind)}
+    if unused := sorted(options.fixed.keys() - applicable - {"min_height"}):
+        job.warn(f"On this input, the method {method} has no use for these SETTINGS: {listing(unused)}.")
+    has_heights = task.training_set.has_heights or any(trees.knows("height_m") for trees in held_out.trees)
+    if task.min_height and not has_heights:
+        job.warn("The photo's trees have no heights, so training has no use for MIN_HEIGHT. Give a CHM.")
+    if options.biomass_weight != default.biomass_weight and not task.objective.has_biomass:
+        job.warn("Without BIOMASS_FIELD, training has no use for BIOMASS_WEIGHT.")
+    if options.folds != default.folds and len(task.folds) < options.folds:
         job.warn(
-            f"With only {len(validation.outcomes)} plots, the cross-validated error is itself uncertain. "
+            f"FOLDS is {options.folds}, but the plots or their groups make only {len(task.folds)} folds."
+        )
+
+
+def warn_of_scores(task: TrainingTask, held_out: HeldOutPlots, job: Job) -> None:
+    scores = held_out.scores
+    if len(task.plots) < _FEW_PLOTS:
+        job.warn(
+            f"With only {len(task.plots)} plots, the cross-validated error is itself uncertain. "
             f"{_FEW_PLOTS} or more give a firmer figure."
         )
     if scores.biomass_rmse >= scores.biomass_baseline_rmse:
@@ -32,8 +65,8 @@ def advise(validation: Validation, min_height: float, job: Job) -> None:
             f"The biomass equation does no better than guessing the mean: its RMSE is {scores.biomass_rmse:.3g} "
             f"t/ha, against {scores.biomass_baseline_rmse:.3g}. Use trainbiomass on this model's crowns instead."
         )
-    if first.reference:
-        _advise_on_trees(validation, job)
+    if task.training_set.has_trees:
+        _warn_of_matched_trees(scores, job)
         return
     if scores.count_rmse >= scores.count_baseline_rmse:
         job.warn(
@@ -41,13 +74,13 @@ def advise(validation: Validation, min_height: float, job: Job) -> None:
             f"a plot, against {scores.count_baseline_rmse:.3g}. Do not rely on it. Check the plots' positions, add "
             "plots of other densities, or train on mapped trees."
         )
-    true, detected = validation.counts
-    if detected.sum() < _FAR_TOO_FEW * true.sum():
+    counted, detected = plot_counts(held_out.results)
+    if detected.sum() < _FAR_TOO_FEW * counted.sum():
         job.warn(
-            f"The model finds only {detected.sum() / true.sum():.0%} of the counted trees. Check that COUNT_FIELD "
+            f"The model finds only {detected.sum() / counted.sum():.0%} of the counted trees. Check that COUNT_FIELD "
             "holds trees per plot, not per hectare, and that the cells are fine enough to show them."
         )
-    if (ratio := _tops_per_distinct_crown(validation, min_height, job)) > _INVENTED_RATIO:
+    if (ratio := _ratio_to_untrained(task, held_out, job)) > _INVENTED_RATIO:
         job.warn(
             f"To match the counts, the model finds {ratio:.1f} times as many tops as the untrained method sees. "
             "It is likely inventing tops to stand in for stems hidden below the canopy, so its map is not one "
@@ -56,8 +89,7 @@ def advise(validation: Validation, min_height: float, job: Job) -> None:
         )
 
 
-def _advise_on_trees(validation: Validation, job: Job) -> None:
-    scores = validation.scores
+def _warn_of_matched_trees(scores: DetectorScores, job: Job) -> None:
     if not scores.f1 >= _POOR_F1:
         job.warn(
             f"The cross-validated F1 is only {scores.f1:.2f}. Check that the reference trees line up with the "
@@ -71,13 +103,12 @@ def _advise_on_trees(validation: Validation, job: Job) -> None:
         )
 
 
-def _tops_per_distinct_crown(validation: Validation, min_height: float, job: Job) -> float:
+def _ratio_to_untrained(task: TrainingTask, held_out: HeldOutPlots, job: Job) -> float:
     """The model's count over the untrained method's on a sample of plots; 1 in stands too low for layers."""
-    sample = validation.outcomes[:: len(validation.outcomes) // _SAMPLE_PLOTS + 1]
-    examples = [outcome.example for outcome in sample]
-    method, _ = choose_method(examples[0].source, None, quietly(job.part(0, 0)), min_height)
-    distinct = Bench(examples, Chips(np.inf), min_height, job).outcomes(method)
-    heights = np.concatenate([outcome.heights for outcome in distinct])
-    if not len(heights) or (heights < _LAYERED_M).mean() > 0.8:
+    sample = held_out.results[:: len(held_out.results) // _SAMPLE_PLOTS + 1]
+    method, _ = choose_method(task.source, None, job.part(0, 0).silent(), task.min_height)
+    evaluator = PlotEvaluator([result.plot for result in sample], SceneCache(), task.min_height, job)
+    heights = np.concatenate([result.heights for result in evaluator.evaluate(method)])
+    if not len(heights) or (heights < _LAYERED_M).mean() > _LOW_SHARE:
         return 1.0
-    return sum(outcome.detected for outcome in sample) / len(heights)
+    return sum(result.detected for result in sample) / len(heights)

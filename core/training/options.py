@@ -23,8 +23,11 @@ COMBINATIONS = {
 
 
 @dataclass(frozen=True)
-class Options:
-    """`evaluations` is for each search; 0 plans them by the size of the data. `fixed` settings are not searched."""
+class TrainingOptions:
+    """`members` is the number of searches, and `evaluations` that in each; 0 plans them by the size of the data.
+
+    `min_height` is in metres, and 2 by default where heights are measured. `fixed` settings are kept as given.
+    """
 
     method: str = "auto"
     optimizer: str = "nelder_mead"
@@ -32,21 +35,16 @@ class Options:
     members: int = 5
     folds: int = 5
     evaluations: int = 0
-    min_height: float = 2.0
+    min_height: float | None = None
     biomass_weight: float = 0.5
     fixed: Mapping[str, Any] = field(default_factory=dict)
     seed: int = DEFAULT_SEED
 
-    @property
-    def changed_search_options(self) -> list[str]:
-        """The options of the search that are not at their defaults, as the dialog names them."""
-        changed = {
-            "OPTIMIZER": self.optimizer != Options.optimizer,
-            "COMBINE": self.combination != Options.combination,
-            "MEMBERS": self.members != Options.members,
-            "EVALUATIONS": self.evaluations != Options.evaluations,
-        }
-        return [name for name in changed if changed[name]]
+    def __post_init__(self) -> None:
+        if self.optimizer not in OPTIMIZERS:
+            raise CrownwiseError(f"OPTIMIZER must be one of {', '.join(OPTIMIZERS)}.")
+        if self.combination not in ("auto", *COMBINATIONS):
+            raise CrownwiseError(f"COMBINE must be one of auto, {', '.join(COMBINATIONS)}.")
 
 
 def parse_settings(text: str) -> dict[str, Any]:

@@ -15,23 +15,22 @@ from ..detectors.model import DetectorModel
 from ..reports.agreement import draw_agreement
 from ..reports.colours import BLUE, GREY
 from ..reports.page import Page, format_value
-from .combining import correlation
-from .objectives import fit_biomass
 from .options import COMBINATIONS
-from .trainer import Training
+from .scoring import count_correlation, fit_biomass, observed_biomass, plot_counts
+from .trainer import TrainedDetector
 
 _OPTIMIZER_NAMES = {"nelder_mead": "the modified Nelder–Mead search", "genetic": "the genetic algorithm"}
 _BACKDROP_CELLS = 400
 
 
-def write_report(training: Training, path: str | Path, warnings: Sequence[str]) -> None:
-    model, first = training.model, training.validation.outcomes[0].example
+def write_report(trained: TrainedDetector, path: str | Path, warnings: Sequence[str]) -> None:
+    model, first = trained.model, trained.held_out.results[0].plot
     record = model.training
     page = Page(
         f"Trained detector: {model.detector.title}",
         f"{first.source.raster.name}, {record['plots']} plots with {record['trees']:,.0f} trees",
     )
-    page.headlines(_headlines(training))
+    page.headlines(_headlines(trained))
     page.warnings(warnings)
     page.text(
         f"All figures are cross-validated: the plots were split into {record['folds']} parts, keeping groups "
@@ -39,20 +38,20 @@ def write_report(training: Training, path: str | Path, warnings: Sequence[str]) 
         "ground like these plots, in imagery like this."
     )
     if first.reference:
-        has_heights = any(outcome.example.trees.knows("height_m") for outcome in training.validation.outcomes)
+        has_heights = any(result.plot.trees.knows("height_m") for result in trained.held_out.results)
         page.text(rule_text(first.reference.rule, has_heights))
-    _predictions(page, training)
-    _standings(page, training)
-    _search(page, training)
+    _predictions(page, trained)
+    _method_scores(page, trained)
+    _search(page, trained)
     _settings(page, model)
     if model.biomass:
-        _equation(page, training)
-    _plots(page, training)
+        _equation(page, trained)
+    _plots(page, trained)
     page.save(path)
 
 
-def _headlines(training: Training) -> list[tuple[str, object, str]]:
-    scores = training.model.scores
+def _headlines(trained: TrainedDetector) -> list[tuple[str, object, str]]:
+    scores = trained.model.scores
     cards = [
         (
             "F1",
@@ -74,73 +73,72 @@ def _headlines(training: Training) -> list[tuple[str, object, str]]:
     return [card for card in cards if not math.isnan(card[1])]
 
 
-def _predictions(page: Page, training: Training) -> None:
-    validation = training.validation
-    panels = [(*validation.counts, "Trees counted in the plot", "Trees detected")]
-    if len(validation.biomass):
-        weighed = np.array([outcome.example.biomass for outcome in validation.outcomes])
-        panels.append((weighed, np.array(validation.biomass), "Plot biomass (t/ha)", "Predicted (t/ha)"))
+def _predictions(page: Page, trained: TrainedDetector) -> None:
+    held_out = trained.held_out
+    counted, detected = plot_counts(held_out.results)
+    panels = [(counted, detected, "Trees counted in the plot", "Trees detected")]
+    if held_out.biomass:
+        observed = np.array(observed_biomass(held_out.results))
+        panels.append((observed, np.array(held_out.biomass), "Plot biomass (t/ha)", "Predicted (t/ha)"))
 
     def draw(figure: Any) -> None:
         for place, panel in enumerate(panels, 1):
             draw_agreement(figure.add_subplot(1, len(panels), place), *panel)
 
     page.heading("Predicted against observed")
-    varies = np.ptp(validation.counts, axis=1).all()
-    r = f" The counts correlate with r = {correlation(validation.outcomes):.2f}." if varies else ""
+    varies = np.ptp(counted) and np.ptp(detected)
+    r = f" The counts correlate with r = {count_correlation(held_out.results):.2f}." if varies else ""
     page.figure(
         draw, f"Each point is a held-out plot, and on the line it is right.{r}", (3.75 * len(panels), 3.5)
     )
 
-    outcomes, has_trees = validation.outcomes, training.objective.name == "trees"
-    faults = [-o.tally.f1 if has_trees else abs(o.detected - o.example.count) for o in outcomes]
-    views = [_view(training, index) for index in best_and_worst(faults)]
+    results, has_trees = held_out.results, trained.objective.name == "trees"
+    errors = [-r.matched.f1 if has_trees else abs(r.detected - r.plot.count) for r in results]
+    views = [_view(trained, index) for index in best_and_worst(errors)]
     add_plot_views(page, views, "Held-out plots with their detections: the best first, and the worst last.")
 
 
-def _view(training: Training, index: int) -> PlotView:
-    outcome = training.validation.outcomes[index]
-    example, width = outcome.example, 100 * math.sqrt(outcome.example.hectares)
-    result = (
-        f"F1 {outcome.tally.f1:.2f}"
-        if example.reference
-        else f"{outcome.detected} found, {example.count:g} counted"
+def _view(trained: TrainedDetector, index: int) -> PlotView:
+    result = trained.held_out.results[index]
+    plot, width = result.plot, 100 * math.sqrt(result.plot.hectares)
+    summary = (
+        f"F1 {result.matched.f1:.2f}"
+        if plot.reference
+        else f"{result.detected} found, {plot.count:g} counted"
     )
-    backdrop = example.scene(max(example.source.grid.cell, width / _BACKDROP_CELLS), 0.1 * width)
-    found = training.validation.found[index]
-    return PlotView(f"{example.name}\n{result}", example.outline, found, example.reference, backdrop)
+    backdrop = plot.scene(max(plot.source.grid.cell, width / _BACKDROP_CELLS), 0.1 * width)
+    found = trained.held_out.trees[index]
+    return PlotView(f"{plot.name}\n{summary}", plot.outline, found, plot.reference, backdrop)
 
 
-def _standings(page: Page, training: Training) -> None:
-    if not training.standings:
+def _method_scores(page: Page, trained: TrainedDetector) -> None:
+    if not trained.method_scores:
         return
-    name = training.objective.figure_name
+    name = trained.objective.score_name
     page.heading("The choice of method")
     page.text(
         "A quick trial on a few plots drops the weak methods, and the best cross-validated score wins. "
         "Where several come close, the winner's score is a little flattered by having been chosen."
     )
-    page.table(
-        ("Method", f"Trial {name}", f"Cross-validated {name}", ""),
-        [
-            (
-                s.detector.name,
-                s.trial,
-                s.validated,
-                "Chosen." if s.detector is training.model.detector else s.remark,
-            )
-            for s in training.standings
-        ],
-    )
+    rows = [
+        (
+            s.detector.name,
+            s.trial,
+            s.validated,
+            "Chosen." if s.detector is trained.model.detector else s.remark,
+        )
+        for s in trained.method_scores
+    ]
+    page.table(("Method", f"Trial {name}", f"Cross-validated {name}", ""), rows)
 
 
-def _search(page: Page, training: Training) -> None:
-    final, record = training.final, training.model.training
+def _search(page: Page, trained: TrainedDetector) -> None:
+    final, record = trained.final, trained.model.training
     page.heading("The fit")
-    page.text(f"Method: {training.model.detector.citation}")
+    page.text(f"Method: {trained.model.detector.citation}")
     if final.notes:
         page.bullets(final.notes)
-    searches = [search for search in final.searches if search.progress]
+    searches = [search for search in final.searches if search.history]
     if not searches:
         return
     runs = f"{len(searches)} runs" if searches[1:] else "one run"
@@ -154,12 +152,16 @@ def _search(page: Page, training: Training) -> None:
     def draw(figure: Any) -> None:
         axes = figure.add_subplot()
         for search in searches:
-            shown = search.method is final.members[0]
-            steps = np.arange(len(search.progress)) + 1
+            mapped = search.method is final.members[0]
+            steps = np.arange(len(search.history)) + 1
             axes.step(
-                steps, search.progress, where="post", color=BLUE if shown else GREY, linewidth=1 + shown
+                steps,
+                search.history,
+                where="post",
+                color=BLUE if mapped else GREY,
+                linewidth=2 if mapped else 1,
             )
-        axes.set(xlabel="Evaluations", ylabel=f"Best {training.objective.figure_name} so far")
+        axes.set(xlabel="Evaluations", ylabel=f"Best {trained.objective.score_name} so far")
 
     caption = (
         "Each search on the plots that it was fitted to, which flatters it. Blue is the model that is mapped."
@@ -168,11 +170,10 @@ def _search(page: Page, training: Training) -> None:
 
 
 def _settings(page: Page, model: DetectorModel) -> None:
-    shown = model.members[0]
+    mapped = model.members[0]
+    settings = mapped.settings.to_dict()
     page.heading("Settings")
-    values = (
-        (p, shown.settings.to_dict()[p.name]) for p in model.detector.parameters if p.applies_to(shown.kind)
-    )
+    values = ((p, settings[p.name]) for p in model.detector.parameters if p.applies_to(mapped.kind))
     page.table(
         ("Setting", "Name", "Value"),
         [
@@ -183,26 +184,26 @@ def _settings(page: Page, model: DetectorModel) -> None:
     )
 
 
-def _equation(page: Page, training: Training) -> None:
-    constant, height, density = fit_biomass(training.final.outcomes).coefficients
+def _equation(page: Page, trained: TrainedDetector) -> None:
+    constant, height, density = fit_biomass(trained.final.results).coefficients
     page.text(
         f"A tree's biomass in kg is exp({constant:.4g}) · H^{height:.4g} · D^{density:.4g}, with H its height in "
         "metres and D the detected trees per hectare. Do not use it beyond stands like these."
     )
 
 
-def _plots(page: Page, training: Training) -> None:
-    validation = training.validation
+def _plots(page: Page, trained: TrainedDetector) -> None:
+    held_out = trained.held_out
     header, rows = ["Plot", "Part", "Counted", "Detected"], []
-    for outcome, fold in zip(validation.outcomes, validation.folds.tolist()):
-        rows.append([outcome.example.name, fold + 1, f"{outcome.example.count:g}", outcome.detected])
-        if outcome.example.reference:
-            rows[-1] += [*outcome.tally, outcome.tally.f1]
-    if training.objective.name == "trees":
+    for result, fold in zip(held_out.results, held_out.folds.tolist()):
+        rows.append([result.plot.name, fold + 1, f"{result.plot.count:g}", result.detected])
+        if result.plot.reference:
+            rows[-1] += [*result.matched, result.matched.f1]
+    if trained.objective.name == "trees":
         header += ["Hits", "Misses", "False", "F1"]
-    if len(validation.biomass):
+    if held_out.biomass:
         header += ["Biomass (t/ha)", "Predicted (t/ha)"]
-        for row, outcome, predicted in zip(rows, validation.outcomes, validation.biomass):
-            row += [outcome.example.biomass, predicted]
+        for row, result, predicted in zip(rows, held_out.results, held_out.biomass):
+            row += [result.plot.biomass, predicted]
     page.heading("Every plot, held out")
     page.table(header, sorted(rows, key=lambda row: str(row[0])))

@@ -5,50 +5,53 @@ from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.training_plots import TrainingPlot
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.ml.metrics import ConfusionCounts
-from crownwise.core.training.combining import combine
-from crownwise.core.training.objectives import Objective, Outcome
-from crownwise.core.training.validation import Validation
+from crownwise.core.training.method_trainer import combine
+from crownwise.core.training.scoring import HeldOutPlots, PlotResult, TrainingObjective
 
 CIRCLE = Shapes.circles(np.zeros(1), np.zeros(1), 15.0)
 HECTARE = Shapes.boxes(np.array([0, 0, 100, 100]))
 
 
-def plots(counts, biomass=None):
+def make_plots(counts, biomass=None):
     return [
         TrainingPlot("", None, HECTARE, n, biomass=t)
         for n, t in zip(counts, biomass or [np.nan] * len(counts))
     ]
 
 
-def outcomes(examples, detected):
-    return [Outcome(example, np.full(n, 10.0), ConfusionCounts()) for example, n in zip(examples, detected)]
+def results(plots, detected):
+    return [PlotResult(plot, np.full(n, 10.0), ConfusionCounts()) for plot, n in zip(plots, detected)]
 
 
 def test_a_tree_counts_if_its_top_is_inside():
-    example = TrainingPlot("", None, CIRCLE, 103)
+    plot = TrainingPlot("", None, CIRCLE, 103)
     found = Trees.from_tops(
         [14.9, 15.5], [0, 0], outlines=Shapes.circles(np.array([14.9, 15.5]), np.zeros(2), 3.0)
     )
-    assert Outcome.of(example, found).detected == 1
-    assert round(example.count / example.hectares) == 1457
+    assert PlotResult.from_trees(plot, found).detected == 1
+    assert round(plot.count / plot.hectares) == 1457
 
 
 def test_counts_give_the_sum_of_squared_errors():
-    assert Objective("counts").loss(outcomes(plots([10, 20.5]), [12, 20])) == 4.25
+    assert TrainingObjective("counts").loss(results(make_plots([10, 20.5]), [12, 20])) == 4.25
 
 
 def test_biomass_is_scaled_to_trees_by_the_ratio_of_the_ranges():
-    found = outcomes(plots([10, 30], [1.0, 3.0]), [11, 30])
+    found = results(make_plots([10, 30], [1.0, 3.0]), [11, 30])
     # The ranges give 100 kg a tree, so an error of 300 kg weighs as three trees.
-    assert Objective("counts_and_biomass").totals_loss(found, np.array([1300, 3000])) == 1 + 0.5 * 9
+    assert TrainingObjective("counts_and_biomass").loss(found, [1.3, 3.0]) == pytest.approx(1 + 0.5 * 9)
 
 
 def test_plots_that_are_all_alike_give_a_finite_joint_loss():
-    assert np.isfinite(Objective("counts_and_biomass").loss(outcomes(plots([5, 5], [2.0, 2.0]), [4, 0])))
+    assert np.isfinite(
+        TrainingObjective("counts_and_biomass").loss(results(make_plots([5, 5], [2.0, 2.0]), [4, 0]))
+    )
 
 
 def test_guessing_uses_the_mean_of_the_other_folds():
-    scores = Validation([], outcomes(plots([10, 10, 20, 20]), [11, 9, 23, 21]), np.array([0, 0, 1, 1])).scores
+    scores = HeldOutPlots(
+        [], results(make_plots([10, 10, 20, 20]), [11, 9, 23, 21]), np.array([0, 0, 1, 1])
+    ).scores
     assert (scores.count_baseline_rmse, scores.count_bias) == (10, 1)
     assert scores.count_rmse == pytest.approx(3**0.5, abs=1e-4)
     assert np.isnan(scores.f1)
@@ -66,7 +69,7 @@ def test_guessing_uses_the_mean_of_the_other_folds():
     ],
 )
 def test_each_rule_keeps_its_own_members(rule, kept):
-    examples = plots([10, 20, 30, 40, 50, 60])
+    plots = make_plots([10, 20, 30, 40, 50, 60])
     members = [
         [10, 20, 30, 60, 40, 50],
         [20, 10, 40, 40, 50, 61],
@@ -74,5 +77,5 @@ def test_each_rule_keeps_its_own_members(rule, kept):
         [30, 40, 50, 60, 70, 81],
         [30, 10, 20, 60, 70, 80],
     ]
-    found = [outcomes(examples, member) for member in members]
-    assert combine(rule, found, [examples[:3]] * 5, Objective("counts")) == kept
+    found = [results(plots, member) for member in members]
+    assert combine(rule, found, [plots[:3]] * 5, TrainingObjective("counts")) == kept

@@ -4,7 +4,7 @@ import pytest
 from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.ml.genetic import evolve, operator_probabilities, parent_probabilities
 from crownwise.core.ml.simplex import nelder_mead, regular_simplex
-from crownwise.core.training.space import Space
+from crownwise.core.training.search import SearchSpace
 
 
 def drive(proposals, function, most):
@@ -73,7 +73,7 @@ def test_evolution_finds_a_minimum_beyond_its_ranges():
 @pytest.mark.parametrize("detector", DETECTORS.values(), ids=DETECTORS)
 def test_any_point_gives_settings_within_the_limits(detector):
     for kind in detector.kinds:
-        space = Space(detector, kind)
+        space = SearchSpace(detector, kind)
         for extreme in (-1e9, 1e9):
             method = space.method_at(np.full(len(space.axes), extreme), detector.method(kind))
             assert all(p.limits[0] <= method.settings.to_dict()[p.name] <= p.limits[1] for p in space.axes)
