@@ -107,10 +107,8 @@ def assess(
     warn_of_unused_limits(rule, reference.trees, job)
     _check_detected(detected.trees, reference.trees, rule, job)
     if plots is None:
-        plots, members = (
-            _enclosing_plot(detected.trees, reference.trees, job),
-            [np.arange(len(reference.trees))],
-        )
+        plots = _enclosing_plot(detected.trees, reference.trees, job)
+        members = [np.arange(len(reference.trees))]
     else:
         members = reference.members(plots)
     if not any(map(len, members)):
@@ -148,9 +146,7 @@ def _check_detected(detected: Trees, reference: Trees, rule: Rule, job: Job) -> 
             f"The rule {rule.name} compares crowns, and INPUT holds points. Give the crowns instead of the "
             "tops, or choose the rule top_inside or distance."
         )
-    if rule.name == "distance_height" and (
-        np.isnan(detected.height).any() or np.isnan(reference.height).any()
-    ):
+    if rule.name == "distance_height" and np.isnan(np.r_[detected.height, reference.height]).any():
         job.warn("Some trees have no height. They pair by distance alone, and count as canopy trees.")
 
 

@@ -12,10 +12,10 @@ from ..geometry.planar import paired_box_iou
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import to_wkb
 from ..runtime.arithmetic import ratio
-from ..runtime.errors import CrownwiseError, listing
+from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .assignment import assign, touching_boxes
-from .rules import DEFAULT_HEIGHT_DIFFERENCE, REFERENCE_CROWN_RULES, Rule
+from .rules import REFERENCE_CROWN_RULES, Rule
 
 # Indices into the detected trees, and into the reference trees.
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -42,15 +42,8 @@ def resolve_rule(rule: Rule, reference: Trees) -> Rule:
 
 
 def warn_of_unused_limits(rule: Rule, reference: Trees, job: Job) -> None:
-    """Names the limits that were set, but that a resolved rule has no use for."""
-    if unused := rule.unused_limits:
-        job.warn(f"The rule {rule.name} has no use for {listing(unused)}.")
-    if reference.knows("height_m"):
-        return
-    if rule.canopy_share:
-        job.warn("The reference trees have no heights, so there is no use for CANOPY_SHARE.")
-    if rule.name == "distance_height" and rule.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE:
-        job.warn("The reference trees have no heights, so there is no use for MAX_HEIGHT_DIFFERENCE.")
+    for name in rule.unused_limits(reference.knows("height_m")):
+        job.warn(f"With these reference trees, the rule {rule.name} has no use for {name}.")
 
 
 def match(detected: Trees, reference: Trees, rule: Rule) -> Pairs:

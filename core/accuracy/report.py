@@ -69,14 +69,10 @@ def write_report(
 
 
 def rule_text(rule: Rule, has_heights: bool) -> str:
-    canopy = (
-        f" Only the canopy is scored: trees of at least {rule.canopy:.0%} of their plot's top height."
-        if has_heights and rule.canopy
-        else ""
-    )
-    return (
-        f"Trees pair one to one when {rule}. An unpaired detection is false if its top is in a plot.{canopy}"
-    )
+    text = f"Trees pair one to one when {rule}. An unpaired detection is false if its top is in a plot."
+    if has_heights and rule.canopy:
+        text += f" Only the canopy is scored: trees of at least {rule.canopy:.0%} of their plot's top height."
+    return text
 
 
 def _cells(counts: ConfusionCounts) -> tuple[float, ...]:
@@ -140,10 +136,8 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
 
     def draw(figure: Any) -> None:
         for place, (name, sizes) in enumerate(measures.items(), 1):
-            labels = (f"{side} {name.lower()} (m)" for side in ("Reference", "Detected"))
-            draw_agreement(
-                figure.add_subplot(1, len(measures), place), sizes.reference, sizes.detected, *labels
-            )
+            axes, size = figure.add_subplot(1, len(measures), place), f"{name.lower()} (m)"
+            draw_agreement(axes, sizes.reference, sizes.detected, f"Reference {size}", f"Detected {size}")
 
     page.figure(
         draw, "Detected against reference sizes. On the line they agree.", (3.75 * len(measures), 3.5)
@@ -153,16 +147,12 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
 
 
 def _class_agreement(page: Page, diameters: ScoredSizes, classes: Sequence[float]) -> None:
-    schemes = (FINE_CLASSES, COARSE_CLASSES, classes)
-    agreements = {
-        ", ".join(f"{b:g}" for b in breaks): ClassAgreement.from_sizes(diameters, breaks)
-        for breaks in schemes
-    }
-    rows = [
-        (f"at {name} m", a.agreement, a.chance, a.tau, a.standard_error)
-        for name, a in agreements.items()
-        if a.chance < 1
-    ]
+    rows = []
+    for breaks in dict.fromkeys((FINE_CLASSES, COARSE_CLASSES, tuple(classes))):
+        result = ClassAgreement.from_sizes(diameters, breaks)
+        if result.chance < 1:
+            name = f"at {', '.join(f'{metres:g}' for metres in breaks)} m"
+            rows.append((name, result.agreement, result.chance, result.tau, result.standard_error))
     if rows:
         page.text("Tau is how often a hit's diameter falls in the right class: 0 is chance, and 1 is always.")
         page.table(("Classes break", "Agreement", "By chance", "Tau", "Standard error"), rows)
@@ -176,9 +166,8 @@ def _by_plot(page: Page, plots: Sequence[AssessedPlot]) -> None:
         title = f"{plot.name}: F1 {format_value(plot.result.counts.f1)}"
         views.append(PlotView(title, plot.reference.outline, plot.detected, plot.reference))
     several = len(plots) > 1
-    add_plot_views(
-        page, views, "The best plots first, and the worst last." if several else "All scored trees."
-    )
+    caption = "The best plots first, and the worst last." if several else "All scored trees."
+    add_plot_views(page, views, caption)
     observed = np.array([len(plot.reference.trees) for plot in plots])
     detected = np.array([plot.result.inside.sum() for plot in plots])
     if several:

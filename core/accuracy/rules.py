@@ -54,17 +54,16 @@ class Rule:
     def needs_crowns(self) -> bool:
         return self.name in CROWN_RULES
 
-    @property
-    def unused_limits(self) -> list[str]:
-        """The parameters that were set, although this rule does not read them."""
-        unused = []
-        if self.max_distance is not None and self.name not in _DISTANCES:
-            unused.append("MAX_DISTANCE")
-        if self.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE and self.name != "distance_height":
-            unused.append("MAX_HEIGHT_DIFFERENCE")
-        if self.min_overlap is not None and self.name not in _OVERLAPS:
-            unused.append("MIN_OVERLAP")
-        return unused
+    def unused_limits(self, has_heights: bool) -> list[str]:
+        """The parameters that were set, but that this rule does not read for such a reference."""
+        unused = {
+            "MAX_DISTANCE": self.max_distance and self.name not in _DISTANCES,
+            "MAX_HEIGHT_DIFFERENCE": self.max_height_difference != DEFAULT_HEIGHT_DIFFERENCE
+            and not (has_heights and self.name == "distance_height"),
+            "MIN_OVERLAP": self.min_overlap and self.name not in _OVERLAPS,
+            "CANOPY_SHARE": self.canopy_share and not has_heights,
+        }
+        return [name for name in unused if unused[name]]
 
     def __str__(self) -> str:
         """What a pair must meet, to follow "trees pair when"."""

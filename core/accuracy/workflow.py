@@ -80,9 +80,8 @@ def assess_layers(
     if marks:
         _write_marks(assessment, frame, marks)
     if report:
-        write_report(
-            assessment, report, f"{detected.name} against {reference.name}", job.warnings, size_classes
-        )
+        subtitle = f"{detected.name} against {reference.name}"
+        write_report(assessment, report, subtitle, job.warnings, size_classes)
     hits, misses, false = assessment.counts
     job.info(f"F1 is {assessment.counts.f1:.3f}: {hits:,} hits, {misses:,} misses and {false:,} false trees.")
     return _scores(assessment, size_classes)
@@ -111,12 +110,8 @@ def _write_marks(assessment: Assessment, frame: MetricCRS, path: str | Path) -> 
         for plot in assessment.plots:
             results, i, j = _marks(plot)
             detected, reference = plot.detected, plot.reference.trees
-            x, y, reference_x, reference_y = (
-                _at(detected.x, i),
-                _at(detected.y, i),
-                _at(reference.x, j),
-                _at(reference.y, j),
-            )
+            x, y = _at(detected.x, i), _at(detected.y, i)
+            reference_x, reference_y = _at(reference.x, j), _at(reference.y, j)
             columns = {
                 "result": results,
                 "plot": [plot.name] * len(i),

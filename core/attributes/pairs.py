@@ -109,11 +109,8 @@ def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, jo
 
 def _pairing_rule(stems: Trees, options: AttributeOptions, job: Job) -> Rule:
     """Stems pair by distance and height, and drawn crowns by their boxes."""
-    rule = Rule(
-        "box_iou" if stems.has_crowns else "distance_height",
-        None if options.max_distance == DEFAULT_STEM_DISTANCE else options.max_distance,
-        options.max_height_difference,
-    )
+    distance = None if options.max_distance == DEFAULT_STEM_DISTANCE else options.max_distance
+    rule = Rule("box_iou" if stems.has_crowns else "distance_height", distance, options.max_height_difference)
     warn_of_unused_limits(rule, stems, job)
     return rule
 
@@ -154,11 +151,8 @@ def _pairable_stems(
     )
     if not diameter:
         return np.arange(len(stems))
-    a, b = (
-        cKDTree(np.column_stack([stems.x, stems.y]))
-        .query_pairs(2 * options.max_distance, output_type="ndarray")
-        .T
-    )
+    index = cKDTree(np.column_stack([stems.x, stems.y]))
+    a, b = index.query_pairs(2 * options.max_distance, output_type="ndarray").T
     thickness, overtopped = records.numbers(diameter), np.zeros(len(stems), bool)
     overtopped[a[thickness[a] < thickness[b]]] = overtopped[b[thickness[b] < thickness[a]]] = True
     return np.flatnonzero(~(overtopped & unmeasured))
@@ -174,9 +168,8 @@ def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Fea
         job.check()
         tops = np.column_stack(batch.tops(frame))
         placed = np.flatnonzero(np.isfinite(tops).all(axis=1))
-        part = _take(
-            batch, placed[np.isfinite(index.query(tops[placed], distance_upper_bound=_NEAR_STEMS_M)[0])]
-        )
+        distance, _ = index.query(tops[placed], distance_upper_bound=_NEAR_STEMS_M)
+        part = _take(batch, placed[np.isfinite(distance)])
         near.geometries.extend(part.geometries)
         for name, column in part.columns.items():
             near.columns[name].extend(column)
@@ -186,9 +179,8 @@ def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Fea
 def _as_trees(layer: Layer, features: Features, frame: MetricCRS) -> Trees:
     height = layer.find("height_m", "top_m")
     outlines = features.shapes(frame) if layer.geometry == "polygon" else None
-    return Trees.from_tops(
-        *features.tops(frame), features.numbers(height) if height else None, outlines=outlines
-    )
+    x, y = features.tops(frame)
+    return Trees.from_tops(x, y, features.numbers(height) if height else None, outlines=outlines)
 
 
 def _target_values(
@@ -201,9 +193,8 @@ def _target_values(
         job.info(f"Learning {target} as a {kind}. Set KIND if that is wrong.")
     if kind == "number":
         values = records.numbers(target)[stem_rows]
-        nodata = np.isin(values, _NODATA_VALUES) | (
-            (values <= 0) & target.lower().startswith(_POSITIVE_FIELDS)
-        )
+        must_be_positive = target.lower().startswith(_POSITIVE_FIELDS)
+        nodata = np.isin(values, _NODATA_VALUES) | ((values <= 0) & must_be_positive)
         if nodata.any():
             found = listing(f"{mark:g}" for mark in np.unique(values[nodata]))
             job.warn(

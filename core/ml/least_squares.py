@@ -23,9 +23,8 @@ class LinearFit(NamedTuple):
         return self.intercept + x[:, self.columns] @ self.slopes
 
 
-def least_squares(x: np.ndarray, y: np.ndarray, columns: list[int] | None = None) -> LinearFit:
-    """The ordinary fit on some columns of `x`, or all. Collinear ones share their slope."""
-    columns = list(range(x.shape[1])) if columns is None else columns
+def least_squares(x: np.ndarray, y: np.ndarray, columns: list[int]) -> LinearFit:
+    """The ordinary fit on some columns of `x`. Collinear ones share their slope."""
     chosen = x[:, columns]
     centre, scale = chosen.mean(axis=0), chosen.std(axis=0)
     scale[scale == 0] = 1
@@ -57,10 +56,8 @@ def stepwise(x: np.ndarray, y: np.ndarray, max_columns: int | None = None) -> Li
             column = int(change.argmax())
             if len(chosen) >= max_columns or error < 1e-12:
                 break
-            if (
-                fdtrc(1, degrees - 1, change[column] * (degrees - 1) / max(error - change[column], 1e-14))
-                > _P_ENTER
-            ):
+            f_statistic = change[column] * (degrees - 1) / max(error - change[column], 1e-14)
+            if fdtrc(1, degrees - 1, f_statistic) > _P_ENTER:
                 break
             chosen.append(column)
         products = _sweep(products, column)
@@ -73,8 +70,8 @@ def usable_columns(x: np.ndarray) -> np.ndarray:
     return known[x[:, known].std(axis=0) > 1e-9 * np.abs(x[:, known]).max(axis=0, initial=0)]
 
 
-def collinear_pairs(x: np.ndarray, limit: float = 0.9999) -> list[tuple[int, int]]:
-    """The pairs of usable columns that are all but perfectly correlated."""
+def collinear_pairs(x: np.ndarray, limit: float) -> list[tuple[int, int]]:
+    """The pairs of usable columns whose correlation reaches `limit`, in either direction."""
     usable = usable_columns(x)
     first, second = np.nonzero(np.triu(np.abs(_correlations(x[:, usable])) >= limit, 1))
     return [(int(a), int(b)) for a, b in zip(usable[first], usable[second])]

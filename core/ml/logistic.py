@@ -17,17 +17,13 @@ def sigmoid(logit: np.ndarray) -> np.ndarray:
 
 
 class Logistic(NamedTuple):
-    """P(true | x) = 1 / (1 + exp(−intercept − x · slopes)), with the weighted log-likelihood of its fit."""
+    """P(true | x) = 1 / (1 + exp(−intercept − x · slopes))."""
 
     intercept: float
     slopes: np.ndarray
-    log_likelihood: float = float("nan")
-
-    def logit(self, x: np.ndarray) -> np.ndarray:
-        return self.intercept + _as_rows(x) @ self.slopes
 
     def probability(self, x: np.ndarray) -> np.ndarray:
-        return sigmoid(self.logit(x))
+        return sigmoid(self.intercept + _as_rows(x) @ self.slopes)
 
 
 def fit_logistic(
@@ -66,7 +62,7 @@ def fit_logistic(
             step /= 2
         beta, best = beta + step, reached
     slopes = beta[1:] / scale
-    return Logistic(float(beta[0] - mean @ slopes), slopes, likelihood(beta))
+    return Logistic(float(beta[0] - mean @ slopes), slopes)
 
 
 def _as_rows(x: np.ndarray) -> np.ndarray:

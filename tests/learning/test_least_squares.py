@@ -7,7 +7,7 @@ from crownwise.core.ml.least_squares import collinear_pairs, least_squares, step
 
 def test_least_squares_agrees_with_scipy():
     x, y = np.random.default_rng(0).normal(50, 9, (2, 20))
-    line, expected = least_squares(x[:, None], y), stats.linregress(x, y)
+    line, expected = least_squares(x[:, None], y, [0]), stats.linregress(x, y)
     assert (line.intercept, *line.slopes) == pytest.approx((expected.intercept, expected.slope))
 
 
@@ -30,5 +30,5 @@ def test_constant_undefined_and_collinear_columns_are_passed_over():
     a, error = np.random.default_rng(0).normal(size=(2, 30))
     x = np.column_stack([np.ones(30), np.where(a > 0, a, np.nan), a, 2 * a + 1])
     assert stepwise(x, a + 0.1 * error).columns in ([2], [3])
-    assert collinear_pairs(x) == [(2, 3)]
+    assert collinear_pairs(x, 0.9999) == [(2, 3)]
     assert stepwise(x[:, :2], a).predict(x) == pytest.approx([a.mean()] * 30)

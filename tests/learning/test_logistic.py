@@ -16,7 +16,6 @@ def test_it_finds_the_maximum_of_the_likelihood():
 
     best, fit = minimize(loss, np.zeros(4)), fit_logistic(X, Y, ridge=0)
     assert [fit.intercept, *fit.slopes] == pytest.approx(best.x, rel=2e-3)
-    assert fit.log_likelihood == pytest.approx(-best.fun)
 
 
 def test_a_weight_counts_as_repeated_samples():

@@ -63,7 +63,7 @@ def fit_sigmoid(
     if min(np.count_nonzero(false), np.count_nonzero(~false)) < _LEAST_SAMPLES:
         return None
     weights = None if odds is None else np.where(false, 1 / false.mean(), odds / (1 - false.mean()))
-    intercept, (slope,), _ = fit_logistic(values, false, weights)
+    intercept, (slope,) = fit_logistic(values, false, weights)
     if slope * direction * SHAPE_LIMIT < 1 or abs(intercept / slope) > SHAPE_LIMIT:
         return None
     return Sigmoid(float(-intercept / slope), direction * max(float(1 / abs(slope)), NARROWEST))
