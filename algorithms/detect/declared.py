@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ...core.detectors.adaptive_peaks.declaration import ADAPTIVE_PEAKS
-from ...core.detectors.declaration import Detector
+from ...core.detectors.declaration import KIND_NAMES, Detector
 from ...core.detectors.local_maxima.declaration import LOCAL_MAXIMA
 from ...core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECTION
+from ...core.runtime.errors import listing
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -96,7 +97,14 @@ class DeclaredAlgorithm(Algorithm):
 
     def method(self, call: Call, source: Source) -> Method:
         """The detector as the user set it, adapted to the input."""
-        method = self.detector.method(source.kind, call.settings(self.detector.parameters))
+        given = call.settings(self.detector.parameters)
+        method = self.detector.method(source.kind, given)
+        if unused := [
+            each.name.upper()
+            for each in self.detector.parameters
+            if not each.applies_to(source.kind) and given[each.name] not in (None, each.default)
+        ]:
+            call.job.warn(f"On {KIND_NAMES[source.kind]}, this method has no use for {listing(unused)}.")
         return method.adapted(source, call.job.part(0, 0.05))
 
 

@@ -23,7 +23,7 @@ def trace_crowns(
 ) -> tuple[Shapes, np.ndarray, np.ndarray, np.ndarray]:
     """The crown of each top: the cells of its label that are joined to it side by side.
 
-    Returns outlines as (column, row), cell counts, the highest of `peaks`, and whether a void adjoins.
+    Returns outlines as (column, row), cell counts, the highest of `peaks`, and whether nodata adjoins.
     `smooth` cuts every corner through the middle of its sides, as the neighbouring crown does too.
     """
     padded = np.pad(labels.astype(np.int32, copy=False), 1)
@@ -33,6 +33,35 @@ def trace_crowns(
     )
     outlines = Shapes(*_trace(crowns, members, member_starts, sides, padded.shape[1], smooth))
     return outlines, np.diff(member_starts), highest, edge
+
+
+def crown_extents(
+    labels: np.ndarray, rows: np.ndarray, cols: np.ndarray, peaks: np.ndarray | None
+) -> np.ndarray:
+    """The crowns of `trace_crowns`, untraced: rows of their top, left, bottom and right edges, and highest peak."""
+    padded = np.zeros((labels.shape[0] + 2, labels.shape[1] + 2), np.int32)
+    padded[1:-1, 1:-1] = labels
+    _, members, starts, _ = _gather_crowns(padded, rows + 1, cols + 1)
+    return _extents(
+        members, starts, padded.shape[1], np.empty((0, 0), np.float32) if peaks is None else peaks
+    )
+
+
+@kernel
+def _extents(members: np.ndarray, starts: np.ndarray, width: int, peaks: np.ndarray) -> np.ndarray:
+    extents = np.empty((5, len(starts) - 1))
+    for crown in range(len(starts) - 1):
+        bottom, left, right, peak = 0, width, 0, -np.inf
+        for i in range(starts[crown], starts[crown + 1]):
+            # The members count a border of one cell, so these are a cell's bottom and right edges.
+            row, col = divmod(int(members[i]), width)
+            bottom, left, right = max(bottom, row), min(left, col - 1), max(right, col)
+            if peaks.size and peaks[row - 1, col - 1] > peak:
+                peak = peaks[row - 1, col - 1]
+        top = members[starts[crown]] // width - 1
+        extents[0, crown], extents[1, crown], extents[2, crown], extents[3, crown] = top, left, bottom, right
+        extents[4, crown] = peak if peak > -np.inf else np.nan
+    return extents
 
 
 @kernel

@@ -23,8 +23,8 @@ class Ensemble(Method[Any, Scene]):
     """Each mapped tree's `stems` is its share of all members' trees, so a stand's sum is their mean count."""
 
     def __init__(self, members: Sequence[Method], min_height: float = 0.0) -> None:
-        shown = members[0]
-        super().__init__(shown.detector, shown.kind, shown.settings, shown.learned)
+        first = members[0]
+        super().__init__(first.detector, first.kind, first.settings, first.learned)
         self.members, self.min_height = members, min_height
 
     def cell_for(self, native: float) -> float:
@@ -50,10 +50,10 @@ class Ensemble(Method[Any, Scene]):
     def detect(self, scene: Scene, crowns: bool = True) -> Detection:
         from scipy.spatial import cKDTree
 
-        shown, kept = self._trees(self.members[0], scene, crowns)
-        votes = np.ones(len(shown.rows))
+        first, kept = self._trees(self.members[0], scene, crowns)
+        votes = np.ones(len(first.rows))
         if len(kept):
-            mapped = cKDTree(np.column_stack([shown.rows[kept], shown.cols[kept]]))
+            mapped = cKDTree(np.column_stack([first.rows[kept], first.cols[kept]]))
             for member in self.members[1:]:
                 # On a photo with heights, it is the crown that tells whether a tree is tall enough.
                 other, which = self._trees(member, scene, bool(scene.bands) and scene.peaks is not None)
@@ -61,8 +61,9 @@ class Ensemble(Method[Any, Scene]):
                 tops = np.column_stack([other.rows[which] + 1.3e-3, other.cols[which] + 0.7e-4])
                 nearest = mapped.query(tops, distance_upper_bound=_REACH_CELLS)[1]
                 votes[kept] += np.bincount(nearest, minlength=len(kept) + 1)[:-1]
-        return replace(shown, columns={**shown.columns, STEMS_FIELD.name: votes / len(self.members)})
+        return replace(first, columns={**first.columns, STEMS_FIELD.name: votes / len(self.members)})
 
     def _trees(self, member: Method, scene: Scene, crowns: bool) -> tuple[Detection, np.ndarray]:
         found = member.detect(member.prepare(scene), crowns)
-        return found, to_trees(found, scene, self.min_height)[1]
+        # Tops on the rim are not mapped, but they keep their own votes from going to a neighbour.
+        return found, to_trees(found, scene, self.min_height, keep_rim=True)[1]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..crowns.measuring import measure_trees
 from ..data.trees import Trees
-from ..filters.maxima import RIM_REACH, on_rim
+from ..filters.maxima import RIM_REACH
 from ..io.features import BATCH_ROWS
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
@@ -25,8 +25,9 @@ Result = TypeVar("Result")
 def map_trees(
     source: Source, method: Method, job: Job, *, min_height: float = 0.0, smooth: bool = False
 ) -> Iterator[Trees]:
-    """The trees of a raster in reading order, a batch at a time. `method` must be `adapted`.
+    """The trees of a raster in reading order, a batch at a time.
 
+    `method` must be `adapted`, and `min_height` is in metres. `smooth` cuts the corners of the cells.
     A tree belongs to the tile that holds its top, so tiling changes neither the trees nor their order.
     """
     if source.mask and not source.mask.any_positive():
@@ -68,9 +69,4 @@ def _trees_of_tile(
     if scene is None or not scene.allowed.any():
         return None
     found = method.detect(method.prepare(scene))
-    owned = tile.core.holds(found.rows + scene.window.row, found.cols + scene.window.col)
-    if source.kind == "chm":
-        owned &= ~on_rim(scene.valid, found.rows, found.cols)
-    trees = measure_trees(found, scene, np.flatnonzero(owned), source.grid, smooth)
-    too_low = trees.height < min_height
-    return trees.take(~too_low) if too_low.any() else trees
+    return measure_trees(found, scene, min_height, within=tile.core, whole=source.grid, smooth=smooth)

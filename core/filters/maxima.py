@@ -9,16 +9,19 @@ from ..runtime.jit import kernel
 RIM_REACH = 3
 
 
+@kernel
 def on_rim(valid: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """Which tops adjoin nodata of 3 × 3 cells or more. Such a top is only where the data ends on a slope.
 
     Single missing cells, which are common inside crowns, do not count.
     """
-    near = np.arange(2 * RIM_REACH + 1)
-    around = np.pad(valid, RIM_REACH)[rows[:, None, None] + near[:, None], cols[:, None, None] + near]
-    in_three_rows = around[:, :-2] | around[:, 1:-1] | around[:, 2:]
-    in_block = in_three_rows[..., :-2] | in_three_rows[..., 1:-1] | in_three_rows[..., 2:]
-    return ~in_block.all(axis=(1, 2))
+    rim = np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        for top in range(rows[i] - RIM_REACH, rows[i] + RIM_REACH - 1):
+            for left in range(cols[i] - RIM_REACH, cols[i] + RIM_REACH - 1):
+                if not valid[max(top, 0) : max(top + 3, 0), max(left, 0) : max(left + 3, 0)].any():
+                    rim[i] = True
+    return rim
 
 
 @kernel

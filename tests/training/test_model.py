@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
+from crownwise.core.runtime.json_fields import JsonField, to_json
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_adaptive_peaks.json"
 STRANGE_VALUES = [None, True, -1, 0, 1e-9, 30, 1e6, 10**40, "", "photo", "learned", [], [[1]], {}, {"a": 1}]
@@ -65,7 +67,37 @@ def test_any_mutation_is_either_used_or_clearly_refused(forest, path, value):
         method = replace(model, members=model.members[:2]).method_for(source, job)
         assert all(np.isfinite(trees.x).all() for trees in map_trees(source, method, job))
     except CrownwiseError as error:
-        assert str(error).endswith(".")
+        # A refusal of the file names it. Others speak of the setting.
+        assert re.search(rf"mutated\.json|{str(path[-1]).upper()}|radius", str(error))
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "named"),
+    [
+        ("method", "oracle", "method"),
+        ("input_kind", "photo", "bands"),
+        ("cell_size", -1, "cell_size"),
+        ("min_height", "tall", "min_height"),
+        ("parameters", {"sigma": 1e6}, "parameters.*SIGMA"),
+        ("other_members", [{"widow": 1}], r"other_members\[0\].*widow"),
+        ("ranges", {"height": [1]}, r"ranges\.height"),
+    ],
+)
+def test_a_damaged_entry_is_refused_by_name(key, value, named):
+    with pytest.raises(CrownwiseError, match=named):
+        DetectorModel.from_dict(JsonField({**json.loads(FIXTURE.read_text()), key: value}))
+
+
+def test_an_embedded_model_obeys_its_entries(forest, job):
+    saved = to_json(load_detector(FIXTURE).to_dict())
+    source = source_of(forest.chm, job)
+    all_trees, tall = (
+        mapped(DetectorModel.from_dict(JsonField({**saved, "min_height": height})), source, job)
+        for height in (saved["min_height"], 16)
+    )
+    assert np.array_equal(all_trees.x, mapped(load_detector(FIXTURE), source, job).x)
+    assert np.array_equal(tall.x, all_trees.x[all_trees.height >= 16])
+    assert 0 < len(tall) < len(all_trees)
 
 
 def test_averaged_counts_reach_the_stems_field_however_it_is_tiled(forest, job):
