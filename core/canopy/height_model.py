@@ -13,9 +13,9 @@ import numpy as np
 from ..clouds.cloud import Cloud, Points
 from ..clouds.loading import load_cloud
 from ..clouds.options import CloudOptions
-from ..clouds.store import GROUND, WATER
 from ..filters.smoothing import closing
 from ..geometry.grid import Grid
+from ..io.points.files import is_terrain
 from ..io.points.survey import Survey
 from ..io.raster_writing import create_raster
 from ..runtime.job import Job
@@ -150,7 +150,7 @@ class ChmMethod:
                 pits = PitRule(pits.depth, max(pits.passes, 2))
         elif self.name == "sparse":
             reach = max(_OPEN * self.spacing / self.cell, 1)
-            near = ~np.isnan(returns.take(~_is_terrain(points)).highest(reach))
+            near = ~np.isnan(returns.take(~is_terrain(points.classification)).highest(reach))
             surface = fill_gaps(highest, near, 2 * math.ceil(reach))
         elif self.name == "triangulated":
             surface = triangulated(returns.take(points.first), self._shadow_cells / 2)
@@ -195,11 +195,9 @@ class ChmMethod:
         return surface, terrain
 
 
-def _is_terrain(points: Points) -> np.ndarray:
-    return (points.classification == GROUND) | (points.classification == WATER)
-
-
 def _kriging_inputs(cloud: Cloud, points: Points) -> list[tuple[np.ndarray, np.ndarray]]:
     """The places and elevations of the first returns, and of the ground."""
     places, elevations = np.column_stack([points.x, points.y]), points.z + cloud.ground_at(points.x, points.y)
-    return [(places[chosen], elevations[chosen]) for chosen in (points.first, _is_terrain(points))]
+    return [
+        (places[chosen], elevations[chosen]) for chosen in (points.first, is_terrain(points.classification))
+    ]

@@ -18,8 +18,8 @@ from .options import PitRule
 
 def write_without_pits(
     chm: Raster, output: str | Path, job: Job, rule: PitRule | None = None, changed: str | Path | None = None
-) -> int:
-    """Writes the model with its pits filled, and if asked a mask of them. Returns how many cells rose."""
+) -> None:
+    """Writes the model with its pits filled, and if asked a mask of them."""
     rule, count = rule or PitRule(), 0
     tiles = plan_tiles(chm.grid.extent, job.tile_size, rule.passes, chm.filled())
     with ExitStack() as stack:
@@ -34,7 +34,6 @@ def write_without_pits(
                 mask.write(tile.core, raised, ~np.isnan(heights))
             count += int(np.count_nonzero(raised))
     job.info(f"Filled {count:,} pits.")
-    return count
 
 
 def _filled_tile(chm: Raster, rule: PitRule, tile: Tile) -> tuple[np.ndarray, np.ndarray]:

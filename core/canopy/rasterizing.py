@@ -84,15 +84,12 @@ def _raise_cells(
     surface: np.ndarray,
 ) -> None:
     reach = max(radius - 0.5, 0.0)
+    bottom, right = top + surface.shape[0], left + surface.shape[1]
     for k in range(len(heights)):
         row, col = rows[k], cols[k]
         own_row, own_col = math.floor(row), math.floor(col)
-        for i in range(
-            max(math.floor(row - reach), top), min(math.floor(row + reach) + 1, top + len(surface))
-        ):
-            for j in range(
-                max(math.floor(col - reach), left), min(math.floor(col + reach) + 1, left + surface.shape[1])
-            ):
+        for i in range(max(math.floor(row - reach), top), min(math.floor(row + reach) + 1, bottom)):
+            for j in range(max(math.floor(col - reach), left), min(math.floor(col + reach) + 1, right)):
                 down, across = i + 0.5 - row, j + 0.5 - col
                 covered = (i == own_row and j == own_col) or down * down + across * across <= radius * radius
                 if covered:

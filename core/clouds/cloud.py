@@ -13,10 +13,11 @@ import numpy as np
 
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds, Grid, Window
+from ..io.points.files import ISOLATED
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..tiling.tiles import LazyTasks, Tile, plan_tiles, run_tasks
-from .store import BIN, INDEX, ISOLATED, MM, Attributes, Store, X, Y, Z
+from .store import BIN, INDEX, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
 
 Result = TypeVar("Result")
@@ -123,9 +124,7 @@ class Cloud:
         x, y = (np.rint((axis - zero) * MM).astype(np.int64) for axis, zero in zip((x, y), self.origin))
         return self.terrain.at(x, y) / MM
 
-    def tiles(
-        self, grid: Grid, margin: float, job: Job, within: Sequence[Bounds] | None = None
-    ) -> list[Tile]:
+    def _tiles(self, grid: Grid, margin: float, job: Job, within: Sequence[Bounds] | None) -> list[Tile]:
         """Tiles of `grid` over all that lies within `margin` metres of points, or over `within`."""
         size, cells = job.tile_size, grid.cells_in(margin)
         while size * grid.cell >= 2 * max(_MIN_TILE_METRES, grid.cell) and (
@@ -156,7 +155,7 @@ class Cloud:
         within: Sequence[Bounds] | None = None,
     ) -> Iterator[tuple[Tile, Result]]:
         """As `map`, for a function that takes the part of the cloud around its tile."""
-        tiles = self.tiles(grid, margin, job, within)
+        tiles = self._tiles(grid, margin, job, within)
         tasks = LazyTasks(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
         results = run_tasks(partial(_with_cloud, function), tasks, job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))

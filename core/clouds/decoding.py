@@ -12,30 +12,14 @@ import numpy as np
 
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds
-from ..io.points.files import PointFile
+from ..io.points.files import GROUND, ISOLATED, NOISE, UNCLASSIFIED, PointFile, is_terrain
 from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
 from .ground_colour import LEVELS, brightness
 from .options import CloudOptions
-from .store import (
-    BIN,
-    GROUND,
-    INDEX,
-    ISOLATED,
-    MM,
-    NOISE,
-    UNCLASSIFIED,
-    WATER,
-    WIDTH,
-    Attributes,
-    Store,
-    X,
-    Y,
-    Z,
-    write_records,
-)
+from .store import BIN, INDEX, MM, WIDTH, Attributes, Store, X, Y, Z, write_records
 
 # Millimetres from the origin must fit 32 bits.
 _REACH_METRES = 2_000_000
@@ -187,9 +171,7 @@ def _decode_piece(
     )
 
     attributes = Attributes.from_records(records)
-    terrain = records[
-        np.flatnonzero((attributes.classification == GROUND) | (attributes.classification == WATER))
-    ]
+    terrain = records[np.flatnonzero(is_terrain(attributes.classification))]
     return _DecodedPiece(
         entries,
         write_records(folder / "ground", piece.number, terrain)[0],

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..geometry.crs import same_crs
 from ..geometry.grid import Grid, Window
+from ..io.points.files import BUILDING, GROUND, ISOLATED, NOISE, UNCLASSIFIED, WATER
 from ..io.points.survey import Survey
 from ..io.rasters import Raster
 from ..runtime.errors import CrownwiseError, listing
@@ -27,20 +28,7 @@ from .ground_tin import (
 )
 from .noise import isolated
 from .options import CloudOptions
-from .store import (
-    BUILDING,
-    GROUND,
-    ISOLATED,
-    NOISE,
-    UNCLASSIFIED,
-    WATER,
-    Attributes,
-    Store,
-    X,
-    Y,
-    Z,
-    write_records,
-)
+from .store import Attributes, Store, X, Y, Z, write_records
 from .terrain import PointTerrain, RasterTerrain, Terrain
 
 # A file with a smaller share of ground points counts as unclassified.

@@ -79,9 +79,8 @@ def _drop_outliers(
     for _ in range(passes):
         ground = np.flatnonzero(is_ground)
         rise, distance = prominences(points[ground])
-        outliers = (
-            (rise > over + over_slope * distance) | (-rise > under + under_slope * distance)
-        ) & ~is_known[ground]
+        outliers = (rise > over + over_slope * distance) | (-rise > under + under_slope * distance)
+        outliers &= ~is_known[ground]
         if outliers.all() or not outliers.any():
             return
         is_ground[ground[outliers]] = False

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.grid import Bounds, Window
+from ..io.points.files import BUILDING, GROUND, ISOLATED, NOISE, WATER, is_terrain
 from ..io.points.survey import enclosing
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
@@ -19,20 +20,7 @@ from .decoding import Decoded
 from .ground import Ground
 from .noise import RADIUS, isolated
 from .options import CloudOptions
-from .store import (
-    BUILDING,
-    GROUND,
-    ISOLATED,
-    MM,
-    NOISE,
-    WATER,
-    Attributes,
-    Store,
-    X,
-    Y,
-    Z,
-    write_records,
-)
+from .store import MM, Attributes, Store, X, Y, Z, write_records
 from .terrain import Terrain
 
 # Hardly anything lies this far under a terrain that fits, and something always lies no further above it.
@@ -175,6 +163,6 @@ def _isolated_in_block(block: _BlockTask, min_neighbours: int) -> np.ndarray:
     """Which of the block's own points are isolated. Ground is sparse under crowns, so it is spared."""
     records, own = block.points.read(), block.points.holds(block.bins)
     classes = Attributes.from_records(records).classification.copy()
-    is_spared = ((classes == GROUND) | (classes == WATER)) & (len(records) > min_neighbours)
+    is_spared = is_terrain(classes) & (len(records) > min_neighbours)
     tested = own & ~is_spared & (classes != NOISE)
     return isolated(records, block.bins.grown(1), tested, min_neighbours)[own]

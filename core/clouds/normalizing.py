@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..io.points.files import NOISE
 from ..io.points.rewriting import Chunk, rewrite_survey
 from ..io.points.survey import Survey
 from ..runtime.job import Job
@@ -14,7 +15,6 @@ from ..tiling.tiles import Tile
 from .cloud import Points
 from .loading import load_cloud
 from .options import CloudOptions
-from .store import NOISE
 
 _CELL = 0.25
 

@@ -26,8 +26,6 @@ WIDTH = 6
 MM = 1000
 BIN = 16 * MM
 
-UNCLASSIFIED, GROUND, BUILDING, ISOLATED, WATER, NOISE = 1, 2, 6, 7, 9, 18
-
 _ENTRY = np.dtype([("key", np.int64), ("file", np.int32), ("start", np.int32), ("count", np.int32)])
 _BIAS = 2**20
 
@@ -83,15 +81,14 @@ class Store:
         """All records, in an order that any part of the store shares."""
         entries = self._in_reading_order()
         records, done = np.empty((self.count, WIDTH), np.int32), 0
-        for of_file in (
-            np.split(entries, np.flatnonzero(np.diff(entries["file"])) + 1) if len(entries) else ()
-        ):
+        if not len(entries):
+            return records
+        for of_file in np.split(entries, np.flatnonzero(np.diff(entries["file"])) + 1):
             starts, stops = of_file["start"], of_file["start"] + of_file["count"]
             breaks = starts[1:] != stops[:-1]
+            starts, stops = starts[np.r_[True, breaks]], stops[np.r_[breaks, True]]
             with (self.folder / str(of_file["file"][0])).open("rb") as stream:
-                for start, stop in zip(
-                    starts[np.r_[True, breaks]].tolist(), stops[np.r_[breaks, True]].tolist()
-                ):
+                for start, stop in zip(starts.tolist(), stops.tolist()):
                     stream.seek(start * WIDTH * 4)
                     target = records[done : done + stop - start]
                     if stream.readinto(target.data) != target.nbytes:

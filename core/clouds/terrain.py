@@ -130,9 +130,8 @@ def local_planes(ground: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.n
     _, around = tree.query(ground[anchors, :2] + _TIE_BREAK, range(1, min(_SLOPE_POINTS, len(ground)) + 1))
     _, slopes = _fitted_planes(ground[around], np.ones(around.shape))
     reach = np.minimum(1, _MAX_EXTRAPOLATION / np.maximum(distance, 1))
-    return ground[nearest, 2] + (slopes[anchor_of] * (places - ground[nearest, :2])).sum(
-        axis=1
-    ) * reach, distance
+    rise = (slopes[anchor_of] * (places - ground[nearest, :2])).sum(axis=1)
+    return ground[nearest, 2] + rise * reach, distance
 
 
 def prominences(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

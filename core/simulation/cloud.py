@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..clouds.store import GROUND, UNCLASSIFIED
 from ..filters.smoothing import closing
 from ..geometry.grid import Grid, Window
+from ..io.points.files import GROUND, UNCLASSIFIED
 from .canopy import CrownLayers, blocks, cell_centres, crown_layers
 from .stand import SPECIES, Stand, random_stream
 

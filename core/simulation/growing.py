@@ -89,10 +89,8 @@ def _seedlings(size: float, seed: int, rng: np.random.Generator) -> _Stems:
     planted = (planted + rng.normal(0, 0.3, planted.shape))[rng.random(len(planted)) < 0.85]
     xy = np.concatenate([planted, _scatter(1000, size, rng)])
     xy = xy[((xy > 0) & (xy < size)).all(axis=1)]
-    vigour = 0.5 * patches(seed, "vigour", 15, WEST + xy[:, 0], NORTH - xy[:, 1]) + rng.normal(
-        -0.5, 1, len(xy)
-    )
-    diameter = 0.2 + sigmoid(vigour)
+    vigour = 0.5 * patches(seed, "vigour", 15, WEST + xy[:, 0], NORTH - xy[:, 1])
+    diameter = 0.2 + sigmoid(vigour + rng.normal(-0.5, 1, len(xy)))
     height = (1.34 * diameter + 0.28) * rng.lognormal(0, 0.15, len(xy))
     stems = _Stems(xy, height, diameter, np.where(rng.random(len(xy)) < 0.8, SPRUCE, FIR))
     return stems.take(_thin_in_order(xy, 0.3 * diameter, size))

@@ -100,9 +100,8 @@ def _colours(stand: Stand, cell: float, x: np.ndarray, y: np.ndarray, tree: np.n
     rng, grain = random_stream(stand.seed, "foliage"), stand.survey.photo_cell
     tints = rng.lognormal(0, 0.07, (len(stand), 1)) * rng.lognormal(0, 0.03, (len(stand), len(COLOURS)))
     foliage = np.vstack([SPECIES.colour[stand.kind] * tints, _SOIL]).astype(np.float32)
-    herbs = patches(stand.seed, "herbs", 40 * grain, x, y) + 0.5 * patches(
-        stand.seed, "tufts", 7 * grain, x, y
-    )
+    tufts = patches(stand.seed, "tufts", 7 * grain, x, y)
+    herbs = patches(stand.seed, "herbs", 40 * grain, x, y) + 0.5 * tufts
     ground = _SOIL + (_HERBS - _SOIL) * (1.35 * np.tanh(herbs - 0.25)).clip(0)[..., None]
     texture = 1 + 0.07 * patches(stand.seed, "texture", max(2 * grain, cell), x, y)
     return np.moveaxis(np.where(tree[..., None] < 0, ground, foliage[tree]), -1, 0) * texture

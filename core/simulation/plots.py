@@ -28,19 +28,16 @@ class FieldPlots(NamedTuple):
     of_tree: np.ndarray
 
 
-def field_plots(stand: Stand, radius: float | None = None, along_side: int | None = None) -> FieldPlots:
-    """Plots on a square grid: `along_side` each way, or as many as fit apart, up to ten."""
+def field_plots(stand: Stand, radius: float | None = None) -> FieldPlots:
+    """Plots of `radius` metres on a square grid: as many each way as fit apart, up to ten."""
     radius = min(radius or stand.survey.plot_radius, stand.size / _SPACING_IN_RADII)
     fitting = int(stand.size / (_SPACING_IN_RADII * radius) + 1e-9)
-    along_side = min(along_side or _MAX_ALONG_SIDE, fitting)
+    along_side = min(_MAX_ALONG_SIDE, fitting)
     steps = (np.arange(along_side) + 0.5) * stand.size / along_side
     x, y = (axis.ravel() for axis in np.meshgrid(WEST + steps, NORTH - steps))
     outlines, of_tree = Shapes.circles(x, y, radius), np.full(len(stand), -1)
     for plot in range(len(x)):
-        near = np.flatnonzero(
-            (abs(stand.x - x[plot]) < 1.1 * radius) & (abs(stand.y - y[plot]) < 1.1 * radius)
-        )
-        of_tree[near[outlines.contains(plot, stand.x[near], stand.y[near])]] = plot
+        of_tree[outlines.contains(plot, stand.x, stand.y)] = plot
     inside, hectares = of_tree >= 0, math.pi * radius**2 / 1e4
     stems = np.bincount(of_tree[inside], minlength=len(x))
     # A seedling below breast height has no known biomass, and then neither has its plot.

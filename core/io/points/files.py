@@ -17,6 +17,9 @@ from ...runtime.errors import CancelledError, CrownwiseError
 from ...runtime.job import Job
 from .crs import declared_crs
 
+# LAS classes. Its low noise stands for our isolated points, and its high noise for all other noise.
+UNCLASSIFIED, GROUND, BUILDING, ISOLATED, WATER, NOISE = 1, 2, 6, 7, 9, 18
+
 # A multiple of the usual LAZ chunk, so that no point is decoded twice.
 RUN_POINTS = 250_000
 _PROBE_POINTS = 100
@@ -93,6 +96,10 @@ class PointFile:
         u, v = (x - low[0]) / span[0], (y - low[1]) / span[1]
         east, north = (c[0] + u * (c[1] + c[3] * u + c[4] * v) + v * (c[2] + c[5] * v) for c in fit.T)
         return east, north
+
+
+def is_terrain(classes: np.ndarray) -> np.ndarray:
+    return (classes == GROUND) | (classes == WATER)
 
 
 @contextmanager
