@@ -13,7 +13,6 @@ from .core.allometry.allometry import Allometry
 from .core.allometry.equations import AUTO
 from .core.canopy.height_model import write_height_model
 from .core.detectors.choosing import choose_method
-from .core.detectors.mapping import map_trees
 from .core.detectors.model import load_detector
 from .core.io.layers import open_layer
 from .core.io.outputs import Outputs
@@ -21,10 +20,10 @@ from .core.io.points.survey import open_survey
 from .core.io.raster_opening import RasterOptions, open_raster
 from .core.io.rasters import Raster
 from .core.io.source import Source
-from .core.io.tree_writing import write_trees
 from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import Feedback, Job
-from .core.stands.areas import Areas
+from .core.stands.options import StandOptions
+from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
 
 __all__ = [
@@ -63,13 +62,12 @@ def detect_trees(
     """Writes the crowns in a canopy height model or a photo, and returns their number."""
     job = job or Job()
     source = Source(open_raster(raster, "auto", job, options), _heights(chm, options, job))
-    method, least = choose_method(
+    method, record = choose_method(
         source, load_detector(model) if model else None, job.part(0, 0.05), min_height
     )
     with Outputs(filter(None, [*source.paths, model])) as outputs:
-        trees = map_trees(source, method, job.part(0.05, 1), min_height=least)
         crowns, tops = outputs.file(crowns), outputs.file(tops) if tops else None
-        return write_trees(trees, source.frame, crowns, tops, job, method.extra_fields)
+        return write_crowns(source, method, record, crowns, job.part(0.05, 1), tops=tops)
 
 
 def inventory(
@@ -107,7 +105,7 @@ def inventory(
             raster=raster,
             survey=survey,
             chm=heights,
-            areas=Areas(layer, plot_radius=plot_radius),
+            options=StandOptions(layer, plot_radius=plot_radius),
             allometry=Allometry(equation),
             detector_model=model,
             biomass_model=biomass_model,

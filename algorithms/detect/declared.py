@@ -14,6 +14,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 
 if TYPE_CHECKING:
+    from ...core.data.provenance import DetectorRecord
     from ...core.detectors.method import Method
     from ...core.io.source import Source
 
@@ -52,17 +53,14 @@ def tree_outputs() -> list[p.Definition]:
     ]
 
 
-def write_detection(call: Call, source: Source, method: Method, min_height: float) -> dict[str, Any]:
+def write_detection(call: Call, source: Source, method: Method, record: DetectorRecord) -> dict[str, Any]:
     """Maps the trees of an adapted method into the outputs of `tree_outputs`."""
-    from ...core.detectors.mapping import map_trees
-    from ...core.io.tree_writing import write_trees
+    from ...core.workflows.detection import write_crowns
 
     crowns = call.output("OUTPUT", "crowns", method.extra_fields)
     tops = call.optional_output("TOPS", "tops", method.extra_fields)
-    trees = map_trees(
-        source, method, call.job.part(0.05, 1), min_height=min_height, smooth=call.value("SMOOTH_OUTLINES")
-    )
-    return {"TREE_COUNT": write_trees(trees, source.frame, crowns, tops, call.job, method.extra_fields)}
+    job, smooth = call.job.part(0.05, 1), call.value("SMOOTH_OUTLINES")
+    return {"TREE_COUNT": write_crowns(source, method, record, crowns, job, tops=tops, smooth=smooth)}
 
 
 def tree_count() -> Any:
@@ -92,11 +90,13 @@ class DeclaredAlgorithm(Algorithm):
 
     def execute(self, call: Call) -> dict[str, Any]:
         source = read_source(call)
-        method = self.method(call, source)
-        return write_detection(call, source, method, method.settings.to_dict().get("min_height") or 0.0)
+        method, record = self.method(call, source)
+        return write_detection(call, source, method.adapted(source, call.job.part(0, 0.05)), record)
 
-    def method(self, call: Call, source: Source) -> Method:
-        """The detector as the user set it, adapted to the input."""
+    def method(self, call: Call, source: Source) -> tuple[Method, DetectorRecord]:
+        """The detector as the user set it, not yet adapted to the input, and its record."""
+        from ...core.detectors.choosing import record_of_method
+
         given = call.settings(self.detector.parameters)
         method = self.detector.method(source.kind, given)
         if unused := [
@@ -105,7 +105,7 @@ class DeclaredAlgorithm(Algorithm):
             if not each.applies_to(source.kind) and given[each.name] not in (None, each.default)
         ]:
             call.job.warn(f"On {KIND_NAMES[source.kind]}, this method has no use for {listing(unused)}.")
-        return method.adapted(source, call.job.part(0, 0.05))
+        return method, record_of_method(method, source, method.settings.to_dict().get("min_height") or 0.0)
 
 
 class FindLocalMaxima(DeclaredAlgorithm, detector=LOCAL_MAXIMA):

@@ -47,7 +47,5 @@ class DetectTrees(Algorithm):
 
         source, path = read_source(call), call.file("MODEL")
         model, job = load_detector(path) if path else None, call.job.part(0, 0.05)
-        method, min_height = choose_method(
-            source, model, job, call.value("MIN_HEIGHT"), call.value("THRESHOLD")
-        )
-        return write_detection(call, source, method, min_height)
+        method, record = choose_method(source, model, job, call.value("MIN_HEIGHT"), call.value("THRESHOLD"))
+        return write_detection(call, source, method, record)

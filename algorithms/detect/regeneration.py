@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from ...core.detectors.regeneration.declaration import REGENERATION
 from ..framework import parameters as p
@@ -16,12 +16,12 @@ class YoungConifers(DeclaredAlgorithm, detector=REGENERATION):
         from ...core.detectors.regeneration.report import write_report
 
         source, report = read_source(call), call.optional_output("REPORT")
+        given, record = self.method(call, source)
         if report is None:
-            return write_detection(call, source, self.method(call, source), 0.0)
-        given: Any = REGENERATION.method(source.kind, call.settings(REGENERATION.parameters))
-        method, pictures = given.with_mask(source, call.job)
+            return write_detection(call, source, given.adapted(source, call.job.part(0, 0.05)), record)
+        method, pictures = cast("Any", given).with_mask(source, call.job)
         curve = method.scale_curve(pictures, call.job.part(0, 0.05))
         method = method.with_scale(curve, method.cell_for(source.grid.cell), call.job)
-        results = write_detection(call, source, method, 0.0)
+        results = write_detection(call, source, method, record)
         write_report(report, source, method, pictures, curve, results["TREE_COUNT"], call.job)
         return results

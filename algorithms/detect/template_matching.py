@@ -10,6 +10,7 @@ from ..framework.call import Call
 from .declared import DeclaredAlgorithm, read_source, write_detection
 
 if TYPE_CHECKING:
+    from ...core.data.provenance import DetectorRecord
     from ...core.detectors.template_matching.method import TemplateMatching
     from ...core.io.source import Source
 
@@ -39,6 +40,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.choosing import record_of_model
         from ...core.detectors.model import DetectorModel
         from ...core.detectors.template_matching.marks import (
             CANDIDATE_FIELDS,
@@ -54,10 +56,12 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
         if marked and call.given("MODEL"):
             raise CrownwiseError("MARKED trains anew, which would discard MODEL. Give only one of them.")
 
-        method = self.method(call, source)
+        method, record = self._adapted_method(call, source)
         if marked:
             method = learn_from_marks(source, method, marked, call.job.part(0.05, 0.05))
-        results = write_detection(call, source, method, method.settings.min_height)
+            learned = replace(DetectorModel.from_method(method, source), min_height=record.min_height)
+            record = record_of_model(learned, source)
+        results = write_detection(call, source, method, record)
         last = call.job.part(1, 1)
         if candidates:
             write_candidates(source, method, candidates, areas, last)
@@ -73,13 +77,15 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
             write_report(report, source, method, results["TREE_COUNT"], last)
         return {**results, "AZIMUTH": round(method.seen.true_azimuth, 1)}
 
-    def method(self, call: Call, source: Source) -> TemplateMatching:
+    def _adapted_method(self, call: Call, source: Source) -> tuple[TemplateMatching, DetectorRecord]:
+        from ...core.detectors.choosing import record_of_model
         from ...core.detectors.model import load_detector
         from ...core.detectors.template_matching.conditions import CONDITION_SETTINGS
 
         path = call.file("MODEL")
         if not path:
-            return cast("TemplateMatching", super().method(call, source))
+            method, record = self.method(call, source)
+            return cast("TemplateMatching", method.adapted(source, call.job.part(0, 0.05))), record
         model = load_detector(path)
         if model.detector is not TEMPLATE_MATCHING:
             raise CrownwiseError(f"MODEL is of the method {model.detector.title}. Use it with detecttrees.")
@@ -91,5 +97,6 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
         if not moved.keys().isdisjoint(CONDITION_SETTINGS):
             # A new photo's sun and view replace the model's as a whole, since a mix would contradict itself.
             moved.update({name: given[name] for name in CONDITION_SETTINGS})
-        shown = replace(model, members=model.members[:1])
-        return cast("TemplateMatching", shown.method_for(source, call.job.part(0, 0.05), **moved))
+        shown = replace(model, members=model.members[:1]).with_params(**moved)
+        method = cast("TemplateMatching", shown.method_for(source, call.job.part(0, 0.05)))
+        return method, replace(record_of_model(shown, source), min_height=method.settings.min_height)

@@ -130,7 +130,7 @@ class Call:
 
         source = vector_source(self, name)
         layer = open_layer(source.path, self.job, layer=source.layer, crs=source.crs)
-        layer.name = source.name
+        layer.name, layer.record = source.name, source.record or layer.record
         self.protect([*layer.paths, source.original])
         return layer
 

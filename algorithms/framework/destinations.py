@@ -21,6 +21,7 @@ from ...core.data.fields import TREE_FIELDS, Field
 from ...core.io.outputs import Outputs
 from ...core.runtime.errors import CrownwiseError
 from .qt import is_null, tr
+from .sources import RECORD_PROPERTY
 from .styles import style_on_load
 
 if TYPE_CHECKING:
@@ -88,6 +89,8 @@ class Destination:
         return isinstance(self._value, QgsProcessingOutputLayerDefinition) and self._value.useRemapping()
 
     def _copy_to_sink(self) -> str:
+        from ...core.io.layers import read_record
+
         call = self._call
         layer = QgsVectorLayer(str(self._staged), self.name, "ogr")
         # The first field is the GeoPackage's own row number.
@@ -105,4 +108,6 @@ class Destination:
                 raise CrownwiseError(
                     f"{self.name} could not be written ({sink.lastError()}). Save it to a file."
                 )
+        if (held := call.context.getMapLayer(result)) and not self._is_appending():
+            held.setCustomProperty(RECORD_PROPERTY, read_record(str(self._staged)))
         return result

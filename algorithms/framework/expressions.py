@@ -59,7 +59,7 @@ def _evaluate(text: str, batch: Features) -> np.ndarray:
     context.setFields(fields)
     expression.prepare(context)
     feature, results, needs_geometry = QgsFeature(fields), [], expression.needsGeometry()
-    for wkb, *attributes in zip(batch.geometries, *columns):
+    for wkb, *attributes in zip(batch.wkb, *columns):
         feature.setAttributes(attributes)
         if needs_geometry:
             geometry = QgsGeometry()

@@ -20,6 +20,9 @@ from ...core.runtime.errors import CrownwiseError
 if TYPE_CHECKING:
     from .call import Call
 
+# Holds the record of a layer that has no file, such as a step's output in the modeler.
+RECORD_PROPERTY = "crownwise/record"
+
 
 class VectorSource(NamedTuple):
     path: str
@@ -28,6 +31,8 @@ class VectorSource(NamedTuple):
     name: str
     # The user's own file, where `path` is a copy.
     original: str
+    # What the layer records of its trees, where `path` is a copy.
+    record: str = ""
 
 
 def raster_source(call: Call, name: str) -> tuple[str, str]:
@@ -47,7 +52,10 @@ def raster_source(call: Call, name: str) -> tuple[str, str]:
 def vector_source(call: Call, name: str) -> VectorSource:
     if path := _plain_path(call, name):
         return VectorSource(path, "", "", Path(path).name, path)
-    layer = call.algorithm.parameterAsVectorLayer(call.parameters, name, call.context)
+    value = call.parameters[name]
+    # A selection comes wrapped, and QGIS finds no layer behind the wrapping.
+    named = value.source if isinstance(value, QgsProcessingFeatureSourceDefinition) else value
+    layer = call.algorithm.parameterAsVectorLayer({name: named}, name, call.context)
     source = call.algorithm.parameterAsSource(call.parameters, name, call.context)
     if source is None:
         raise CrownwiseError(
@@ -55,11 +63,19 @@ def vector_source(call: Call, name: str) -> VectorSource:
         )
     parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source()) if layer else {}
     path = parts.get("path") or ""
-    if layer and _is_whole_file(layer, call.parameters[name]) and not parts.get("layerId"):
+    if layer and _is_whole_file(layer, value) and not parts.get("layerId"):
         return VectorSource(path, parts.get("layerName") or "", _assigned_crs(layer), layer.name(), path)
     copy = str(call.scratch(f"{name}.gpkg"))
     _export(source, copy, call)
-    return VectorSource(copy, "", "", source.sourceName(), path)
+    return VectorSource(copy, "", "", source.sourceName(), path, _record(layer, parts) if layer else "")
+
+
+def _record(layer: Any, parts: dict[str, Any]) -> str:
+    from ...core.io.layers import read_record
+
+    if layer.providerType() == "ogr" and parts["path"].lower().endswith(".gpkg"):
+        return read_record(parts["path"], parts.get("layerName") or parts.get("layerId") or 0)
+    return layer.customProperty(RECORD_PROPERTY, "")
 
 
 def _plain_path(call: Call, name: str) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...core.allometry.equations import AUTO, EQUATION_CHOICES, REGIONS
 from ...core.data.fields import DBH_UNITS
+from ...core.data.quantities import BIOMASS, CARBON, STEMS
 from ...core.geometry.units import HEIGHT_UNITS
 from . import parameters as p
 from .expressions import tree_expression
@@ -13,17 +14,18 @@ from .points import optional_survey, point_parameters
 
 if TYPE_CHECKING:
     from ...core.allometry.allometry import Allometry
-    from ...core.metrics.plots.site import Canopy
-    from ...core.stands.areas import Areas
+    from ...core.calibration.model import BiomassModel
+    from ...core.metrics.plots.inputs import CanopyData
+    from ...core.stands.options import StandOptions
     from ...core.stands.summary import Summary
     from .call import Call
 
 _TOTALS = {
     "TREE_COUNT": ("detected", "Number of trees"),
     "AREA_HA": ("data_ha", "Area with data (ha)"),
-    "TREES_HA": ("trees_ha", "Stems per hectare"),
-    "AGB_T_HA": ("agb_t_ha", "Biomass (t/ha)"),
-    "CARBON_T_HA": ("carb_t_ha", "Carbon (t/ha)"),
+    "TREES_HA": (STEMS.field, "Stems per hectare"),
+    "AGB_T_HA": (BIOMASS.field, "Biomass (t/ha)"),
+    "CARBON_T_HA": (CARBON.field, "Carbon (t/ha)"),
 }
 
 
@@ -95,10 +97,10 @@ def area_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
     ]
 
 
-def read_areas(call: Call) -> Areas:
-    from ...core.stands.areas import Areas
+def read_stand_options(call: Call) -> StandOptions:
+    from ...core.stands.options import StandOptions
 
-    return Areas(call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"))
+    return StandOptions(call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"))
 
 
 def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
@@ -111,11 +113,17 @@ def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
     ]
 
 
-def read_canopy(call: Call) -> Canopy:
-    from ...core.metrics.plots.site import Canopy
+def read_canopy(call: Call) -> CanopyData:
+    from ...core.metrics.plots.inputs import CanopyData
 
     photo = call.optional_raster("PHOTO", "photo")
-    return Canopy(call.optional_raster("CHM", "chm"), optional_survey(call), photo=photo)
+    return CanopyData(call.optional_raster("CHM", "chm"), optional_survey(call), photo=photo)
+
+
+def read_biomass_model(call: Call) -> BiomassModel | None:
+    from ...core.calibration.model import load_biomass_model
+
+    return load_biomass_model(path) if (path := call.file("MODEL")) else None
 
 
 def total_outputs() -> list[Any]:

@@ -53,7 +53,7 @@ class ForestInventory(Algorithm):
             raster=call.optional_raster("INPUT"),
             survey=optional_survey(call),
             chm=call.optional_raster("CHM", "chm"),
-            areas=stands.read_areas(call),
+            options=stands.read_stand_options(call),
             allometry=stands.read_allometry(call),
             detector_model=call.file("MODEL"),
             biomass_model=call.file("BIOMASS_MODEL"),

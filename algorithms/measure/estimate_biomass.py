@@ -3,7 +3,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.allometry.equations import CHAVE, JENKINS, JUCKER, NAIDU
-from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME
+from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME_FIELD
 from ...core.geometry.units import HEIGHT_UNITS
 from ..framework import parameters as p
 from ..framework import stands
@@ -54,15 +54,13 @@ class EstimateBiomass(Algorithm):
         ]
 
     def execute(self, call: Call) -> None:
-        from ...core.allometry.estimation import estimate_biomass
+        from ...core.workflows.tree_layers import estimate_biomass
 
-        layer, allometry, job, kg = call.layer("INPUT"), stands.read_allometry(call), call.job, None
-        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME])
-        if call.given("MODEL"):
-            from ...core.calibration.model import load_biomass_model
-            from ...core.stands.application import tree_biomass
-
-            model = load_biomass_model(str(call.file("MODEL")))
-            areas, canopy = stands.read_areas(call), stands.read_canopy(call)
-            kg = tree_biomass(layer, model, areas, canopy, job.part(0, 0.5), allometry.columns)
-        estimate_biomass(layer, output, job if kg is None else job.part(0.5, 1), allometry, kg)
+        layer, allometry, model = (
+            call.layer("INPUT"),
+            stands.read_allometry(call),
+            stands.read_biomass_model(call),
+        )
+        options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
+        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME_FIELD])
+        estimate_biomass(layer, output, call.job, allometry, model, options, canopy)

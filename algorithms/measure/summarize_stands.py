@@ -66,21 +66,24 @@ class SummarizeStands(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.calibration.model import load_biomass_model
-        from ...core.stands.counting import Counting
+        from ...core.stands.counting import CountingRules
         from ...core.stands.report import write_inventory_report
-        from ...core.stands.summary import summarize_stands
+        from ...core.workflows.tree_layers import summarize_layer
 
-        trees, areas, canopy = call.layer("INPUT"), stands.read_areas(call), stands.read_canopy(call)
-        model = load_biomass_model(path) if (path := call.file("MODEL")) else None
+        trees, options, canopy = (
+            call.layer("INPUT"),
+            stands.read_stand_options(call),
+            stands.read_canopy(call),
+        )
+        model = stands.read_biomass_model(call)
         rates = (call.value(f"{name}_FIELD") or call.value(name) for name in ("OMISSION", "COMMISSION"))
-        counting = Counting(
+        counting = CountingRules(
             call.value("PLOT_FIELD"), call.value("COUNT_FIELD"), call.value("MIN_DBH"), *rates
         )
         output = call.output("OUTPUT", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS])
         report, carbon = call.optional_output("REPORT"), call.value("CARBON_FRACTION")
-        summary = summarize_stands(
-            trees, call.job, areas, model=model, canopy=canopy, counting=counting, carbon_fraction=carbon
+        summary = summarize_layer(
+            trees, call.job, options, model=model, canopy=canopy, counting=counting, carbon_fraction=carbon
         )
         summary.write(output, call.job)
         if report:

@@ -2,16 +2,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.calibration.methods import AUTO, AYREY, BIOMASS, BORTOLOT, DENSITY, METHOD_CHOICES
+from ...core.calibration.methods import AUTO, AYREY, BORTOLOT, METHOD_CHOICES
+from ...core.data.quantities import CALIBRATED, Quantity
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 
-_ERRORS = {
-    BIOMASS: ("BIOMASS_RMSE", "Biomass RMSE (t/ha)"),
-    DENSITY: ("DENSITY_RMSE", "Density RMSE (stems/ha)"),
-}
+
+def _error_output(quantity: Quantity) -> tuple[str, str]:
+    return f"{quantity.name.upper()}_RMSE", f"{quantity.name.capitalize()} RMSE ({quantity.full_rate_unit})"
 
 
 class TrainBiomass(Algorithm):
@@ -44,7 +44,7 @@ class TrainBiomass(Algorithm):
             *p.tiling(),
             p.model_output("Biomass model"),
             p.report_output("Training report"),
-            *(p.number_output(*output) for output in _ERRORS.values()),
+            *(p.number_output(*_error_output(quantity)) for quantity in CALIBRATED),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
@@ -53,19 +53,20 @@ class TrainBiomass(Algorithm):
 
         crowns, plots, canopy = call.layer("INPUT"), call.layer("PLOTS"), stands.read_canopy(call)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
-        names = (
-            "biomass_field",
-            "density_field",
-            "count_field",
-            "method",
-            "plot_radius",
-            "group_field",
-            "seed",
-        )
         training = train_biomass(
-            crowns, plots, call.job, canopy=canopy, **{name: call.value(name.upper()) for name in names}
+            crowns,
+            plots,
+            call.job,
+            biomass_field=call.value("BIOMASS_FIELD"),
+            density_field=call.value("DENSITY_FIELD"),
+            count_field=call.value("COUNT_FIELD"),
+            method=call.value("METHOD"),
+            canopy=canopy,
+            plot_radius=call.value("PLOT_RADIUS"),
+            group_field=call.value("GROUP_FIELD"),
+            seed=call.value("SEED"),
         )
         training.model.save(output)
         if report:
             write_training_report(training, report, call.job)
-        return {_ERRORS[name][0]: fitted.scores.rmse for name, fitted in training.model.quantities.items()}
+        return {_error_output(q)[0]: fitted.scores.rmse for q, fitted in training.model.quantities.items()}

@@ -10,19 +10,19 @@ import numpy as np
 from ...core.calibration.model import BiomassModel
 from ...core.calibration.training import calibrate
 from ...core.crowns.measuring import measure_trees
+from ...core.data.inferred_area import InferredArea
+from ...core.data.quantities import BIOMASS, STEMS, Quantity
 from ...core.data.scene import Scene
 from ...core.detectors.registry import DETECTORS
 from ...core.geometry.crs import MetricCRS
 from ...core.geometry.shapes import Shapes
-from ...core.metrics.plots.crown_footprint import InferredArea
-from ...core.metrics.plots.samples import PlotMetrics
-from ...core.metrics.plots.site import InventoryInputs
+from ...core.metrics.plots.inputs import InventoryInputs
+from ...core.metrics.plots.plot_metrics import PlotMetrics
 from ...core.metrics.plots.stands import PolygonStands
-from ...core.metrics.plots.tree_table import TreeTable
 from ...core.runtime.job import Feedback, Job
 from ...core.simulation.canopy import canopy_heights
 from ...core.simulation.growing import simulate_stand
-from ...core.stands.application import estimate_stands
+from ...core.stands.calibrated import estimate_stands
 from ..harness import DATA, run, score, site_chm, table
 
 VERCORS = DATA / "vercors"
@@ -134,10 +134,8 @@ class _Simulated:
         scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
         method = DETECTORS["local_maxima"].method("chm")
         found = measure_trees(method.detect(method.prepare(scene)), scene)
-        trees = TreeTable(
-            len(found), {"x": found.x, "y": found.y, "height": found.height, "crown_d": found.crown_diameter}
-        )
-        self.site = InventoryInputs(trees, InferredArea(trees))
+        trees = found.numbers_only()
+        self.inputs = InventoryInputs(trees, InferredArea(trees))
 
     def interior(self) -> Shapes:
         return Shapes.boxes(np.array(self.grid.bounds) + _BORDER * np.array([1, 1, -1, -1]))
@@ -146,9 +144,9 @@ class _Simulated:
         x, y = rng.uniform(_BORDER + _RADIUS, _SIZE - _BORDER - _RADIUS, (2, count))
         return Shapes.circles(self.grid.west + x, self.grid.north - y, _RADIUS)
 
-    def true_values(self, stands: PolygonStands) -> dict[str, np.ndarray]:
+    def true_values(self, stands: PolygonStands) -> dict[Quantity, np.ndarray]:
         tree, stand = stands.members(self.truth.x, self.truth.y)
-        weights = {"biomass": self.truth.agb_kg[tree] / 1000, "density": None}
+        weights = {BIOMASS: self.truth.agb_kg[tree] / 1000, STEMS: None}
         return {
             name: np.bincount(stand, weight, len(stands)) / stands.hectares
             for name, weight in weights.items()
@@ -156,8 +154,11 @@ class _Simulated:
 
     def train(self, rng: np.random.Generator, job: Job) -> BiomassModel:
         plots = _stands(self.plots(_PLOTS, rng))
-        sample = PlotMetrics.of(
-            self.site.trees, plots.members(self.site.trees["x"], self.site.trees["y"]), plots.hectares, {}
+        sample = PlotMetrics.from_trees(
+            self.inputs.trees,
+            plots.members(self.inputs.trees["x"], self.inputs.trees["y"]),
+            plots.hectares,
+            {},
         )
         neighbours = np.argwhere(np.triu(np.ones((_PLOTS, _PLOTS)), 1))
         return calibrate(
@@ -166,8 +167,11 @@ class _Simulated:
 
     def held(self, model: BiomassModel, shapes: Shapes, job: Job) -> list[float]:
         stands = _stands(shapes)
-        cells = stands.cells(self.site.footprint, model.plot_ha, job)
-        found, truths = estimate_stands(model, self.site, stands, cells, job).stands, self.true_values(stands)
+        cells = stands.cells(self.inputs.mapped_area, model.plot_ha, job)
+        found, truths = (
+            estimate_stands(model, self.inputs, stands, cells, job).stands,
+            self.true_values(stands),
+        )
         return [
             np.mean((found[name].low <= true) & (true <= found[name].high)) for name, true in truths.items()
         ]

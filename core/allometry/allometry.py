@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.fields import BY_SPECIES_TABLE, FROM_CROWN, GIVEN
-from ..data.species import JENKINS_BY_GROUP, genus_facts
+from ..data.species import CONIFER, JENKINS_BY_GROUP, genus_facts
+from ..data.trees import Trees
 from ..io.features import Features
-from ..io.tree_reading import Measurements, TreeColumns, grams_per_cm3
+from ..io.tree_reading import TreeColumns, grams_per_cm3
 from ..runtime.errors import CrownwiseError, listing
 from . import equations as eq
 from .species_table import CHAIN_CARBON_FRACTION, SpeciesTable
@@ -47,38 +48,46 @@ class Allometry:
             raise CrownwiseError(f"Both EXPRESSION and the equation {self.equation} are given. Keep one.")
 
     @property
+    def is_chosen(self) -> bool:
+        """Whether the user asked for a particular equation."""
+        return self.equation != eq.AUTO or self.expression is not None
+
+    @property
     def carbon(self) -> float:
         return self.carbon_fraction or eq.CARBON_FRACTION
 
-    def diameters(self, trees: Measurements) -> dict[str, np.ndarray]:
+    def diameters(self, trees: Trees) -> dict[str, np.ndarray]:
         """`dbh_cm` as given or else from the crown, and `dbh_src`, which says which."""
-        dbh, given = trees.dbh.copy(), np.isfinite(trees.dbh)
-        for group in np.unique(trees.group).tolist():
-            which = (trees.group == group) & ~given
+        dbh = trees.measured_dbh
+        given = np.isfinite(dbh)
+        for group in np.unique(trees["group"]):
+            which = (trees["group"] == group) & ~given
             equation = eq.diameter_equation(self.region, group or self._implied_group())
-            dbh[which] = equation(height_m=trees.height[which], crown_d_m=trees.crown_d[which]).round(2)
+            dbh[which] = equation(height_m=trees.height[which], crown_d_m=trees.crown_diameter[which]).round(
+                2
+            )
         source = np.where(given, GIVEN, FROM_CROWN).astype(object)
         source[np.isnan(dbh)] = None
         return {"dbh_cm": dbh, "dbh_src": source}
 
-    def estimate(self, trees: Measurements, batch: Features) -> dict[str, np.ndarray]:
+    def estimate(self, trees: Trees, rows: Features) -> dict[str, np.ndarray]:
         """The columns of `BIOMASS_FIELDS`, and `volume_m3`."""
         columns = self.diameters(trees)
         dbh = columns["dbh_cm"]
         biomass, used = np.full(len(dbh), np.nan), np.full(len(dbh), None, object)
         volume, carbon = biomass.copy(), biomass.copy()
-        for which, species, group in _kinds(trees):
-            if self.species and (rows := self.species.rows_for(species, group)):
-                sizes = dbh[which], trees.height[which], trees.crown_d[which]
+        for which, species, group in _by_species_and_group(trees):
+            if self.species and (table_rows := self.species.rows_for(species, group)):
+                sizes = dbh[which], trees.height[which], trees.crown_diameter[which]
                 fraction = self.carbon_fraction or CHAIN_CARBON_FRACTION
-                yields = [share * np.array(row.chain(*sizes, fraction)) for row, share in rows]
+                yields = [share * np.array(row.chain(*sizes, fraction)) for row, share in table_rows]
                 volume[which], biomass[which], carbon[which] = np.sum(yields, axis=0)
                 used[which] = BY_SPECIES_TABLE
             else:
                 used[which] = self._choose(trees, which, species, group)
         for name in set(used) - {BY_SPECIES_TABLE}:
             which = used == name
-            biomass[which] = self._apply(name, trees, dbh, batch)[which]
+            biomass[which] = self._apply(name, trees, dbh, rows)[which]
             carbon[which] = self.carbon * biomass[which]
         used[np.isnan(biomass)] = None
         return {**columns, "agb_kg": biomass, "carbon_kg": carbon, "agb_eq": used, "volume_m3": volume}
@@ -86,36 +95,36 @@ class Allometry:
     def _implied_group(self) -> str:
         return self.equation.removeprefix("jucker_") if self.equation.startswith("jucker_") else ""
 
-    def _choose(self, trees: Measurements, which: np.ndarray, species: str, group: str) -> np.ndarray | str:
+    def _choose(self, trees: Trees, which: np.ndarray, species: str, group: str) -> np.ndarray | str:
         if self.expression:
             return eq.CUSTOM
         if self.equation == eq.NAIDU_BY_CLASS:
-            classes = np.char.lower(trees.crown_class[which])
-            if strange := set(classes.tolist()) - {*_SUPPRESSED, *_DOMINANT}:
+            classes = np.char.lower(trees["crown_class"][which])
+            if unknown := set(classes) - {*_SUPPRESSED, *_DOMINANT}:
                 raise CrownwiseError(
-                    f"The crown class must be D (dominant) or S (suppressed), not {listing(sorted(strange))}."
+                    f"The crown class must be D (dominant) or S (suppressed), not {listing(sorted(unknown))}."
                 )
             return np.where(np.isin(classes, _SUPPRESSED), "naidu_suppressed", "naidu_dominant")
         if self.equation != eq.AUTO:
             return self.equation
-        by_stem = genus_facts(species)[1] or JENKINS_BY_GROUP[group or eq.CONIFER]
-        return np.where(np.isfinite(trees.dbh[which]), by_stem, f"jucker_{group or eq.CONIFER}")
+        by_stem = genus_facts(species).jenkins_equation or JENKINS_BY_GROUP[group or CONIFER]
+        return np.where(np.isfinite(trees.measured_dbh[which]), by_stem, f"jucker_{group or CONIFER}")
 
-    def _apply(self, name: str, trees: Measurements, dbh: np.ndarray, batch: Features) -> np.ndarray:
+    def _apply(self, name: str, trees: Trees, dbh: np.ndarray, rows: Features) -> np.ndarray:
         if self.expression:
-            own = {field: values for field, values in batch.columns.items() if field.lower() != "dbh_cm"}
-            kg = np.asarray(self.expression(replace(batch, columns={**own, "dbh_cm": dbh})), float)
+            own = {field: values for field, values in rows.columns.items() if field.lower() != "dbh_cm"}
+            kg = np.asarray(self.expression(replace(rows, columns={**own, "dbh_cm": dbh})), float)
             return np.where(np.isfinite(kg), np.maximum(kg, 0), np.nan)
         fallback = grams_per_cm3(np.array(self.wood_density or np.nan))
-        density = np.where(np.isnan(trees.wood_density), fallback, trees.wood_density)
+        density = np.where(np.isnan(trees["wood_density"]), fallback, trees["wood_density"])
         return eq.BIOMASS_EQUATIONS[name](
-            height_m=trees.height, crown_d_m=trees.crown_d, dbh_cm=dbh, wood_density=density
+            height_m=trees.height, crown_d_m=trees.crown_diameter, dbh_cm=dbh, wood_density=density
         )
 
 
-def _kinds(trees: Measurements) -> Iterator[tuple[np.ndarray, str, str]]:
+def _by_species_and_group(trees: Trees) -> Iterator[tuple[np.ndarray, str, str]]:
     """The rows of each pair of species and group."""
-    for group in np.unique(trees.group).tolist():
-        in_group = trees.group == group
-        for species in np.unique(trees.species[in_group]).tolist():
-            yield in_group & (trees.species == species), species, group
+    for group in np.unique(trees["group"]):
+        in_group = trees["group"] == group
+        for species in np.unique(trees["species"][in_group]):
+            yield in_group & (trees["species"] == species), species, group

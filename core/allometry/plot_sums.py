@@ -44,12 +44,12 @@ def fit_plot_sums(
     weight: np.ndarray,
     totals: np.ndarray,
     start: np.ndarray,
-    pull: float = 0.0,
+    prior_precision: float = 0.0,
 ) -> SumFit:
     """Least squares between `totals` and each plot's sum of weight · exp(c₀ + logs · c) over its trees.
 
     Levenberg–Marquardt steps move the exponents from `start`; c₀ follows from them in closed form.
-    `pull` is the precision of a normal prior about `start`, which holds exponents that the plots say little of.
+    A normal prior about `start`, of `prior_precision`, holds the exponents that the plots say little of.
     """
     if not len(plot) or not totals[plot].any():
         return SumFit(np.r_[-700.0, start], np.zeros(len(totals)))
@@ -60,14 +60,14 @@ def fit_plot_sums(
         trees = weight * np.exp(centred @ exponents)
         sums = np.bincount(plot, trees, len(totals))
         scale = sums @ totals / (sums @ sums)
-        penalty = np.exp(min(pull * np.square(exponents - start).sum() / len(totals), 50))
+        penalty = np.exp(min(prior_precision * np.square(exponents - start).sum() / len(totals), 50))
         return float(np.square(scale * sums - totals).sum() * penalty), scale, scale * trees, scale * sums
 
     exponents, damping = np.asarray(start, float), 1e-3
     error, scale, trees, sums = attempt(exponents)
     for _ in range(_MAX_STEPS):
         slopes = np.array([sums, *(np.bincount(plot, trees * log, len(totals)) for log in centred.T)])
-        prior = np.r_[0.0, np.full(len(start), pull * np.square(totals - sums).mean())]
+        prior = np.r_[0.0, np.full(len(start), prior_precision * np.square(totals - sums).mean())]
         curvature = slopes @ slopes.T + np.diag(prior + damping * (sums @ sums))
         step = np.linalg.solve(curvature, slopes @ (totals - sums) - prior * np.r_[0.0, exponents - start])[
             1:

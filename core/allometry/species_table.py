@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from ..data.quantities import basal_area
 from ..data.species import genus_facts, group_named, name_key
 from ..io.features import Layer
 from ..io.tree_reading import grams_per_cm3
@@ -40,7 +41,7 @@ class Yield(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Species:
+class SpeciesRow:
     """One row of the table. `numbers` holds only the cells that are filled."""
 
     name: str
@@ -72,12 +73,12 @@ class Species:
 @dataclass(frozen=True)
 class SpeciesTable:
     name: str
-    rows: Mapping[str, Species]
+    rows: Mapping[str, SpeciesRow]
 
     def lists(self, species: str) -> bool:
         return name_key(species) in self.rows
 
-    def rows_for(self, species: str, group: str) -> list[tuple[Species, float]]:
+    def rows_for(self, species: str, group: str) -> list[tuple[SpeciesRow, float]]:
         """The rows to average for a tree, with their shares: its own, or its group's, or the `*` row."""
         if self.lists(species):
             return [(self.rows[name_key(species)], 1.0)]
@@ -87,11 +88,6 @@ class SpeciesTable:
         if total := sum(abundance for _, abundance in kin):
             return [(row, abundance / total) for row, abundance in kin if abundance]
         return [(self.rows[ANY_SPECIES], 1.0)] if ANY_SPECIES in self.rows else []
-
-
-def basal_area(dbh_cm: np.ndarray) -> np.ndarray:
-    """The stem's cross-section in m²."""
-    return np.pi * (dbh_cm / 200) ** 2
 
 
 def kozak_volume(dbh: np.ndarray, height: np.ndarray, coefficients: list[float]) -> np.ndarray:
@@ -124,24 +120,26 @@ def read_species_table(layer: Layer, job: Job) -> SpeciesTable:
     if unused := [field.name for field in layer.fields if field.name not in known]:
         job.warn(f"These columns of {layer.name} mean nothing in a species table: {listing(unused)}.")
 
-    rows: dict[str, Species] = {}
+    rows: dict[str, SpeciesRow] = {}
     for i, name in enumerate(names):
         filled = {column: float(values[i]) for column, values in numbers.items() if np.isfinite(values[i])}
         if not name or name_key(name) in rows:
-            fault = f"lists {name} twice" if name else f"names no species in row {i + 1}"
-            raise CrownwiseError(f"{layer.name} {fault}. Give each species one row.")
+            problem = f"lists {name} twice" if name else f"names no species in row {i + 1}"
+            raise CrownwiseError(f"{layer.name} {problem}. Give each species one row.")
         if groups[i] and not group_named(groups[i]):
             raise CrownwiseError(f"In {layer.name}, the group of {name} must be conifer or broadleaf.")
-        row = Species(name, group_named(groups[i]) or genus_facts(name)[0], equations[i].lower(), filled)
+        row = SpeciesRow(
+            name, group_named(groups[i]) or genus_facts(name).group, equations[i].lower(), filled
+        )
         rows[name_key(name)] = _checked(row, layer.name, job)
     if not rows:
         raise CrownwiseError(f"{layer.name} lists no species. Give it a row for each.")
     return SpeciesTable(layer.name, rows)
 
 
-def _checked(row: Species, table: str, job: Job) -> Species:
-    def refuse(fault: str) -> NoReturn:
-        raise CrownwiseError(f"In {table}, {row.name} {fault}")
+def _checked(row: SpeciesRow, table: str, job: Job) -> SpeciesRow:
+    def refuse(problem: str) -> NoReturn:
+        raise CrownwiseError(f"In {table}, {row.name} {problem}")
 
     for terms in (_POWER, _TAPER, _BRANCH, _FOLIAGE):
         lacking = [name for name in terms if name not in row.numbers]

@@ -132,7 +132,7 @@ def neighbourhoods(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _take(features: Features, rows: np.ndarray) -> Features:
     columns = {name: [column[row] for row in rows] for name, column in features.columns.items()}
-    return Features(columns, [features.geometries[row] for row in rows], features.crs, features.source)
+    return Features(columns, [features.wkb[row] for row in rows], features.crs, features.source)
 
 
 def _pairable_stems(
@@ -170,7 +170,7 @@ def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Fea
         placed = np.flatnonzero(np.isfinite(tops).all(axis=1))
         distance, _ = index.query(tops[placed], distance_upper_bound=_NEAR_STEMS_M)
         part = _take(batch, placed[np.isfinite(distance)])
-        near.geometries.extend(part.geometries)
+        near.wkb.extend(part.wkb)
         for name, column in part.columns.items():
             near.columns[name].extend(column)
     return near

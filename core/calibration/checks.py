@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from ..allometry.equations import jucker_biomass
 from ..data.plots import Plots
+from ..data.quantities import BIOMASS, STEMS, Quantity
 from ..data.species import CONIFER
-from ..metrics.plots.samples import PlotMetrics
+from ..metrics.plots.plot_metrics import PlotMetrics
 from ..ml.least_squares import collinear_pairs
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from .methods import BIOMASS, DENSITY
 
 _ADVISED_PLOTS = 20
 # The heaviest forests known hold about this many tonnes a hectare.
 _HEAVIEST_T_HA, _HEAVY_T_HA = 3000.0, 1000.0
 
 
-def mention_collinear(sample: PlotMetrics, job: Job) -> None:
-    names, table = list(sample.metrics), np.column_stack(list(sample.metrics.values()))
+def mention_collinear(plots: PlotMetrics, job: Job) -> None:
+    names, table = list(plots.metrics), np.column_stack(list(plots.metrics.values()))
     handling = "Stepwise regression passes over such metrics, and ridge regression shares their weight."
     if pairs := collinear_pairs(table, 0.99):
         named = listing((f"{names[a]} with {names[b]}" for a, b in pairs), 4)
@@ -32,13 +31,13 @@ def mention_collinear(sample: PlotMetrics, job: Job) -> None:
         job.info(f"These metrics are the same on every plot, and are not used: {listing(constant)}.")
 
 
-def check_plots(plots: Plots, sample: PlotMetrics, job: Job) -> None:
-    if sample.wooded.sum() < 2:
+def check_plots(plots: Plots, metrics: PlotMetrics, job: Job) -> None:
+    if metrics.wooded.sum() < 2:
         raise CrownwiseError(
             "Fewer than two of the plots hold a detected tree. Check that the plots overlap the crowns, and "
             "have the right CRS."
         )
-    if empty := list(itertools.compress(plots.names, ~sample.wooded)):
+    if empty := list(itertools.compress(plots.names, ~metrics.wooded)):
         job.warn(
             f"These plots are empty of detected trees: {listing(empty, 30)}. Their estimate is 0, so they "
             "count in the error but do not shape the fit."
@@ -54,42 +53,42 @@ def check_plots(plots: Plots, sample: PlotMetrics, job: Job) -> None:
         )
 
 
-def check_values(
-    observed: Mapping[str, np.ndarray], fields: Mapping[str, str], sample: PlotMetrics, job: Job
-) -> None:
-    for quantity, values in observed.items():
-        if not 0 < values[sample.wooded].max() <= values.max() < 1e9:
-            raise CrownwiseError(
-                f"{fields[quantity]} is 0 on every plot with trees, or endless. Check the field."
-            )
-    if BIOMASS in observed:
-        name, usual = fields[BIOMASS], float(np.median(observed[BIOMASS][sample.wooded]))
-        cure = "BIOMASS_FIELD must be in t/ha: divide kg by 1000, and a plot's total by its hectares."
-        if usual > _HEAVIEST_T_HA:
-            raise CrownwiseError(
-                f"{name} is typically {usual:,.0f}, which looks like kg rather than t/ha. {cure}"
-            )
-        expected = _usual_biomass(sample)
-        if usual > _HEAVY_T_HA or usual > 10 * expected:
-            job.warn(
-                f"{name} is typically {usual:,.0f}, which for these trees looks like kg, not t/ha. {cure}"
-            )
-        elif usual < expected / 10:
-            job.warn(
-                f"{name} is typically {usual:.3g}, which for these trees looks like tonnes per plot. {cure}"
-            )
-        if observed[BIOMASS].max() > max(_HEAVIEST_T_HA, 20 * usual):
-            job.warn(f"One value of {name} is {observed[BIOMASS].max():,.0f}, which looks like kg. {cure}")
-    if DENSITY in observed and observed[DENSITY].sum() < sample.metrics["trees"].sum() / 4:
+def check_values(quantity: Quantity, values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
+    """Checks that the plots' `field` can hold this quantity, in its unit."""
+    if not 0 < values[plots.wooded].max() <= values.max() < 1e9:
+        raise CrownwiseError(f"{field} is 0 on every plot with trees, or endless. Check the field.")
+    unit_checks = {BIOMASS: _check_biomass_unit, STEMS: _check_stems_unit}
+    unit_checks[quantity](values, field, plots, job)
+
+
+def _check_biomass_unit(values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
+    usual, expected = float(np.median(values[plots.wooded])), _usual_biomass(plots)
+    cure = "BIOMASS_FIELD must be in t/ha: divide kg by 1000, and a plot's total by its hectares."
+    if usual > _HEAVIEST_T_HA:
+        raise CrownwiseError(
+            f"{field} is typically {usual:,.0f}, which looks like kg rather than t/ha. {cure}"
+        )
+    if usual > _HEAVY_T_HA or usual > 10 * expected:
+        job.warn(f"{field} is typically {usual:,.0f}, which for these trees looks like kg, not t/ha. {cure}")
+    elif usual < expected / 10:
         job.warn(
-            f"{fields[DENSITY]} is far below the detected trees per hectare, and looks like a count per plot. "
+            f"{field} is typically {usual:.3g}, which for these trees looks like tonnes per plot. {cure}"
+        )
+    if values.max() > max(_HEAVIEST_T_HA, 20 * usual):
+        job.warn(f"One value of {field} is {values.max():,.0f}, which looks like kg. {cure}")
+
+
+def _check_stems_unit(values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
+    if values.sum() < plots.metrics["trees"].sum() / 4:
+        job.warn(
+            f"{field} is far below the detected trees per hectare, and looks like a count per plot. "
             "DENSITY_FIELD must be in stems/ha; give a count as COUNT_FIELD."
         )
 
 
-def _usual_biomass(sample: PlotMetrics) -> float:
+def _usual_biomass(plots: PlotMetrics) -> float:
     """The median t/ha by a published crown equation, or NaN where that cannot be applied."""
-    if not sample.trees.keys() >= {"height", "crown_d"}:
+    if not (plots.has("height_m") and plots.has("crown_d_m")):
         return math.nan
-    kg = jucker_biomass(sample.trees["height"], sample.trees["crown_d"], CONIFER)
-    return float(np.median(sample.per_hectare(kg)[sample.wooded])) / 1000
+    kg = jucker_biomass(plots.trees.height, plots.trees.crown_diameter, CONIFER)
+    return float(np.median(plots.per_hectare(kg)[plots.wooded])) / 1000

@@ -3,35 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.provenance import DetectorRecord
+from ..data.quantities import BIOMASS, CALIBRATED, Quantity
+from ..data.trees import Trees
+from ..detectors.choosing import first_release_record, record_of_model
+from ..detectors.model import load_detector
 from ..io.model_files import read_model, write_model
-from ..metrics.plots.area_metrics import CHM_METRICS, POINT_METRICS
-from ..metrics.plots.samples import TREE_COLUMNS, TREE_METRICS, PlotMetrics
-from ..metrics.plots.tree_table import TreeTable
+from ..metrics.plots.canopy_metrics import CHM_METRICS, POINT_METRICS
+from ..metrics.plots.plot_metrics import TREE_COLUMNS, TREE_METRICS, PlotMetrics
+from ..ml.metrics import baseline_rmse, bias, rmse
 from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
-from .methods import BIOMASS, METHODS, UNITS
-from .per_tree import TreeEquation
-from .predictor import Predictor
-from .regressions import ALL_METRICS, Combined, RandomForest, Ridge
-from .stepwise import Stepwise
+from .estimator import Estimator
+from .methods import METHOD_CHOICES
 from .uncertainty import Uncertainty
 
-_FORMS: dict[str, type[Predictor]] = {
-    "ratio": TreeEquation,
-    "power_law": TreeEquation,
-    "height_density": TreeEquation,
-    "stepwise": Stepwise,
-    "area_based": Ridge,
-    "combined": Combined,
-    "random_forest": RandomForest,
-}
-_SUMS_OF_TREES = (TreeEquation, Combined)
 # The metrics by which a cell is judged to be like the plots, or not.
 RANGE_METRICS = {
     "trees": "Detected trees per hectare",
@@ -42,9 +35,11 @@ RANGE_METRICS = {
     "points_mean": "Mean height of first returns (m)",
 }
 _RANGE_SLACK = 0.1
+_SCORE_KEYS = ("rmse", "bias", "guess_rmse")
+_COLUMN_WORDS = {"height_m": "height", "crown_d_m": "crown size", "broadleaf": "group"}
 _CURES = {
-    "height": "tree heights. Detect the trees on a canopy height model, or give one as CHM",
-    "crown_d": "crown sizes. Give crowns rather than points",
+    "height_m": "tree heights. Detect the trees on a canopy height model, or give one as CHM",
+    "crown_d_m": "crown sizes. Give crowns rather than points",
     "broadleaf": "each tree's group, conifer or broadleaf. Add the field group with predictattribute",
     "chm": "a canopy height model. Give it as CHM",
     "points": "the point cloud. Give it as POINTS",
@@ -52,72 +47,43 @@ _CURES = {
 }
 
 
-class Scores(NamedTuple):
-    """Of plots that were held out, in the quantity's unit. `guess_rmse` is that of the other plots' mean."""
+class HeldOutScores(NamedTuple):
+    """Of plots that were held out, in the quantity's unit. `baseline_rmse` is that of the other plots' mean."""
 
     rmse: float
     bias: float
-    guess_rmse: float
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """The mean of one or more fitted methods. It is never negative, and is 0 where no tree was detected.
-
-    A regression on metrics alone knows nothing of ground much barer than its plots, so its estimate falls in proportion
-    once the metric `anchor` is below `floor`, and it never exceeds `ceiling`.
-    """
-
-    members: Mapping[str, Predictor]
-    anchor: str
-    floor: float
-    ceiling: float
+    baseline_rmse: float
 
     @classmethod
-    def of(
-        cls, members: Mapping[str, Predictor], sample: PlotMetrics, observed: np.ndarray, quantity: str
-    ) -> Estimator:
-        anchors = ["crown_volume", "height_squares"] * (quantity == BIOMASS) + ["crown_cover", "trees"]
-        anchor = next(name for name in anchors if name in sample.metrics)
-        return cls(members, anchor, 0.7 * float(sample.metrics[anchor].min()), 3 * float(observed.max()))
-
-    @property
-    def uses(self) -> set[str]:
-        anchored = [self.anchor] * any(not isinstance(m, _SUMS_OF_TREES) for m in self.members.values())
-        return set(anchored).union(*(member.uses for member in self.members.values()))
-
-    @property
-    def tree_equation(self) -> TreeEquation | None:
-        """The equation for single trees, where that is all there is to it."""
-        first, *others = self.members.values()
-        return first if isinstance(first, TreeEquation) and not others else None
-
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        return np.mean([self._predict(member, sample) for member in self.members.values()], axis=0)
-
-    def _predict(self, member: Predictor, sample: PlotMetrics) -> np.ndarray:
-        values = member.predict(sample)
-        if isinstance(member, _SUMS_OF_TREES):
-            return values
-        thinning = np.minimum(sample.metrics[self.anchor] / max(self.floor, 1e-9), 1)
-        return np.clip(np.nan_to_num(values), 0, self.ceiling) * thinning * sample.wooded
+    def from_estimates(cls, observed: np.ndarray, held_out: np.ndarray) -> HeldOutScores:
+        return cls(rmse(observed, held_out), bias(observed, held_out), baseline_rmse(observed))
 
 
 class Calibration(NamedTuple):
     estimator: Estimator
     uncertainty: Uncertainty
-    scores: Scores
+    scores: HeldOutScores
+
+    def to_dict(self) -> dict[str, Any]:
+        scores = dict(zip(_SCORE_KEYS, self.scores))
+        return {"scores": scores, "uncertainty": asdict(self.uncertainty), **self.estimator.to_dict()}
+
+    @classmethod
+    def from_dict(cls, saved: JsonField) -> Calibration:
+        scores = HeldOutScores(*(saved["scores"][key].number() for key in _SCORE_KEYS))
+        return cls(Estimator.from_dict(saved), Uncertainty.from_dict(saved["uncertainty"]), scores)
 
 
 @dataclass(frozen=True)
 class BiomassModel:
-    """`quantities` has `biomass`, `density` or both. `ranges` are those of the plots with trees."""
+    """`ranges` are those of the plots with trees. `detector` found those trees, where that is on record."""
 
     method: str
     plots: int
     plot_ha: float
     ranges: Mapping[str, tuple[float, float]]
-    quantities: Mapping[str, Calibration]
+    quantities: Mapping[Quantity, Calibration]
+    detector: DetectorRecord | None = None
     name: str = "The model"
 
     @property
@@ -138,31 +104,72 @@ class BiomassModel:
     def require_inputs(self, inputs: Collection[str]) -> None:
         self._require(self.needs & {"chm", "points"} - {*inputs})
 
-    def require_columns(self, trees: TreeTable) -> None:
-        if len(trees):
-            self._require({name for name in self.needs & {*TREE_COLUMNS} if not trees.knows(name)})
+    def expected_detector(self, input_kind: str) -> DetectorRecord:
+        return self.detector or first_release_record(input_kind)
 
-    def require_metrics(self, sample: PlotMetrics) -> None:
-        lacking = {name for name in self.uses & {*POINT_METRICS} if np.isnan(sample.metrics[name]).all()}
-        if lacking and np.isfinite(sample.metrics["points_mean"]).any():
+    def check_trees(self, trees: Trees, job: Job) -> None:
+        """Refuses trees that lack what the model needs, and warns of any that were found unlike its own."""
+        needed = [name for name in TREE_COLUMNS if name in self.needs and len(trees)]
+        self._require({name for name in needed if not trees.knows(name)})
+        for name in needed:
+            if unknown := int(np.isnan(trees[name]).sum()):
+                job.warn(
+                    f"{unknown:,} trees have no {_COLUMN_WORDS[name]}, and the model gives them that of the others."
+                )
+        found = trees.origin.detector
+        if found is None:
+            job.info(
+                f"{trees.origin.name} does not record how its trees were found. The model holds only for trees "
+                "found as its own were."
+            )
+        elif differences := found.differences(self.expected_detector(found.input_kind)):
+            assumed = (
+                "" if self.detector else ", which it does not record and which are taken to be the defaults"
+            )
+            job.warn(
+                f"These trees were not found with the settings that {self.name} was trained with{assumed}, so its "
+                f"figures and intervals may be far off. They were found {'; '.join(differences)}. "
+                "Detect them in the same way, or train a model on these."
+            )
+
+    def require_metrics(self, plots: PlotMetrics) -> None:
+        lacking = {name for name in self.uses & {*POINT_METRICS} if np.isnan(plots.metrics[name]).all()}
+        if lacking and np.isfinite(plots.metrics["points_mean"]).any():
             self._require({"returns"})
 
-    def outside_range(self, sample: PlotMetrics) -> np.ndarray:
-        """The units with trees that are unlike any of the plots."""
-        outside = np.zeros(len(sample), bool)
-        for name in self.ranges.keys() & sample.metrics.keys():
+    def outside_range(self, plots: PlotMetrics) -> np.ndarray:
+        """The plots or cells with trees that are unlike any of the plots."""
+        outside = np.zeros(len(plots), bool)
+        for name in self.ranges.keys() & plots.metrics.keys():
             low, high = self.ranges[name]
             slack = _RANGE_SLACK * max(high - low, high / 2)
-            outside |= (sample.metrics[name] < low - slack) | (sample.metrics[name] > high + slack)
-        return outside & sample.wooded
+            outside |= (plots.metrics[name] < low - slack) | (plots.metrics[name] > high + slack)
+        return outside & plots.wooded
 
     def to_dict(self) -> dict[str, Any]:
-        body = {"method": self.method, "plots": self.plots, "plot_ha": self.plot_ha, "ranges": self.ranges}
-        for quantity, (estimator, uncertainty, scores) in self.quantities.items():
-            members = {name: member.to_dict() for name, member in estimator.members.items()}
-            entries = {"scores": scores._asdict(), "uncertainty": asdict(uncertainty)}
-            body[quantity] = {**entries, **vars(estimator), "members": members}
-        return body
+        return {
+            "method": self.method,
+            "plots": self.plots,
+            "plot_ha": self.plot_ha,
+            "ranges": self.ranges,
+            **{quantity.name: calibration.to_dict() for quantity, calibration in self.quantities.items()},
+            **({"detector": self.detector.to_dict()} if self.detector else {}),
+        }
+
+    @classmethod
+    def from_dict(cls, saved: JsonField, name: str) -> BiomassModel:
+        quantities = {
+            q: Calibration.from_dict(saved[q.name]) for q in CALIBRATED if not saved[q.name].missing
+        }
+        if not quantities:
+            saved[BIOMASS.name].refuse("is missing")
+        ranges = {}
+        for metric in RANGE_METRICS.keys() & saved["ranges"].keys():
+            ends = saved["ranges"][metric].array(2, low=0)
+            ranges[metric] = float(ends.min()), float(ends.max())
+        detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
+        method, plots = saved["method"].text(METHOD_CHOICES), saved["plots"].integer(2)
+        return cls(method, plots, saved["plot_ha"].number(1e-4, 1e4), ranges, quantities, detector, name)
 
     def save(self, path: str | Path) -> None:
         write_model(path, "biomass", self.to_dict())
@@ -178,7 +185,7 @@ class BiomassModel:
 def load_biomass_model(path: str | Path) -> BiomassModel:
     """Opens a file from trainbiomass, or one from traindetector that was given a BIOMASS_FIELD."""
     try:
-        entry = read_model(path, "biomass")
+        saved = read_model(path, "biomass")
     except CrownwiseError as error:
         try:
             model = detectors_biomass_model(path)
@@ -187,36 +194,14 @@ def load_biomass_model(path: str | Path) -> BiomassModel:
         if model is None:
             raise error from None
         return model
-    return restored_model(entry, Path(path).name)
+    return BiomassModel.from_dict(saved, Path(path).name)
 
 
 def detectors_biomass_model(path: str | Path) -> BiomassModel | None:
     """The equation that was fitted along with a detector, if any was."""
-    entry = read_model(path, "detector")["biomass"]
-    return None if entry.missing else restored_model(entry, Path(path).name)
-
-
-def restored_model(entry: JsonField, name: str) -> BiomassModel:
-    quantities = {
-        quantity: _calibration(entry[quantity]) for quantity in UNITS if not entry[quantity].missing
-    }
-    if not quantities:
-        entry[BIOMASS].refuse("is missing")
-    ranges = {}
-    for metric in RANGE_METRICS.keys() & entry["ranges"].keys():
-        low, high = sorted(entry["ranges"][metric].array(2, low=0).tolist())
-        ranges[metric] = low, high
-    method, plots = entry["method"].text(("auto", *METHODS)), entry["plots"].integer(2)
-    return BiomassModel(method, plots, entry["plot_ha"].number(1e-4, 1e4), ranges, quantities, name)
-
-
-def _calibration(entry: JsonField) -> Calibration:
-    methods = entry["members"].keys()
-    if not methods or not _FORMS.keys() >= set(methods):
-        entry["members"].refuse(f"should name one or more of {', '.join(_FORMS)}")
-    members = {method: _FORMS[method].from_dict(entry["members"][method]) for method in methods}
-    estimator = Estimator(
-        members, entry["anchor"].text(ALL_METRICS), entry["floor"].number(0), entry["ceiling"].number(0, 1e12)
+    saved = read_model(path, "detector")["biomass"]
+    if saved.missing:
+        return None
+    return replace(
+        BiomassModel.from_dict(saved, Path(path).name), detector=record_of_model(load_detector(path))
     )
-    scores = Scores(*(entry["scores"][name].number() for name in Scores._fields))
-    return Calibration(estimator, Uncertainty.from_dict(entry["uncertainty"]), scores)

@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ..reports.colours import BLUE, GREY
+from ..data.quantities import Quantity
+from ..reports.agreement import draw_agreement
 from ..reports.page import Page, format_value
 from ..runtime.job import Job
-from .methods import AUTO, BIOMASS, METHODS, UNITS
+from .methods import AUTO, METHODS
 from .model import RANGE_METRICS
-from .training import Training
+from .training import BiomassTraining
 
 _NEEDS = {
-    "height": "tree heights",
-    "crown_d": "crown sizes",
+    "height_m": "tree heights",
+    "crown_d_m": "crown sizes",
     "broadleaf": "each tree's group",
     "chm": "the canopy height model (CHM)",
     "points": "the point cloud (POINTS)",
 }
 
 
-def write_training_report(training: Training, path: str | Path, job: Job) -> None:
+def write_training_report(training: BiomassTraining, path: str | Path, job: Job) -> None:
     model = training.model
     page = Page("Biomass model", f"Fitted to {model.plots} plots of {model.plot_ha:.3g} ha")
     page.text(
         f"Every error here is that of plots which were held out, in {training.folds} turns. "
-        + "The choice of method was made afresh in each turn, so its cost is included. "
-        * (model.method == AUTO)
+        + (
+            "The choice of method was made afresh in each turn, so its cost is included. "
+            if model.method == AUTO
+            else ""
+        )
         + f"To be applied, the model needs {', '.join(_NEEDS[name] for name in sorted(model.needs)) or 'only tops'}, "
         "with trees detected in the same way as here."
     )
@@ -45,25 +45,27 @@ def write_training_report(training: Training, path: str | Path, job: Job) -> Non
     page.heading("Plots")
     header, columns = ["Plot"], []
     for quantity, observed in training.observed.items():
-        header += [f"Field ({UNITS[quantity]})", f"Held out ({UNITS[quantity]})"]
-        columns += [observed, training.selections[quantity].held_out]
+        header += [f"Field ({quantity.full_rate_unit})", f"Held out ({quantity.full_rate_unit})"]
+        columns += [observed, training.choices[quantity].held_out]
     page.table(header, list(zip(training.names, *columns)))
     page.save(path)
 
 
-def _quantity(page: Page, training: Training, quantity: str) -> None:
+def _quantity(page: Page, training: BiomassTraining, quantity: Quantity) -> None:
     estimator, uncertainty, scores = training.model.quantities[quantity]
-    observed, selection, unit = training.observed[quantity], training.selections[quantity], UNITS[quantity]
-    page.heading("Biomass" if quantity == BIOMASS else "Stem density")
+    observed, choice, unit = training.observed[quantity], training.choices[quantity], quantity.full_rate_unit
+    page.heading(quantity.title)
     page.headlines(
         [
             (f"RMSE ({unit})", scores.rmse, f"{scores.rmse / observed.mean():.0%} of the mean"),
             (f"Bias ({unit})", scores.bias, "above 0 is too high"),
-            (f"Guessing the mean ({unit})", scores.guess_rmse, "the RMSE to beat"),
+            (f"Guessing the mean ({unit})", scores.baseline_rmse, "the RMSE to beat"),
         ]
     )
     page.figure(
-        partial(_scatter, observed, selection.held_out, unit),
+        lambda figure: draw_agreement(
+            figure.subplots(), observed, choice.held_out, f"Field ({unit})", f"Estimated ({unit})"
+        ),
         "Each plot, held out. The line is a perfect estimate.",
         (4.2, 4.0),
     )
@@ -72,8 +74,10 @@ def _quantity(page: Page, training: Training, quantity: str) -> None:
         f"With height H and crown diameter CD in m, and T or D trees per hectare, the estimate is {several}:"
     )
     page.bullets(f"{name}, in {unit}: {member.describe()}" for name, member in estimator.members.items())
-    ranked = sorted(selection.errors.items(), key=lambda item: item[1])
-    rows = [[name, _titled(name), error, "yes" * (name in estimator.members)] for name, error in ranked]
+    ranked = sorted(choice.errors.items(), key=lambda item: item[1])
+    rows = [
+        [name, _titled(name), error, "yes" if name in estimator.members else ""] for name, error in ranked
+    ]
     page.table(["Method", "What it is", f"RMSE ({unit})", "Used"], rows)
     if training.model.method == AUTO and ranked[0][0] not in estimator.members:
         page.text("The plots cannot tell errors this close apart, so the steadier method is used.")
@@ -95,12 +99,3 @@ def _quantity(page: Page, training: Training, quantity: str) -> None:
 def _titled(name: str) -> str:
     method = METHODS[name]
     return method.title.capitalize() + (f"; {method.citation}" if method.citation else "")
-
-
-def _scatter(observed: np.ndarray, held_out: np.ndarray, unit: str, figure: Any) -> None:
-    axes, top = figure.subplots(), 1.05 * max(observed.max(), held_out.max())
-    axes.plot([0, top], [0, top], color=GREY, linewidth=1)
-    axes.scatter(held_out, observed, 22, BLUE, alpha=0.8, linewidths=0)
-    axes.set(
-        xlim=(0, top), ylim=(0, top), xlabel=f"Estimated ({unit})", ylabel=f"Field ({unit})", aspect="equal"
-    )

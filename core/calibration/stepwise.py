@@ -1,25 +1,28 @@
-"""Bortolot's two stepwise regressions on a unit's tree count and the quartiles of its tree heights."""
+"""Bortolot's two stepwise regressions on a plot's tree count and the quartiles of its tree heights."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..metrics.plots.samples import PlotMetrics
+from ..data.quantities import Quantity
+from ..data.trees import Trees
+from ..metrics.plots.plot_metrics import PlotMetrics
 from ..ml.least_squares import stepwise
+from ..ml.metrics import rmse
 from ..runtime.json_fields import JsonField
-from .predictor import names_in, rmse
+from .regressor import names_in
 
 _QUARTILES = ("H25", "H50", "H75")
 _RATIOS = (("H50", "H75"), ("H75", "H50"), ("H75", "H25"))
 
 
-def candidates(sample: PlotMetrics, logged: bool) -> dict[str, np.ndarray]:
+def candidates(plots: PlotMetrics, logged: bool) -> dict[str, np.ndarray]:
     """The 19 terms by name. T is trees per hectare. A term is not finite where it is undefined."""
-    unknown = np.full(len(sample), np.nan)
-    sizes = {"T": sample.metrics["trees"], **{h: sample.metrics.get(h.lower(), unknown) for h in _QUARTILES}}
+    unknown = np.full(len(plots), np.nan)
+    sizes = {"T": plots.metrics["trees"], **{h: plots.metrics.get(h.lower(), unknown) for h in _QUARTILES}}
     with np.errstate(all="ignore"):
         products = {f"T·{h}": sizes["T"] * sizes[h] for h in _QUARTILES}
         products.update({f"{a}/{b}": sizes[a] / sizes[b] for a, b in _RATIOS})
@@ -44,8 +47,8 @@ class Stepwise:
     def uses(self) -> set[str]:
         return {"trees", *(h.lower() for h in _QUARTILES if any(h in term for term in self.terms))}
 
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        terms, total = candidates(sample, self.logged), np.full(len(sample), self.intercept)
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        terms, total = candidates(plots, self.logged), np.full(len(plots), self.intercept)
         for name, slope in zip(self.terms, self.slopes):
             total += slope * np.nan_to_num(terms[name], posinf=0, neginf=0)
         return np.exp(np.minimum(total, 20)) if self.logged else total
@@ -56,25 +59,25 @@ class Stepwise:
         return f"exp({total})" if self.logged else total
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return asdict(self)
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Stepwise:
-        logged, nothing = entry["logged"].flag(), np.empty(0)
+    def from_dict(cls, saved: JsonField) -> Stepwise:
+        logged, nothing = saved["logged"].flag(), np.empty(0)
         terms = names_in(
-            entry["terms"], candidates(PlotMetrics(nothing, {"trees": nothing}, nothing, {}), logged)
+            saved["terms"], candidates(PlotMetrics(nothing, {"trees": nothing}, nothing, Trees({})), logged)
         )
-        return cls(logged, terms, entry["intercept"].number(), entry["slopes"].array(len(terms)))
+        return cls(logged, terms, saved["intercept"].number(), saved["slopes"].array(len(terms)))
 
 
-def fit_stepwise(sample: PlotMetrics, observed: np.ndarray, _quantity: str, _seed: int) -> Stepwise:
+def fit_stepwise(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, _seed: int) -> Stepwise:
     """Whichever of the plain and the logarithmic regression fits the plain values better."""
-    fits = [_fit(sample, observed, logged) for logged in (False, True) if not logged or observed.min() > 0]
-    return min(fits, key=lambda fit: rmse(fit.predict(sample), observed))
+    fits = [_fit(plots, observed, logged) for logged in (False, True) if not logged or observed.min() > 0]
+    return min(fits, key=lambda fit: rmse(observed, fit.predict(plots)))
 
 
-def _fit(sample: PlotMetrics, observed: np.ndarray, logged: bool) -> Stepwise:
-    terms = candidates(sample, logged)
+def _fit(plots: PlotMetrics, observed: np.ndarray, logged: bool) -> Stepwise:
+    terms = candidates(plots, logged)
     x = np.column_stack(list(terms.values()))
     line = stepwise(x, np.log(observed) if logged else observed)
     # The mean of logarithms lies below the logarithm of the mean.

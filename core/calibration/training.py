@@ -5,42 +5,46 @@ from __future__ import annotations
 import importlib.util
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..data.plots import Plots
+from ..data.quantities import BIOMASS, STEMS, Quantity
+from ..data.trees import Trees
 from ..io.features import Layer
 from ..io.plots import read_plots
+from ..io.tree_reading import read_trees
 from ..metrics.plots.cells import Members
-from ..metrics.plots.samples import PlotMetrics
-from ..metrics.plots.site import Canopy, open_site, working_frame
+from ..metrics.plots.inputs import CanopyData, open_inputs, working_frame
+from ..metrics.plots.plot_metrics import PlotMetrics
 from ..metrics.plots.stands import PolygonStands
-from ..metrics.plots.tree_table import TreeTable, read_tree_table
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import DEFAULT_SEED, Job
 from .checks import check_plots, check_values, mention_collinear
-from .methods import AUTO, BIOMASS, DENSITY, METHOD_CHOICES, METHODS, UNITS
-from .model import RANGE_METRICS, BiomassModel, Calibration, Estimator
-from .per_tree import TreeEquation
-from .selection import Selection, scores_of, select
+from .estimator import Estimator
+from .methods import AUTO, METHOD_CHOICES, METHODS
+from .model import RANGE_METRICS, BiomassModel, Calibration, HeldOutScores
+from .selection import EstimatorChoice, select_estimator
+from .tree_equation import TreeEquation
 from .uncertainty import NEIGHBOUR_M, Uncertainty
 
 _FOLDS, _FOLDS_FOR_MANY, _MANY_PLOTS = 12, 5, 80
-_LEAST_DATA_SHARE = 0.8
-_CLUSTER_M, _LEAST_CLUSTERS = 150.0, 6
+_MIN_DATA_SHARE = 0.8
+_CLUSTER_M, _MIN_CLUSTERS = 150.0, 6
 
 
 @dataclass(frozen=True)
-class Training:
+class BiomassTraining:
     """A model, and what its report needs: the plots' names, and for each quantity their values and errors."""
 
     model: BiomassModel
     names: Sequence[str]
     folds: int
-    observed: Mapping[str, np.ndarray]
-    selections: Mapping[str, Selection]
+    observed: Mapping[Quantity, np.ndarray]
+    choices: Mapping[Quantity, EstimatorChoice]
 
 
 def train_biomass(
@@ -52,17 +56,17 @@ def train_biomass(
     density_field: str | None = None,
     count_field: str | None = None,
     method: str = AUTO,
-    canopy: Canopy | None = None,
+    canopy: CanopyData | None = None,
     plot_radius: float | None = None,
     group_field: str | None = None,
     seed: int = DEFAULT_SEED,
-) -> Training:
+) -> BiomassTraining:
     """Fits biomass (t/ha), stem density (stems/ha) or both to the plots' values. A count can stand for density."""
     if density_field and count_field:
         raise CrownwiseError("Both DENSITY_FIELD and COUNT_FIELD are given. Keep one.")
     fields = {
         quantity: name
-        for quantity, name in ((BIOMASS, biomass_field), (DENSITY, density_field or count_field))
+        for quantity, name in ((BIOMASS, biomass_field), (STEMS, density_field or count_field))
         if name
     }
     if not fields:
@@ -73,59 +77,54 @@ def train_biomass(
         raise CrownwiseError(f"METHOD cannot be {method}. Choose one of: {listing(METHOD_CHOICES)}.")
     if not crowns.count or crowns.geometry not in ("point", "polygon"):
         raise CrownwiseError(f"{crowns.name} holds no trees with a position. Give the output of detecttrees.")
-    canopy = canopy or Canopy()
+    canopy = canopy or CanopyData()
     frame = working_frame(crowns, plot_layer, canopy, job)
     plots = read_plots(
         plot_layer, frame, job, values=[*fields.values()], radius=plot_radius, group=group_field or ""
     )
     plots.require_enough()
-    trees = read_tree_table(crowns, frame, job.part(0, 0.1))
-    stands = PolygonStands(plots.names, plots.shapes, frame)
-    with open_site(trees, canopy, frame, job.part(0.1, 0.5), needs_points=True, stands=stands) as site:
-        cells = stands.cells(site.footprint, math.inf, job.part(0.5, 0.5))
-        sample, _, reached = site.sample(stands, cells, canopy.inputs, job.part(0.5, 0.6))
-    usable = reached & (cells.hectares >= _LEAST_DATA_SHARE * plots.hectares[cells.stand])
-    plots = plots.without(
-        ~np.isin(np.arange(len(plots)), cells.stand[usable]), "lie partly or wholly off the data", job
-    )
-    plots.require_enough()
+    trees = read_trees(crowns, frame, job.part(0, 0.1))
+    plots, metrics = _measure_plots(plots, trees, canopy, job.part(0.1, 0.6))
     observed = {quantity: plots.values[name] for quantity, name in fields.items()}
     if count_field:
-        observed[DENSITY] = observed[DENSITY] / plots.hectares
-    sample = sample.take(usable)
-    check_plots(plots, sample, job)
-    check_values(observed, fields, sample, job)
+        observed[STEMS] = observed[STEMS] / plots.hectares
+    check_plots(plots, metrics, job)
+    for quantity, values in observed.items():
+        check_values(quantity, values, fields[quantity], metrics, job)
     centres = np.column_stack(plots.shapes.centroids())
     groups = plots.groups if group_field else _clusters(centres, job)
-    return calibrate(
-        sample, observed, plots.names, groups, _pairs(centres, NEIGHBOUR_M), method, seed, job.part(0.6, 1)
+    training = calibrate(
+        metrics, observed, plots.names, groups, _pairs(centres, NEIGHBOUR_M), method, seed, job.part(0.6, 1)
     )
+    if not trees.origin.detector:
+        job.info(
+            f"{crowns.name} does not record how its trees were found, so the model is taken to be for those of "
+            "localmaxima with its defaults. Crowns that are saved as a GeoPackage record it."
+        )
+    return replace(training, model=replace(training.model, detector=trees.origin.detector))
 
 
 def calibrate(
-    sample: PlotMetrics,
-    observed: Mapping[str, np.ndarray],
+    plots: PlotMetrics,
+    observed: Mapping[Quantity, np.ndarray],
     names: Sequence[str],
     groups: np.ndarray,
     neighbours: np.ndarray,
     method: str,
     seed: int,
     job: Job,
-) -> Training:
+) -> BiomassTraining:
     """The fitting itself, given what is known of each plot. `neighbours` are pairs of plots close together."""
-    folds = grouped_folds(groups, _FOLDS if len(sample) < _MANY_PLOTS else _FOLDS_FOR_MANY, seed)
-    methods = _methods(method, sample, len(folds), job)
-    selections, quantities = {}, {}
+    folds = grouped_folds(groups, _FOLDS if len(plots) < _MANY_PLOTS else _FOLDS_FOR_MANY, seed)
+    methods = _methods(method, plots, len(folds), job)
+    choices, quantities = {}, {}
     for i, (quantity, values) in enumerate(observed.items()):
         part = job.part(i / len(observed), (i + 1) / len(observed))
-        selection = selections[quantity] = select(sample, values, quantity, methods, folds, seed, part)
-        uncertainty = Uncertainty.of(values, selection.held_out, neighbours)
-        quantities[quantity] = Calibration(
-            selection.estimator, uncertainty, scores_of(values, selection.held_out)
-        )
+        choice = choices[quantity] = select_estimator(plots, values, quantity, methods, folds, seed, part)
+        quantities[quantity] = _calibration(choice.estimator, values, choice.held_out, neighbours)
         _log_result(quantity, quantities[quantity], job)
-    model = BiomassModel(method, len(sample), float(sample.hectares.mean()), _ranges(sample), quantities)
-    return Training(model, names, len(folds), observed, selections)
+    model = BiomassModel(method, len(plots), float(plots.hectares.mean()), _ranges(plots), quantities)
+    return BiomassTraining(model, names, len(folds), observed, choices)
 
 
 def height_density_model(
@@ -138,65 +137,83 @@ def height_density_model(
 ) -> dict[str, Any]:
     """The body of a model file for Bortolot's equation in kg, fitted elsewhere to plots' t/ha and tree `heights`."""
     height = np.concatenate(heights)
-    unit = np.repeat(np.arange(len(heights)), [len(plot) for plot in heights])
-    trees = TreeTable(len(height), {"height": np.where(height > 0, height, 1.0)})
-    sample = PlotMetrics.of(trees, Members(np.arange(len(unit)), unit), np.asarray(hectares), {})
-    in_tonnes = np.r_[max(coefficients[0] - math.log(1000), -700), coefficients[1:]]
-    members = {"height_density": TreeEquation(("height", "density"), in_tonnes)}
-    neighbours = np.argwhere(np.triu(np.equal.outer(groups, groups), 1))
-    calibration = Calibration(
-        Estimator.of(members, sample, observed, BIOMASS),
-        Uncertainty.of(observed, held_out, neighbours),
-        scores_of(observed, held_out),
+    trees = Trees({"height_m": np.where(height > 0, height, 1.0)})
+    members = Members(
+        np.arange(len(trees)), np.repeat(np.arange(len(heights)), [len(plot) for plot in heights])
     )
-    plot_ha = float(np.mean(hectares))
+    plots = PlotMetrics.from_trees(trees, members, np.asarray(hectares), {})
+    in_tonnes = np.r_[max(coefficients[0] - math.log(1000), -700), coefficients[1:]]
+    equation = TreeEquation(("height", "density"), in_tonnes)
+    estimator = Estimator.from_members({"height_density": equation}, plots, observed, BIOMASS)
+    neighbours = np.argwhere(np.triu(np.equal.outer(groups, groups), 1))
+    quantities = {BIOMASS: _calibration(estimator, observed, held_out, neighbours)}
     return BiomassModel(
-        "height_density", len(sample), plot_ha, _ranges(sample), {BIOMASS: calibration}
+        "height_density", len(plots), float(np.mean(hectares)), _ranges(plots), quantities
     ).to_dict()
 
 
-def _ranges(sample: PlotMetrics) -> dict[str, tuple[float, float]]:
-    wooded = {name: sample.metrics[name][sample.wooded] for name in RANGE_METRICS if name in sample.metrics}
+def _measure_plots(plots: Plots, trees: Trees, canopy: CanopyData, job: Job) -> tuple[Plots, PlotMetrics]:
+    """The plots that lie on the data, and their metrics."""
+    stands = PolygonStands(plots.names, plots.shapes, trees.origin.frame)
+    with open_inputs(trees, canopy, job.part(0, 0.8), needs_points=True, stands=stands) as inputs:
+        cells = stands.cells(inputs.mapped_area, math.inf, job.part(0.8, 0.8))
+        metrics, _, reached = inputs.measure(stands, cells, canopy.kinds, job.part(0.8, 1))
+    usable = reached & (cells.hectares >= _MIN_DATA_SHARE * plots.hectares[cells.stand])
+    unusable = ~np.isin(np.arange(len(plots)), cells.stand[usable])
+    plots = plots.without(unusable, "lie partly or wholly off the data", job)
+    plots.require_enough()
+    return plots, metrics.take(usable)
+
+
+def _calibration(
+    estimator: Estimator, observed: np.ndarray, held_out: np.ndarray, neighbours: np.ndarray
+) -> Calibration:
+    uncertainty = Uncertainty.from_errors(observed, held_out, neighbours)
+    return Calibration(estimator, uncertainty, HeldOutScores.from_estimates(observed, held_out))
+
+
+def _ranges(plots: PlotMetrics) -> dict[str, tuple[float, float]]:
+    wooded = {name: plots.metrics[name][plots.wooded] for name in RANGE_METRICS if name in plots.metrics}
     return {
         name: (float(values.min()), float(values.max())) for name, values in wooded.items() if len(values)
     }
 
 
-def _obstacle(method: str, sample: PlotMetrics) -> str:
+def _obstacle(method: str, plots: PlotMetrics) -> str:
     """What the method needs and does not have."""
-    if method == "height_density" and "height" not in sample.trees:
+    if method == "height_density" and not plots.has("height_m"):
         return "tree heights. Give a canopy height model as CHM"
-    if method == "power_law" and not sample.trees.keys() & {"height", "crown_d"}:
+    if method == "power_law" and not (plots.has("height_m") or plots.has("crown_d_m")):
         return "tree heights or crown sizes. Give crowns, or a CHM"
-    if method in ("area_based", "random_forest") and not sample.metrics.keys() & {"chm_mean", "points_mean"}:
+    if method in ("area_based", "random_forest") and not plots.metrics.keys() & {"chm_mean", "points_mean"}:
         return "metrics of the canopy. Give CHM or POINTS"
     return ""
 
 
-def _methods(method: str, sample: PlotMetrics, folds: int, job: Job) -> list[str]:
-    plots = int(sample.wooded.sum())
+def _methods(method: str, plots: PlotMetrics, folds: int, job: Job) -> list[str]:
+    count = int(plots.wooded.sum())
     if method != AUTO:
-        if obstacle := _obstacle(method, sample):
+        if obstacle := _obstacle(method, plots):
             raise CrownwiseError(f"The method {method} needs {obstacle}, or choose another METHOD.")
-        if plots < METHODS[method].least_plots:
+        if count < METHODS[method].min_plots:
             raise CrownwiseError(
                 f"There are too few plots for the method {method}: it needs at least "
-                f"{METHODS[method].least_plots} with trees, and there are {plots}. Add plots, or use METHOD=auto."
+                f"{METHODS[method].min_plots} with trees, and there are {count}. Add plots, or use METHOD=auto."
             )
         methods = [method]
     elif folds < 3:
         job.warn("Two groups of plots are too few to compare methods, so the simplest one, ratio, is used.")
         methods = ["ratio"]
     else:
-        possible = [name for name in METHODS if not _obstacle(name, sample)]
-        methods = [name for name in possible if plots >= METHODS[name].auto_plots]
+        possible = [name for name in METHODS if not _obstacle(name, plots)]
+        methods = [name for name in possible if count >= METHODS[name].auto_plots]
         if left_out := [f"{name} ({METHODS[name].auto_plots})" for name in possible if name not in methods]:
-            job.info(f"With {plots} plots, there are too few to try these methods: {listing(left_out)}.")
+            job.info(f"With {count} plots, there are too few to try these methods: {listing(left_out)}.")
         if "random_forest" in methods and not importlib.util.find_spec("sklearn"):
             job.info("The random forest is not tried, since scikit-learn is not installed.")
             methods.remove("random_forest")
     if {"stepwise", "area_based", "combined"} & set(methods):
-        mention_collinear(sample.take(sample.wooded), job)
+        mention_collinear(plots.take(plots.wooded), job)
     return methods
 
 
@@ -214,21 +231,21 @@ def _clusters(centres: np.ndarray, job: Job) -> np.ndarray:
     first, second = _pairs(centres, _CLUSTER_M).T
     links = coo_matrix((np.ones(len(first)), (first, second)), (len(centres), len(centres)))
     count, labels = connected_components(links, directed=False)
-    if count < _LEAST_CLUSTERS or count == len(centres) or np.bincount(labels).max() > len(centres) / 3:
+    if count < _MIN_CLUSTERS or count == len(centres) or np.bincount(labels).max() > len(centres) / 3:
         return np.arange(len(centres))
     job.info(f"Plots within {_CLUSTER_M:g} m of each other are held out together, in {count} groups.")
     return labels
 
 
-def _log_result(quantity: str, calibration: Calibration, job: Job) -> None:
-    scores, unit = calibration.scores, UNITS[quantity]
+def _log_result(quantity: Quantity, calibration: Calibration, job: Job) -> None:
+    scores, unit = calibration.scores, quantity.full_rate_unit
     job.info(
-        f"{quantity.capitalize()}: {' averaged with '.join(calibration.estimator.members)}. On held-out plots "
+        f"{quantity.name.capitalize()}: {' averaged with '.join(calibration.estimator.members)}. On held-out plots "
         f"the RMSE is {scores.rmse:.1f} {unit} and the bias {scores.bias:+.1f}; guessing the mean gives "
-        f"{scores.guess_rmse:.1f}."
+        f"{scores.baseline_rmse:.1f}."
     )
-    if scores.rmse >= scores.guess_rmse:
+    if scores.rmse >= scores.baseline_rmse:
         job.warn(
-            f"The {quantity} model does no better than guessing the plots' mean. Check the plots' positions "
+            f"The {quantity.name} model does no better than guessing the plots' mean. Check the plots' positions "
             "and values, or add plots that differ more."
         )

@@ -15,9 +15,9 @@ LEVEL = 0.9
 # Plots this close together show the error that a stand's cells have in common. It spans about 10 ha.
 NEIGHBOUR_M, _PATCH_HA = 300.0, 10.0
 # With fewer pairs of neighbours than this, that share cannot be measured and is assumed.
-_LEAST_PAIRS, _ASSUMED_SHARE = 10, 0.25
+_MIN_PAIRS, _ASSUMED_SHARE = 10, 0.25
 # Plots that all lie in one stand cannot show how the next differs, yet even like stands differ by this share.
-_LEAST_SHARE = 0.03
+_MIN_SHARE = 0.03
 _POWERS = (0.5, 0.0, 1.0)
 
 
@@ -45,7 +45,7 @@ class Uncertainty:
     effective_plots: float
 
     @classmethod
-    def of(cls, observed: np.ndarray, held_out: np.ndarray, neighbours: np.ndarray) -> Uncertainty:
+    def from_errors(cls, observed: np.ndarray, held_out: np.ndarray, neighbours: np.ndarray) -> Uncertainty:
         """`neighbours` has a row of two indices for each pair of plots that lie close together."""
         mean, errors = max(float(observed.mean()), 1e-9), observed - held_out
 
@@ -58,7 +58,7 @@ class Uncertainty:
         power = min(_POWERS, key=deviance)
         scaled = errors / _growth(held_out, mean, power)
         variance, pairs = float(np.mean(scaled**2)), len(neighbours)
-        measured, share = pairs >= _LEAST_PAIRS, _ASSUMED_SHARE
+        measured, share = pairs >= _MIN_PAIRS, _ASSUMED_SHARE
         if measured:
             products = np.prod(scaled[neighbours] - scaled.mean(), axis=1)
             found = products.mean() / (variance + 1e-30)
@@ -66,9 +66,7 @@ class Uncertainty:
             share = float(np.clip(min(found, 2 * found - 1 / np.sqrt(pairs)), 0, 0.9))
         effective = len(errors) / (1 + share * 2 * pairs / len(errors))
         spread = max(float(observed.std()), 0.05 * mean)
-        return cls(
-            variance**0.5, power, mean, spread, max(share, _LEAST_SHARE), measured, max(effective, 1.0)
-        )
+        return cls(variance**0.5, power, mean, spread, max(share, _MIN_SHARE), measured, max(effective, 1.0))
 
     def stand_intervals(self, values: np.ndarray, cells: Cells, stands: int, plot_ha: float) -> Interval:
         """Each stand's mean of the cells' `values`, with its interval."""
@@ -114,15 +112,15 @@ class Uncertainty:
         return Interval(value, np.maximum(value - half, 0), value + half)
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Uncertainty:
+    def from_dict(cls, saved: JsonField) -> Uncertainty:
         return cls(
-            entry["sigma"].number(0, 1e9),
-            entry["power"].number(0, 1),
-            entry["mean"].number(1e-9, 1e9),
-            entry["spread"].number(1e-12, 1e9),
-            entry["stand_share"].number(0, 1),
-            entry["stand_share_measured"].flag(),
-            entry["effective_plots"].number(1, 1e9),
+            saved["sigma"].number(0, 1e9),
+            saved["power"].number(0, 1),
+            saved["mean"].number(1e-9, 1e9),
+            saved["spread"].number(1e-12, 1e9),
+            saved["stand_share"].number(0, 1),
+            saved["stand_share_measured"].flag(),
+            saved["effective_plots"].number(1, 1e9),
         )
 
 

@@ -35,7 +35,7 @@ HEIGHT_NAMES = ("height_m", "height", "h_m", "ht")
 STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
 
 # What estimating biomass adds.
-VOLUME = Field("volume_m3", alias="Stem volume (m³)")
+VOLUME_FIELD = Field("volume_m3", alias="Stem volume (m³)")
 DBH_SOURCE = Field("dbh_src", "text", "Source of the diameter")
 EQUATION_USED = Field("agb_eq", "text", "Biomass equation")
 BIOMASS_FIELDS = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Iterable
 
 
 def label_key(text: str) -> str:
@@ -10,3 +11,15 @@ def label_key(text: str) -> str:
     key = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     key = key.rstrip(".") or key
     return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
+def encode_labels(texts: Iterable[str]) -> tuple[list[int], list[str]]:
+    """A code for each text, and the first spelling of each code. Empty text is -1."""
+    texts = list(texts)
+    names: list[str] = []
+    code_of_key, code_of_text = {"": -1}, {}
+    for text in dict.fromkeys(texts):
+        code_of_text[text] = code_of_key.setdefault(label_key(text), len(names))
+        if code_of_text[text] == len(names):
+            names.append(text)
+    return [code_of_text[text] for text in texts], names

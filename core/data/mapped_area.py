@@ -1,10 +1,17 @@
-"""Where there was data. Without knowing it, unsurveyed ground would pass for ground with no trees."""
+"""The ground on which trees were sought. Every figure per hectare divides by it.
+
+Without it, unsurveyed or masked ground would pass for ground with no trees.
+"""
 
 from __future__ import annotations
 
+import base64
 import itertools
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -13,10 +20,13 @@ from ..geometry.grid import Bounds, Grid, Window
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb
 from ..runtime.job import Job
+from ..runtime.json_fields import JsonField
+from ..runtime.limits import MAX_TILES
 from ..tiling.tiles import plan_tiles
 
 BLOCK = 256
 FULL, EMPTY = np.ones((BLOCK, BLOCK), bool), np.zeros((BLOCK, BLOCK), bool)
+# A block's row and column among all blocks.
 Place = tuple[int, int]
 
 
@@ -28,12 +38,12 @@ class MappedArea(ABC):
     bounds: Bounds
     # A smaller share of a stand without data is within the mask's own error, and counts as none.
     tolerance = 0.01
-    # A void of fewer square metres than this, in a stand that has data, may be just a gap in the canopy.
+    # Fewer square metres than this without data, in a stand that has some, may be just a gap in the canopy.
     doubtful_m2 = 0.0
 
     @abstractmethod
     def block(self, place: Place) -> np.ndarray:
-        """The mask of the block in this row and column of blocks."""
+        """The mask of one block."""
 
     @abstractmethod
     def windows(self) -> list[Window]:
@@ -45,14 +55,14 @@ class MappedArea(ABC):
         mask = np.empty((len(y), len(x)), bool)
         for (row, down), (col, across) in itertools.product(_runs(rows // BLOCK), _runs(cols // BLOCK)):
             block = self.block((row, col))
-            uniform = block is FULL or block is EMPTY
-            mask[down, across] = (
-                block is FULL if uniform else block[np.ix_(rows[down] % BLOCK, cols[across] % BLOCK)]
-            )
+            if block is FULL or block is EMPTY:
+                mask[down, across] = block is FULL
+            else:
+                mask[down, across] = block[np.ix_(rows[down] % BLOCK, cols[across] % BLOCK)]
         return mask
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Which points lie on the data."""
+        """Which points lie on the area."""
         rows, cols = self.cells_of(x, y)
         held = np.zeros(len(x), bool)
         for place, which in by_block(rows, cols).items():
@@ -64,9 +74,9 @@ class MappedArea(ABC):
         return np.floor(rows).astype(np.int64), np.floor(cols).astype(np.int64)
 
     def outline(self, job: Job) -> Shapes:
-        """The data's area as one shape."""
+        """The area as one shape."""
         pieces = ogr.Geometry(ogr.wkbMultiPolygon)
-        for place in sorted({place for window in self.windows() for place, _ in blocks_of(window)}):
+        for place in sorted({place for window in self.windows() for place, _ in _blocks_of(window)}):
             for polygon in _polygons(self.block(place), place):
                 pieces.AddGeometry(polygon)
             job.check()
@@ -78,35 +88,53 @@ class MappedArea(ABC):
 
 
 class SurveyedArea(MappedArea):
-    """The cells of a raster or a point cloud that hold data."""
+    """An area that was measured, cell by cell, on a raster or a point cloud."""
 
-    def __init__(self, grid: Grid, masks: Iterable[tuple[Window, np.ndarray]]) -> None:
-        self.grid = grid
-        self._blocks: dict[Place, np.ndarray] = {}
-        self._windows: list[Window] = []
+    def __init__(self, grid: Grid, blocks: Mapping[Place, np.ndarray]) -> None:
+        self.grid, self.bounds, self._blocks = grid, grid.bounds, blocks
+
+    @classmethod
+    def from_masks(cls, grid: Grid, masks: Iterable[tuple[Window, np.ndarray]]) -> SurveyedArea:
+        blocks: dict[Place, np.ndarray] = {}
         for window, mask in masks:
-            for place, piece in blocks_of(window):
+            for place, piece in _blocks_of(window):
                 if (part := mask[piece.within(window)]).any():
-                    block = self.block(place).copy()
+                    block = blocks.get(place, EMPTY).copy()
                     block[piece.within(block_window(place))] = part
-                    self._blocks[place] = FULL if block.all() else block
-                    self._windows.append(piece)
-        self.bounds = grid.bounds
+                    blocks[place] = FULL if block.all() else block
+        return cls(grid, blocks)
 
     def block(self, place: Place) -> np.ndarray:
         return self._blocks.get(place, EMPTY)
 
     def windows(self) -> list[Window]:
-        return self._windows
+        return [block_window(place) & self.grid.extent for place in self._blocks]
+
+    def within(self, other: MappedArea) -> SurveyedArea:
+        """The part of this area that lies in another."""
+
+        def shared(place: Place) -> tuple[Window, np.ndarray]:
+            window, steps = block_window(place), np.arange(BLOCK)
+            x, y = self.grid.centre(window.row + steps, window.col + steps)
+            return window, self._blocks[place] & other.covers(x, y)
+
+        return SurveyedArea.from_masks(self.grid, map(shared, self._blocks))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each block is its row, its column, and its bits, which are empty for a full one."""
+        blocks = [[*place, "" if mask is FULL else _packed(mask)] for place, mask in self._blocks.items()]
+        return {"grid": astuple(self.grid), "blocks": blocks}
+
+    @classmethod
+    def from_dict(cls, saved: JsonField) -> SurveyedArea:
+        west, north, cell, rows, cols = saved["grid"].items(5, 5)
+        grid = Grid(west.number(), north.number(), cell.number(1e-3, 1e4), rows.integer(), cols.integer())
+        blocks = (block.items(3, 3) for block in saved["blocks"].items(0, MAX_TILES))
+        return cls(grid, {(row.integer(), col.integer()): _unpacked(bits) for row, col, bits in blocks})
 
 
 def block_window(place: Place) -> Window:
     return Window(place[0] * BLOCK, place[1] * BLOCK, BLOCK, BLOCK)
-
-
-def blocks_of(window: Window) -> list[tuple[Place, Window]]:
-    """The blocks that a window touches, each with the part that lies in it."""
-    return [(tile.place, tile.core) for tile in plan_tiles(window, BLOCK, 0)]
 
 
 def by_block(rows: np.ndarray, cols: np.ndarray) -> dict[Place, np.ndarray]:
@@ -117,10 +145,29 @@ def by_block(rows: np.ndarray, cols: np.ndarray) -> dict[Place, np.ndarray]:
     return {(int(rows[group[0]]), int(cols[group[0]])): group for group in groups if len(group)}
 
 
+def _blocks_of(window: Window) -> list[tuple[Place, Window]]:
+    """The blocks that a window touches, each with the part that lies in it."""
+    return [(tile.place, tile.core) for tile in plan_tiles(window, BLOCK, 0)]
+
+
 def _runs(values: np.ndarray) -> list[tuple[int, slice]]:
     """Each run of equal values, and where it lies."""
-    cuts = [0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)]
+    cuts = [0, *map(int, np.flatnonzero(np.diff(values)) + 1), len(values)]
     return [(int(values[start]), slice(start, stop)) for start, stop in zip(cuts, cuts[1:])]
+
+
+def _packed(mask: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(np.packbits(mask).tobytes())).decode()
+
+
+def _unpacked(saved: JsonField) -> np.ndarray:
+    if not saved.text():
+        return FULL
+    try:
+        packed = zlib.decompressobj().decompress(base64.b64decode(saved.text()), FULL.size // 8)
+        return np.unpackbits(np.frombuffer(packed, np.uint8)).reshape(FULL.shape) > 0
+    except (ValueError, zlib.error):
+        saved.refuse("should be a packed mask")
 
 
 def _polygons(mask: np.ndarray, place: Place) -> list[ogr.Geometry]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+from typing import NamedTuple
 
 from .labels import label_key
 
@@ -33,6 +34,11 @@ _GENERA = (
 JENKINS_BY_GROUP = {CONIFER: "jenkins_spruce", BROADLEAF: "jenkins_mixed_hardwood"}
 
 
+class GenusFacts(NamedTuple):
+    group: str
+    jenkins_equation: str
+
+
 def name_key(name: str) -> str:
     """A name without the differences of case, spacing and punctuation."""
     return " ".join(re.findall(r"[^\W_]+", label_key(name))) or name
@@ -46,16 +52,19 @@ def group_named(label: str) -> str:
 
 
 @functools.lru_cache(maxsize=4096)
-def genus_facts(species: str) -> tuple[str, str]:
-    """The group and Jenkins's equation for a Latin or English name; nothing for one that is not known."""
+def genus_facts(species: str) -> GenusFacts:
+    """The facts for a Latin or English name, which are empty for one that is not known."""
     words = name_key(species).split()
     if words[:2] == ["p", "abies"]:
-        return CONIFER, "jenkins_spruce"
+        return GenusFacts(CONIFER, "jenkins_spruce")
     if words[:2] in (["acer", "saccharum"], ["sugar", "maple"]):
-        return BROADLEAF, "jenkins_oak_beech"
+        return GenusFacts(BROADLEAF, "jenkins_oak_beech")
     # The first word that names a genus counts, since Picea abies and Douglas-fir are not firs.
     known = (
-        (group, f"jenkins_{eq}") for word in words for eq, group, names in _GENERA if word in names.split()
+        GenusFacts(group, f"jenkins_{eq}")
+        for word in words
+        for eq, group, names in _GENERA
+        if word in names.split()
     )
     # As a species, one letter is a local code: B is a fir in British Columbia.
-    return next(known, (group_named(species) if len(species.strip()) > 1 else "", ""))
+    return next(known, GenusFacts(group_named(species) if len(species.strip()) > 1 else "", ""))

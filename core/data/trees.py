@@ -9,21 +9,26 @@ import numpy as np
 
 from ..geometry.grid import Grid
 from ..geometry.shapes import Shapes
+from .fields import FROM_CROWN
+from .provenance import Origin
 
 # What a column that is absent reads as, where that is not NaN.
-_DEFAULTS = {"stems": 1.0, "edge": 0.0}
+_DEFAULTS = {"stems": 1.0, "edge": 0.0, **dict.fromkeys(("species", "group", "crown_class", "dbh_src"), "")}
+_UNKNOWN_ORIGIN = Origin()
 
 
 @dataclass(frozen=True)
 class Trees:
     """An array for each column, under the name of its field in a layer. Lengths are metres; NaN is unknown.
 
-    `x` and `y` are always there. Crowns are drawn as `outlines`, as `crown_boxes` alone, or not at all.
+    Beside the fields there may be `broadleaf`, which is 1 or 0, and `plot`, the name of a stem's plot.
+    Crowns are drawn as `outlines`, as `crown_boxes` alone, or not at all.
     """
 
     columns: Mapping[str, np.ndarray]
     outlines: Shapes | None = None
     crown_boxes: np.ndarray | None = None
+    origin: Origin = _UNKNOWN_ORIGIN
 
     @classmethod
     def from_tops(
@@ -48,8 +53,9 @@ class Trees:
 
     @classmethod
     def join(cls, parts: Sequence[Trees]) -> Trees:
-        """One table from one or more with the same columns."""
-        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns}
+        """One table from any number, with each column that any of them has."""
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
         outlines = [part.outlines for part in parts if part.outlines is not None]
         boxes = [part.crown_boxes for part in parts if part.crown_boxes is not None]
         return cls(
@@ -57,7 +63,7 @@ class Trees:
         )
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(next(iter(self.columns.values()), ()))
 
     def __getitem__(self, name: str) -> np.ndarray:
         column = self.columns.get(name)
@@ -69,11 +75,11 @@ class Trees:
 
     @property
     def x(self) -> np.ndarray:
-        return self.columns["x"]
+        return self["x"]
 
     @property
     def y(self) -> np.ndarray:
-        return self.columns["y"]
+        return self["y"]
 
     @property
     def height(self) -> np.ndarray:
@@ -82,6 +88,11 @@ class Trees:
     @property
     def crown_diameter(self) -> np.ndarray:
         return self["crown_d_m"]
+
+    @property
+    def measured_dbh(self) -> np.ndarray:
+        """Stem diameters in cm, but never our own estimates from the crown."""
+        return np.where(self["dbh_src"] == FROM_CROWN, np.nan, self["dbh_cm"])
 
     @property
     def boxes(self) -> np.ndarray:
@@ -104,12 +115,20 @@ class Trees:
     def with_columns(self, **columns: np.ndarray) -> Trees:
         return replace(self, columns={**self.columns, **columns})
 
+    def numbers_only(self) -> Trees:
+        """The trees in little memory: without outlines, text, or any column but `x` that is all unknown."""
+        kept = (
+            name for name, column in self.columns.items() if column.dtype.kind in "fib" and self.knows(name)
+        )
+        return Trees({name: self[name] for name in ("x", *kept)}, origin=self.origin)
+
     def take(self, which: np.ndarray) -> Trees:
         """The trees at these indices, or where this mask is true."""
         return Trees(
             {name: column[which] for name, column in self.columns.items()},
             None if self.outlines is None else self.outlines.take(which),
             None if self.crown_boxes is None else self.crown_boxes[which],
+            self.origin,
         )
 
     def reading_order(self, grid: Grid) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -103,26 +103,29 @@ class DetectorModel:
             saved["cell_size"].number(1e-4, 1000),
             tuple(band.text() for band in bands),
             saved["min_height"].number(0, 100),
-            {name: saved["ranges"][name].array(3).tolist() for name in _mapping(saved["ranges"])},
+            {name: saved["ranges"][name].array(3).tolist() for name in saved["ranges"].mapping()},
             DetectorScores(*(saved["scores"][key].number_or_nan() for key in _SCORE_KEYS)),
-            _mapping(saved["training"]),
-            None if saved["biomass"].missing else _mapping(saved["biomass"]),
+            saved["training"].mapping(),
+            None if saved["biomass"].missing else saved["biomass"].mapping(),
         )
 
     def save(self, path: str | Path) -> None:
         write_model(path, "detector", self.to_dict())
 
-    def method_for(
-        self, source: Source, job: Job, min_height: float | None = None, **settings: Any
-    ) -> Method:
-        """The method, checked against the input and adapted to it. `settings` replace the trained ones."""
-        self._check(source, job)
+    def with_params(self, min_height: float | None = None, **settings: Any) -> DetectorModel:
+        """The same model with another least height in metres, and with `settings` in place of the trained ones."""
         min_height = self.min_height if min_height is None else min_height
         if min_height != self.min_height and "min_height" in self.members[0].settings.to_dict():
             settings["min_height"] = min_height
         members = [member.with_params(**settings) for member in self.members]
+        return replace(self, members=members, min_height=min_height)
+
+    def method_for(self, source: Source, job: Job) -> Method:
+        """The method, checked against the input and adapted to it."""
+        self._check(source, job)
         job.info(f"The model's method is {self.detector.title}.")
-        return (Ensemble(members, min_height) if members[1:] else members[0]).adapted(source, job)
+        method = Ensemble(self.members, self.min_height) if self.members[1:] else self.members[0]
+        return method.adapted(source, job)
 
     def _check(self, source: Source, job: Job) -> None:
         mapped, name = self.members[0], source.raster.name
@@ -156,12 +159,8 @@ def load_detector(path: str | Path) -> DetectorModel:
     return DetectorModel.from_dict(read_model(path, "detector"))
 
 
-def _mapping(saved: JsonField) -> dict[str, Any]:
-    return {name: saved[name].value for name in saved.keys()}  # noqa: SIM118
-
-
 def _member(detector: Detector, kind: str, saved: JsonField, learned: Any) -> Method:
-    settings = _mapping(saved)
+    settings = saved.mapping()
     try:
         return detector.method(kind, settings, learned)
     except CrownwiseError as error:

@@ -12,6 +12,7 @@ import numpy as np
 from ..filters.thresholds import index_threshold
 from ..io.raster_writing import create_raster
 from ..io.rasters import Raster
+from ..io.source import TREE_MASK
 from ..runtime.job import DEFAULT_SEED, Job
 from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .clusters import Clusters, fit_clusters
@@ -92,7 +93,7 @@ def write_mask(photo: Raster, rule: MaskRule, output: str | Path, job: Job, dila
     tiles = plan_tiles(photo.grid.extent, job.tile_size, dilation + 1, photo.filled())
     masks = run_tasks(partial(_mask_tile, photo, rule, dilation), tiles, job, photo.paths)
     trees = cells = 0
-    with create_raster(output, photo.grid, photo.frame, "mask", "trees") as writer:
+    with create_raster(output, photo.grid, photo.frame, "mask", TREE_MASK) as writer:
         for tile, (mask, valid) in zip(tiles, masks):
             writer.write(tile.core, mask, valid)
             trees, cells = trees + np.count_nonzero(mask), cells + np.count_nonzero(valid)

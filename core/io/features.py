@@ -15,7 +15,7 @@ from ..data.fields import Field
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import from_wkb
+from ..geometry.wkb import from_wkb, to_wkb
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .numbers import parse_numbers
@@ -25,15 +25,23 @@ BATCH_ROWS = 20_000
 
 @dataclass(frozen=True)
 class Features:
-    """Columns are lists or arrays, in which None and NaN are NULL. Geometries are WKB in `crs`."""
+    """Columns are lists or arrays, in which None and NaN are NULL. Geometries are in `crs`, and None is missing."""
 
     columns: Mapping[str, Any]
-    geometries: list[bytes | None]
+    geometries: list[bytes | None] | Shapes
     crs: str = ""
     source: str = ""
 
     def __len__(self) -> int:
         return len(self.geometries)
+
+    @property
+    def wkb(self) -> list[bytes | None]:
+        return to_wkb(self.geometries) if isinstance(self.geometries, Shapes) else self.geometries
+
+    @property
+    def _shapes(self) -> Shapes:
+        return self.geometries if isinstance(self.geometries, Shapes) else from_wkb(self.geometries)
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats, NaN where empty. Numbers stored as text are read; other text is refused."""
@@ -48,14 +56,14 @@ class Features:
 
     def shapes(self, frame: MetricCRS) -> Shapes:
         """The geometries in a frame's metres."""
-        return from_wkb(self.geometries).mapped(lambda x, y: frame.to_metres(x, y, self.crs))
+        return self._shapes.mapped(lambda x, y: frame.to_metres(x, y, self.crs))
 
     def tops(self, frame: MetricCRS) -> tuple[np.ndarray, np.ndarray]:
         """Where each tree stands, in a frame's metres: at its `x` and `y`, or else its centroid.
 
         `x` and `y` count only where they lie on the geometry, which a reprojected layer's do not.
         """
-        shapes = from_wkb(self.geometries)
+        shapes = self._shapes
         x, y = shapes.centroids()
         names = {name.lower(): name for name in self.columns}
         if "x" in names and "y" in names and shapes.areas().any():
@@ -76,6 +84,8 @@ class Layer(ABC):
     count: int
     bounds: Bounds
     paths: tuple[str, ...]
+    # What `layer_records` reads, where the layer is one of ours.
+    record: str = ""
 
     @abstractmethod
     def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:

@@ -16,7 +16,7 @@ from ..geometry.shapes import Shapes
 from ..runtime.errors import CrownwiseError, writing
 from .features import Layer
 from .geopackage import GeoPackageRows
-from .layers import OGR_TYPES, OgrLayer
+from .layers import OGR_TYPES, RECORD_DOMAIN, RECORD_KEY, OgrLayer
 
 _GEOMETRY_TYPES = {
     "point": ogr.wkbPoint,
@@ -32,7 +32,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class LayerWriter:
-    """Made by `create_layer`."""
+    """Made by `create_layer`. Its `record` is saved with the layer, where the format has room."""
+
+    record = ""
 
     def __init__(self, rows: GeoPackageRows, fields: Sequence[Field], guard_formulas: bool) -> None:
         self._rows, self._fields, self._guard_formulas = rows, fields, guard_formulas
@@ -46,7 +48,7 @@ class LayerWriter:
         if field.kind in ("date", "datetime"):
             return [cell and cell.replace("/", "-").replace(" ", "T") for cell in cells]
         if field.kind == "text" and self._guard_formulas:
-            return [cell and _as_text(cell) for cell in cells]
+            return [cell and _not_a_formula(cell) for cell in cells]
         return cells
 
 
@@ -56,18 +58,26 @@ def create_layer(
 ) -> Iterator[LayerWriter]:
     """A new file of one layer, whose `geometry` is `point`, `polygon`, `multipolygon`, `none` or a layer's.
 
-    Every format starts as a GeoPackage, which is by far the fastest to fill.
+    A layer passes its record on too. Every format starts as a GeoPackage, which is by far the fastest to fill.
     """
     path = Path(path)
     driver = _driver_for(path)
     package = path if driver == "GPKG" else path.with_name(path.name + ".gpkg")
     guard = driver == "CSV"
     _create_package(
-        package, path.stem, [f._replace(name=_as_text(f.name)) if guard else f for f in fields], geometry, crs
+        package,
+        path.stem,
+        [f._replace(name=_not_a_formula(f.name)) if guard else f for f in fields],
+        geometry,
+        crs,
     )
     with GeoPackageRows(package) as rows:
-        yield LayerWriter(rows, fields, guard)
-    if package != path:
+        writer = LayerWriter(rows, fields, guard)
+        writer.record = "" if isinstance(geometry, str) else geometry.record
+        yield writer
+    if package == path:
+        _save_record(path, writer.record)
+    else:
         with writing(path.name):
             options = _LAYER_OPTIONS.get(driver, [])
             gdal.VectorTranslate(str(path), str(package), format=driver, layerCreationOptions=options)
@@ -93,6 +103,14 @@ def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: st
                 definition.SetSubType(ogr.OFSTBoolean)
             layer.CreateField(definition)
         del layer, dataset
+
+
+def _save_record(path: Path, record: str) -> None:
+    if record:
+        with writing(path.name):
+            dataset = ogr.Open(str(path), update=True)
+            dataset.GetLayer(0).SetMetadataItem(RECORD_KEY, record, RECORD_DOMAIN)
+            del dataset
 
 
 def _geometry_type(geometry: str | Layer) -> int:
@@ -124,5 +142,5 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _as_text(cell: str) -> str:
+def _not_a_formula(cell: str) -> str:
     return "'" + cell if cell.startswith(_FORMULA_STARTS) else cell

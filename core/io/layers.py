@@ -24,6 +24,9 @@ OGR_TYPES = {
     "time": ogr.OFTTime,
     "datetime": ogr.OFTDateTime,
 }
+# In a domain of its own, the record stays out of the layer's properties in QGIS.
+RECORD_KEY, RECORD_DOMAIN = "RECORD", "CROWNWISE"
+
 _GETTERS = {"real": "GetFieldAsDouble", "integer": "GetFieldAsInteger64", "boolean": "GetFieldAsInteger"}
 _SPREADSHEETS = (".xlsx", ".xls", ".ods")
 
@@ -45,6 +48,13 @@ def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") ->
     return source
 
 
+def read_record(path: str, layer: str | int = 0) -> str:
+    """A layer's `record` alone."""
+    with reading(Path(path).name):
+        dataset = gdal.OpenEx(path, gdal.OF_VECTOR)
+        return dataset.GetLayer(layer).GetMetadataItem(RECORD_KEY, RECORD_DOMAIN) or ""
+
+
 class OgrLayer(Layer):
     """Any layer that GDAL reads, streamed from its file."""
 
@@ -58,6 +68,7 @@ class OgrLayer(Layer):
             undefined = reference is None or reference.GetName().startswith("Undefined")
             self.crs = crs or ("" if undefined else reference.ExportToWkt())
             self.count = source.GetFeatureCount()
+            self.record = source.GetMetadataItem(RECORD_KEY, RECORD_DOMAIN) or ""
             self.geometry = _geometry_kind(source)
             self.ogr_type: int = ogr.GT_GetLinear(source.GetGeomType())
             # Shapefiles and GeoJSON mix single and multiple polygons, which a GeoPackage layer may not.

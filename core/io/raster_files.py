@@ -49,6 +49,10 @@ class RasterFile:
     def name(self) -> str:
         return Path(self.path).name
 
+    @property
+    def description(self) -> str:
+        return str(self._dataset().GetRasterBand(self.numbers[0]).GetDescription())
+
     def read(self, window: Window, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Values (band, row, column) and validity, of every `stride`-th pixel.
 

@@ -12,6 +12,9 @@ from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError
 from .rasters import Raster
 
+# How `treemask` describes the band that it writes.
+TREE_MASK = "trees"
+
 
 @dataclass(frozen=True)
 class Source:
@@ -55,17 +58,17 @@ class Source:
     def scene(self, window: Window) -> Scene | None:
         """Reads a window, cut down to just beyond its data. None where it holds none."""
         values, valid, peaks = self.raster.read(window)
-        rows, cols = np.flatnonzero(valid.any(axis=1)).tolist(), np.flatnonzero(valid.any(axis=0)).tolist()
-        if not rows:
+        rows, cols = np.flatnonzero(valid.any(axis=1)), np.flatnonzero(valid.any(axis=0))
+        if not len(rows):
             return None
-        data = Window.between(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1)
+        data = Window.between(int(rows[0]), int(cols[0]), int(rows[-1]) + 1, int(cols[-1]) + 1)
         data = data._replace(row=data.row + window.row, col=data.col + window.col).grown(1) & window
         cut = data.within(window)
         values, valid = np.ascontiguousarray(values[:, cut[0], cut[1]]), np.ascontiguousarray(valid[cut])
 
         allowed = valid
         if self.mask:
-            allowed = valid & (self.mask.onto(self.grid, self.frame).read(data).values[0] >= 0.5)
+            allowed = valid & allowed_by(self.mask.onto(self.grid, self.frame), data)
         grid = self.grid.cropped(data)
         if self.kind == "chm":
             return Scene(
@@ -85,3 +88,7 @@ class Source:
         source = self if masked else replace(self, mask=None)
         windows = self.raster.sample_windows(count, max(self.grid.cells_in(metres), 16))
         return [scene for window in windows if (scene := source.scene(window))]
+
+
+def allowed_by(mask: Raster, window: Window) -> np.ndarray:
+    return mask.read(window).values[0] >= 0.5

@@ -26,10 +26,14 @@ class JsonField:
     def missing(self) -> bool:
         return self.value is None
 
-    def keys(self) -> list[str]:
+    def mapping(self) -> dict[str, Any]:
+        """An object, whose values are not checked."""
         if not isinstance(self.value, dict):
             self.refuse("should be an object")
-        return list(self.value)
+        return self.value
+
+    def keys(self) -> list[str]:
+        return list(self.mapping())
 
     def items(self, min_count: int = 0, max_count: int = 100_000) -> list[JsonField]:
         """The members of a list."""

@@ -1,26 +1,33 @@
 """The fields that summing up adds to stands."""
 
+from __future__ import annotations
+
 from ..data.fields import Field
+from ..data.quantities import BIOMASS, CARBON, CO2, OPTIONAL, STEMS, SUMMED, Quantity
 
 
-def _bounded(name: str, stem: str, label: str, unit: str) -> tuple[Field, ...]:
+def _per_hectare(quantity: Quantity) -> Field:
+    return Field(quantity.field, alias=f"{quantity.label} ({quantity.rate_unit})")
+
+
+def _with_interval(quantity: Quantity) -> tuple[Field, ...]:
     return (
-        Field(name, alias=f"{label} ({unit})"),
-        Field(f"{stem}_lo", alias=f"{label}, low end of the 90% interval"),
-        Field(f"{stem}_hi", alias=f"{label}, high end of the 90% interval"),
+        _per_hectare(quantity),
+        Field(quantity.low_field, alias=f"{quantity.label}, low end of the 90% interval"),
+        Field(quantity.high_field, alias=f"{quantity.label}, high end of the 90% interval"),
     )
 
 
 STAND_FIELDS = (
     Field("area_ha", alias="Area (ha)"),
     Field("detected", "integer", "Trees detected"),
-    *_bounded("trees_ha", "trees", "Stems", "per ha"),
+    *_with_interval(STEMS),
     Field("cover_pct", alias="Crown cover (%)"),
     Field("h_mean_m", alias="Mean height (m)"),
     Field("h_top_m", alias="Top height (m)"),
-    *_bounded("agb_t_ha", "agb", "Biomass", "t/ha"),
-    *_bounded("carb_t_ha", "carb", "Carbon", "t/ha"),
-    *_bounded("co2_t_ha", "co2", "CO₂", "t/ha"),
+    *_with_interval(BIOMASS),
+    *_with_interval(CARBON),
+    *_with_interval(CO2),
     Field("agb_t", alias="Biomass on the area with data (t)"),
     Field("nodata_pct", alias="Area without data (%)"),
     Field("extrap_pct", alias="Area outside the training range (%)"),
@@ -29,17 +36,8 @@ STAND_FIELDS = (
 GRID_CELL = Field("cell_id", "integer", "Grid cell")
 # These appear only where the trees, or the settings, give them a meaning.
 FURTHER_FIELDS = (
-    Field("basal_m2ha", alias="Basal area (m²/ha)"),
-    Field("vol_m3_ha", alias="Stem volume (m³/ha)"),
+    *map(_per_hectare, OPTIONAL),
     Field("conif_pct", alias="Conifers (%)"),
     Field("main_sp", "text", "Main species"),
-    Field("trees_raw", alias="Stems before correction (per ha)"),
-    Field("agb_raw", alias="Biomass before correction (t/ha)"),
-    Field("carb_raw", alias="Carbon before correction (t/ha)"),
-    Field("basal_raw", alias="Basal area before correction (m²/ha)"),
-    Field("vol_raw", alias="Volume before correction (m³/ha)"),
+    *(Field(q.raw_field, alias=f"{q.label} before correction ({q.rate_unit})") for q in SUMMED),
 )
-
-NO_DATA, PARTLY_NO_DATA = "no data", "partly without data"
-NO_BIOMASS = "no biomass"
-OUTSIDE_RANGE, SMALL = "outside training range", "smaller than the plots"

@@ -11,7 +11,6 @@ from ..data.mapped_area import MappedArea
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import to_wkb
 from ..io.features import Features
 from ..metrics.plots.cells import Cells, Members
 from ..metrics.plots.stands import Stands
@@ -32,11 +31,11 @@ class GridStands(Stands):
     fields = (GRID_CELL,)
 
     def __init__(
-        self, size: float, footprint: MappedArea, x: np.ndarray, y: np.ndarray, frame: MetricCRS, job: Job
+        self, size: float, mapped_area: MappedArea, x: np.ndarray, y: np.ndarray, frame: MetricCRS, job: Job
     ) -> None:
         self._size = size
         self._grid = Grid(0.0, 0.0, size, 0, 0)
-        boxes = (footprint.grid.cropped(window).bounds for window in footprint.windows())
+        boxes = (mapped_area.grid.cropped(window).bounds for window in mapped_area.windows())
         windows = [self._grid.window((w + 1e-6, s + 1e-6, e - 1e-6, n - 1e-6)) for w, s, e, n in boxes]
         everywhere = Window(-_ROW // 2, -_ROW // 2, _ROW, _ROW)
         self._tiles = [tile.core for tile in plan_tiles(everywhere, _TILE, 0, windows)]
@@ -44,7 +43,7 @@ class GridStands(Stands):
             raise CrownwiseError(
                 f"A GRID_SIZE of {size:g} m makes more than {MAX_SQUARES:,} cells here. Choose a larger one."
             )
-        rows, cols, _ = self._pieces(footprint, 1, job)
+        rows, cols, _ = self._pieces(mapped_area, 1, job)
         placed = np.isfinite(x)
         self._keys = np.union1d(_key(rows, cols), _keys_of(size, x[placed], y[placed]))
         rows, cols = np.divmod(self._keys, _ROW)
@@ -53,26 +52,29 @@ class GridStands(Stands):
         self.hectares = np.full(len(rows), size**2 / 10_000)
         numbers = np.arange(len(rows)) + 1
         self.names = [f"cell {number}" for number in numbers]
-        self.rows = Features({"cell_id": numbers}, to_wkb(self.shapes.mapped(frame.from_metres)), frame.crs)
+        self.rows = Features({"cell_id": numbers}, self.shapes.mapped(frame.from_metres), frame.crs)
 
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         return _locate(self._size, self._keys, x, y)
 
-    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
+    def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
         """Squares larger than a cell are divided, and smaller ones share a cell with their neighbours."""
         side = math.sqrt(cell_ha * 10_000)
         split, joined = max(round(self._size / side), 1), max(round(side / self._size), 1)
-        rows, cols, share = self._pieces(footprint, split, job)
+        rows, cols, share = self._pieces(mapped_area, split, job)
         stand, listed = _find(self._keys, _key(rows // split, cols // split))
         rows, cols, share, stand = rows[listed], cols[listed], share[listed], stand[listed]
         covered = np.bincount(stand, share)[stand] / split**2
         hectares = (
-            share / np.where(covered >= 1 - footprint.tolerance, covered, 1) * self.hectares[stand] / split**2
+            share
+            / np.where(covered >= 1 - mapped_area.tolerance, covered, 1)
+            * self.hectares[stand]
+            / split**2
         )
         keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
         return Cells(stand, cell, hectares, partial(_locate, self._size * joined / split, keys))
 
-    def _pieces(self, footprint: MappedArea, split: int, job: Job) -> list[np.ndarray]:
+    def _pieces(self, mapped_area: MappedArea, split: int, job: Job) -> list[np.ndarray]:
         """The row, column and share with data of the squares' parts that have any."""
         step = self._size / split
         samples = max(_SAMPLES, min(math.ceil(step / 2), 100))
@@ -82,7 +84,7 @@ class GridStands(Stands):
             for (top, left, rows, cols), _, _ in plan_tiles(fine, _TILE * _SAMPLES * 2 // samples, 0):
                 x = (left + (np.arange(cols * samples) + 0.5) / samples) * step
                 y = -(top + (np.arange(rows * samples) + 0.5) / samples) * step
-                share = footprint.covers(x, y).reshape(rows, samples, cols, samples).mean(axis=(1, 3))
+                share = mapped_area.covers(x, y).reshape(rows, samples, cols, samples).mean(axis=(1, 3))
                 row, col = np.nonzero(share)
                 found.append((row + top, col + left, share[row, col]))
                 job.check()

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.quantities import BIOMASS, STEMS
 from ..geometry.grid import Grid
 from ..runtime.arithmetic import ratio
 from ..runtime.dependencies import require
 from .summary import Summary
 
-_MOST_LABELS, _MOST_OUTLINES, _MOST_CROWNS, _PIXELS = 30, 3000, 20_000, 300
+_MAX_LABELS, _MAX_OUTLINES, _MAX_CROWNS, _PIXELS = 30, 3000, 20_000, 300
 # A stand narrower than this share of the map would not be seen, and is drawn as a dot.
 _VISIBLE = 0.015
 
@@ -22,7 +23,7 @@ def draw_map(summary: Summary, figure: Any) -> None:
     bounds = summary.stands.shapes.bounds()
     (west, south), (east, north) = np.nanmin(bounds[:, :2], axis=0), np.nanmax(bounds[:, 2:], axis=0)
     width = max(east - west, north - south)
-    single = len(summary.stands) == 1 and np.isfinite(summary.tallies.column("x")).any()
+    single = len(summary.stands) == 1 and np.isfinite(summary.sums.column("x")).any()
     colours, label = (_draw_trees if single else _draw_stands)(axes, summary, width)
     if label:
         figure.colorbar(colours, ax=axes, label=label, shrink=0.6, fraction=0.05)
@@ -46,11 +47,11 @@ def draw_map(summary: Summary, figure: Any) -> None:
 
 
 def _draw_stands(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
-    values, label = summary.columns["agb_t_ha"], "Biomass (t/ha)"
+    values, label = summary.columns[BIOMASS.field], "Biomass (t/ha)"
     if np.isnan(values).all():
-        values, label = summary.columns["trees_ha"], "Stems per hectare"
+        values, label = summary.columns[STEMS.field], "Stems per hectare"
     known, stands = np.isfinite(values), summary.stands
-    edges = 0.5 if len(stands) <= _MOST_OUTLINES else 0
+    edges = 0.5 if len(stands) <= _MAX_OUTLINES else 0
     _outlines(axes, summary, ~known, facecolor="white", hatch="////", linewidth=edges)
     colours = _outlines(axes, summary, known, cmap="YlGn", linewidth=edges)
     colours.set_array(values[known])
@@ -68,7 +69,7 @@ def _draw_stands(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
             edgecolors="#333",
             linewidths=0.5,
         )
-    if len(stands) <= _MOST_LABELS:
+    if len(stands) <= _MAX_LABELS:
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         for i in np.flatnonzero(np.isfinite(x) & ~tiny):
             axes.text(x[i], y[i], stands.names[i][:20], ha="center", va="center", fontsize=7, bbox=box)
@@ -77,12 +78,12 @@ def _draw_stands(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
 
 def _draw_trees(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
     _outlines(axes, summary, np.ones(1, bool), facecolor="#f4f1e8", linewidth=0.8)
-    x, y, height, crown = map(summary.tallies.column, ("x", "y", "height", "crown_d"))
+    x, y, height, crown = map(summary.sums.column, ("x", "y", "height_m", "crown_d_m"))
     crown = np.fmax(crown, width / 300)
     values, label = (
         (height, "Tree height (m)") if np.isfinite(height).any() else (crown, "Crown diameter (m)")
     )
-    if len(x) > _MOST_CROWNS:
+    if len(x) > _MAX_CROWNS:
         return _draw_means(axes, x, y, values, max(width / _PIXELS, 15.0)), label
     order = np.argsort(values)
     offsets = {"offsets": np.column_stack([x, y])[order], "offset_transform": axes.transData}

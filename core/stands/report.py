@@ -12,23 +12,24 @@ import numpy as np
 
 from ..allometry.equations import JUCKER
 from ..allometry.estimation import describe_source
-from ..calibration.methods import AYREY, BIOMASS, DENSITY, METHODS, UNITS
+from ..calibration.methods import AYREY, METHODS
+from ..calibration.model import BiomassModel
+from ..data.quantities import BASAL_AREA, BIOMASS, CARBON, HEADLINE, OPTIONAL, STEMS, Quantity
 from ..reports.colours import BLUE, GREEN
 from ..reports.page import Page, format_value
 from ..runtime.job import Job
-from . import fields
+from . import cautions
 from .map_figure import draw_map
 from .summary import Summary
-from .sums import Tallies
+from .sums import StandSums
 
-_MOST_ROWS = 300
-_MARKS = {fields.NO_DATA: "∅", fields.PARTLY_NO_DATA: "*", fields.OUTSIDE_RANGE: "†", fields.SMALL: "‡"}
-_FIGURES = (
-    ("Stems", "trees_ha", "trees", "per ha", ""),
-    ("Biomass", "agb_t_ha", "agb", "t/ha", " (t)"),
-    ("Carbon", "carb_t_ha", "carb", "t/ha", " (t)"),
-    ("CO₂ equivalent", "co2_t_ha", "co2", "t/ha", " (t)"),
-)
+_MAX_ROWS = 300
+_MARKS = {
+    cautions.NO_DATA: "∅",
+    cautions.PARTLY_NO_DATA: "*",
+    cautions.OUTSIDE_RANGE: "†",
+    cautions.SMALL: "‡",
+}
 
 
 def write_inventory_report(
@@ -39,22 +40,19 @@ def write_inventory_report(
     area = f"{format_value(totals['data_ha'])} ha"
     page = Page(
         "Forest inventory",
-        f"{source or summary.tallies.trees.name} · {area} · {datetime.date.today():%d %B %Y}",
+        f"{source or summary.sums.trees.origin.name} · {area} · {datetime.date.today():%d %B %Y}",
     )
-    page.headlines(
-        (f"{label} ({unit})", totals[name], _certainty(summary, stem))
-        for label, name, stem, unit, _ in _FIGURES
-    )
+    page.headlines((f"{_name(q)} ({q.rate_unit})", totals[q.field], _certainty(summary, q)) for q in HEADLINE)
     if summary.stands.shapes.areas().any():
         page.heading("Map")
         unknown = np.isnan(summary.columns["trees_ha"]).any()
-        caption = "North is up." + " Hatched ground has no estimate." * bool(unknown)
+        caption = "North is up. Hatched ground has no estimate." if unknown else "North is up."
         page.figure(partial(draw_map, summary), caption, (7.5, 5.5))
         job.check()
     _totals(page, summary)
     if len(summary.stands):
         _stand_table(page, summary)
-    _distributions(page, summary.tallies)
+    _distributions(page, summary.sums)
     _species(page, summary)
     if job.warnings:
         page.heading("Cautions")
@@ -64,13 +62,18 @@ def write_inventory_report(
     page.save(path)
 
 
-def _certainty(summary: Summary, stem: str) -> str:
-    low, high = summary.totals[f"{stem}_lo"], summary.totals[f"{stem}_hi"]
+def _name(quantity: Quantity) -> str:
+    """A count heads its total too, which "density" would not suit."""
+    return quantity.title if quantity.unit else quantity.label
+
+
+def _certainty(summary: Summary, quantity: Quantity) -> str:
+    low, high = summary.totals[quantity.low_field], summary.totals[quantity.high_field]
     if np.isfinite(low):
         return f"90% interval {_span(low, high)}"
-    if stem != "trees" and np.isnan(summary.totals["agb_t_ha"]):
+    if np.isnan(summary.totals[quantity.field]):
         return "not estimated"
-    return "from a field list" if summary.tallies.trees.from_field else "uncalibrated; no interval"
+    return "from a field list" if summary.sums.trees.origin.from_field else "uncalibrated; no interval"
 
 
 def _span(low: float, high: float) -> str:
@@ -85,15 +88,15 @@ def _totals(page: Page, summary: Summary) -> None:
     page.text(
         f"{totals['detected']:,.0f} trees were counted on the {format_value(hectares)} ha{whole} that have data."
     )
-    further = (("Basal area", "basal_m2ha", "", "", " (m²)"), ("Stem volume", "vol_m3_ha", "", "", " (m³)"))
     rows = []
-    for label, name, stem, _, unit in (*_FIGURES, *further):
-        value, low, high = (totals.get(key, np.nan) for key in (name, f"{stem}_lo", f"{stem}_hi"))
+    for quantity in (*HEADLINE, *OPTIONAL):
+        value, low, high = (totals.get(name, np.nan) for name in quantity.interval_fields)
         if np.isfinite(value):
+            unit = f" ({quantity.unit})" if quantity.unit else ""
             note = ", uncalibrated" if summary.model and np.isnan(low) else ""
             rows.append(
                 [
-                    label + unit + note,
+                    _name(quantity) + unit + note,
                     value,
                     _span(low, high),
                     value * hectares,
@@ -106,7 +109,7 @@ def _totals(page: Page, summary: Summary) -> None:
 def _stand_table(page: Page, summary: Summary) -> None:
     columns, count = summary.columns, len(summary.stands)
     page.heading("Stands")
-    if count > _MOST_ROWS:
+    if count > _MAX_ROWS:
         page.text(f"The {count:,} stands are too many to list. The stand layer has them all.")
         return
     marks = [
@@ -139,17 +142,17 @@ def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) 
     page.table([header[i] for i in used], [[row[i] for i in used] for row in rows])
 
 
-def _distributions(page: Page, tallies: Tallies) -> None:
+def _distributions(page: Page, sums: StandSums) -> None:
     sizes = [
         (values, label, colour)
         for name, label, colour in (
-            ("height", "Height (m)", GREEN),
-            ("dbh", "Stem diameter (cm)", BLUE),
-            ("crown_d", "Crown diameter (m)", BLUE),
+            ("height_m", "Height (m)", GREEN),
+            ("dbh_cm", "Stem diameter (cm)", BLUE),
+            ("crown_d_m", "Crown diameter (m)", BLUE),
         )
-        if np.isfinite(values := tallies.column(name)).any()
+        if np.isfinite(values := sums.column(name)).any()
     ][:2]
-    if not sizes or not tallies.hectares.any():
+    if not sizes or not sums.hectares.any():
         return
 
     def draw(figure: Any) -> None:
@@ -157,15 +160,15 @@ def _distributions(page: Page, tallies: Tallies) -> None:
             known, top = np.isfinite(values), np.nanmax(values)
             step = next((step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10) if top / step <= 24), top / 24)
             counts, edges = np.histogram(
-                values[known], np.arange(0, top + 1.001 * step, step), weights=tallies.weight[known]
+                values[known], np.arange(0, top + 1.001 * step, step), weights=sums.weight[known]
             )
-            axes.bar(edges[:-1], counts / tallies.hectares.sum(), 0.9 * step, align="edge", color=colour)
+            axes.bar(edges[:-1], counts / sums.hectares.sum(), 0.9 * step, align="edge", color=colour)
             axes.set(xlabel=label, ylabel="Trees per hectare")
 
     page.heading("Tree sizes")
     seen = (
         "listed trees"
-        if tallies.trees.from_field
+        if sums.trees.origin.from_field
         else "detected trees; those hidden under the canopy are not shown"
     )
     page.figure(draw, f"The sizes of the {seen}.", (7.5, 2.8))
@@ -174,8 +177,10 @@ def _distributions(page: Page, tallies: Tallies) -> None:
 def _species(page: Page, summary: Summary) -> None:
     if not summary.species:
         return
-    tallies, by_basal_area = summary.tallies, "basal_m2ha" in summary.columns
-    amounts = np.nan_to_num(summary.columns["basal_m2ha" if by_basal_area else "trees_ha"]) * tallies.hectares
+    sums, by_basal_area = summary.sums, BASAL_AREA.field in summary.columns
+    amounts = (
+        np.nan_to_num(summary.columns[BASAL_AREA.field if by_basal_area else STEMS.field]) * sums.hectares
+    )
     if amounts.any():
         page.heading("Species")
         shares = [
@@ -186,7 +191,7 @@ def _species(page: Page, summary: Summary) -> None:
 
 
 def _method(summary: Summary) -> Iterable[str]:
-    model, trees, counting = summary.model, summary.tallies.trees, summary.counting
+    model, trees, counting = summary.model, summary.sums.trees, summary.counting
     link = f"that its field {counting.plot_field} names" if counting.plot_field else "that holds its top"
     yield (
         f"A tree belongs to the stand {link}. Figures per hectare are for the part of a stand that has data. "
@@ -199,29 +204,27 @@ def _method(summary: Summary) -> Iterable[str]:
     if counting.corrects:
         yield f"Sums are multiplied by 1 + omission − commission, after {AYREY}."
     if model:
-        yield from _calibration(summary)
+        yield from _calibration(model)
     if not (model and BIOMASS in model.quantities):
-        yield from (f"Tree biomass comes from {describe_source(name)}." for name in trees.sources)
-    if trees.knows("dbh") and not trees.from_field:
+        yield from (f"Tree biomass comes from {describe_source(name)}." for name in trees.origin.equations)
+    if trees.knows("dbh_cm") and not trees.origin.from_field:
         yield f"Stem diameters that the tree layer did not already hold are estimated from the crown, after {JUCKER}."
-    if summary.totals["agb_t_ha"] > 0:
-        fraction = summary.totals["carb_t_ha"] / summary.totals["agb_t_ha"]
+    if summary.totals[BIOMASS.field] > 0:
+        fraction = summary.totals[CARBON.field] / summary.totals[BIOMASS.field]
         yield (
             f"Biomass is the dry mass above ground; roots, dead wood and soil are not included. Carbon is "
             f"{fraction:.2f} of it, and CO₂ is 44/12 of the carbon."
         )
 
 
-def _calibration(summary: Summary) -> Iterable[str]:
-    if not (model := summary.model):
-        return
+def _calibration(model: BiomassModel) -> Iterable[str]:
     for quantity, (estimator, _, scores) in model.quantities.items():
         methods = (METHODS[name] for name in estimator.members)
         titles = "; and ".join(m.title + (f", after {m.citation}" if m.citation else "") for m in methods)
         yield (
-            f"{'Stem density' if quantity == DENSITY else 'Biomass'} is calibrated on {model.plots} field plots, by "
-            f"{'the mean of ' * (len(estimator.members) > 1)}{titles}. On plots that it had not seen, it was "
-            f"typically off by {format_value(scores.rmse)} {UNITS[quantity]} (RMSE)."
+            f"{quantity.title} is calibrated on {model.plots} field plots, by "
+            f"{'the mean of ' if len(estimator.members) > 1 else ''}{titles}. On plots that it had not seen, it was "
+            f"typically off by {format_value(scores.rmse)} {quantity.full_rate_unit} (RMSE)."
         )
     yield (
         f"The model is applied in cells of about {model.plot_ha:.3g} ha, the size of the plots. The true value "

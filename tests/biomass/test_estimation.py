@@ -7,7 +7,7 @@ from support import read_layer, write_layer
 
 from crownwise.core.allometry.allometry import Allometry
 from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
-from crownwise.core.allometry.estimation import estimate_biomass
+from crownwise.core.allometry.estimation import write_biomass
 from crownwise.core.allometry.species_table import kozak_volume, read_species_table
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.tree_reading import TreeColumns
@@ -25,7 +25,7 @@ def estimate(tmp_path, job):
     def estimate(allometry=None, **columns):
         count = max(np.size(values) for values in columns.values())
         layer = trees_layer(tmp_path / "in.gpkg", job, range(count), range(count), **columns)
-        estimate_biomass(layer, tmp_path / "out.gpkg", job, allometry or Allometry())
+        write_biomass(layer, tmp_path / "out.gpkg", job, allometry or Allometry())
         return read_layer(tmp_path / "out.gpkg")
 
     return estimate
@@ -54,7 +54,7 @@ def test_a_second_run_does_not_take_its_own_diameters_for_measurements(estimate,
     estimate(height_m=20.0, crown_d_m=6.0)
     again = Allometry(region="palearctic_boreal", equation="jucker_conifer")
     for allometry, dbh in ((Allometry(), 26.83), (again, 1.43 * 120**0.649)):
-        estimate_biomass(open_layer(tmp_path / "out.gpkg", job), tmp_path / "again.gpkg", job, allometry)
+        write_biomass(open_layer(tmp_path / "out.gpkg", job), tmp_path / "again.gpkg", job, allometry)
         trees = read_layer(tmp_path / "again.gpkg")
         assert (trees["agb_kg"][0], trees["dbh_cm"][0]) == pytest.approx((586.4, dbh), abs=0.01)
 
@@ -68,7 +68,7 @@ def test_unknown_is_null_and_is_counted(estimate, job):
 def test_outlines_give_the_crown_size_where_no_field_does(tmp_path, job):
     side = 3 * np.sqrt(np.pi)
     layer = open_layer(write_layer(tmp_path / "in.gpkg", [rectangle(0, 0, side, side)], Height=[20]), job)
-    estimate_biomass(layer, tmp_path / "out.gpkg", job, Allometry("jucker_broadleaf"))
+    write_biomass(layer, tmp_path / "out.gpkg", job, Allometry("jucker_broadleaf"))
     assert read_layer(tmp_path / "out.gpkg")["agb_kg"] == pytest.approx([250.4], abs=0.05)
 
 

@@ -11,32 +11,39 @@ from stands_support import SOUTH, TRANSFORM, Forest, rectangle, stands_layer, tr
 from support import WEST, Log, write_raster
 
 from crownwise.core.calibration.methods import METHODS
-from crownwise.core.calibration.model import load_biomass_model, restored_model
+from crownwise.core.calibration.model import BiomassModel, load_biomass_model
 from crownwise.core.calibration.stepwise import candidates
 from crownwise.core.calibration.training import calibrate, height_density_model, train_biomass
 from crownwise.core.calibration.uncertainty import Uncertainty
+from crownwise.core.data.quantities import BIOMASS
+from crownwise.core.data.trees import Trees
+from crownwise.core.detectors.model import DetectorModel
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.geometry.shapes import Shapes
-from crownwise.core.io.model_files import write_model
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.metrics.plots.area_metrics import chm_metrics
+from crownwise.core.io.tree_reading import read_trees
+from crownwise.core.metrics.coverage import raster_coverage
+from crownwise.core.metrics.plots.canopy_metrics import chm_metrics
 from crownwise.core.metrics.plots.cells import Cells, Members
-from crownwise.core.metrics.plots.coverage import raster_coverage
-from crownwise.core.metrics.plots.samples import PlotMetrics
-from crownwise.core.metrics.plots.site import Canopy
+from crownwise.core.metrics.plots.inputs import CanopyData
+from crownwise.core.metrics.plots.plot_metrics import PlotMetrics
 from crownwise.core.metrics.plots.stands import PolygonStands
-from crownwise.core.metrics.plots.tree_table import TreeTable
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
-from crownwise.core.stands.application import tree_biomass
-from crownwise.core.stands.areas import Areas
-from crownwise.core.stands.summary import summarize_stands
+from crownwise.core.stands.calibrated import calibrated_biomass
+from crownwise.core.stands.options import StandOptions
+from crownwise.core.workflows.tree_layers import summarize_layer
 
 FOREST = Forest()
 FIELDS = {"biomass_field": "agb", "density_field": "stems_ha"}
 HALVES = [rectangle(0, 0, 150, 75), rectangle(0, 75, 150, 150)]
+
+
+def tree_biomass(layer, model, options, canopy, job):
+    return calibrated_biomass(read_trees(layer, layer.frame(job), job), model, options, canopy, job)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +58,7 @@ def crowns(folder):
 
 @pytest.fixture(scope="module")
 def canopy(folder):
-    return Canopy(
+    return CanopyData(
         open_raster(write_raster(folder / "chm.tif", FOREST.heights(), transform=TRANSFORM), "chm", Job())
     )
 
@@ -73,21 +80,21 @@ def models(folder, crowns, canopy):
 def random_sample(rng, units=30):
     unit = np.repeat(np.arange(units), rng.integers(10, 40, units))
     height = rng.uniform(10, 30, units)[unit] * rng.uniform(0.7, 1.1, len(unit))
-    trees = TreeTable(len(unit), {"height": height, "crown_d": rng.uniform(2, 6, len(unit))})
-    return PlotMetrics.of(trees, Members(np.arange(len(unit)), unit), np.full(units, 0.07), {})
+    trees = Trees({"height_m": height, "crown_d_m": rng.uniform(2, 6, len(unit))})
+    return PlotMetrics.from_trees(trees, Members(np.arange(len(unit)), unit), np.full(units, 0.07), {})
 
 
 def fitted(sample, observed, method, groups=5):
     names, no_pairs = [""] * len(sample), np.empty((0, 2), int)
     return calibrate(
-        sample, {"biomass": observed}, names, np.arange(len(sample)) % groups, no_pairs, method, 1, Job(Log())
+        sample, {BIOMASS: observed}, names, np.arange(len(sample)) % groups, no_pairs, method, 1, Job(Log())
     )
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_estimates_stands_and_its_trees_add_up(models, crowns, canopy, tmp_path, job, method):
-    areas = Areas(stands_layer(tmp_path / "stands.gpkg", job, HALVES))
-    columns = summarize_stands(crowns, job, areas, model=models[method], canopy=canopy).columns
+    areas = StandOptions(stands_layer(tmp_path / "stands.gpkg", job, HALVES))
+    columns = summarize_layer(crowns, job, areas, model=models[method], canopy=canopy).columns
     north = (FOREST.y >= 75) * 1
     assert columns["agb_t"] == pytest.approx(np.bincount(north, FOREST.kg) / 1000, rel=0.2)
     assert (columns["agb_lo"] < columns["agb_t_ha"]).all()
@@ -99,8 +106,10 @@ def test_each_method_estimates_stands_and_its_trees_add_up(models, crowns, canop
 
 def test_auto_recovers_an_exact_law_and_the_hidden_stems(crowns, tmp_path, job):
     model = train_biomass(crowns, FOREST.plots(tmp_path / "p.gpkg", job), job, **FIELDS).model
-    assert tree_biomass(crowns, model, Areas(), Canopy(), job) == pytest.approx(FOREST.kg, rel=0.01)
-    summary = summarize_stands(crowns, job, Areas(grid_size=50), model=model)
+    assert tree_biomass(crowns, model, StandOptions(), CanopyData(), job) == pytest.approx(
+        FOREST.kg, rel=0.01
+    )
+    summary = summarize_layer(crowns, job, StandOptions(grid_size=50), model=model)
     assert summary.columns["trees_ha"] == pytest.approx(2 * summary.columns["detected"] / 0.25, rel=0.01)
     assert "uncalibrated" not in job.feedback.text
     assert "collinear" in job.feedback.text
@@ -111,7 +120,7 @@ def test_stepwise_has_19_candidates_and_finds_the_published_form():
     sample = random_sample(rng)
     assert len(candidates(sample, False)) == len(candidates(sample, True)) == 19
     model = fitted(sample, 20 + 0.4 * sample.metrics["h50"] ** 2, "stepwise").model
-    line = model.quantities["biomass"].estimator.members["stepwise"]
+    line = model.quantities[BIOMASS].estimator.members["stepwise"]
     assert (line.terms, line.logged) == (("H50²",), False)
     assert (line.intercept, *line.slopes) == pytest.approx((20, 0.4))
 
@@ -122,11 +131,18 @@ def test_a_held_out_plot_has_no_say_in_its_own_estimate_or_in_the_choice():
     observed = sample.metrics["h50"] ** 2 * rng.uniform(0.3, 0.7, len(sample))
     in_fold = np.arange(len(sample)) % 5 == 0
     before, after = (
-        fitted(sample, values, "auto").selections["biomass"].held_out
+        fitted(sample, values, "auto").choices[BIOMASS].held_out
         for values in (observed, np.where(in_fold, 5 * observed[::-1], observed))
     )
     assert before[in_fold] == pytest.approx(after[in_fold])
     assert before[~in_fold] != pytest.approx(after[~in_fold])
+
+
+def test_a_fold_that_holds_every_tree_is_not_fitted_to_itself():
+    members = Members(np.arange(4), np.array([0, 0, 3, 3]))
+    plots = PlotMetrics.from_trees(Trees({"height_m": np.full(4, 20.0)}), members, np.ones(6), {})
+    training = fitted(plots, np.array([50.0, 0, 0, 50, 0, 0]), "ratio", groups=3)
+    assert not training.choices[BIOMASS].held_out.any()
 
 
 def test_a_stand_is_the_sum_of_its_cells_and_not_a_prediction_from_its_own_metrics(tmp_path, job):
@@ -134,8 +150,8 @@ def test_a_stand_is_the_sum_of_its_cells_and_not_a_prediction_from_its_own_metri
     model = replace(fitted(sample, 0.4 * sample.metrics["h50"] ** 2, "stepwise").model, plot_ha=0.0625)
     x, y = (axis.ravel() for axis in np.meshgrid(np.arange(2.5, 100, 5), np.arange(2.5, 25, 5)))
     trees = trees_layer(tmp_path / "t.gpkg", job, x, y, height_m=np.where(x < 25, 25, 15), crown_d_m=4.0)
-    areas = Areas(stands_layer(tmp_path / "s.gpkg", job, [rectangle(0, 0, 100, 25)]))
-    found = summarize_stands(trees, job, areas, model=model).columns["agb_t_ha"]
+    areas = StandOptions(stands_layer(tmp_path / "s.gpkg", job, [rectangle(0, 0, 100, 25)]))
+    found = summarize_layer(trees, job, areas, model=model).columns["agb_t_ha"]
     assert found == pytest.approx([0.4 * (25**2 + 3 * 15**2) / 4])
 
 
@@ -143,8 +159,8 @@ def test_a_stand_is_the_sum_of_its_cells_and_not_a_prediction_from_its_own_metri
 def test_unlike_stands_are_flagged_and_nothing_is_negative(models, canopy, tmp_path, job, method):
     seedlings = FOREST.y < 75
     crowns = FOREST.layer(tmp_path / "t.gpkg", job, height_m=np.where(seedlings, 0.5, FOREST.height))
-    areas = Areas(stands_layer(tmp_path / "s.gpkg", job, HALVES))
-    columns = summarize_stands(crowns, job, areas, model=models[method], canopy=canopy).columns
+    areas = StandOptions(stands_layer(tmp_path / "s.gpkg", job, HALVES))
+    columns = summarize_layer(crowns, job, areas, model=models[method], canopy=canopy).columns
     assert list(columns["flags"]) == ["outside training range", None]
     assert 0 <= columns["agb_lo"][0] <= columns["agb_t_ha"][0] < 5
 
@@ -159,7 +175,7 @@ def test_intervals_hold_the_truth_where_stands_share_an_error():
         plots = 200 + rng.normal(0, 20, 12)[cluster] + rng.normal(0, 30, 48)
         held_out = (plots.sum() - np.bincount(cluster, plots)[cluster]) / 44
         truth = 200 + rng.normal(0, 20, 2) + rng.normal(0, 30, 2) / np.sqrt([1, 143])
-        _, low, high = Uncertainty.of(plots, held_out, neighbours).stand_intervals(
+        _, low, high = Uncertainty.from_errors(plots, held_out, neighbours).stand_intervals(
             np.full(144, plots.mean()), cells, 2, 0.07
         )
         held.append((low <= truth) & (truth <= high))
@@ -189,21 +205,21 @@ def test_a_model_on_points_needs_them_again(crowns, canopy, tmp_path, job):
     xyz, classes = (WEST + cols + 0.5, SOUTH + 149.5 - rows, z), np.where(z, 1, 2)
     bright = write_cloud(tmp_path / "c.las", *xyz, classification=classes, intensity=20 + cols % 7 + rows)
     dark = write_cloud(tmp_path / "d.las", *xyz, classification=classes)
-    points, plots = Canopy(survey=open_survey(bright, job)), FOREST.plots(tmp_path / "p.gpkg", job)
+    points, plots = CanopyData(survey=open_survey(bright, job)), FOREST.plots(tmp_path / "p.gpkg", job)
     model = train_biomass(crowns, plots, job, biomass_field="agb", method="area_based", canopy=points).model
-    total = summarize_stands(crowns, job, model=model, canopy=points).columns["agb_t"]
+    total = summarize_layer(crowns, job, model=model, canopy=points).columns["agb_t"]
     assert total == pytest.approx([FOREST.kg.sum() / 1000], rel=0.05)
     with pytest.raises(CrownwiseError, match=r"trained with the point cloud\. Give it as POINTS"):
-        summarize_stands(crowns, job, model=model, canopy=canopy)
+        summarize_layer(crowns, job, model=model, canopy=canopy)
     with pytest.raises(CrownwiseError, match="trained with intensities"):
-        summarize_stands(crowns, job, model=model, canopy=Canopy(survey=open_survey(dark, job)))
+        summarize_layer(crowns, job, model=model, canopy=CanopyData(survey=open_survey(dark, job)))
 
 
 def test_trees_from_a_photo_take_heights_from_the_chm(models, canopy, tmp_path, job):
     photo_trees = FOREST.layer(tmp_path / "t.gpkg", job, height_m=None)
     with pytest.raises(CrownwiseError, match="trained with tree heights"):
-        summarize_stands(photo_trees, job, model=models["stepwise"])
-    columns = summarize_stands(photo_trees, job, model=models["stepwise"], canopy=canopy).columns
+        summarize_layer(photo_trees, job, model=models["stepwise"])
+    columns = summarize_layer(photo_trees, job, model=models["stepwise"], canopy=canopy).columns
     assert columns["h_mean_m"] == pytest.approx([FOREST.height.mean()], rel=0.07)
 
 
@@ -215,7 +231,9 @@ def test_the_group_of_each_tree_is_used_where_it_is_known(tmp_path, job):
     model = train_biomass(
         crowns, forest.plots(tmp_path / "p.gpkg", job), job, biomass_field="agb", method="power_law"
     ).model
-    assert tree_biomass(crowns, model, Areas(), Canopy(), job) == pytest.approx(forest.kg, rel=0.01)
+    assert tree_biomass(crowns, model, StandOptions(), CanopyData(), job) == pytest.approx(
+        forest.kg, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(
@@ -248,7 +266,7 @@ def test_three_plots_will_do_and_doubtful_ones_are_named(crowns, tmp_path, job):
     model = train_biomass(
         crowns, stands_layer(tmp_path / "p.gpkg", job, shapes, **values), job, **FIELDS
     ).model
-    assert list(model.quantities["biomass"].estimator.members) == ["ratio"]
+    assert list(model.quantities[BIOMASS].estimator.members) == ["ratio"]
     for words in (
         "empty of detected trees: d",
         "off the data: e",
@@ -265,17 +283,20 @@ def test_the_equation_in_a_detector_file_serves_as_a_model(crowns, tmp_path, job
     body = height_density_model(
         [0, 2, 0], heights, np.full(36, 0.0625), observed, observed + 5, np.arange(36)
     )
-    write_model(tmp_path / "detector.json", "detector", {"biomass": body})
-    kg = tree_biomass(crowns, load_biomass_model(tmp_path / "detector.json"), Areas(), Canopy(), job)
+    detector = DetectorModel([DETECTORS["local_maxima"].method("chm")], 0.5, ())
+    replace(detector, biomass=body).save(tmp_path / "detector.json")
+    kg = tree_biomass(
+        crowns, load_biomass_model(tmp_path / "detector.json"), StandOptions(), CanopyData(), job
+    )
     assert kg == pytest.approx(FOREST.height**2)
-    write_model(tmp_path / "plain.json", "detector", {})
+    detector.save(tmp_path / "plain.json")
     with pytest.raises(CrownwiseError, match="trainbiomass"):
         load_biomass_model(tmp_path / "plain.json")
 
 
 def test_the_saved_model_still_opens_and_predicts(crowns, job):
     model = load_biomass_model(Path(__file__).parents[1] / "fixtures/models/biomass_auto.json")
-    totals = summarize_stands(crowns, job, Areas(grid_size=150), model=model).totals
+    totals = summarize_layer(crowns, job, StandOptions(grid_size=150), model=model).totals
     assert totals["agb_lo"] < FOREST.kg.sum() / 1000 / totals["data_ha"] < totals["agb_hi"]
     assert totals["trees_ha"] * totals["data_ha"] == pytest.approx(2400, rel=0.1)
 
@@ -297,14 +318,16 @@ def test_any_mutation_of_a_model_is_refused_or_gives_sound_numbers(models, folde
     content = json.loads((folder / f"{method}.json").read_text(encoding="utf-8"))
     paths = list(leaves(content))[1:]
     *parents, last = paths[place % len(paths)]
-    entry = content
+    saved = content
     for key in parents:
-        entry = entry[key]
-    entry[last] = value
+        saved = saved[key]
+    saved[last] = value
     sample = random_sample(np.random.default_rng(0), 3)
     sample = replace(sample, metrics={**dict.fromkeys(models[method].uses, np.ones(3)), **sample.metrics})
     try:
-        values = restored_model(JsonField(content), "model").quantities["biomass"].estimator.predict(sample)
+        values = (
+            BiomassModel.from_dict(JsonField(content), "model").quantities[BIOMASS].estimator.predict(sample)
+        )
     except CrownwiseError as error:
         assert "is damaged" in str(error)
     else:

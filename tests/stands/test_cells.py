@@ -4,17 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import ogr
 
+from crownwise.core.data.inferred_area import InferredArea
+from crownwise.core.data.trees import Trees
 from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb
-from crownwise.core.metrics.plots.crown_footprint import InferredArea
+from crownwise.core.metrics.plots.plot_metrics import RankedHeights
 from crownwise.core.metrics.plots.polygon_cells import polygon_cells, polygon_members
-from crownwise.core.metrics.plots.samples import RankedHeights
-from crownwise.core.metrics.plots.tree_table import TreeTable
 from crownwise.core.runtime.job import Job
 from crownwise.core.stands.grid_stands import GridStands
 
-EVERYWHERE = InferredArea(TreeTable(0, {}))
+EVERYWHERE = InferredArea(Trees({}))
 
 
 def star(seed, radius):
@@ -53,9 +53,9 @@ def test_a_top_on_a_shared_border_belongs_to_one_stand():
 @pytest.mark.parametrize(("size", "squares"), [(100, 1), (25, 16), (12.5, 64)])
 def test_any_grid_is_worked_in_plot_sized_cells(size, squares):
     x, y = np.random.default_rng(0).uniform(-100, 0, (2, 500))
-    footprint = InferredArea(TreeTable(500, {"x": x, "y": y}))
-    grid = GridStands(size, footprint, x, y, MetricCRS(), Job())
-    cells = grid.cells(footprint, 0.0625, Job())
+    mapped_area = InferredArea(Trees({"x": x, "y": y}))
+    grid = GridStands(size, mapped_area, x, y, MetricCRS(), Job())
+    cells = grid.cells(mapped_area, 0.0625, Job())
     assert len(grid) == squares
     assert cells.cell_hectares == pytest.approx([0.0625] * 16)
     assert all(grid.shapes.contains(stand, x[point], y[point]) for point, stand in zip(*grid.members(x, y)))

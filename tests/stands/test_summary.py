@@ -7,17 +7,17 @@ from stands_support import SOUTH, rectangle, stands_layer, trees_layer
 from support import WEST, read_layer, write_raster
 
 from crownwise.core.allometry.allometry import Allometry
-from crownwise.core.allometry.estimation import estimate_biomass
+from crownwise.core.allometry.estimation import write_biomass
 from crownwise.core.geometry.crs import transform
 from crownwise.core.io.layers import open_layer
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.io.raster_opening import open_raster
-from crownwise.core.metrics.plots.site import Canopy
+from crownwise.core.metrics.plots.inputs import CanopyData
 from crownwise.core.runtime.errors import CrownwiseError
-from crownwise.core.stands.areas import Areas
-from crownwise.core.stands.counting import Counting
+from crownwise.core.stands.counting import CountingRules
+from crownwise.core.stands.options import StandOptions
 from crownwise.core.stands.report import write_inventory_report
-from crownwise.core.stands.summary import summarize_stands
+from crownwise.core.workflows.tree_layers import summarize_layer
 
 # A hectare with a tree every 5 m.
 X, Y = (axis.ravel() for axis in np.meshgrid(np.arange(2.5, 100, 5), np.arange(2.5, 100, 5)))
@@ -29,7 +29,7 @@ HALF_OFF = [rectangle(0, 0, 50, 100), rectangle(50, 0, 150, 100), rectangle(400,
 def summarize(tmp_path, job):
     def summarize(trees, stands, stand_fields=None, **options):
         layer = stands_layer(tmp_path / "stands.gpkg", job, stands, **(stand_fields or {}))
-        return summarize_stands(trees, job, Areas(layer), **options)
+        return summarize_layer(trees, job, StandOptions(layer), **options)
 
     return summarize
 
@@ -57,17 +57,17 @@ def test_plain_sums_match_a_hand_calculation(plantation, summarize, tmp_path, jo
 @pytest.mark.parametrize("source", ["crowns", "chm", "points"])
 def test_ground_without_data_is_flagged_and_does_not_dilute(plantation, summarize, tmp_path, job, source):
     rng = np.random.default_rng(0)
-    canopy = Canopy()
+    canopy = CanopyData()
     if source == "chm":
         # Single void cells hide no trees, and must not count as missing ground.
         heights = np.where(rng.random((200, 200)) < 0.2, np.nan, rng.uniform(0, 20, (200, 200)))
         path = write_raster(tmp_path / "chm.tif", heights, transform=(WEST, 0.5, 0, SOUTH + 100, 0, -0.5))
-        canopy = Canopy(open_raster(path, "chm", job))
+        canopy = CanopyData(open_raster(path, "chm", job))
     if source == "points":
         x, y, z = rng.uniform(0, 100, (3, 20_000))
         z = np.where(z < 50, 0, z / 5)
         cloud = write_cloud(tmp_path / "c.las", WEST + x, SOUTH + y, z, classification=np.where(z == 0, 2, 1))
-        canopy = Canopy(survey=open_survey(cloud, job))
+        canopy = CanopyData(survey=open_survey(cloud, job))
     columns = summarize(plantation, HALF_OFF, canopy=canopy).columns
     close = 0.1 if source == "crowns" else 0.01
     assert columns["trees_ha"] == pytest.approx([400, 400, np.nan], rel=close, nan_ok=True)
@@ -85,7 +85,7 @@ def test_a_clearing_among_whole_crowns_has_no_trees_rather_than_no_data(summariz
 
 @pytest.mark.parametrize("size", [None, 20])
 def test_the_whole_area_and_a_grid_hold_every_tree(plantation, tmp_path, job, size):
-    summary = summarize_stands(plantation, job, Areas(grid_size=size))
+    summary = summarize_layer(plantation, job, StandOptions(grid_size=size))
     summary.write(tmp_path / "out.gpkg", job)
     stands = read_layer(tmp_path / "out.gpkg")
     assert (stands["detected"].sum(), stands["agb_t"].sum()) == pytest.approx((400, 200))
@@ -101,8 +101,8 @@ def test_stands_in_degrees_give_the_same_figures(plantation, tmp_path, job):
         "EPSG:4326",
     )
     wkt = f"POLYGON(({','.join(f'{a} {b}' for a, b in zip(lon, lat))}))"
-    columns = summarize_stands(
-        plantation, job, Areas(stands_layer(tmp_path / "s.gpkg", job, [wkt], crs=4326))
+    columns = summarize_layer(
+        plantation, job, StandOptions(stands_layer(tmp_path / "s.gpkg", job, [wkt], crs=4326))
     ).columns
     assert (columns["area_ha"][0], columns["detected"][0]) == pytest.approx((0.25, 100))
 
@@ -135,7 +135,7 @@ def test_basal_area_volume_and_species_shares(summarize, tmp_path, job):
 
 
 @pytest.mark.parametrize(
-    "counting", [Counting(omission=45, commission=11), Counting(omission="missed", commission=11)]
+    "counting", [CountingRules(omission=45, commission=11), CountingRules(omission="missed", commission=11)]
 )
 def test_the_correction_gives_the_check_value_and_keeps_the_sum(summarize, tmp_path, job, counting):
     trees = trees_layer(tmp_path / "t.gpkg", job, [10], [10], volume_m3=183.4)
@@ -152,8 +152,8 @@ def test_a_sample_is_expanded_to_each_plots_count(tmp_path, job):
     (tmp_path / "stems.csv").write_text("plot;dbh_cm;agb_kg\n007;8,5;20\n7;20;100\nB;30;400\nC;30;400\n")
     (tmp_path / "plots.csv").write_text("plot,n\n7,10\nB,\nD,0\nE,4\n")
     stems, plots = (open_layer(tmp_path / name, job) for name in ("stems.csv", "plots.csv"))
-    areas = Areas(plots, plot_radius=np.sqrt(1000 / np.pi))
-    columns = summarize_stands(stems, job, areas, counting=Counting(count_field="n", min_dbh=10)).columns
+    areas = StandOptions(plots, plot_radius=np.sqrt(1000 / np.pi))
+    columns = summarize_layer(stems, job, areas, counting=CountingRules(count_field="n", min_dbh=10)).columns
     assert columns["trees_ha"] == pytest.approx([50, np.nan, 0, np.nan], nan_ok=True)
     assert columns["agb_t_ha"] == pytest.approx([5, np.nan, 0, np.nan], nan_ok=True)
     assert "no stand has their plot: C" in job.feedback.text
@@ -165,14 +165,14 @@ def test_a_sample_is_expanded_to_each_plots_count(tmp_path, job):
 )
 def test_bortolots_plot_biomass_is_reproduced(shared, tmp_path, job, limit, within, exceptions):
     folder = shared / "data/bortolot"
-    estimate_biomass(
+    write_biomass(
         open_layer(folder / "trees.csv", job), tmp_path / "t.gpkg", job, Allometry("naidu_loblolly")
     )
     areas, counting = (
-        Areas(open_layer(folder / "plots.csv", job), plot_radius=15),
-        Counting(count_field="count_dbh7", min_dbh=limit),
+        StandOptions(open_layer(folder / "plots.csv", job), plot_radius=15),
+        CountingRules(count_field="count_dbh7", min_dbh=limit),
     )
-    found = summarize_stands(open_layer(tmp_path / "t.gpkg", job), job, areas, counting=counting).columns[
+    found = summarize_layer(open_layer(tmp_path / "t.gpkg", job), job, areas, counting=counting).columns[
         "agb_t_ha"
     ]
     plots = list(csv.DictReader((folder / "plots.csv").read_text().splitlines()))

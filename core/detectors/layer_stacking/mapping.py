@@ -15,12 +15,14 @@ from ...clouds.cloud import Cloud, Points
 from ...clouds.loading import load_cloud
 from ...crowns.measuring import crown_table
 from ...crowns.outlines import trace_crowns
+from ...data.provenance import DetectorRecord, Origin
 from ...data.trees import Trees
 from ...filters.smoothing import closing
 from ...geometry.grid import Grid
 from ...io.points.rewriting import rewrite_survey
 from ...io.points.survey import Survey
-from ...io.tree_writing import write_trees
+from ...io.tree_writing import numbered, write_trees
+from ...metrics.coverage import cloud_coverage
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...tiling.tiles import Tile
@@ -61,7 +63,9 @@ def write_stacked_trees(
         of_tile = partial(_trees_of_tile, grid, settings, smooth, bool(labelled))
         results = cloud.map(of_tile, grid, margin(settings), job.part(0.35 * end, end))
         numbering = _Numbering(cloud.column(np.uint32) if labelled else None)
-        count = write_trees(numbering.in_reading_order(results, grid), cloud.frame, crowns, tops, job)
+        record = DetectorRecord("layer_stacking", "points", settings.to_dict(), settings.min_height)
+        origin = Origin(frame=cloud.frame, detector=record, mapped_area=cloud_coverage(cloud, job.part(0, 0)))
+        count = write_trees(numbered(numbering.in_reading_order(results, grid)), origin, crowns, tops, job)
         if labelled and (marks := numbering.marks) is not None:
             ids = np.concatenate(numbering.ids)
             extra = {"tree_id": np.uint32}

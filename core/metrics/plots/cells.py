@@ -17,6 +17,10 @@ class Members(NamedTuple):
     point: np.ndarray
     owner: np.ndarray
 
+    @property
+    def overlap(self) -> bool:
+        return bool(np.bincount(self.point).max(initial=0) > 1)
+
 
 @dataclass(frozen=True)
 class Cells:

@@ -40,20 +40,20 @@ def polygon_members(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> Members:
     return _locate(shapes.xy, parts, shapes.bounds(), x, y)
 
 
-def polygon_cells(shapes: Shapes, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
+def polygon_cells(shapes: Shapes, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
     """Cells of about `cell_ha` over the part of each shape that has data. A smaller shape is one cell."""
     parts: list[_Part] = []
     stands: list[int] = []
     hectares: list[float] = []
     side, doubtful = math.sqrt(cell_ha * 10_000), 0
     for stand, (area, bounds) in enumerate(zip(shapes.areas(), shapes.bounds())):
-        if not (area > 0 and _touch(bounds[None], footprint.bounds)[0]):
+        if not (area > 0 and _touch(bounds[None], mapped_area.bounds)[0]):
             continue
         boxes = _boxes(shapes, stand, bounds, side if area >= 1.5 * side**2 else math.inf)
-        pieces, share = _divide(shapes.xy, boxes, side, footprint, job)
-        if share >= 1 - footprint.tolerance:
+        pieces, share = _divide(shapes.xy, boxes, side, mapped_area, job)
+        if share >= 1 - mapped_area.tolerance:
             share = 1.0
-        elif share > 0.25 and (1 - share) * area < footprint.doubtful_m2:
+        elif share > 0.25 and (1 - share) * area < mapped_area.doubtful_m2:
             share, doubtful = 1.0, doubtful + 1
         sampled = sum(areas.sum() for _, areas in pieces)
         for part, areas in pieces:
@@ -71,12 +71,12 @@ def polygon_cells(shapes: Shapes, footprint: MappedArea, cell_ha: float, job: Jo
 
 
 def _divide(
-    xy: np.ndarray, boxes: Iterator[tuple[np.ndarray, Bounds]], side: float, footprint: MappedArea, job: Job
+    xy: np.ndarray, boxes: Iterator[tuple[np.ndarray, Bounds]], side: float, mapped_area: MappedArea, job: Job
 ) -> tuple[list[tuple[_Part, np.ndarray]], float]:
     """A stand's parts that have data, each with the areas of its cells, and the share of the stand that they are."""
     pieces, whole = [], 0.0
     for rings, box in boxes:
-        inside, covered, sample_area = _sample(xy, rings, box, side, footprint)
+        inside, covered, sample_area = _sample(xy, rings, box, side, mapped_area)
         whole += inside.sum() * sample_area
         if covered.any():
             labels = _equal_areas(covered, side**2 / sample_area, side / (box[3] - box[1]))
@@ -109,7 +109,7 @@ def _boxes(shapes: Shapes, stand: int, bounds: Bounds, side: float) -> Iterator[
 
 
 def _sample(
-    xy: np.ndarray, rings: np.ndarray, box: Bounds, side: float, footprint: MappedArea
+    xy: np.ndarray, rings: np.ndarray, box: Bounds, side: float, mapped_area: MappedArea
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """On a lattice over the box: what is in the stand, what of that has data, and the area of a sample."""
     west, south, east, north = box
@@ -118,7 +118,7 @@ def _sample(
     x = west + (np.arange(cols) + 0.5) * ((east - west) / cols)
     y = south + (np.arange(rows) + 0.5) * ((north - south) / rows)
     inside = points_inside(xy, rings, np.tile(x, rows), np.repeat(y, cols)).reshape(rows, cols)
-    covered = inside & footprint.covers(x, y) if inside.any() else inside
+    covered = inside & mapped_area.covers(x, y) if inside.any() else inside
     return inside, covered, (east - west) * (north - south) / inside.size
 
 

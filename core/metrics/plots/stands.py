@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -11,7 +12,6 @@ from ...data.fields import Field
 from ...data.mapped_area import MappedArea
 from ...geometry.crs import MetricCRS
 from ...geometry.shapes import Shapes
-from ...geometry.wkb import to_wkb
 from ...io.features import Features, Layer
 from ...io.plots import read_outlines
 from ...runtime.errors import CrownwiseError, listing
@@ -33,30 +33,35 @@ class Stands(ABC):
     def __len__(self) -> int:
         return len(self.hectares)
 
+    def warn(self, which: np.ndarray, words: str, job: Job) -> None:
+        """Names some stands, if there are any. `words` follow "These stands"."""
+        if which.any():
+            job.warn(f"These stands {words}: {listing(itertools.compress(self.names, which))}.")
+
     @abstractmethod
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         """The stands that hold each point."""
 
     @abstractmethod
-    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
+    def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
         """The ground with data, in cells of about `cell_ha`."""
 
 
 class PolygonStands(Stands):
     def __init__(self, names: Sequence[str], shapes: Shapes, frame: MetricCRS) -> None:
         self.names, self.shapes, self.hectares = names, shapes, shapes.areas() / 10_000
-        self.rows = Features({}, to_wkb(shapes.mapped(frame.from_metres)), frame.crs)
+        self.rows = Features({}, shapes.mapped(frame.from_metres), frame.crs)
 
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         return polygon_members(self.shapes, x, y)
 
-    def cells(self, footprint: MappedArea, cell_ha: float, job: Job) -> Cells:
-        return polygon_cells(self.shapes, footprint, cell_ha, job)
+    def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
+        return polygon_cells(self.shapes, mapped_area, cell_ha, job)
 
 
-def whole_area(footprint: MappedArea, frame: MetricCRS, job: Job) -> Stands:
+def whole_area(mapped_area: MappedArea, frame: MetricCRS, job: Job) -> Stands:
     """One stand that covers all the data."""
-    stands = PolygonStands(["Whole area"], footprint.outline(job), frame)
+    stands = PolygonStands(["Whole area"], mapped_area.outline(job), frame)
     stands.geometry = "multipolygon"
     return stands
 
@@ -70,14 +75,11 @@ def read_stands(layer: Layer, frame: MetricCRS, job: Job, radius: float | None =
     stands = PolygonStands(names, shapes, frame)
     if layer.geometry == "none" and radius:
         stands.hectares = np.full(len(names), np.pi * radius**2 / 10_000)
-    if shapeless := [name for name, hectares in zip(names, stands.hectares) if not hectares > 0]:
-        job.warn(
-            f"These stands have no position or no area, so their figures are NULL: {listing(shapeless)}."
-        )
+    stands.warn(~(stands.hectares > 0), "have no position or no area, so their figures are NULL", job)
     stands.fields, stands.rows, stands.geometry = layer.fields, features, layer
     if layer.geometry == "point":
         # As circles, the result can go straight into training.
-        circles = to_wkb(shapes.mapped(lambda x, y: frame.from_metres(x, y, layer.crs)))
+        circles = shapes.mapped(lambda x, y: frame.from_metres(x, y, layer.crs))
         stands.rows = Features(features.columns, circles, layer.crs or frame.crs, layer.name)
         stands.geometry = "polygon"
     return stands

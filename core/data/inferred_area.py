@@ -1,4 +1,4 @@
-"""Where there was data, as far as the trees alone can tell."""
+"""The mapped area as far as the trees alone can tell, for layers that do not record it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...data.mapped_area import BLOCK, EMPTY, FULL, MappedArea, Place, block_window, by_block
-from ...geometry.grid import Grid, Window
-from .tree_table import TreeTable
+from ..geometry.grid import Bounds, Grid, Window
+from .mapped_area import BLOCK, EMPTY, FULL, MappedArea, Place, block_window, by_block
+from .trees import Trees
 
 # Ground is open where a circle of this radius fits between the crowns. Smaller gaps belong to the forest.
 _OPEN_M = 15
@@ -27,15 +27,20 @@ class InferredArea(MappedArea):
 
     tolerance, doubtful_m2 = 0.1, np.pi * _OPEN_M**2
 
-    def __init__(self, trees: TreeTable, wooded_only: bool = False) -> None:
-        placed = np.flatnonzero(np.isfinite(trees["x"]))
-        self._trees, self._wooded_only = trees, wooded_only
-        self._has_border = bool(trees["edge"].any())
+    def __init__(self, trees: Trees, wooded_only: bool = False) -> None:
+        placed = np.flatnonzero(np.isfinite(trees.x))
+        self._x, self._y, self._diameter, self._cut = (
+            trees.x,
+            trees.y,
+            trees.crown_diameter,
+            trees["edge"] > 0,
+        )
+        self._wooded_only, self._has_border = wooded_only, bool(self._cut.any())
         self._cache: dict[Place, np.ndarray] = {}
         self._placed = placed
-        west, south, east, north = trees.bounds if len(placed) else (0.0, 0.0, 0.0, 0.0)
+        west, south, east, north = _bounds(trees) if len(placed) else (0.0, 0.0, 0.0, 0.0)
         self.grid = Grid.covering((west, south, east, north), 1.0)
-        beyond = _BEYOND_M if len(placed) and not trees.from_field else np.inf
+        beyond = _BEYOND_M if len(placed) and not trees.origin.from_field else np.inf
         self.bounds = west - beyond, south - beyond, east + beyond, north + beyond
 
     def windows(self) -> list[Window]:
@@ -47,11 +52,11 @@ class InferredArea(MappedArea):
         if not (self._has_border or self._wooded_only):
             return FULL
         if place not in self._cache:
-            mask = self._judge(place)
+            mask = self._infer(place)
             self._cache[place] = FULL if mask.all() else mask if mask.any() else EMPTY
         return self._cache[place]
 
-    def _judge(self, place: Place) -> np.ndarray:
+    def _infer(self, place: Place) -> np.ndarray:
         core = block_window(place)
         padded = core.grown(_MARGIN_M)
         around = itertools.product(range(place[0] - 1, place[0] + 2), range(place[1] - 1, place[1] + 2))
@@ -60,7 +65,7 @@ class InferredArea(MappedArea):
         if not len(near):
             return EMPTY if self._wooded_only or self._nearest_is_cut(core) else FULL
         rows, cols = self._cells(near)
-        rows, cols, cut = rows - padded.row, cols - padded.col, self._trees["edge"][near] > 0
+        rows, cols, cut = rows - padded.row, cols - padded.col, self._cut[near]
         squares = np.zeros(np.array(padded.shape) // _OPEN_M + 1, bool)
         squares[rows // _OPEN_M, cols // _OPEN_M] = True
         if squares[:-1, :-1].all() or not (self._wooded_only or cut.any()):
@@ -72,26 +77,30 @@ class InferredArea(MappedArea):
         tree_at[rows, cols] = np.arange(len(near))
         distance, nearest = distance_transform_edt(tree_at < 0, return_indices=True)
         nearest = tree_at[nearest[0], nearest[1]]
-        radius = np.where(cut, 1.0, np.fmax(self._trees["crown_d"][near] / 2, 1.0))
+        radius = np.where(cut, 1.0, np.fmax(self._diameter[near] / 2, 1.0))
         centres = (distance - radius[nearest] > _OPEN_M) & (cut[nearest] | self._wooded_only)
         if not centres.any():
             return FULL
         return (distance_transform_edt(~centres) > _OPEN_M)[core.within(padded)]
 
     def _cells(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.cells_of(self._trees["x"][which], self._trees["y"][which])
+        return self.cells_of(self._x[which], self._y[which])
 
     def _nearest_is_cut(self, window: Window) -> bool:
         _, nearest = self._search.query(self.grid.centre(window.row + BLOCK / 2, window.col + BLOCK / 2))
-        return bool(self._trees["edge"][self._placed[nearest]])
+        return bool(self._cut[self._placed[nearest]])
 
     @functools.cached_property
     def _search(self) -> Any:
         from scipy.spatial import KDTree
 
-        tops = np.column_stack([self._trees["x"][self._placed], self._trees["y"][self._placed]])
+        tops = np.column_stack([self._x[self._placed], self._y[self._placed]])
         return KDTree(tops, leafsize=64, balanced_tree=False)
 
     @functools.cached_property
     def _by_block(self) -> dict[Place, np.ndarray]:
         return {place: self._placed[which] for place, which in by_block(*self._cells(self._placed)).items()}
+
+
+def _bounds(trees: Trees) -> Bounds:
+    return np.nanmin(trees.x), np.nanmin(trees.y), np.nanmax(trees.x), np.nanmax(trees.y)

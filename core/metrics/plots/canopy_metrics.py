@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ...data.trees import Trees
 from ...geometry.grid import Bounds, Grid
 from ...io.rasters import Raster
 from ...runtime.arithmetic import ratio
 from ...runtime.job import Job
 from ...tiling.tiles import Tile, plan_tiles, run_tasks
 from .cells import Cells, Members
-from .tree_table import TreeTable
 
 if TYPE_CHECKING:
     from ...clouds.cloud import Cloud, Points
@@ -35,7 +34,7 @@ _ROWS_AT_ONCE = 10_000
 _WIDEST_CROWN_M = 10.0
 
 
-class _Tally(NamedTuple):
+class _CellSums(NamedTuple):
     cells: np.ndarray
     histogram: np.ndarray
     sums: np.ndarray
@@ -47,17 +46,15 @@ def chm_metrics(chm: Raster, cells: Cells, within: Iterable[Bounds], job: Job) -
     filled = {tile.place for tile in plan_tiles(chm.grid.extent, job.tile_size, 0, chm.filled())}
     wanted = plan_tiles(chm.grid.extent, job.tile_size, 0, map(chm.grid.window, within))
     tiles = [tile for tile in wanted if tile.place in filled]
-    histogram, _ = _added(
-        run_tasks(partial(_tally_raster, chm, cells.locate), tiles, job.local()), len(cells)
-    )
+    histogram, _ = _added(run_tasks(partial(_sum_raster, chm, cells.locate), tiles, job.local()), len(cells))
     return dict(zip(CHM_METRICS, _surface_metrics(histogram)))
 
 
 def point_metrics(cloud: Cloud, cells: Cells, job: Job) -> dict[str, np.ndarray]:
     """`POINT_METRICS` for each cell. Those that need return numbers or intensity are NaN without them."""
     grid = cloud.grid(1.0)
-    tallies = cloud.map(partial(_tally_points, grid, cells.locate), grid, 0.0, job.local())
-    histogram, sums = _added((tally for _, tally in tallies), len(cells))
+    by_tile = cloud.map(partial(_sum_points, grid, cells.locate), grid, 0.0, job.local())
+    histogram, sums = _added((part for _, part in by_tile), len(cells))
     count, canopy, height, last, last_canopy, single, energy, canopy_energy, top_energy, top_squares = sums.T
     top = histogram[:, int(_CANOPY_M / _BIN_M) :].sum(axis=1)
     unknown = np.full(len(cells), np.nan)
@@ -74,12 +71,12 @@ def point_metrics(cloud: Cloud, cells: Cells, job: Job) -> dict[str, np.ndarray]
     return dict(zip(POINT_METRICS, [*_surface_metrics(histogram), *returns]))
 
 
-def with_heights(trees: TreeTable, chm: Raster, job: Job) -> TreeTable:
+def with_heights(trees: Trees, chm: Raster, job: Job) -> Trees:
     """Trees from a photo, each with the greatest height that the raster has near its top."""
     chm = chm.at(max(chm.grid.cell, 0.5))
     tiles = plan_tiles(chm.grid.extent, job.tile_size, chm.grid.cells_in(_WIDEST_CROWN_M) + 1, chm.filled())
-    rows, cols = chm.grid.locate(trees["x"], trees["y"])
-    reach = np.fmin(np.fmax(0.4 * trees["crown_d"], 1.0), _WIDEST_CROWN_M) / chm.grid.cell
+    rows, cols = chm.grid.locate(trees.x, trees.y)
+    reach = np.fmin(np.fmax(0.4 * trees.crown_diameter, 1.0), _WIDEST_CROWN_M) / chm.grid.cell
     order = np.argsort(rows)
     sorted_rows = rows[order]
     # A sunflower spiral spreads a few samples evenly over the crown.
@@ -97,10 +94,10 @@ def with_heights(trees: TreeTable, chm: Raster, job: Job) -> TreeTable:
     heights = np.full(len(trees), np.nan)
     for own, found in run_tasks(highest, tiles, job.local()):
         heights[own] = np.where(found > 0, found, np.nan)
-    return replace(trees, columns={**trees.columns, "height": heights})
+    return trees.with_columns(height_m=heights)
 
 
-def _tally_raster(chm: Raster, locate: Locate, tile: Tile) -> _Tally:
+def _sum_raster(chm: Raster, locate: Locate, tile: Tile) -> _CellSums:
     values, valid, _ = chm.read(tile.core)
     # About a metre apart is close enough for means and percentiles.
     step = max(int(1 / chm.grid.cell), 1)
@@ -110,10 +107,10 @@ def _tally_raster(chm: Raster, locate: Locate, tile: Tile) -> _Tally:
     point, cell = locate(*chm.grid.centre(row + tile.core.row, col + tile.core.col))
     cells, cell = np.unique(cell, return_inverse=True)
     histogram = _histogram(cell, values[0, row[point], col[point]], len(cells))
-    return _Tally(cells, histogram, np.zeros((len(cells), _SUMS)))
+    return _CellSums(cells, histogram, np.zeros((len(cells), _SUMS)))
 
 
-def _tally_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _Tally:
+def _sum_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _CellSums:
     points = points.take(tile.core.holds(*grid.locate(points.x, points.y)))
     point, cell = locate(points.x, points.y)
     points = points.take(point)
@@ -133,7 +130,7 @@ def _tally_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _Ta
         energy**2 * (first & canopy),
     )
     sums = np.column_stack([np.bincount(cell, weight, len(cells)) for weight in weights])
-    return _Tally(cells, _histogram(cell[first], points.z[first], len(cells)), sums)
+    return _CellSums(cells, _histogram(cell[first], points.z[first], len(cells)), sums)
 
 
 def _histogram(cell: np.ndarray, heights: np.ndarray, cells: int) -> np.ndarray:
@@ -141,11 +138,11 @@ def _histogram(cell: np.ndarray, heights: np.ndarray, cells: int) -> np.ndarray:
     return np.bincount(cell * _BINS + bins, minlength=cells * _BINS).reshape(cells, _BINS).astype(np.int32)
 
 
-def _added(tallies: Iterable[_Tally], cells: int) -> tuple[np.ndarray, np.ndarray]:
+def _added(parts: Iterable[_CellSums], cells: int) -> tuple[np.ndarray, np.ndarray]:
     histogram, sums = np.zeros((cells, _BINS), np.int32), np.zeros((cells, _SUMS))
-    for tally in tallies:
-        histogram[tally.cells] += tally.histogram
-        sums[tally.cells] += tally.sums
+    for part in parts:
+        histogram[part.cells] += part.histogram
+        sums[part.cells] += part.sums
     return histogram, sums
 
 

@@ -7,17 +7,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..metrics.plots.samples import PlotMetrics
+from ..metrics.plots.plot_metrics import PlotMetrics
 from ..runtime.json_fields import JsonField
 
 
-class Predictor(Protocol):
+class Regressor(Protocol):
     @property
     def uses(self) -> Collection[str]:
         """The metrics and the tree columns that it reads."""
 
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        """The value per hectare of each unit."""
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        """The value per hectare of each plot."""
 
     def describe(self) -> str:
         """The fit in a line of text."""
@@ -25,11 +25,7 @@ class Predictor(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Predictor: ...
-
-
-def rmse(predicted: np.ndarray, observed: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(predicted - observed))))
+    def from_dict(cls, saved: JsonField) -> Regressor: ...
 
 
 def best_few(errors: Mapping[str, float], within: float) -> list[str]:
@@ -38,5 +34,5 @@ def best_few(errors: Mapping[str, float], within: float) -> list[str]:
     return [name for name in ranked if errors[name] <= within * errors[ranked[0]]]
 
 
-def names_in(entry: JsonField, choices: Collection[str]) -> tuple[str, ...]:
-    return tuple(item.text(choices) for item in entry.items(0, len(choices)))
+def names_in(saved: JsonField, choices: Collection[str]) -> tuple[str, ...]:
+    return tuple(item.text(choices) for item in saved.items(0, len(choices)))

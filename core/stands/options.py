@@ -7,18 +7,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..calibration.model import BiomassModel
-from ..geometry.crs import MetricCRS
+from ..data.trees import Trees
 from ..io.features import Layer
-from ..metrics.plots.site import Canopy, InventoryInputs, open_site
+from ..metrics.plots.inputs import CanopyData, InventoryInputs, open_inputs
 from ..metrics.plots.stands import Stands, read_stands, whole_area
-from ..metrics.plots.tree_table import TreeTable
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .grid_stands import GridStands
 
 
 @dataclass(frozen=True)
-class Areas:
+class StandOptions:
     """A `layer` of stands or plots, or a grid of `grid_size` metres, or with neither the whole area."""
 
     layer: Layer | None = None
@@ -31,27 +30,31 @@ class Areas:
                 "Both STANDS and GRID_SIZE are given. Keep one, and run it again for the other."
             )
 
+    @property
+    def is_whole_area(self) -> bool:
+        return not (self.layer or self.grid_size)
+
 
 @contextmanager
 def open_stands(
-    trees: TreeTable, areas: Areas, canopy: Canopy, model: BiomassModel | None, frame: MetricCRS, job: Job
+    trees: Trees, options: StandOptions, canopy: CanopyData, model: BiomassModel | None, job: Job
 ) -> Iterator[tuple[InventoryInputs, Stands]]:
-    """The stands, and the site on which they lie, with all that the model needs."""
-    given = read_stands(areas.layer, frame, job, areas.plot_radius) if areas.layer else None
-    needs_points, whole = bool(model and "points" in model.needs), not (areas.layer or areas.grid_size)
-    with open_site(
-        trees, canopy, frame, job, needs_points=needs_points, stands=given, wooded_only=whole
-    ) as site:
+    """The stands, and all that the model needs of the ground on which they lie."""
+    frame, needs_points = trees.origin.frame, bool(model and "points" in model.needs)
+    given = read_stands(options.layer, frame, job, options.plot_radius) if options.layer else None
+    with open_inputs(
+        trees, canopy, job, needs_points=needs_points, stands=given, wooded_only=options.is_whole_area
+    ) as inputs:
         if model:
-            model.require_columns(site.trees)
+            model.check_trees(inputs.trees, job)
         if given is not None:
-            yield site, given
-        elif areas.grid_size:
-            yield site, GridStands(areas.grid_size, site.footprint, trees["x"], trees["y"], frame, job)
+            yield inputs, given
+        elif options.grid_size:
+            yield inputs, GridStands(options.grid_size, inputs.mapped_area, trees.x, trees.y, frame, job)
         else:
-            if site.footprint_is_inferred:
+            if inputs.area_is_inferred:
                 job.warn(
                     "With no STANDS, CHM or POINTS, the area is that of the trees and of gaps up to 30 m wide. "
                     "Give one of them for figures per hectare that include open ground."
                 )
-            yield site, whole_area(site.footprint, frame, job)
+            yield inputs, whole_area(inputs.mapped_area, frame, job)

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..metrics.plots.area_metrics import CHM_METRICS, POINT_METRICS
-from ..metrics.plots.samples import TREE_METRICS, PlotMetrics
+from ..data.quantities import Quantity
+from ..metrics.plots.canopy_metrics import CHM_METRICS, POINT_METRICS
+from ..metrics.plots.plot_metrics import TREE_METRICS, PlotMetrics
 from ..ml.forest import Forest
 from ..ml.least_squares import usable_columns
+from ..ml.metrics import rmse
 from ..runtime.arithmetic import ratio
 from ..runtime.dependencies import require
 from ..runtime.json_fields import JsonField
-from .per_tree import TreeEquation, fit_power_law
-from .predictor import best_few, names_in, rmse
+from .regressor import best_few, names_in
+from .tree_equation import TreeEquation, fit_power_law
 
 AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
 ALL_METRICS = (*TREE_METRICS, *AREA_METRICS)
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
-# There and back, for values that have been divided by their mean. The offset keeps zeros finite.
+# A transform and its inverse, for values that have been divided by their mean. The offset keeps zeros finite.
 _SCALES: dict[str, tuple[Transform, Transform]] = {
     "linear": (np.positive, np.positive),
     "root": (np.sqrt, lambda values: np.maximum(values, 0) ** 2),
@@ -56,35 +58,37 @@ class Ridge:
     def uses(self) -> tuple[str, ...]:
         return self.metrics
 
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        x = np.clip(np.nan_to_num(_table(sample, self.metrics)), *self.limits) / self.means
-        total = np.zeros(len(sample))
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        x = np.clip(np.nan_to_num(_table(plots, self.metrics)), *self.limits) / self.means
+        total = np.zeros(len(plots))
         for scale, (gain, intercept, *slopes) in zip(self.scales, self.coefficients):
-            there, back = _SCALES[scale]
-            total += np.clip(gain * back(intercept + there(x) @ np.array(slopes)), 0, self.ceiling)
+            transform, inverse = _SCALES[scale]
+            total += np.clip(gain * inverse(intercept + transform(x) @ np.array(slopes)), 0, self.ceiling)
         return total / len(self.scales)
 
     def describe(self) -> str:
-        there = _SCALES[self.scales[0]][0]
-        sway = np.abs(self.coefficients[0, 2:] * np.diff(there(self.limits / self.means), axis=0)[0])
-        leading = ", ".join(self.metrics[i] for i in np.argsort(-sway)[:4]) or "none"
+        transform = _SCALES[self.scales[0]][0]
+        importance = np.abs(
+            self.coefficients[0, 2:] * np.diff(transform(self.limits / self.means), axis=0)[0]
+        )
+        leading = ", ".join(self.metrics[i] for i in np.argsort(-importance)[:4]) or "none"
         return f"{len(self.metrics)} metrics (scales: {', '.join(self.scales)}), led by {leading}"
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return asdict(self)
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Ridge:
-        metrics, scales = names_in(entry["metrics"], ALL_METRICS), names_in(entry["scales"], _SCALES)
+    def from_dict(cls, saved: JsonField) -> Ridge:
+        metrics, scales = names_in(saved["metrics"], ALL_METRICS), names_in(saved["scales"], _SCALES)
         if not scales:
-            entry["scales"].refuse("should not be empty")
+            saved["scales"].refuse("should not be empty")
         return cls(
             metrics,
-            entry["means"].array(len(metrics), low=1e-30),
-            entry["limits"].array(2, len(metrics), low=0),
+            saved["means"].array(len(metrics), low=1e-30),
+            saved["limits"].array(2, len(metrics), low=0),
             scales,
-            entry["coefficients"].array(len(scales), len(metrics) + 2),
-            entry["ceiling"].number(0),
+            saved["coefficients"].array(len(scales), len(metrics) + 2),
+            saved["ceiling"].number(0),
         )
 
 
@@ -99,8 +103,8 @@ class Combined:
     def uses(self) -> set[str]:
         return {*self.equation.uses, *self.factor.uses}
 
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        return self.equation.predict(sample) * self.factor.predict(sample)
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        return self.equation.predict(plots) * self.factor.predict(plots)
 
     def describe(self) -> str:
         return f"{self.equation.describe()}, times a factor from {self.factor.describe()}"
@@ -109,8 +113,8 @@ class Combined:
         return {"equation": self.equation.to_dict(), "factor": self.factor.to_dict()}
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Combined:
-        return cls(TreeEquation.from_dict(entry["equation"]), Ridge.from_dict(entry["factor"]))
+    def from_dict(cls, saved: JsonField) -> Combined:
+        return cls(TreeEquation.from_dict(saved["equation"]), Ridge.from_dict(saved["factor"]))
 
 
 @dataclass(frozen=True)
@@ -122,8 +126,8 @@ class RandomForest:
     def uses(self) -> tuple[str, ...]:
         return self.metrics
 
-    def predict(self, sample: PlotMetrics) -> np.ndarray:
-        return self.forest.predict(np.nan_to_num(_table(sample, self.metrics)))
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        return self.forest.predict(np.nan_to_num(_table(plots, self.metrics)))
 
     def describe(self) -> str:
         return f"{self.forest.trees} regression trees on {len(self.metrics)} metrics"
@@ -132,37 +136,39 @@ class RandomForest:
         return {"metrics": self.metrics, "forest": self.forest.to_dict()}
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> RandomForest:
-        metrics = names_in(entry["metrics"], ALL_METRICS)
-        return cls(metrics, Forest.from_dict(entry["forest"], len(metrics)))
+    def from_dict(cls, saved: JsonField) -> RandomForest:
+        metrics = names_in(saved["metrics"], ALL_METRICS)
+        return cls(metrics, Forest.from_dict(saved["forest"], len(metrics)))
 
 
-def fit_area_based(sample: PlotMetrics, observed: np.ndarray, _quantity: str, _seed: int) -> Ridge:
-    return _fit_ridge(sample, observed, AREA_METRICS)
+def fit_area_based(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, _seed: int) -> Ridge:
+    return _fit_ridge(plots, observed, AREA_METRICS)
 
 
-def fit_combined(sample: PlotMetrics, observed: np.ndarray, quantity: str, seed: int) -> Combined:
-    equation = fit_power_law(sample, observed, quantity, seed)
-    factors = np.minimum(ratio(observed, equation.predict(sample), 1.0), _LARGEST_FACTOR)
-    return Combined(equation, _fit_ridge(sample, factors, ALL_METRICS))
+def fit_combined(plots: PlotMetrics, observed: np.ndarray, quantity: Quantity, seed: int) -> Combined:
+    equation = fit_power_law(plots, observed, quantity, seed)
+    factors = np.minimum(ratio(observed, equation.predict(plots), 1.0), _LARGEST_FACTOR)
+    return Combined(equation, _fit_ridge(plots, factors, ALL_METRICS))
 
 
-def fit_random_forest(sample: PlotMetrics, observed: np.ndarray, _quantity: str, seed: int) -> RandomForest:
-    metrics = tuple(name for name in AREA_METRICS if np.isfinite(sample.metrics.get(name, np.nan)).all())
+def fit_random_forest(
+    plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, seed: int
+) -> RandomForest:
+    metrics = tuple(name for name in AREA_METRICS if np.isfinite(plots.metrics.get(name, np.nan)).all())
     forest = require("sklearn.ensemble").RandomForestRegressor(
         100, min_samples_leaf=2, max_features=1 / 3, random_state=seed
     )
-    return RandomForest(metrics, Forest.from_sklearn(forest.fit(_table(sample, metrics), observed)))
+    return RandomForest(metrics, Forest.from_sklearn(forest.fit(_table(plots, metrics), observed)))
 
 
-def _table(sample: PlotMetrics, metrics: Sequence[str]) -> np.ndarray:
-    return np.array([sample.metrics[name] for name in metrics]).reshape(len(metrics), len(sample)).T
+def _table(plots: PlotMetrics, metrics: Sequence[str]) -> np.ndarray:
+    return np.array([plots.metrics[name] for name in metrics]).reshape(len(metrics), len(plots)).T
 
 
-def _fit_ridge(sample: PlotMetrics, observed: np.ndarray, offered: Sequence[str]) -> Ridge:
-    present = [name for name in offered if name in sample.metrics]
-    metrics = tuple(present[i] for i in usable_columns(_table(sample, present)))
-    x, mean = _table(sample, metrics), observed.mean() or 1.0
+def _fit_ridge(plots: PlotMetrics, observed: np.ndarray, offered: Sequence[str]) -> Ridge:
+    present = [name for name in offered if name in plots.metrics]
+    metrics = tuple(present[i] for i in usable_columns(_table(plots, present)))
+    x, mean = _table(plots, metrics), observed.mean() or 1.0
     means, reach = x.mean(axis=0), _REACH * np.ptp(x, axis=0)
     limits = np.array([np.maximum(x.min(axis=0) - reach, x.min(axis=0) / 2), x.max(axis=0) + reach])
     fits = {scale: _fit_scale(x / means, observed / mean, scale) for scale in _SCALES}
@@ -176,16 +182,16 @@ def _fit_ridge(sample: PlotMetrics, observed: np.ndarray, offered: Sequence[str]
 
 def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndarray]:
     """The least error with each plot left out in turn, and the coefficients at the penalty that gives it."""
-    there, back = _SCALES[scale]
-    x, response = there(x), there(y)
+    transform, inverse = _SCALES[scale]
+    x, response = transform(x), transform(y)
     centre, spread = x.mean(axis=0), x.std(axis=0)
     u, singular, vt = np.linalg.svd((x - centre) / spread, full_matrices=False)
     along = u.T @ (response - response.mean())
     kept = singular**2 / (singular**2 + _PENALTIES[:, None])
     fitted, leverage = response.mean() + (kept * along) @ u.T, 1 / len(y) + kept @ (u**2).T
     left_out = response - (response - fitted) / np.maximum(1 - leverage, 1e-9)
-    gains = y.sum() / np.maximum(np.maximum(back(fitted), 0).sum(axis=1), 1e-9)
-    errors = [rmse(gain * np.maximum(back(values), 0), y) for gain, values in zip(gains, left_out)]
+    gains = y.sum() / np.maximum(np.maximum(inverse(fitted), 0).sum(axis=1), 1e-9)
+    errors = [rmse(y, gain * np.maximum(inverse(values), 0)) for gain, values in zip(gains, left_out)]
     best = int(np.argmin(errors * _HANDICAPS))
     slopes = vt.T @ (along * singular / (singular**2 + _PENALTIES[best])) / spread
     return errors[best], np.r_[gains[best], response.mean() - centre @ slopes, slopes]

@@ -1,0 +1,56 @@
+"""The record that a layer of crowns keeps of its detector and its mapped area, as JSON in its metadata."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+
+from ..data.mapped_area import SurveyedArea
+from ..data.provenance import DetectorRecord, Origin
+from ..data.trees import Trees
+from ..geometry.crs import MetricCRS, same_crs
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from ..runtime.json_fields import JsonField, to_json
+from .features import Layer
+
+# A layer whose count has changed by more than this share may have been clipped or merged, and not just edited.
+_MAX_EDITED_SHARE = 0.05
+
+
+def origin_record(origin: Origin, count: int) -> str:
+    """The record for a layer of `count` trees."""
+    record = {
+        "detector": origin.detector.to_dict() if origin.detector else None,
+        "mapped_area": origin.mapped_area.to_dict() if origin.mapped_area else None,
+        "plane": origin.frame.plane,
+        "count": count,
+    }
+    return json.dumps(to_json(record))
+
+
+def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:
+    """What a layer records of its `trees`, as far as it still holds."""
+    if not layer.record:
+        return Origin(layer.name, frame)
+    try:
+        saved = JsonField(json.loads(layer.record))
+        detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
+        area = None if saved["mapped_area"].missing else SurveyedArea.from_dict(saved["mapped_area"])
+        count, plane = saved["count"].integer(), saved["plane"].text()
+        same_plane = same_crs(plane, frame.plane)
+    except (ValueError, RecursionError, CrownwiseError):
+        job.warn(f"The record in {layer.name} of how its trees were found is damaged, and is not used.")
+        return Origin(layer.name, frame)
+    if area and not (same_plane and _still_fills(trees, area, count)):
+        job.info(f"{layer.name} has changed since its trees were found, so its mapped area is not used.")
+        area = None
+    return Origin(layer.name, frame, detector, area)
+
+
+def _still_fills(trees: Trees, area: SurveyedArea, count: int) -> bool:
+    """Tools that clip, merge or move a layer copy its record unchanged."""
+    placed = np.isfinite(trees.x)
+    on_area = int(area.holds(trees.x[placed], trees.y[placed]).sum())
+    return max(abs(len(trees) - count), abs(on_area - count)) <= _MAX_EDITED_SHARE * count

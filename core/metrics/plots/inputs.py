@@ -1,0 +1,179 @@
+"""Brings trees, their mapped area and canopy data into one frame, for training and for applying a model alike."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...data.inferred_area import InferredArea
+from ...data.mapped_area import MappedArea, SurveyedArea
+from ...data.trees import Trees
+from ...geometry.crs import MetricCRS
+from ...geometry.grid import Bounds, Grid
+from ...io.features import Layer
+from ...io.rasters import Raster, pixel_bounds
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ..coverage import cloud_coverage, raster_coverage
+from .canopy_metrics import chm_metrics, point_metrics, with_heights
+from .cells import Cells, Members
+from .plot_metrics import PlotMetrics
+from .stands import Stands
+
+if TYPE_CHECKING:
+    from ...clouds.cloud import Cloud
+    from ...io.points.survey import Survey
+
+_MAX_BOXES = 2000
+_POINTS_AROUND_STANDS_M = 10.0
+
+
+@dataclass(frozen=True)
+class CanopyData:
+    """The data that the trees came from, as far as it is at hand. Any of it tells where there was data.
+
+    `cloud` is a survey that is already loaded, and `coverage` the area with data where that is already
+    measured. `photo` gives nothing but its extent.
+    """
+
+    chm: Raster | None = None
+    survey: Survey | None = None
+    cloud: Cloud | None = None
+    photo: Raster | None = None
+    coverage: SurveyedArea | None = None
+
+    @property
+    def kinds(self) -> set[str]:
+        """Which of `chm` and `points` there are."""
+        return {name for name, given in (("chm", self.chm), ("points", self.survey or self.cloud)) if given}
+
+
+class MeasuredCells(NamedTuple):
+    """The cells' metrics, which trees lie in which cell, and the cells that all the canopy data reaches."""
+
+    metrics: PlotMetrics
+    members: Members
+    reached: np.ndarray
+
+
+@dataclass(frozen=True)
+class InventoryInputs:
+    """Trees that lie off the `mapped_area` have `stems` of 0."""
+
+    trees: Trees
+    mapped_area: MappedArea
+    chm: Raster | None = None
+    cloud: Cloud | None = None
+
+    @property
+    def area_is_inferred(self) -> bool:
+        return isinstance(self.mapped_area, InferredArea)
+
+    def measure(self, stands: Stands, cells: Cells, kinds: Collection[str], job: Job) -> MeasuredCells:
+        """Measures each cell's trees, and its canopy in those `kinds` of data that are at hand."""
+        metrics: dict[str, np.ndarray] = {}
+        if self.chm and "chm" in kinds:
+            metrics.update(chm_metrics(self.chm, cells, _boxes_around(stands), job.part(0, 0.4)))
+        if self.cloud and "points" in kinds:
+            metrics.update(point_metrics(self.cloud, cells, job.part(0.4, 0.9)))
+        reached = np.ones(len(cells), bool)
+        for name in metrics.keys() & {"chm_mean", "points_mean"}:
+            reached &= np.isfinite(metrics[name])
+        members = cells.locate(self.trees.x, self.trees.y)
+        job.check()
+        measured = PlotMetrics.from_trees(self.trees, members, cells.cell_hectares, metrics)
+        return MeasuredCells(measured, members, reached)
+
+
+def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: Job) -> MetricCRS:
+    """The trees' frame or, where none of them has a position, that of another input."""
+    if not trees.crs and stands and stands.crs and stands.count and stands.geometry != "none":
+        job.warn(f"{trees.name} has no CRS, so it is taken to be in that of {stands.name}.")
+        return stands.frame(job)
+    if trees.count and trees.geometry != "none":
+        return trees.frame(job)
+    if other := canopy.chm or canopy.photo or canopy.cloud or canopy.survey:
+        return other.frame
+    return stands.frame(job) if stands and stands.geometry != "none" else MetricCRS(trees.crs, trees.crs)
+
+
+@contextmanager
+def open_inputs(
+    trees: Trees,
+    canopy: CanopyData,
+    job: Job,
+    *,
+    needs_points: bool,
+    stands: Stands | None = None,
+    wooded_only: bool = False,
+) -> Iterator[InventoryInputs]:
+    """Settles the mapped area: what the trees' layer records, within what the canopy data covers.
+
+    With neither, it is inferred from the crowns, and `wooded_only` then leaves open ground out.
+    """
+    frame, recorded = trees.origin.frame, trees.origin.mapped_area
+    chm, photo = (raster and _in_frame(raster, frame) for raster in (canopy.chm, canopy.photo))
+    with ExitStack() as stack:
+        cloud = canopy.cloud
+        if canopy.survey and not cloud and (needs_points or not (chm or photo)):
+            from ...clouds.loading import load_cloud
+
+            within = _boxes_around(stands, _POINTS_AROUND_STANDS_M) if stands else None
+            survey = canopy.survey.onto(frame)
+            cloud = stack.enter_context(load_cloud(survey, job.part(0, 0.6), within=within or None))
+        if raster := photo or chm:
+            area, name = canopy.coverage or raster_coverage(raster, job.part(0.6, 0.9)), raster.name
+        elif cloud:
+            area, name = cloud_coverage(cloud, job.part(0.6, 0.9)), "the point cloud"
+        else:
+            yield InventoryInputs(trees, recorded or InferredArea(trees, wooded_only))
+            return
+        trees = _on_data(trees, area, name, stands, job)
+        if chm and len(trees) and not trees.knows("height_m"):
+            job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
+            trees = with_heights(trees, chm, job.part(0.9, 1))
+        yield InventoryInputs(trees, area.within(recorded) if recorded else area, chm, cloud)
+
+
+def _boxes_around(stands: Stands, margin: float = 0.0) -> list[Bounds]:
+    """Bounds that together hold the stands: their own, or one around all where they are many."""
+    boxes = stands.shapes.bounds()
+    boxes = boxes[np.isfinite(boxes[:, 0])]
+    if len(boxes) > _MAX_BOXES:
+        boxes = np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)][None]
+    return [
+        (west - margin, south - margin, east + margin, north + margin) for west, south, east, north in boxes
+    ]
+
+
+def _in_frame(raster: Raster, frame: MetricCRS) -> Raster:
+    if (raster.frame.plane, raster.frame.unit) == (frame.plane, frame.unit):
+        return raster
+    bounds = frame.bounds_in_metres(pixel_bounds(raster.file.extent, raster.transform), raster.crs)
+    if np.allclose(bounds, raster.grid.bounds, rtol=0, atol=1e-3):
+        return raster
+    return raster.onto(Grid.covering(bounds, raster.grid.cell), frame)
+
+
+def _on_data(trees: Trees, area: MappedArea, name: str, stands: Stands | None, job: Job) -> Trees:
+    placed = np.flatnonzero(np.isfinite(trees.x))
+    if area.holds(trees.x[placed], trees.y[placed]).all():
+        return trees
+    if stands:
+        placed = stands.members(trees.x, trees.y).point
+    off = np.unique(placed[~area.holds(trees.x[placed], trees.y[placed])])
+    if len(placed) and len(off) == len(np.unique(placed)):
+        raise CrownwiseError(
+            f"None of the trees in {trees.origin.name} lies on {name}. Check both and their CRSs."
+        )
+    # A few tops always fall just beyond the last cell.
+    if len(off) <= 0.01 * len(placed):
+        return trees
+    job.warn(f"{len(off):,} trees lie where {name} has no data, and are left out of the figures per hectare.")
+    stems = trees["stems"].copy()
+    stems[off] = 0
+    return trees.with_columns(stems=stems)

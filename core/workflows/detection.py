@@ -1,0 +1,30 @@
+"""From a raster to a layer of crowns that records how, and on what ground, they were found."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..data.provenance import DetectorRecord, Origin
+from ..detectors.mapping import map_trees
+from ..detectors.method import Method
+from ..io.source import Source
+from ..io.tree_writing import numbered, write_trees
+from ..metrics.coverage import raster_coverage
+from ..runtime.job import Job
+
+
+def write_crowns(
+    source: Source,
+    method: Method,
+    record: DetectorRecord,
+    crowns: str | Path,
+    job: Job,
+    *,
+    tops: str | Path | None = None,
+    smooth: bool = False,
+) -> int:
+    """Maps the trees of an adapted method, and returns how many there are."""
+    area = raster_coverage(source.raster, job.part(0, 0.1), source.mask)
+    trees = map_trees(source, method, job.part(0.1, 1), min_height=record.min_height, smooth=smooth)
+    origin = Origin(frame=source.frame, detector=record, mapped_area=area)
+    return write_trees(numbered(trees), origin, crowns, tops, job, method.extra_fields)

@@ -1,0 +1,67 @@
+"""The stages after detection, each from a user's layer of trees to its result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..allometry.allometry import Allometry
+from ..allometry.estimation import write_biomass
+from ..calibration.model import BiomassModel
+from ..io.features import Layer
+from ..io.tree_reading import read_trees
+from ..metrics.plots.inputs import CanopyData, working_frame
+from ..runtime.job import Job
+from ..stands.calibrated import calibrated_biomass
+from ..stands.counting import CountingRules
+from ..stands.options import StandOptions
+from ..stands.summary import Summary, summarize_stands
+
+
+def estimate_biomass(
+    layer: Layer,
+    output: str | Path,
+    job: Job,
+    allometry: Allometry,
+    model: BiomassModel | None = None,
+    options: StandOptions | None = None,
+    canopy: CanopyData | None = None,
+) -> None:
+    """Writes the trees with their biomass. That from a `model` adds up to its estimates for the same stands."""
+    options, canopy = options or StandOptions(), canopy or CanopyData()
+    if model is None:
+        if canopy.kinds or not options.is_whole_area:
+            job.info("With no MODEL, there is no use for STANDS, GRID_SIZE, CHM or POINTS.")
+        write_biomass(layer, output, job, allometry)
+        return
+    frame = working_frame(layer, options.layer, canopy, job)
+    trees = read_trees(layer, frame, job.part(0, 0.25), columns=allometry.columns)
+    kg = calibrated_biomass(trees, model, options, canopy, job.part(0.25, 0.5))
+    write_biomass(layer, output, job.part(0.5, 1), allometry, kg)
+
+
+def summarize_layer(
+    layer: Layer,
+    job: Job,
+    options: StandOptions | None = None,
+    *,
+    model: BiomassModel | None = None,
+    canopy: CanopyData | None = None,
+    counting: CountingRules | None = None,
+    carbon_fraction: float | None = None,
+) -> Summary:
+    """Sums up a layer of crowns or a field stem list by stand."""
+    options, canopy = options or StandOptions(), canopy or CanopyData()
+    counting = (counting or CountingRules()).checked(layer, options.layer, model is not None)
+    if model:
+        model.require_inputs(canopy.kinds)
+    frame = working_frame(layer, options.layer, canopy, job)
+    trees = read_trees(layer, frame, job.part(0, 0.5), plot_field=counting.plot_field or "")
+    return summarize_stands(
+        trees,
+        job.part(0.5, 1),
+        options,
+        model=model,
+        canopy=canopy,
+        counting=counting,
+        carbon_fraction=carbon_fraction,
+    )

@@ -1,0 +1,196 @@
+"""Crowns and biomass models record how their trees were found, and crowns on what ground."""
+
+import json
+
+import numpy as np
+import pytest
+from osgeo import gdal, ogr
+from qgis.core import QgsProcessingFeatureSourceDefinition, QgsProject, QgsVectorLayer
+from support import CHECKOUT, NORTH, WEST, as_saved, box, cone_forest, read_layer, write_layer, write_raster
+
+from crownwise.core.data.mapped_area import SurveyedArea
+from crownwise.core.detectors.choosing import first_release_record
+from crownwise.core.geometry.grid import Grid
+from crownwise.core.io.layers import OgrLayer
+
+FIXTURES = CHECKOUT / "tests/fixtures/models"
+HEIGHTS = cone_forest(240, 150)
+WEST_HALF = np.broadcast_to(np.arange(240) < 120, HEIGHTS.shape).astype(np.uint8)
+UNLIKE = "were not found with the settings"
+# Biomass models that record no detector rely on these staying the defaults of localmaxima.
+FIRST_DEFAULTS = {
+    "chm": {
+        "smoothing": 0.25,
+        "window": 1.5,
+        "window_growth": 0.04,
+        "min_height": 2.0,
+        "max_radius": 8.0,
+        "crown_base": 0.4,
+        "crown_depth": 10.0,
+        "index": "auto",
+        "threshold": None,
+        "crown_index": None,
+        "crown_texture": None,
+        "min_likeness": 0.4,
+        "working_cell": 0.5,
+    },
+    "photo": {
+        "smoothing": None,
+        "window": None,
+        "window_growth": 0.04,
+        "min_height": 2.0,
+        "max_radius": None,
+        "crown_base": 0.35,
+        "crown_depth": 10.0,
+        "index": "auto",
+        "threshold": None,
+        "crown_index": None,
+        "crown_texture": None,
+        "min_likeness": 0.4,
+        "working_cell": 0.4,
+    },
+}
+
+
+@pytest.fixture
+def chm(tmp_path):
+    return write_raster(tmp_path / "chm.tif", HEIGHTS)
+
+
+@pytest.fixture
+def detect(run, chm, tmp_path):
+    def detect(algorithm="detecttrees", name="crowns.gpkg", **settings):
+        run(algorithm, **{"INPUT": chm, "OUTPUT": tmp_path / name, **settings})
+        return tmp_path / name
+
+    return detect
+
+
+@pytest.fixture
+def train(run, tmp_path):
+    """Trains on nine plots that hold two stems and 0.5 t for each of these crowns."""
+
+    def train(crowns):
+        trees, corners = (
+            read_layer(crowns),
+            [(WEST + x, NORTH - y) for x in (0, 40, 80) for y in (40, 80, 120)],
+        )
+        counts = np.array(
+            [np.sum((abs(trees["x"] - x - 20) < 20) & (abs(trees["y"] - y - 20) < 20)) for x, y in corners]
+        )
+        shapes = [box(x, y, x + 40, y + 40) for x, y in corners]
+        plots = write_layer(tmp_path / "plots.gpkg", shapes, stems=2 * counts / 0.16, agb=0.5 * counts / 0.16)
+        fields = {"DENSITY_FIELD": "stems", "BIOMASS_FIELD": "agb", "METHOD": "ratio"}
+        run("trainbiomass", INPUT=crowns, PLOTS=plots, OUTPUT=tmp_path / "model.json", **fields)
+        return tmp_path / "model.json"
+
+    return train
+
+
+def summarize(run, crowns, **parameters):
+    return run("summarizestands", INPUT=crowns, OUTPUT="memory:", **parameters)
+
+
+@pytest.mark.parametrize("with_chm", [False, True])
+def test_masked_ground_is_not_counted_as_treeless(run, detect, chm, tmp_path, with_chm):
+    crowns = detect(MASK=write_raster(tmp_path / "mask.tif", WEST_HALF))
+    stand = write_layer(tmp_path / "stand.gpkg", [box(WEST, NORTH - 120, WEST + 120, NORTH)])
+    result = summarize(run, crowns, STANDS=stand, CHM=chm if with_chm else None)
+    assert result["AREA_HA"] == pytest.approx(0.72)
+    assert result["TREES_HA"] == pytest.approx(len(read_layer(crowns)["x"]) / 0.72)
+
+
+def test_a_mask_of_the_trees_themselves_leaves_no_ground_out(run, detect, tmp_path):
+    green = np.where(WEST_HALF, 50 + 6 * HEIGHTS, 50)
+    photo = write_raster(
+        tmp_path / "photo.tif", np.uint8([np.full_like(green, 60), green, np.full_like(green, 50)])
+    )
+    run("treemask", INPUT=photo, OUTPUT=tmp_path / "trees.tif")
+    assert summarize(run, detect(MASK=tmp_path / "trees.tif"))["AREA_HA"] == pytest.approx(1.44)
+
+
+def test_open_ground_counts_without_the_raster_and_the_record_survives_other_stages(run, detect, tmp_path):
+    crowns = detect(INPUT=write_raster(tmp_path / "half.tif", HEIGHTS * WEST_HALF))
+    in_memory = run("estimatebiomass", INPUT=crowns, OUTPUT="memory:")["OUTPUT"]
+    result = summarize(run, in_memory)
+    assert result["AREA_HA"] == pytest.approx(1.44)
+    assert "gaps up to 30 m" not in result["log"]
+
+
+def test_a_clipped_layer_is_not_spread_over_the_area_that_it_was_cut_from(run, detect, tmp_path):
+    clipped = tmp_path / "clipped.gpkg"
+    gdal.VectorTranslate(str(clipped), str(detect()), where=f"x < {WEST + 30}")
+    assert OgrLayer(str(clipped), "", "").record
+    result = summarize(run, clipped)
+    assert result["AREA_HA"] < 0.8
+    assert "its mapped area is not used" in result["log"]
+
+
+def test_a_damaged_record_is_named_and_passed_over(run, detect):
+    dataset = ogr.Open(str(crowns := detect()), update=True)
+    dataset.GetLayer(0).SetMetadataItem("RECORD", '{"mapped_area": {"grid": 3}}', "CROWNWISE")
+    del dataset
+    result = summarize(run, crowns)
+    assert "is damaged, and is not used" in result["log"]
+    assert result["TREES_HA"] > 0
+
+
+def test_a_mapped_area_comes_back_from_its_record_cell_for_cell():
+    grid, mask = Grid(10.0, 500.0, 0.5, 300, 600), np.random.default_rng(0).random((300, 600)) > 0.3
+    mask[:, :256], mask[:, 512:] = True, False
+    area = SurveyedArea.from_dict(as_saved(SurveyedArea.from_masks(grid, [(grid.extent, mask)]).to_dict()))
+    assert np.array_equal(area.covers(*grid.centre(np.arange(300), np.arange(600))), mask)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        ("adaptivepeaks", {}),
+        ("localmaxima", {"SMOOTHING": 2.0, "MIN_HEIGHT": 18}),
+        ("detecttrees", {"MODEL": FIXTURES / "detector_stochastic_selection.json", "MIN_HEIGHT": 18}),
+    ],
+)
+def test_an_inventory_finds_trees_as_the_models_own_were_found(
+    run, detect, train, chm, tmp_path, algorithm, settings
+):
+    crowns = detect(algorithm, **settings)
+    result = run("forestinventory", INPUT=chm, BIOMASS_MODEL=train(crowns), OUTPUT=tmp_path / "again.gpkg")
+    expected, found, default = map(read_layer, (crowns, tmp_path / "again.gpkg", detect(name="default.gpkg")))
+    assert np.array_equal(found["crown_m2"], expected["crown_m2"])
+    assert not np.array_equal(found["crown_m2"], default["crown_m2"])
+    assert UNLIKE not in result["log"]
+    assert UNLIKE not in summarize(run, tmp_path / "again.gpkg", MODEL=tmp_path / "model.json")["log"]
+
+
+def test_crowns_that_were_found_otherwise_get_a_warning_that_names_the_difference(
+    run, detect, train, tmp_path
+):
+    model = train(detect())
+    coarse = write_raster(tmp_path / "coarse.tif", HEIGHTS[::2, ::2], 1.0)
+    for algorithm, settings, words in (
+        ("adaptivepeaks", {}, "by the method adaptive_peaks, not local_maxima"),
+        ("detecttrees", {"INPUT": coarse}, "in cells of 1 m, not 0.5 m"),
+        ("detecttrees", {"MIN_HEIGHT": 15}, "with MIN_HEIGHT 15, not 2"),
+        ("localmaxima", {"SMOOTHING": 2.0}, "with SMOOTHING 2, not"),
+    ):
+        assert words in summarize(run, detect(algorithm, "other.gpkg", **settings), MODEL=model)["log"]
+    assert UNLIKE not in summarize(run, detect("localmaxima", "same.gpkg"), MODEL=model)["log"]
+
+
+def test_a_selection_of_crowns_keeps_their_detector(run, detect, train):
+    model = train(detect())
+    layer = QgsProject.instance().addMapLayer(
+        QgsVectorLayer(str(detect(name="tall.gpkg", MIN_HEIGHT=15)), "tall")
+    )
+    layer.selectByExpression(f"x < {WEST + 60}")
+    log = summarize(run, QgsProcessingFeatureSourceDefinition(layer.id(), True), MODEL=model)["log"]
+    QgsProject.instance().removeMapLayer(layer)
+    assert "with MIN_HEIGHT 15, not 2" in log
+
+
+def test_a_model_that_records_no_detector_is_for_the_defaults_of_the_first_release(run, detect):
+    model = FIXTURES / "biomass_auto.json"
+    assert "detector" not in json.loads(model.read_text(encoding="utf-8"))
+    assert UNLIKE not in summarize(run, detect("localmaxima"), MODEL=model)["log"]
+    assert "not local_maxima" in summarize(run, detect("adaptivepeaks"), MODEL=model)["log"]
+    assert {kind: first_release_record(kind).settings for kind in ("chm", "photo")} == FIRST_DEFAULTS
