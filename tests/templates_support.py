@@ -3,9 +3,9 @@
 import numpy as np
 from support import scene_of
 
-from crownwise.core.detectors.template_matching.conditions import Conditions
 from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
-from crownwise.core.detectors.template_matching.light import Direction
+from crownwise.core.detectors.template_matching.render.views import Direction
+from crownwise.core.detectors.template_matching.sun_view import SunViewGeometry
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 
@@ -15,19 +15,19 @@ QUICK = {"min_radius": 1.5, "max_radius": 4.0, "library_samples": 8, "working_ce
 QUICK_RUN = {name.upper(): value for name, value in QUICK.items()}
 
 
-def under_the_sun(conditions=None, **settings):
+def under_the_sun(geometry=None, **settings):
     """The method as if it were adapted to a photo with a known sun."""
     method = TEMPLATE_MATCHING.method("photo", {**QUICK, **settings})
-    method.conditions = conditions or Conditions(SUN)
+    method._geometry = geometry or SunViewGeometry(SUN)
     return method
 
 
 def pasted(size, *stamps, gain=1.0, offset=0.3):
     """A grey scene of 0.5 m cells with templates on it, each given as a family, a row and a column."""
-    picture = np.full((size, size), -0.2)
+    image = np.full((size, size), -0.2)
     for family, row, col in stamps:
-        picture[tuple((family.offsets + np.array([row, col])).T)] = family.values[0]
-    return scene_of(0.5, bands={"grey": offset + gain * picture})
+        image[tuple((family.offsets + np.array([row, col])).T)] = family.values[0]
+    return scene_of(0.5, bands={"grey": offset + gain * image})
 
 
 def source_of(path, job):

@@ -42,13 +42,12 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.detectors.choosing import record_of_model
         from ...core.detectors.model import DetectorModel
-        from ...core.detectors.template_matching.marks import (
+        from ...core.detectors.template_matching.manual_labels import (
             CANDIDATE_FIELDS,
-            learn_from_marks,
+            fit_to_marked,
             write_candidates,
         )
-        from ...core.detectors.template_matching.pictures import save_library_picture
-        from ...core.detectors.template_matching.report import write_report
+        from ...core.detectors.template_matching.report import save_library_picture, write_report
 
         source, marked, areas = read_source(call), call.optional_layer("MARKED"), call.optional_layer("AREAS")
         candidates = call.optional_output("CANDIDATES", "candidates", CANDIDATE_FIELDS)
@@ -58,7 +57,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
 
         method, record = self._adapted_method(call, source)
         if marked:
-            method = learn_from_marks(source, method, marked, call.job.part(0.05, 0.05))
+            method = fit_to_marked(source, method, marked, call.job.part(0.05, 0.05))
             learned = replace(DetectorModel.from_method(method, source), min_height=record.min_height)
             record = record_of_model(learned, source)
         results = write_detection(call, source, method, record)
@@ -71,16 +70,16 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
             )
         if picture:
             save_library_picture(
-                method.library(method.cell_for(source.grid.cell), method.seen.central_view), picture
+                method.library(method.cell_for(source.grid.cell), method.geometry.central_view), picture
             )
         if report:
             write_report(report, source, method, results["TREE_COUNT"], last)
-        return {**results, "AZIMUTH": round(method.seen.true_azimuth, 1)}
+        return {**results, "AZIMUTH": round(method.geometry.true_azimuth, 1)}
 
     def _adapted_method(self, call: Call, source: Source) -> tuple[TemplateMatching, DetectorRecord]:
         from ...core.detectors.choosing import record_of_model
         from ...core.detectors.model import load_detector
-        from ...core.detectors.template_matching.conditions import CONDITION_SETTINGS
+        from ...core.detectors.template_matching.sun_view import SUN_VIEW_SETTINGS
 
         path = call.file("MODEL")
         if not path:
@@ -94,9 +93,9 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
             TEMPLATE_MATCHING.method("photo").settings.to_dict(),
         )
         moved = {name: value for name, value in given.items() if value not in (None, defaults[name])}
-        if not moved.keys().isdisjoint(CONDITION_SETTINGS):
+        if not moved.keys().isdisjoint(SUN_VIEW_SETTINGS):
             # A new photo's sun and view replace the model's as a whole, since a mix would contradict itself.
-            moved.update({name: given[name] for name in CONDITION_SETTINGS})
+            moved.update({name: given[name] for name in SUN_VIEW_SETTINGS})
         shown = replace(model, members=model.members[:1]).with_params(**moved)
         method = cast("TemplateMatching", shown.method_for(source, call.job.part(0, 0.05)))
         return method, replace(record_of_model(shown, source), min_height=method.settings.min_height)

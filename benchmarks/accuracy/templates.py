@@ -10,10 +10,11 @@ import numpy as np
 
 from ...core.accuracy.reading import read_for_pairing
 from ...core.crowns.measuring import to_trees
-from ...core.detectors.template_matching.conditions import sample_scenes
 from ...core.detectors.template_matching.declaration import TEMPLATE_MATCHING
-from ...core.detectors.template_matching.light import Direction, Light
-from ...core.detectors.template_matching.sun_search import sweep_sun
+from ...core.detectors.template_matching.render.renderer import Light
+from ...core.detectors.template_matching.render.views import Direction
+from ...core.detectors.template_matching.sun import estimate_azimuth
+from ...core.detectors.template_matching.sun_view import sample_scenes
 from ...core.detectors.training_plots import TrainingPlot, read_training_plots
 from ...core.detectors.training_set import TrainingSet
 from ...core.io.layers import open_layer
@@ -59,14 +60,14 @@ def measure(work: Path) -> str:
 
 def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str]:
     rng, job, errors = np.random.default_rng(list(scenario.encode())), Job(), []
-    recipe = TEMPLATE_MATCHING.method("photo").recipe(0.4)._replace(light=Light(Direction(45.0)))
+    spec = TEMPLATE_MATCHING.method("photo").library_spec(0.4)._replace(light=Light(Direction(45.0)))
     for number in range(_PHOTOS):
         sun, path = (
             Sun(360 * (number + rng.random()) / _PHOTOS, rng.uniform(30, 65)),
             work / f"sun_{number}.tif",
         )
         files.write_photo(simulate_stand(scenario, 100, seed=100 + number), path, job, 0.4, sun)
-        found = sweep_sun(sample_scenes(Source(open_raster(path, "photo", job))), recipe, job).azimuth
+        found = estimate_azimuth(sample_scenes(Source(open_raster(path, "photo", job))), spec, job).azimuth
         errors.append(abs((found - sun.azimuth + 180) % 360 - 180))
     return scenario, f"{np.mean(errors):.1f}", f"{max(errors):.1f}"
 
@@ -76,27 +77,29 @@ def _objective_scores(site: str, step: int) -> list[float]:
     source = Source(open_raster(DATA / site / "photo.vrt", "photo", job))
     plots = read_plots(open_layer(DATA / site / "train/plots.geojson", job), source.frame, job)
     trees = read_for_pairing(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
-    examples = read_training_plots(source, plots, job, trees=trees)[::step]
-    tallies = _tallies(examples[::2], examples[1::2], job) + _tallies(examples[1::2], examples[::2], job)
-    return [max(ConfusionCounts(*counts).f1 for counts in by_threshold) for by_threshold in tallies.tolist()]
+    training_plots = read_training_plots(source, plots, job, trees=trees)[::step]
+    confusion = _confusion(training_plots[::2], training_plots[1::2], job) + _confusion(
+        training_plots[1::2], training_plots[::2], job
+    )
+    return [
+        max(ConfusionCounts(*counts).f1 for counts in by_threshold) for by_threshold in confusion.tolist()
+    ]
 
 
-def _tallies(learning: Sequence[TrainingPlot], tested: Sequence[TrainingPlot], job: Job) -> np.ndarray:
+def _confusion(train: Sequence[TrainingPlot], held_out: Sequence[TrainingPlot], job: Job) -> np.ndarray:
     """Hits, misses and false trees, by objective and threshold."""
     method: Any = (
         TEMPLATE_MATCHING.method("photo", {"min_probability": 0.3})
-        .fit(TrainingSet(learning, fixed=frozenset({"min_probability"})), job)
+        .fit(TrainingSet(train, fixed=frozenset({"min_probability"})), job)
         .method
     )
-    tallies = np.zeros((len(_OBJECTIVES), len(_THRESHOLDS), 3), int)
-    for example in tested:
-        matches = method.prepare(example.scene(method.cell_for(example.source.grid.cell), 10))
-        probability = method.probability(matches.found)
-        for row, settings in zip(tallies, _OBJECTIVES.values()):
+    confusion = np.zeros((len(_OBJECTIVES), len(_THRESHOLDS), 3), int)
+    for plot in held_out:
+        prepared = method.prepare(plot.scene(method.cell_for(plot.source.grid.cell), 10))
+        probability = method.classify(prepared.candidates)
+        for row, settings in zip(confusion, _OBJECTIVES.values()):
             for counts, threshold in zip(row, _THRESHOLDS):
-                chosen = method.with_params(min_probability=threshold, **settings).choose(
-                    matches, probability
-                )
-                found, _ = to_trees(method.drawn(matches, probability, chosen), matches.scene)
-                counts += example.reference.match(found).counts if example.reference else 0
-    return tallies
+                option = method.with_params(min_probability=threshold, **settings)
+                found, _ = to_trees(option.detect_from(prepared, probability), prepared.scene)
+                counts += plot.reference.match(found).counts if plot.reference else 0
+    return confusion

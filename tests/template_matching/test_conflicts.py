@@ -5,30 +5,30 @@ import itertools
 import numpy as np
 import pytest
 
-from crownwise.core.detectors.template_matching.annealing import Objective, anneal
-from crownwise.core.detectors.template_matching.candidates import Candidates
-from crownwise.core.detectors.template_matching.conflicts import Regions, resolve
-from crownwise.core.detectors.template_matching.library import Family
+from crownwise.core.detectors.template_matching.correlate.candidates import CandidateCrowns
+from crownwise.core.detectors.template_matching.render.library import TemplateFamily
+from crownwise.core.detectors.template_matching.resolve.annealing import SelectionObjective, anneal
+from crownwise.core.detectors.template_matching.resolve.conflicts import Regions, resolve_conflicts
 
-THESIS, ADDITIVE = Objective(False, 10, 5, 1), Objective(True, 1.0)
+THESIS, ADDITIVE = SelectionObjective(False, 10, 5, 1), SelectionObjective(True, 1.0)
 ONE_REGION = Regions(200, 20)
 
 
 def block(rows, cols):
     offsets = np.indices((rows, cols)).reshape(2, -1).T - (rows // 2, cols // 2)
-    return Family(1.0, offsets, np.empty(0), np.empty(0), np.empty(0))
+    return TemplateFamily(1.0, offsets, np.empty(0), np.empty(0), np.empty(0))
 
 
-def candidates(families, *crowns):
+def candidates_at(families, *crowns):
     rows, cols, family = np.array(crowns, np.int32).T
-    return Candidates(families, rows, cols, family, np.zeros(len(rows)), {})
+    return CandidateCrowns(families, rows, cols, family, np.zeros(len(rows)), {})
 
 
-def value(found, probability, chosen, objective, deepest=np.inf):
+def value(candidates, probability, chosen, objective, deepest=np.inf):
     """The objective as it is defined, cell by cell. Selections that are over `deepest` crowns deep are ruled out."""
-    layers = np.zeros((len(found), 80, 80))
-    for layer, row, col, family in zip(layers, found.rows, found.cols, found.family):
-        layer[tuple((found.families[family].offsets + np.array([row, col])).T)] = 1
+    layers = np.zeros((len(candidates), 80, 80))
+    for layer, row, col, family in zip(layers, candidates.rows, candidates.cols, candidates.family):
+        layer[tuple((candidates.families[family].offsets + np.array([row, col])).T)] = 1
     chosen, reachable = list(chosen), layers.any(axis=0).sum()
     cover = layers[chosen].sum(axis=0)
     if cover.max() > deepest:
@@ -42,34 +42,38 @@ def value(found, probability, chosen, objective, deepest=np.inf):
 
 @pytest.mark.parametrize("objective", [THESIS, ADDITIVE])
 def test_a_small_match_on_a_large_crown_gives_way(objective):
-    found = candidates([block(10, 20), block(4, 5)], (20, 20, 0), (40, 20, 0), (21, 23, 1))
+    candidates = candidates_at([block(10, 20), block(4, 5)], (20, 20, 0), (40, 20, 0), (21, 23, 1))
     probability = np.array([0.9, 0.9, 0.6])
-    assert value(found, probability, [0, 1], THESIS) == pytest.approx(16)
-    assert value(found, probability, [0, 1, 2], THESIS) == pytest.approx(13.83, abs=0.005)
-    assert resolve(found, probability, objective, ONE_REGION).tolist() == [0, 1]
+    assert value(candidates, probability, [0, 1], THESIS) == pytest.approx(16)
+    assert value(candidates, probability, [0, 1, 2], THESIS) == pytest.approx(13.83, abs=0.005)
+    assert resolve_conflicts(candidates, probability, objective, ONE_REGION).tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("objective", [THESIS, Objective(False, 10, 1, 5), ADDITIVE, Objective(True, 0.5)])
+@pytest.mark.parametrize(
+    "objective", [THESIS, SelectionObjective(False, 10, 1, 5), ADDITIVE, SelectionObjective(True, 0.5)]
+)
 def test_annealing_matches_every_selection_in_which_no_three_crowns_meet(objective):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         crowns = [(*rng.integers(15, 45, 2), rng.integers(3)) for _ in range(8)]
-        found, probability = (
-            candidates([block(5, 5), block(9, 9), block(13, 13)], *crowns),
+        candidates, probability = (
+            candidates_at([block(5, 5), block(9, 9), block(13, 13)], *crowns),
             rng.uniform(0.5, 1, 8),
         )
         selections = (each for count in range(1, 9) for each in itertools.combinations(range(8), count))
-        best = max(value(found, probability, each, objective, deepest=2) for each in selections)
-        chosen = resolve(found, probability, objective, ONE_REGION)
-        assert value(found, probability, chosen, objective) >= best - 1e-9
+        best = max(value(candidates, probability, each, objective, deepest=2) for each in selections)
+        chosen = resolve_conflicts(candidates, probability, objective, ONE_REGION)
+        assert value(candidates, probability, chosen, objective) >= best - 1e-9
 
 
 def test_two_crowns_never_share_an_apex_even_where_overlap_is_free():
     pairs = np.array([[0, 1, 0, 1], [0, 2, 0, 1], [1, 2, 0, 1]])
-    kept = anneal(np.array([0.6, 0.9, 0.7]), np.full(3, 10.0), pairs, 30, Objective(True, 0.0), seed=1)
+    kept = anneal(
+        np.array([0.6, 0.9, 0.7]), np.full(3, 10.0), pairs, 30, SelectionObjective(True, 0.0), seed=1
+    )
     assert kept.tolist() == [False, True, False]
 
 
 def test_a_crown_inside_a_likelier_one_of_another_region_is_dropped():
-    found = candidates([block(9, 9)], (10, 19, 0), (10, 21, 0))
-    assert resolve(found, np.array([0.7, 0.8]), ADDITIVE, Regions(20, 0)).tolist() == [1]
+    candidates = candidates_at([block(9, 9)], (10, 19, 0), (10, 21, 0))
+    assert resolve_conflicts(candidates, np.array([0.7, 0.8]), ADDITIVE, Regions(20, 0)).tolist() == [1]

@@ -7,10 +7,9 @@ import pytest
 from support import scene_of
 from templates_support import SUN, pasted, under_the_sun
 
-from crownwise.core.detectors.template_matching.conditions import Conditions
-from crownwise.core.detectors.template_matching.correlation import Correlator, find_peaks, match_at
-from crownwise.core.detectors.template_matching.light import Direction
-from crownwise.core.detectors.template_matching.views import Camera
+from crownwise.core.detectors.template_matching.correlate.correlation import Correlator, find_peaks, match_at
+from crownwise.core.detectors.template_matching.render.views import Camera, Direction
+from crownwise.core.detectors.template_matching.sun_view import SunViewGeometry
 
 
 def library(view=None):
@@ -20,13 +19,13 @@ def library(view=None):
 @pytest.mark.parametrize("view", [Direction(), Direction(16, 200)])
 def test_the_fft_agrees_with_pearson_over_the_mask(view):
     family = library(view)[-1]
-    rim = family.reach + 1
-    picture = np.random.default_rng(0).random((2 * rim + 7, 2 * rim + 9)).astype(np.float32)
-    rows, cols = np.indices((7, 9)).reshape(2, -1) + rim
-    windows = [picture[tuple((family.offsets + cell).T)] for cell in np.column_stack([rows, cols])]
+    padding = family.reach + 1
+    image = np.random.default_rng(0).random((2 * padding + 7, 2 * padding + 9)).astype(np.float32)
+    rows, cols = np.indices((7, 9)).reshape(2, -1) + padding
+    windows = [image[tuple((family.offsets + cell).T)] for cell in np.column_stack([rows, cols])]
     expected = [max(np.corrcoef(window, values)[0, 1] for values in family.values) for window in windows]
-    assert Correlator(picture, rim).best(family).ravel() == pytest.approx(expected, abs=1e-6)
-    assert match_at(picture, family, rows, cols)[0] == pytest.approx(expected, abs=1e-6)
+    assert Correlator(image, padding).max_correlation(family).ravel() == pytest.approx(expected, abs=1e-6)
+    assert match_at(image, family, rows, cols)[0] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(1.0, 0.3), (0.4, 0.55), (90.0, 700.0)])
@@ -40,18 +39,18 @@ def test_a_pasted_template_is_found_whatever_the_exposure(gain, offset):
 
 def test_contrast_is_the_span_of_the_pasted_template():
     family = library()[2]
-    found = under_the_sun().prepare(pasted(50, (family, 20, 27), gain=0.5)).found
+    found = under_the_sun().prepare(pasted(50, (family, 20, 27), gain=0.5)).candidates
     best = found.take(found.correlation.argmax())
     assert best.features["contrast"] == pytest.approx(0.5 * np.ptp(family.values[0]), rel=1e-4)
     assert best.features["fit"] == pytest.approx(1)
 
 
 def test_a_constant_picture_has_no_candidates_even_along_voids():
-    picture = np.full((60, 60), 0.37)
-    picture[20:30, 25:] = np.nan
+    image = np.full((60, 60), 0.37)
+    image[20:30, 25:] = np.nan
     method = under_the_sun()
-    matches = method.prepare(scene_of(0.5, bands={"grey": picture}))
-    assert len(matches.found) == len(method.detect(matches).rows) == 0
+    matches = method.prepare(scene_of(0.5, bands={"grey": image}))
+    assert len(matches.candidates) == len(method.detect(matches).rows) == 0
 
 
 def test_a_peak_gives_way_only_within_its_own_mask_and_ties_go_to_the_first():
@@ -73,7 +72,9 @@ def test_a_crown_cut_by_the_border_is_found_and_a_masked_one_is_not():
 def test_each_zone_is_searched_with_templates_that_lean_its_way():
     camera = Camera(x=30.0, y=0.0, height=70.0, heading=0.0, zone_width=16.0)
     west, east = Direction(16, 90), Direction(16, 270)
-    method = under_the_sun(Conditions(SUN, camera, [west, east], 20.0), min_probability=0.995, max_radius=2.5)
+    method = under_the_sun(
+        SunViewGeometry(SUN, camera, [west, east], 20.0), min_probability=0.995, max_radius=2.5
+    )
     families = [method.library(0.5, view)[-1] for view in (west, east)]
     scene = pasted(120, (families[0], 30, 20), (families[1], 30, 100), (families[1], 80, 20))
     found = method.detect(method.prepare(scene))

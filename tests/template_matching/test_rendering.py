@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
-from crownwise.core.detectors.template_matching.crown_model import Envelope, Foliage
-from crownwise.core.detectors.template_matching.light import Direction, Light
-from crownwise.core.detectors.template_matching.rendering import Crown, trace
+from crownwise.core.detectors.template_matching.render.crown_model import Envelope, FoliageShell
+from crownwise.core.detectors.template_matching.render.renderer import Light, VoxelCrown, trace
+from crownwise.core.detectors.template_matching.render.views import Direction
 
 LIGHT = Light(Direction(49.68, 115.49), 0.1)
-FOLIAGE = Foliage(depth=2.5, densest=0.35, density=1.75, peak=3.0, background=0.35)
+FOLIAGE = FoliageShell(depth=2.5, peak_depth=0.35, density=1.75, peak_ratio=3.0, background=0.35)
 
 
 def crown(radius, height, exponent, cell, view=None):
     envelope, view = Envelope(radius, height, exponent), view or Direction()
-    return Crown(envelope, cell, view, Crown.reach_of(envelope, cell, view))
+    return VoxelCrown(envelope, cell, view, VoxelCrown.min_reach(envelope, cell, view))
 
 
 def likeness(first, second):
@@ -30,7 +30,7 @@ def test_the_beams_light_level_ground_with_one(diffuse):
 
 
 def test_a_symmetric_shell_of_foliage_is_a_parabola():
-    foliage, u = Foliage(2.0, 0.5, 1.0, 1.5, 0.3), np.linspace(0, 1, 11)
+    foliage, u = FoliageShell(2.0, 0.5, 1.0, 1.5, 0.3), np.linspace(0, 1, 11)
     assert foliage.sharpness() == pytest.approx(2)
     assert foliage.density_at(2 * u) == pytest.approx(4 * 1.5 * u * (1 - u))
     assert foliage.density_at(np.array([2.5])) == 0
@@ -38,10 +38,10 @@ def test_a_symmetric_shell_of_foliage_is_a_parabola():
 
 def test_any_foliage_has_its_stated_mean_and_peak():
     rng = np.random.default_rng(0)
-    for foliage in (Foliage.drawn(2.0, rng) for _ in range(10)):
+    for foliage in (FoliageShell.random(2.0, rng) for _ in range(10)):
         density = foliage.density_at(np.linspace(0, foliage.depth, 20_001))
         assert density.mean() == pytest.approx(foliage.density, rel=1e-3)
-        assert density.max() == pytest.approx(foliage.density * foliage.peak, rel=1e-3)
+        assert density.max() == pytest.approx(foliage.density * foliage.peak_ratio, rel=1e-3)
 
 
 def test_an_opaque_hemisphere_is_lit_as_geometry_says():
@@ -55,8 +55,8 @@ def test_an_opaque_hemisphere_is_lit_as_geometry_says():
 @pytest.mark.parametrize(
     ("name", "ends", "published"),
     [
-        ("densest", (0.2, 0.5), 0.743),
-        ("peak", (1.5, 4.5), 0.859),
+        ("peak_depth", (0.2, 0.5), 0.743),
+        ("peak_ratio", (1.5, 4.5), 0.859),
         ("density", (0.5, 3.0), 0.916),
         ("background", (0.2, 0.5), 0.996),
         ("diffuse", (0.0, 0.4), 0.997),

@@ -6,16 +6,14 @@ from support import scene_of, write_raster
 from templates_support import QUICK, source_of, under_the_sun
 
 from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
-from crownwise.core.detectors.template_matching.light import Direction
-from crownwise.core.detectors.template_matching.sun import parse_time, solar_position
-from crownwise.core.detectors.template_matching.sun_search import sweep_sun
-from crownwise.core.detectors.template_matching.views import Camera
+from crownwise.core.detectors.template_matching.render.views import Camera, Direction
+from crownwise.core.detectors.template_matching.sun import estimate_azimuth, parse_time, solar_position
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.scenarios import Sun
 
-RECIPE = under_the_sun().recipe(0.5)
+SPEC = under_the_sun().library_spec(0.5)
 
 
 def sunlit(scenario, azimuth, colours=("red", "green", "blue")):
@@ -44,14 +42,16 @@ def test_the_southern_noon_sun_stands_in_the_north():
 
 def test_the_time_gives_the_sun_at_the_photos_own_place(tmp_path, job):
     # 45.15° N on the meridian of 9° E, where the sun culminates at 11:26 UTC.
-    assert adapted(tmp_path, job, {"photo_time": "2024-06-21 13:26+02:00"}).seen.sun == (22, 180)
+    assert adapted(tmp_path, job, {"photo_time": "2024-06-21 13:26+02:00"}).geometry.sun == (22, 180)
 
 
 def test_a_true_azimuth_is_turned_onto_the_grid(tmp_path, job):
     # 65.6° N and 4.35° east of the meridian, where the meridians converge by 3.96°.
-    seen = adapted(tmp_path, job, {"sun_azimuth": 150}, transform=(700_000, 0.5, 0, 7_280_000, 0, -0.5)).seen
-    assert seen.sun.azimuth == 146
-    assert seen.true_azimuth == pytest.approx(150, abs=0.5)
+    geometry = adapted(
+        tmp_path, job, {"sun_azimuth": 150}, transform=(700_000, 0.5, 0, 7_280_000, 0, -0.5)
+    ).geometry
+    assert geometry.sun.azimuth == 146
+    assert geometry.true_azimuth == pytest.approx(150, abs=0.5)
 
 
 @pytest.mark.parametrize(
@@ -64,14 +64,14 @@ def test_a_true_azimuth_is_turned_onto_the_grid(tmp_path, job):
     ],
 )
 def test_the_azimuth_is_found_in_a_simulated_photo(scenario, azimuth, colours, job):
-    curve = sweep_sun([sunlit(scenario, azimuth, colours)], RECIPE, job)
+    curve = estimate_azimuth([sunlit(scenario, azimuth, colours)], SPEC, job)
     assert abs((curve.azimuth - azimuth + 180) % 360 - 180) <= 15
-    assert not curve.doubtful
-    assert not curve.mixed
+    assert not curve.unclear
+    assert not curve.inconsistent
 
 
 def test_a_mosaic_of_two_flights_is_noticed(job):
-    assert sweep_sun([sunlit("separate", 100), sunlit("separate", 220)], RECIPE, job).mixed
+    assert estimate_azimuth([sunlit("separate", 100), sunlit("separate", 220)], SPEC, job).inconsistent
 
 
 def test_a_photo_without_shading_is_noticed(tmp_path, job):

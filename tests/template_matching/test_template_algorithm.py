@@ -14,7 +14,7 @@ from support import NORTH, WEST, box, read_layer, scene_of, write_layer, write_r
 from templates_support import QUICK, QUICK_RUN, share_found, source_of, under_the_sun
 
 from crownwise.core.detectors.model import load_detector
-from crownwise.core.detectors.template_matching.judge import Judge
+from crownwise.core.detectors.template_matching.classify.candidate_classifier import CandidateClassifier
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
@@ -242,7 +242,7 @@ def test_the_saved_model_still_works_and_travels_to_workers(elsewhere, job):
 @pytest.fixture(scope="module")
 def some_candidates():
     bands = photo_bands(simulate_stand("separate", size=30, seed=3), 0.5)
-    return under_the_sun().prepare(scene_of(0.5, bands=bands)).found
+    return under_the_sun().prepare(scene_of(0.5, bands=bands)).candidates
 
 
 @given(
@@ -257,9 +257,9 @@ def test_a_mutated_model_is_refused_or_gives_probabilities(data, junk, some_cand
         holder = holder[key]
     holder[key] = junk
     try:
-        judge = Judge.from_dict(JsonField(learned))
+        classifier = CandidateClassifier.from_dict(JsonField(learned))
     except CrownwiseError as error:
         assert "is damaged" in str(error)
     else:
-        opinions = judge.opinions(some_candidates)
-        assert ((opinions >= 0) & (opinions <= 1 + 1e-9)).all()
+        probabilities = np.array(classifier.predict_proba(some_candidates))
+        assert ((probabilities >= 0) & (probabilities <= 1 + 1e-9)).all()

@@ -1,1 +1,1 @@
-"""Matches pictures of synthetic crowns against a photo."""
+"""Template matching with synthetic crowns: `render`, `correlate`, `classify` and `resolve`, as `method` runs them."""

@@ -1,185 +1,262 @@
-"""Trains template matching on reference trees."""
+"""Trains template matching on reference trees: the radii, the band, the classifier and its threshold."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ...accuracy.scoring import ReferencePlot
 from ...crowns.measuring import to_trees
-from ...data.trees import Trees
+from ...geometry.grid import Grid
+from ...geometry.planar import paired_box_iou
 from ...imagery.indices import possible_indices
 from ...ml.metrics import ConfusionCounts
+from ...ml.validation import cross_validate
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
 from ..method import FittedMethod
 from ..training_plots import TrainingPlot
 from ..training_set import TrainingSet
-from .features import feature_names
-from .judge import LEAST_EXAMPLES, Judge, Labelled, Screen, blend
-from .labelling import label_candidates
-from .method import Matches, TemplateMatching
+from .classify.candidate_classifier import (
+    MIN_SAMPLES_PER_CLASS,
+    CandidateClassifier,
+    LabelledCandidates,
+    Prefilter,
+    Probabilities,
+)
+from .correlate.candidates import CandidateCrowns
+from .correlate.features import feature_names
+from .method import SceneCandidates, TemplateMatching
 
+_CELLS_PER_RADIUS = 3.6
+# Derived labels are noisier than a person's, and far more plentiful.
+_NEIGHBOURS = 40
 _BANDS = ("nir", "green", "nir_minus_red", "excess_green")
+# Another band must beat the usual one by this much F1.
+_MIN_BAND_GAIN = 0.02
 # Bands are compared on about this many cells, and thresholds on about the second.
 _BAND_CELLS, _TUNING_CELLS = 600_000, 4_000_000
-# Another band must beat the usual one by this much F1.
-_BAND_GAIN = 0.02
 _TUNING_SPLITS = {"trial": 2, "validation": 2, "final": 5}
 _THRESHOLDS = (0.12, 0.16, 0.2, 0.24, 0.28, 0.33, 0.4, 0.5)
-_SCREEN_SHARES = (0.5, 0.8)
-# Derived labels are noisier than a person's marks, and far more plentiful.
-_NEIGHBOURS = 40
-_CELLS_PER_RADIUS = 3.6
+_PREFILTER_SHARES = (0.5, 0.8)
+
+# Labels rise from wrong to right between these IoUs with a drawn crown,
+_IOU_RAMP = (0.2, 0.5)
+# or fall between these distances from a stem or a top, as shares of the distance at which trees pair.
+_DISTANCE_RAMP = (0.17, 0.42)
+_NEAREST_TREES = 6
+# Candidates in one square this wide count as views of the same tree.
+_GROUP_METRES = 12.0
 
 
-class _Plot(NamedTuple):
+class _PlotCandidates(NamedTuple):
+    """All candidates in and around a plot, and those within it with their labels."""
+
     reference: ReferencePlot
-    matches: Matches
-    known: Labelled
+    prepared: SceneCandidates
+    labelled: LabelledCandidates
 
 
 def fit_to_trees(method: TemplateMatching, training_set: TrainingSet, job: Job) -> FittedMethod:
-    """Settings that the user fixed are kept; the others are learned."""
-    job, source = job.local(), training_set.source
-    free = {p.name for p in method.detector.parameters} - training_set.fixed
-    sizes = _sizes(training_set.plots)
-    method = method.with_params(seed=training_set.seed, **{name: sizes[name] for name in sizes.keys() & free})
-    method = method.adapted(source, job.part(0, 0.05))
-    cells = np.array(
-        [e.hectares * 10_000 / method.cell_for(source.grid.cell) ** 2 for e in training_set.plots]
-    )
-    if "band" in free and training_set.purpose != "trial":
-        some = [training_set.plots[i] for i in _some(cells, _BAND_CELLS, training_set.seed)]
-        method = _with_best_band(method, some, job.part(0.05, 0.2))
-    plots = _plots(method, training_set.plots, job.part(0.2, 0.45))
-
-    folds = [*training_set.tuning_splits(_TUNING_SPLITS[training_set.purpose]), np.zeros(len(plots), bool)]
-    judged = list(run_tasks(partial(_judge_fold, method, plots, job), folds, job.part(0.45, 0.8)))
-    opinions = {index: own for _, held_out in judged for index, own in held_out.items()}
-    if not opinions:
-        opinions = {i: judged[-1][0].opinions(plot.matches.found) for i, plot in enumerate(plots)}
-
-    options = [
-        method.with_params(judged[-1][0], min_probability=threshold, screen_share=share)
-        for share in (_SCREEN_SHARES if "screen_share" in free else [method.settings.screen_share])
-        for threshold in (_THRESHOLDS if "min_probability" in free else [method.settings.min_probability])
-    ]
-    indices = np.array(sorted(opinions))
-    tuned_on = indices[_some(cells[indices], _TUNING_CELLS, training_set.seed)]
-    tally = partial(_tallies, options)
-    tallies = np.array(
-        list(run_tasks(tally, [(plots[i], opinions[i]) for i in tuned_on], job.part(0.8, 0.95)))
-    )
-
-    final = options[_best(tallies)]
-    return FittedMethod(final, _notes(final, judged[-1][0]))
+    """Learns from these plots alone, and keeps the settings that the user fixed."""
+    job, fixed = job.local(), training_set.fixed
+    settings = {"seed": training_set.seed, "neighbours": _NEIGHBOURS, **_scale(training_set.plots)}
+    method = method.with_params(**{name: settings[name] for name in settings.keys() - fixed})
+    method = method.adapted(training_set.source, job.part(0, 0.05))
+    if "band" not in fixed and training_set.purpose != "trial":
+        method = _with_best_band(method, training_set, job.part(0.05, 0.2))
+    plots = list(run_tasks(partial(_plot_candidates, method), training_set.plots, job.part(0.2, 0.45)))
+    classifier = _fit_classifier(method, plots, job.part(0.45, 0.5))
+    method = _with_best_threshold(method.with_params(classifier), training_set, plots, job.part(0.5, 1))
+    return FittedMethod(method, _notes(method, classifier))
 
 
-def _sizes(examples: Sequence[TrainingPlot]) -> dict[str, Any]:
+def _scale(plots: Sequence[TrainingPlot]) -> dict[str, Any]:
     """The radii and the cell size that suit the reference crowns, if their sizes are known."""
-    radii = np.concatenate([example.trees.crown_diameter for example in examples]) / 2
+    radii = np.concatenate([plot.trees.crown_diameter for plot in plots]) / 2
     radii = radii[radii > 0]
-    if len(radii) < LEAST_EXAMPLES:
-        return {"neighbours": _NEIGHBOURS}
+    if len(radii) < MIN_SAMPLES_PER_CLASS:
+        return {}
     small, middle, large = np.percentile(radii, [5, 50, 99]).clip(0.05, 20)
     cell = float(f"{middle / _CELLS_PER_RADIUS:.2g}")
-    # A little over the least that the cells allow, so that the user is not warned of a choice that is ours.
-    smallest, largest = max(small, 1.7 * max(cell, examples[0].source.grid.cell)), 1.25 * large
+    # A little over the minimum that the cells allow, so that the user is not warned of a choice that is ours.
+    smallest, largest = max(small, 1.7 * max(cell, plots[0].source.grid.cell)), 1.25 * large
     return {
-        "neighbours": _NEIGHBOURS,
         "working_cell": cell,
         "min_radius": round(float(min(smallest, largest)), 2),
         "max_radius": round(float(largest), 2),
     }
 
 
-def _some(cells: np.ndarray, budget: float, seed: int) -> np.ndarray:
-    """The indices of at least three examples, drawn at random until they hold `budget` cells."""
-    order = np.random.default_rng(seed).permutation(len(cells))
-    return np.sort(order[: max(int(np.searchsorted(np.cumsum(cells[order]), budget)), 3)])
+def _with_best_band(method: TemplateMatching, training_set: TrainingSet, job: Job) -> TemplateMatching:
+    usual, possible = method.settings.band, possible_indices(training_set.source.raster.bands)
+    others = [band for band in _BANDS if band in possible and band != usual][:2]
+    if not others:
+        return method
+    sample = [training_set.plots[i] for i in _subsample(method, training_set, _BAND_CELLS)]
+    options = [method.with_params(band=band) for band in (usual, *others)]
+    scores = [
+        _prefilter_f1(option, sample, job.part(i / len(options), (i + 1) / len(options)))
+        for i, option in enumerate(options)
+    ]
+    scores[0] += _MIN_BAND_GAIN
+    return options[int(np.argmax(scores))]
 
 
-def _plots(method: TemplateMatching, examples: Sequence[TrainingPlot], job: Job) -> list[_Plot]:
-    return list(run_tasks(partial(_plot, method), examples, job))
+def _prefilter_f1(method: TemplateMatching, sample: Sequence[TrainingPlot], job: Job) -> float:
+    """The F1 of the prefilter alone at its best threshold, with each half of the plots held out in turn."""
+    if len(sample) < 2:
+        return 0.0
+    plots = list(run_tasks(partial(_plot_candidates, method), sample, job))
+    options = [method.with_params(min_probability=each, screen_share=1.0) for each in _THRESHOLDS[1::2]]
+
+    def fit(rows: np.ndarray, job: Job) -> Prefilter | None:
+        data = LabelledCandidates.join([plots[i].labelled for i in np.flatnonzero(rows)])
+        if data.labels.sum() < MIN_SAMPLES_PER_CLASS:
+            return None
+        return Prefilter.fit(data, np.random.default_rng(method.settings.seed), interactions=False)
+
+    def predict(prefilter: Prefilter | None, fold: np.ndarray) -> Iterator[list[ConfusionCounts]]:
+        for i in np.flatnonzero(fold):
+            if prefilter is None:
+                yield [ConfusionCounts()] * len(options)
+            else:
+                probability = prefilter.predict_proba(plots[i].prepared.candidates.table(prefilter.features))
+                yield _counts(options, plots[i], Probabilities(probability, probability))
+
+    odd = np.arange(len(plots)) % 2 == 1
+    return float(_f1(cross_validate(fit, predict, [odd, ~odd], job.part(1, 1)).held_out).max())
 
 
-def _plot(method: TemplateMatching, example: TrainingPlot) -> _Plot:
-    cell = method.cell_for(example.source.grid.cell)
-    matches = method.prepare(example.scene(cell, 2 * method.rim(cell) * cell))
-    scene, reference = matches.scene, cast(ReferencePlot, example.reference)
-    known = label_candidates(
-        matches.found, feature_names(scene.bands, scene.heights is not None), scene.grid, reference
-    )
-    return _Plot(reference, matches._replace(scene=replace(scene, bands={}, heights=None)), known)
-
-
-def _with_best_band(method: TemplateMatching, examples: Sequence[TrainingPlot], job: Job) -> TemplateMatching:
-    """Compares bands by the F1 that the screen alone reaches on each half of the plots from the other."""
-    usual, possible = method.settings.band, possible_indices(examples[0].source.raster.bands)
-    bands = [usual, *[band for band in _BANDS if band in possible and band != usual][:2]]
-    scores = []
-    for number, band in enumerate(bands if bands[1:] else []):
-        trial = method.with_params(band=band)
-        plots = _plots(trial, examples, job.part(number / len(bands), (number + 1) / len(bands)))
-        options = [trial.with_params(min_probability=least, screen_share=1.0) for least in _THRESHOLDS[1::2]]
-        tallies = [np.zeros((len(options), 3), int)]
-        for learning, tested in itertools.permutations((plots[::2], plots[1::2])):
-            job.check()
-            known = Labelled.join([plot.known for plot in learning]) if learning else None
-            if known is not None and known.labels.sum() >= LEAST_EXAMPLES:
-                screen = Screen.fitted(known, np.random.default_rng(method.settings.seed), products=False)
-                chances = (screen.probability(plot.matches.found.table(screen.features)) for plot in tested)
-                tallies += [_tallies(options, (plot, np.array([p, p]))) for plot, p in zip(tested, chances)]
-        scores.append(_f1(np.array(tallies)).max() + _BAND_GAIN * (band == usual))
-    return method.with_params(band=bands[int(np.argmax(scores or [0]))])
-
-
-def _judge_fold(
-    method: TemplateMatching, plots: Sequence[_Plot], job: Job, fold: np.ndarray
-) -> tuple[Judge, dict[int, np.ndarray]]:
-    """The judge that learns without a fold, and its opinions of that fold's candidates."""
-    s, known = method.settings, Labelled.join([plot.known for plot, out in zip(plots, fold) if not out])
-    known.require_both_classes(
+def _fit_classifier(
+    method: TemplateMatching, plots: Sequence[_PlotCandidates], job: Job
+) -> CandidateClassifier:
+    data = LabelledCandidates.join([plot.labelled for plot in plots])
+    data.require_both_classes(
         "Check that TREES line up with the photo and that the radii suit them, or add plots.",
         "Add plots with open ground.",
     )
-    judge = Judge.fitted(known, s.neighbours, s.seed, s.screen_share > 0, job.check)
-    return judge, {i: judge.opinions(plots[i].matches.found) for i in np.flatnonzero(fold).tolist()}
+    return CandidateClassifier.fit(data, method.settings, job.check)
 
 
-def _trees(method: TemplateMatching, matches: Matches, opinions: np.ndarray) -> Trees:
-    probability = blend(opinions, method.settings.screen_share)
-    return to_trees(method.drawn(matches, probability, method.choose(matches, probability)), matches.scene)[0]
+def _with_best_threshold(
+    method: TemplateMatching, training_set: TrainingSet, plots: Sequence[_PlotCandidates], job: Job
+) -> TemplateMatching:
+    """Chooses the threshold and the prefilter's share on plots that a classifier has not been fitted to."""
+    s, fixed = method.settings, training_set.fixed
+    options = [
+        method.with_params(min_probability=threshold, screen_share=share)
+        for share in ([s.screen_share] if "screen_share" in fixed else _PREFILTER_SHARES)
+        for threshold in ([s.min_probability] if "min_probability" in fixed else _THRESHOLDS)
+    ]
+    if len(options) == 1:
+        return options[0]
+    sample = _subsample(method, training_set, _TUNING_CELLS)
+
+    def fit(rows: np.ndarray, job: Job) -> CandidateClassifier:
+        return _fit_classifier(method, [plots[i] for i in np.flatnonzero(rows)], job)
+
+    def predict(classifier: CandidateClassifier, fold: np.ndarray) -> Iterator[list[ConfusionCounts]]:
+        for i in np.flatnonzero(fold):
+            job.check()
+            if i in sample:
+                yield _counts(options, plots[i], classifier.predict_proba(plots[i].prepared.candidates))
+            else:
+                yield [ConfusionCounts()] * len(options)
+
+    if folds := training_set.tuning_splits(_TUNING_SPLITS[training_set.purpose]):
+        counts = cross_validate(fit, predict, folds, job, _on_threads).held_out
+    else:
+        counts = list(predict(cast(CandidateClassifier, method.learned), np.ones(len(plots), bool)))
+    return options[int(_f1(counts).argmax())]
 
 
-def _tallies(options: Sequence[TemplateMatching], case: tuple[_Plot, np.ndarray]) -> np.ndarray:
-    plot, opinions = case
-    return np.array(
-        [plot.reference.match(_trees(option, plot.matches, opinions)).counts for option in options]
+def _on_threads(task: Callable[[int, Job], Any], count: int, job: Job) -> Iterator[Any]:
+    return run_tasks(lambda number: task(number, job), range(count), job)
+
+
+def _subsample(method: TemplateMatching, training_set: TrainingSet, max_cells: float) -> np.ndarray:
+    """The indices of at least three plots, drawn at random until they hold `max_cells`."""
+    cell = method.cell_for(training_set.source.grid.cell)
+    cells = np.array([plot.hectares * 10_000 / cell**2 for plot in training_set.plots])
+    order = np.random.default_rng(training_set.seed).permutation(len(cells))
+    return np.sort(order[: max(int(np.searchsorted(np.cumsum(cells[order]), max_cells)), 3)])
+
+
+def _counts(
+    options: Sequence[TemplateMatching], plot: _PlotCandidates, probabilities: Probabilities
+) -> list[ConfusionCounts]:
+    """How each option does on a plot."""
+    counts = []
+    for option in options:
+        detection = option.detect_from(plot.prepared, probabilities.blend(option.settings.screen_share))
+        counts.append(plot.reference.match(to_trees(detection, plot.prepared.scene)[0]).counts)
+    return counts
+
+
+def _f1(by_plot: Sequence[Sequence[ConfusionCounts]]) -> np.ndarray:
+    """The F1 of each option over all plots."""
+    return np.nan_to_num([ConfusionCounts.total(counts).f1 for counts in zip(*by_plot)])
+
+
+def _notes(method: TemplateMatching, classifier: CandidateClassifier) -> list[str]:
+    knn, geometry = classifier.knn, method.geometry
+    by_importance = [knn.features[i] for i in np.argsort(-knn.importance)]
+    return [
+        f"Templates are matched against {method.settings.band}, with the sun at an azimuth of "
+        f"{geometry.true_azimuth:.0f}° ({geometry.origin}).",
+        f"The classifier keeps {len(by_importance)} of {len(classifier.prefilter.features)} features. "
+        f"From the heaviest down: {', '.join(by_importance)}.",
+    ]
+
+
+def _plot_candidates(method: TemplateMatching, plot: TrainingPlot) -> _PlotCandidates:
+    cell = method.cell_for(plot.source.grid.cell)
+    prepared = method.prepare(plot.scene(cell, 2 * method.padding(cell) * cell))
+    scene, reference = prepared.scene, cast(ReferencePlot, plot.reference)
+    features = feature_names(scene.bands, scene.heights is not None)
+    labelled = _label_candidates(prepared.candidates, features, scene.grid, reference)
+    # The rasters are not read again, and all plots are in memory at once.
+    return _PlotCandidates(
+        reference, prepared._replace(scene=replace(scene, bands={}, heights=None)), labelled
     )
 
 
-def _f1(tallies: np.ndarray) -> np.ndarray:
-    """The F1 of each option, from tallies as (plot, option, count)."""
-    return np.nan_to_num([ConfusionCounts(*counts).f1 for counts in tallies.sum(axis=0).tolist()])
+def _label_candidates(
+    candidates: CandidateCrowns, features: tuple[str, ...], grid: Grid, reference: ReferencePlot
+) -> LabelledCandidates:
+    """The candidates within the plot, labelled."""
+    x, y = grid.centre(candidates.rows, candidates.cols)
+    inside = reference.outline.contains(0, x, y)
+    candidates, x, y = candidates.take(inside), x[inside], y[inside]
+    groups = (np.floor(y / _GROUP_METRES) * 2**24 + np.floor(x / _GROUP_METRES)).astype(np.int64)
+    return LabelledCandidates(
+        features, candidates.table(features), _labels(candidates, grid, reference), groups
+    )
 
 
-def _best(tallies: np.ndarray) -> int:
-    return int(_f1(tallies).argmax())
+def _labels(candidates: CandidateCrowns, grid: Grid, reference: ReferencePlot) -> np.ndarray:
+    trees = reference.trees.take(reference.scored)
+    if not len(trees) or not len(candidates):
+        return np.zeros(len(candidates))
+    boxes, nearest = candidates.boxes(grid), list(range(1, min(_NEAREST_TREES, len(trees)) + 1))
+    if trees.has_crowns:
+        _, which = cKDTree(_box_centres(trees.boxes)).query(_box_centres(boxes), nearest)
+        iou = np.max([paired_box_iou(boxes, trees.boxes[nth]) for nth in which.T], axis=0)
+        return np.interp(iou, _IOU_RAMP, [0, 1])
+    apexes = np.column_stack(grid.centre(candidates.rows, candidates.cols))
+    distance, _ = cKDTree(np.column_stack([trees.x, trees.y])).query(apexes, nearest)
+    # A strict rule still leaves a cell or two, since the peak of a match is no surer than that.
+    ramp = np.maximum(np.array(_DISTANCE_RAMP) * reference.rule.distance, np.array([1, 3]) * grid.cell)
+    # Points give no size, but a crown that holds several of them is too large.
+    held = (distance < candidates.radius[:, None]).sum(axis=1)
+    return np.interp(distance[:, 0], ramp, [1, 0]) / np.maximum(held, 1)
 
 
-def _notes(method: TemplateMatching, judge: Judge) -> list[str]:
-    classifier, seen = judge.classifier, method.seen
-    by_weight = [classifier.features[i] for i in np.argsort(-classifier.importance)]
-    return [
-        f"Templates are matched against {method.settings.band}, with the sun at an azimuth of "
-        f"{seen.true_azimuth:.0f}° ({seen.origin}).",
-        f"The classifier keeps {len(by_weight)} of {len(judge.screen.features)} features. "
-        f"From the heaviest down: {', '.join(by_weight)}.",
-    ]
+def _box_centres(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, :2] + boxes[:, 2:]) / 2

@@ -1,10 +1,10 @@
-"""Template matching from end to end: correlate, score, and resolve conflicts."""
+"""Template matching from end to end: render, correlate, classify, and resolve conflicts."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,70 +17,115 @@ from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ...tiling.tiles import run_tasks
 from ..method import FittedMethod, Method
-from .annealing import Objective
-from .candidates import Candidates, find_candidates, refined_radii
-from .conditions import CONDITION_SETTINGS, Conditions, find_conditions, sample_scenes
-from .conflicts import Regions, resolve
+from ..training_set import TrainingSet
+from .classify.candidate_classifier import CandidateClassifier
+from .correlate.candidates import CandidateCrowns, find_candidates, refined_radii
+from .correlate.features import PaddedImage, feature_names, ring_width
 from .declaration import TemplateMatchingSettings
-from .features import Canvas, feature_names, ring_width
-from .judge import Judge, blend
-from .library import Family, Recipe, radius_series
-from .library_cache import library_for
-from .light import Direction, Light
+from .render.library import LibrarySpec, TemplateFamily, count_templates, library_for, radius_series
+from .render.renderer import Light
+from .render.views import Direction
+from .resolve.annealing import SelectionObjective
+from .resolve.conflicts import Regions, resolve_conflicts
+from .sun_view import SUN_VIEW_SETTINGS, SunViewGeometry, find_geometry, sample_scenes
 
-if TYPE_CHECKING:
-    from ..training_set import TrainingSet
-
-# Radii in cells. The smallest mask has nine cells, and the work of rendering grows with the fourth power.
-_SMALLEST_RADIUS, _LEAST_LARGEST_RADIUS, _MOST_RADIUS = 1.5, 3.0, 30.0
-# Standard errors taken off a correlation, since small masks fit anything by chance.
-_DOUBT = 2.0
+# The smallest mask has nine cells, and the work of rendering grows with the fourth power of the radius.
+_MIN_RADIUS_CELLS, _MAX_RADIUS_CELLS = 1.5, 30.0
+_MIN_LARGEST_RADIUS_CELLS = 3.0
+# Taken off an untrained correlation, since small masks fit anything by chance.
+_STANDARD_ERRORS = 2.0
 
 
-class Matches(NamedTuple):
-    """A scene's candidates. `canvas` is kept only where diameters are to be refined."""
+class SceneCandidates(NamedTuple):
+    """`image` is kept only where diameters are to be refined."""
 
     scene: Scene
-    found: Candidates
-    canvas: Canvas | None
+    candidates: CandidateCrowns
+    image: PaddedImage | None
 
 
-class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
-    """`learned` is a `Judge`, or None to go by the correlation.
+class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
+    """With no `learned` classifier, the correlation is the score.
 
-    `conditions` stay out of the settings, so that a model looks for the sun anew in each photo.
+    The `geometry` stays out of the settings, so that a model looks for the sun anew in each photo.
     """
 
-    learned: Judge | None
+    learned: CandidateClassifier | None
     prepared_by = (
-        *CONDITION_SETTINGS, "min_radius", "max_radius", "radius_precision", "crown_shapes", "renderer",
+        *SUN_VIEW_SETTINGS, "min_radius", "max_radius", "radius_precision", "crown_shapes", "renderer",
         "diffuse_light", "library_samples", "library_similarity", "band", "min_correlation", "refine_diameter", "seed",
     )  # fmt: skip
     cost = 1000.0
-    conditions: Conditions | None = None
+    _geometry: SunViewGeometry | None = None
 
-    def with_params(self, learned: Any = None, **settings: Any) -> TemplateMatching:
-        other = super().with_params(learned, **settings)
-        before, after = self.settings.to_dict(), other.settings.to_dict()
-        if any(before[name] != after[name] for name in CONDITION_SETTINGS):
-            other.conditions = None
-        return other
+    def library(self, cell: float, view: Direction) -> list[TemplateFamily]:
+        """Step 1: renders the templates for cells of this many metres."""
+        return library_for(self.library_spec(cell, view))
 
-    def cell_for(self, native: float) -> float:
-        return max(super().cell_for(native), self.settings.max_radius / _MOST_RADIUS)
+    def prepare(self, scene: Scene) -> SceneCandidates:
+        """Step 2: correlates the scene with the library of each zone."""
+        image, cell, sun = self.padded_image(scene), scene.cell, self.geometry.sun
+        min_correlation = self.settings.min_correlation
+        parts = [
+            find_candidates(image, self.library(cell, view), sun, cell, scene.valid, zone, min_correlation)
+            for view, zone in self.geometry.view.zones(scene.grid, scene.valid)
+        ]
+        candidates = CandidateCrowns.join(parts)
+        candidates = candidates.take(scene.allowed[candidates.rows, candidates.cols])
+        return SceneCandidates(scene, candidates, image if self.settings.refine_diameter else None)
+
+    def classify(self, candidates: CandidateCrowns) -> np.ndarray:
+        """Step 3: the probability of a tree. Untrained, the correlation of those with enough green and contrast."""
+        s, features = self.settings, candidates.features
+        if self.learned:
+            return self.learned.predict_proba(candidates).blend(s.screen_share)
+        plausible = features["contrast"] >= s.min_contrast * features["level"]
+        if s.min_greenness is not None:
+            plausible &= features["greenness"] >= s.min_greenness
+        return np.where(plausible, candidates.lower_bound(_STANDARD_ERRORS), 0).round(4)
+
+    def resolve(self, prepared: SceneCandidates, probability: np.ndarray) -> np.ndarray:
+        """Step 4: the indices of the candidates that become trees."""
+        s, scene = self.settings, prepared.scene
+        likely = np.flatnonzero((probability >= s.min_probability) & (probability > 0))
+        if s.objective == "additive":
+            objective = SelectionObjective(True, s.overlap_penalty)
+            score = probability[likely] ** s.emphasis
+        else:
+            objective = SelectionObjective(False, s.overlap_weight, s.probability_weight, s.cover_weight)
+            score = probability[likely]
+        candidates, regions = prepared.candidates.take(likely), Regions.for_reach(self._reach(scene.cell))
+        return likely[resolve_conflicts(candidates, score, objective, regions, scene.window[:2], s.seed)]
+
+    def detect(self, prepared: SceneCandidates, crowns: bool = True) -> Detection:
+        return self.detect_from(prepared, self.classify(prepared.candidates))
+
+    def detect_from(self, prepared: SceneCandidates, probability: np.ndarray) -> Detection:
+        """The trees, with their templates' outlines, among candidates that are already classified."""
+        chosen = self.resolve(prepared, probability)
+        scene, trees = prepared.scene, prepared.candidates.take(chosen)
+        radius = trees.radius
+        if prepared.image is not None:
+            for view, zone in self.geometry.view.zones(scene.grid, scene.valid):
+                own = zone[trees.rows, trees.cols]
+                radius[own] = refined_radii(prepared.image, self.library(scene.cell, view), trees.take(own))
+        outlines = trees.outlines(scene.grid, radius / trees.radius)
+        return Detection(
+            trees.rows, trees.cols, probability[chosen], outlines=outlines, columns={"crown_d_m": 2 * radius}
+        )
 
     def adapted(self, source: Source, job: Job) -> TemplateMatching:
         source = source.at(self.cell_for(source.grid.cell))
         self._check(source, job)
-        adapted = self.with_params(band=self.band(source.raster.bands))
+        method, cell = self.with_params(band=self._band(source.raster.bands)), source.grid.cell
         if self.learned is None and self.settings.min_greenness is None:
-            adapted = adapted.with_params(min_greenness=_least_greenness(source))
-        cell = source.grid.cell
-        adapted.conditions = find_conditions(source, self.settings, self.recipe(cell), job.part(0, 0.5))
-        views = adapted.conditions.views
-        sizes = list(run_tasks(partial(_library_size, adapted, cell), views, job.part(0.5, 1).local()))
-        job.info(f"Matching {max(sizes)} templates against {adapted.settings.band}, in {len(views)} zone(s).")
-        return adapted
+            method = method.with_params(min_greenness=_vegetation_threshold(source))
+        method._geometry = find_geometry(source, self.settings, self.library_spec(cell), job.part(0, 0.5))
+        views = method.geometry.views
+        libraries = run_tasks(partial(method.library, cell), views, job.part(0.5, 1).local())
+        count = max(map(count_templates, libraries))
+        job.info(f"Matching {count} templates against {method.settings.band}, in {len(views)} zone(s).")
+        return method
 
     def fit(self, training_set: TrainingSet, job: Job) -> FittedMethod:
         from .fitting import fit_to_trees
@@ -90,6 +135,20 @@ class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
     def needs_search(self, training_set: TrainingSet) -> bool:
         return not training_set.has_trees
 
+    def with_params(self, learned: Any = None, **settings: Any) -> TemplateMatching:
+        other = super().with_params(learned, **settings)
+        before, after = self.settings.to_dict(), other.settings.to_dict()
+        if any(before[name] != after[name] for name in SUN_VIEW_SETTINGS):
+            other._geometry = None
+        return other
+
+    @property
+    def geometry(self) -> SunViewGeometry:
+        """The sun and the view of the photo to which the method is adapted."""
+        if self._geometry is None:
+            raise CrownwiseError("Template matching does not know the sun yet. Adapt it to the photo first.")
+        return self._geometry
+
     @property
     def has_cell_outlines(self) -> bool:
         return False
@@ -98,23 +157,25 @@ class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
     def needs_heights(self) -> bool:
         return self.learned is not None and self.learned.needs_heights
 
-    @property
-    def seen(self) -> Conditions:
-        """The conditions of the photo to which the method is adapted."""
-        if self.conditions is None:
-            raise CrownwiseError("Template matching does not know the sun yet. Adapt it to the photo first.")
-        return self.conditions
+    def cell_for(self, native: float) -> float:
+        return max(super().cell_for(native), self.settings.max_radius / _MAX_RADIUS_CELLS)
 
-    def band(self, bands: Collection[str]) -> str:
-        """The band or index that templates are matched against."""
-        if self.settings.band == "auto":
-            return next((name for name in ("nir", "green") if name in bands), "brightness")
-        return choose_index(self.settings.band, bands)
+    def margin(self, cell: float) -> float:
+        # From a crown to one that holds it, across that one's region, to its competitors, their windows, and the fill.
+        reach = self._reach(cell)
+        return (2 * reach + sum(Regions.for_reach(reach)) + 3 * self.padding(cell)) * cell
 
-    def recipe(self, cell: float, view: Direction | None = None) -> Recipe:
-        s, sun = self.settings, self.conditions.sun if self.conditions else Direction()
-        smallest = min(max(s.min_radius, _SMALLEST_RADIUS * cell), s.max_radius)
-        return Recipe(
+    def padding(self, cell: float) -> int:
+        """How many cells from an apex the correlation and the features read."""
+        return self._reach(cell) + ring_width(self.settings.max_radius / cell)
+
+    def padded_image(self, scene: Scene) -> PaddedImage:
+        return PaddedImage.from_scene(scene, self._band(scene.bands), self.padding(scene.cell))
+
+    def library_spec(self, cell: float, view: Direction | None = None) -> LibrarySpec:
+        s, sun = self.settings, self._geometry.sun if self._geometry else Direction()
+        smallest = min(max(s.min_radius, _MIN_RADIUS_CELLS * cell), s.max_radius)
+        return LibrarySpec(
             cell,
             Light(sun, s.diffuse_light),
             view or Direction(),
@@ -126,78 +187,21 @@ class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
             s.seed,
         )
 
-    def library(self, cell: float, view: Direction) -> list[Family]:
-        return library_for(self.recipe(cell, view))
-
-    def margin(self, cell: float) -> float:
-        # From a crown to one that overtops it, across that one's region, to its rivals, their windows, and the fill.
-        reach = self._reach(cell)
-        return (2 * reach + sum(Regions.for_reach(reach)) + 3 * self.rim(cell)) * cell
-
-    def rim(self, cell: float) -> int:
-        """The most cells from an apex that matching and measuring read."""
-        return self._reach(cell) + ring_width(self.settings.max_radius / cell)
-
-    def canvas(self, scene: Scene) -> Canvas:
-        return Canvas.of(scene, self.band(scene.bands), self.rim(scene.cell))
-
-    def prepare(self, scene: Scene) -> Matches:
-        canvas, cell, least = self.canvas(scene), scene.cell, self.settings.min_correlation
-        parts = [
-            find_candidates(canvas, self.library(cell, view), self.seen.sun, cell, scene.valid, zone, least)
-            for view, zone in self.seen.view.zones(scene.grid, scene.valid)
-        ]
-        found = Candidates.join(parts)
-        found = found.take(scene.allowed[found.rows, found.cols])
-        return Matches(scene, found, canvas if self.settings.refine_diameter else None)
-
-    def detect(self, prepared: Matches, crowns: bool = True) -> Detection:
-        probability = self.probability(prepared.found)
-        return self.drawn(prepared, probability, self.choose(prepared, probability))
-
-    def probability(self, found: Candidates) -> np.ndarray:
-        """The chance that each candidate is a tree. Untrained, its correlation if it is green and contrasty enough."""
-        s, features = self.settings, found.features
-        if self.learned:
-            return blend(self.learned.opinions(found), s.screen_share)
-        plausible = features["contrast"] >= s.min_contrast * features["level"]
-        if s.min_greenness is not None:
-            plausible &= features["greenness"] >= s.min_greenness
-        return np.where(plausible, found.discounted(_DOUBT), 0).round(4)
-
-    def choose(self, prepared: Matches, probability: np.ndarray) -> np.ndarray:
-        """The indices of the candidates that become trees."""
-        s, (scene, found, _) = self.settings, prepared
-        likely = np.flatnonzero((probability >= s.min_probability) & (probability > 0))
-        if s.objective == "additive":
-            objective, worth = Objective(True, s.overlap_penalty), probability[likely] ** s.emphasis
-        else:
-            weights = s.overlap_weight, s.probability_weight, s.cover_weight
-            objective, worth = Objective(False, *weights), probability[likely]
-        regions = Regions.for_reach(self._reach(scene.cell))
-        return likely[resolve(found.take(likely), worth, objective, regions, scene.window[:2], s.seed)]
-
-    def drawn(self, prepared: Matches, probability: np.ndarray, chosen: np.ndarray) -> Detection:
-        scene, trees = prepared.scene, prepared.found.take(chosen)
-        radius = trees.radius
-        if prepared.canvas is not None:
-            for view, zone in self.seen.view.zones(scene.grid, scene.valid):
-                own = zone[trees.rows, trees.cols]
-                radius[own] = refined_radii(prepared.canvas, self.library(scene.cell, view), trees.take(own))
-        outlines = trees.outlines(scene.grid, radius / trees.radius)
-        return Detection(
-            trees.rows, trees.cols, probability[chosen], outlines=outlines, columns={"crown_d_m": 2 * radius}
-        )
-
     def to_dict(self) -> Any:
         return self.learned and self.learned.to_dict()
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Judge | None:
-        return None if entry.missing else Judge.from_dict(entry)
+    def from_dict(cls, saved: JsonField) -> CandidateClassifier | None:
+        return None if saved.missing else CandidateClassifier.from_dict(saved)
+
+    def _band(self, bands: Collection[str]) -> str:
+        """The band or index that templates are matched against."""
+        if self.settings.band == "auto":
+            return next((name for name in ("nir", "green") if name in bands), "brightness")
+        return choose_index(self.settings.band, bands)
 
     def _reach(self, cell: float) -> int:
-        return max(self.recipe(cell).reach(self.conditions.steepest if self.conditions else 0.0), 1)
+        return max(self.library_spec(cell).reach(self._geometry.max_zenith if self._geometry else 0.0), 1)
 
     def _check(self, source: Source, job: Job) -> None:
         smallest, largest, cell = self.settings.min_radius, self.settings.max_radius, source.grid.cell
@@ -205,15 +209,15 @@ class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
             raise CrownwiseError(
                 f"MIN_RADIUS ({smallest:g} m) is larger than MAX_RADIUS ({largest:g} m). Swap them."
             )
-        if largest < _LEAST_LARGEST_RADIUS * cell:
+        if largest < _MIN_LARGEST_RADIUS_CELLS * cell:
             raise CrownwiseError(
                 f"Cells of {cell:.3g} m are too coarse for crowns of up to {largest:g} m radius, which need cells of "
-                f"{largest / _LEAST_LARGEST_RADIUS:.2g} m or less. Use a finer photo or a lower WORKING_CELL, "
+                f"{largest / _MIN_LARGEST_RADIUS_CELLS:.2g} m or less. Use a finer photo or a lower WORKING_CELL, "
                 "or raise MAX_RADIUS if the crowns are larger."
             )
-        if smallest < _SMALLEST_RADIUS * cell:
+        if smallest < _MIN_RADIUS_CELLS * cell:
             job.warn(
-                f"Cells of {cell:.3g} m are too coarse for crowns under {_SMALLEST_RADIUS * cell:.2g} m radius, "
+                f"Cells of {cell:.3g} m are too coarse for crowns under {_MIN_RADIUS_CELLS * cell:.2g} m radius, "
                 "so those are not sought."
             )
         possible = feature_names(source.raster.bands, source.chm is not None)
@@ -224,11 +228,7 @@ class TemplateMatching(Method[TemplateMatchingSettings, Matches]):
             )
 
 
-def _library_size(method: TemplateMatching, cell: float, view: Direction) -> int:
-    return sum(len(family.values) for family in method.library(cell, view))
-
-
-def _least_greenness(source: Source) -> float | None:
+def _vegetation_threshold(source: Source) -> float | None:
     """None for a photo whose bands give no vegetation index."""
     scenes = sample_scenes(source)
     if not scenes or choose_index("auto", source.raster.bands) == "brightness":

@@ -1,4 +1,4 @@
-"""The sun and the view of one photo, worked out from the settings and the photo itself."""
+"""The sun-view geometry of one photo, worked out from the settings and the photo itself."""
 
 from __future__ import annotations
 
@@ -14,40 +14,40 @@ from ...io.source import Source
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from .declaration import TemplateMatchingSettings
-from .library import Recipe
-from .light import Direction, Light
-from .sun import parse_time, place_on_earth, solar_position, true_north
-from .sun_search import SunCurve, sweep_sun
-from .views import Camera, FixedView
+from .render.library import LibrarySpec
+from .render.renderer import Light
+from .render.views import Camera, Direction, FixedView
+from .sun import AzimuthCurve, estimate_azimuth, parse_time, place_on_earth, solar_position, true_north
 
 View = Union[FixedView, Camera]
 
-# The settings that `Conditions` depend on. They belong to one photo rather than to a forest.
-CONDITION_SETTINGS = (
+# The settings that `SunViewGeometry` depend on. They belong to one photo rather than to a forest.
+SUN_VIEW_SETTINGS = (
     "sun_azimuth", "sun_elevation", "photo_time",
     "view_zenith", "view_azimuth", "camera_x", "camera_y", "flying_height", "heading", "zone_width",
 )  # fmt: skip
 _ASSUMED_ELEVATION = 45.0
 
-_LOWEST_SUN, _STEEPEST_VIEW = 3.0, 50.0
-_MANY_ZONES, _MOST_ZONES = 50, 3000
+_MIN_ELEVATION, _MAX_VIEW_ZENITH = 3.0, 50.0
+_MANY_ZONES, _MAX_ZONES = 50, 3000
 _SAMPLES, _SAMPLE_CELLS = 12, 128
 
 
 @dataclass(frozen=True)
-class Conditions:
+class SunViewGeometry:
     """Directions are on the grid, where true north has the azimuth `north`.
 
-    `views` lists the zones, none beyond the zenith `steepest`. `curve` is kept where the sun was searched for.
+    `views` lists the zones, none beyond `max_zenith`. `origin` tells the user how the sun is known, and `curve`
+    is kept where it was estimated.
     """
 
     sun: Direction
     view: View = FixedView()  # noqa: RUF009
     views: Sequence[Direction] = (Direction(),)
-    steepest: float = 0.0
+    max_zenith: float = 0.0
     north: float = 0.0
     origin: str = "as given"
-    curve: SunCurve | None = None
+    curve: AzimuthCurve | None = None
     elevation_assumed: bool = False
 
     @property
@@ -63,35 +63,33 @@ def sample_scenes(source: Source) -> list[Scene]:
     return source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
 
 
-def find_conditions(
-    source: Source, settings: TemplateMatchingSettings, recipe: Recipe, job: Job
-) -> Conditions:
-    """`source` is in working cells. The recipe's own sun and view are ignored."""
+def find_geometry(
+    source: Source, settings: TemplateMatchingSettings, spec: LibrarySpec, job: Job
+) -> SunViewGeometry:
+    """`source` is in working cells. The sun and the view in `spec` are ignored."""
     areas = [source.grid.cropped(window).bounds for window in source.raster.filled()] or [source.grid.bounds]
     middle = np.reshape(areas, (-1, 2)).mean(axis=0)
     place = place_on_earth(source.frame, *middle)
     north = true_north(source.frame, place)
     view = _view(source, settings, north)
-    steepest, views = _zones(view, areas, job)
+    max_zenith, views = _zones(view, areas, job)
 
     zenith = 90 - (_ASSUMED_ELEVATION if settings.sun_elevation is None else settings.sun_elevation)
     azimuth, curve, origin = settings.sun_azimuth, None, "as given"
     if settings.photo_time.strip():
-        (zenith, azimuth), origin = (
-            _sun_by_time(settings, place, source.raster.name),
-            "from the date and time",
-        )
+        zenith, azimuth = _sun_by_time(settings, place, source.raster.name)
+        origin = "from the date and time"
     _require_daylight(90 - zenith, settings)
     if azimuth is None:
-        recipe = recipe._replace(light=Light(Direction(zenith), recipe.light.diffuse), view=min(views))
-        curve, origin = sweep_sun(sample_scenes(source), recipe, job), "estimated from the photo"
+        spec = spec._replace(light=Light(Direction(zenith), spec.light.diffuse), view=min(views))
+        curve, origin = estimate_azimuth(sample_scenes(source), spec, job), "estimated from the photo"
         _warn_if_unclear(curve, job)
         azimuth = curve.azimuth - north
     # Whole degrees are finer than a template shows, and let neighbouring photos share a cached library.
     sun = Direction(float(round(zenith)), float(round(azimuth + north) % 360))
     job.info(f"The sun stands at an azimuth of {azimuth % 360:.0f}° and {90 - zenith:.0f}° high ({origin}).")
     assumed = settings.sun_elevation is None and not settings.photo_time.strip()
-    return Conditions(sun, view, views, steepest, north, origin, curve, assumed)
+    return SunViewGeometry(sun, view, views, max_zenith, north, origin, curve, assumed)
 
 
 def _sun_by_time(
@@ -111,7 +109,7 @@ def _sun_by_time(
 
 
 def _require_daylight(elevation: float, settings: TemplateMatchingSettings) -> None:
-    if elevation >= _LOWEST_SUN:
+    if elevation >= _MIN_ELEVATION:
         return
     where = "below the horizon" if elevation < 0 else "too near the horizon to light the crowns"
     if moment := settings.photo_time.strip():
@@ -120,17 +118,17 @@ def _require_daylight(elevation: float, settings: TemplateMatchingSettings) -> N
             "Check the time zone in PHOTO_TIME, and the photo's CRS."
         )
     raise CrownwiseError(
-        f"A SUN_ELEVATION of {elevation:g}° puts the sun {where}. Give at least {_LOWEST_SUN:g}°, or leave it empty."
+        f"A SUN_ELEVATION of {elevation:g}° puts the sun {where}. Give at least {_MIN_ELEVATION:g}°, or leave it empty."
     )
 
 
-def _warn_if_unclear(curve: SunCurve, job: Job) -> None:
-    if curve.doubtful:
+def _warn_if_unclear(curve: AzimuthCurve, job: Job) -> None:
+    if curve.unclear:
         job.warn(
             "The photo hardly shows where the sun stood: it may be overcast, or hold few trees. "
             "Give SUN_AZIMUTH or PHOTO_TIME if you know them."
         )
-    elif curve.mixed:
+    elif curve.inconsistent:
         job.warn(
             "Parts of the photo seem lit from different sides, and one sun is used for all. "
             "If it is a mosaic of several flights, running each flight on its own finds more trees."
@@ -151,30 +149,25 @@ def _view(source: Source, settings: TemplateMatchingSettings, north: float) -> V
     if zenith:
         raise CrownwiseError("The view is given twice. Give either VIEW_ZENITH, or the camera's position.")
     x, y = source.frame.to_metres(np.array(camera[0]), np.array(camera[1]))
-    return Camera(
-        float(x),
-        float(y),
-        settings.flying_height,
-        None if heading is None else heading + north,
-        settings.zone_width,
-    )
+    heading = None if heading is None else heading + north
+    return Camera(float(x), float(y), settings.flying_height, heading, settings.zone_width)
 
 
 def _zones(view: View, areas: Sequence[Bounds], job: Job) -> tuple[float, list[Direction]]:
-    steepest = view.steepest(areas)
-    if steepest > _STEEPEST_VIEW:
+    max_zenith = view.max_zenith(areas)
+    if max_zenith > _MAX_VIEW_ZENITH:
         raise CrownwiseError(
-            f"From that camera, part of the photo is seen about {steepest:.0f}° from the vertical, beyond the "
-            f"{_STEEPEST_VIEW:g}° that templates allow. Check FLYING_HEIGHT, and that CAMERA_X and CAMERA_Y are "
+            f"From that camera, part of the photo is seen about {max_zenith:.0f}° from the vertical, beyond the "
+            f"{_MAX_VIEW_ZENITH:g}° that templates allow. Check FLYING_HEIGHT, and that CAMERA_X and CAMERA_Y are "
             "in the photo's CRS."
         )
     views = view.directions(areas)
-    if len(views) > _MOST_ZONES:
+    if len(views) > _MAX_ZONES:
         raise CrownwiseError(
-            f"The view makes {len(views):,} zones, over the limit of {_MOST_ZONES:,}. Raise ZONE_WIDTH."
+            f"The view makes {len(views):,} zones, over the limit of {_MAX_ZONES:,}. Raise ZONE_WIDTH."
         )
     if len(views) > _MANY_ZONES:
         job.warn(
             f"The view makes {len(views)} zones, each with a library to render. A larger ZONE_WIDTH is quicker."
         )
-    return steepest, views
+    return max_zenith, views

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.parameters import Range
-from .light import Direction
+from ....runtime.parameters import Range
+from .views import Direction
 
 _PROFILE_POINTS = 192
 _OUTLINE_CORNERS = 32
 
 
-class Form(NamedTuple):
+class CrownForm(NamedTuple):
     """A kind of crown, by its height over its radius, its exponent, and the radii at which it occurs."""
 
     slenderness: Range
@@ -21,22 +21,21 @@ class Form(NamedTuple):
     radius: Range
 
 
-_SPIRE = Form((8, 10), (1.0, 1.5), (0, 2))
-_CONE = Form((4, 6), (1.0, 1.5), (0, 4))
-_ROUNDED_CONE = Form((2, 4), (1.5, 2.0), (0, 4))
-_DOME = Form((1, 2), (2.0, 2.5), (2, np.inf))
+_SPIRE = CrownForm((8, 10), (1.0, 1.5), (0, 2))
+_CONE = CrownForm((4, 6), (1.0, 1.5), (0, 4))
+_ROUNDED_CONE = CrownForm((2, 4), (1.5, 2.0), (0, 4))
+_DOME = CrownForm((1, 2), (2.0, 2.5), (2, np.inf))
 # The last of each serves for the radii at which none of them occurs.
-FORMS = {
+_FORMS = {
     "mixed": (_SPIRE, _CONE, _ROUNDED_CONE, _DOME),
     "conifer": (_SPIRE, _CONE, _ROUNDED_CONE),
     "broadleaf": (_DOME,),
 }
 
 
-def forms_at(radius: float, forest: str) -> list[Form]:
-    return [form for form in FORMS[forest] if form.radius[0] <= radius <= form.radius[1]] or [
-        FORMS[forest][-1]
-    ]
+def forms_at(radius: float, crown_shapes: str) -> list[CrownForm]:
+    forms = _FORMS[crown_shapes]
+    return [form for form in forms if form.radius[0] <= radius <= form.radius[1]] or [forms[-1]]
 
 
 class Envelope(NamedTuple):
@@ -47,8 +46,8 @@ class Envelope(NamedTuple):
     exponent: float
 
     @classmethod
-    def drawn(cls, radius: float, forest: str, rng: np.random.Generator) -> Envelope:
-        forms = forms_at(radius, forest)
+    def random(cls, radius: float, crown_shapes: str, rng: np.random.Generator) -> Envelope:
+        forms = forms_at(radius, crown_shapes)
         form = forms[rng.integers(len(forms))]
         return cls(radius, radius * rng.uniform(*form.slenderness), rng.uniform(*form.exponent))
 
@@ -83,39 +82,51 @@ class Envelope(NamedTuple):
         return centres[furthest] + headings * r[furthest, None] * np.sqrt(step / np.sin(step))
 
 
-class Foliage(NamedTuple):
-    """A shell of leaves `depth` metres thick, densest at the share `densest` of that depth.
+class FoliageShell(NamedTuple):
+    """A shell of leaves `depth` metres thick, densest at the share `peak_depth` of that depth.
 
-    `density` is the mean leaf area per volume, and `peak` the greatest over the mean. `background` is the
-    brightness of what shows through, relative to the crown's. `minnaert` serves the opaque crown alone.
+    `density` is the mean leaf area per volume (1/m), and `peak_ratio` the greatest over the mean. `background`
+    is the brightness of what shows through, relative to the crown's. `minnaert` is for opaque crowns.
     """
 
     depth: float
-    densest: float
+    peak_depth: float
     density: float
-    peak: float
+    peak_ratio: float
     background: float
     minnaert: float = 1.0
 
     @classmethod
-    def drawn(cls, radius: float, rng: np.random.Generator) -> Foliage:
-        depth, *rest = rng.uniform([0.7, 0.2, 0.5, 1.5, 0.2, 0.75], [1.0, 0.5, 3.0, 4.5, 0.5, 1.0])
-        return cls(depth * min(radius, 3.0), *rest)
+    def random(cls, radius: float, rng: np.random.Generator) -> FoliageShell:
+        return cls(
+            depth=rng.uniform(0.7, 1.0) * min(radius, 3.0),
+            peak_depth=rng.uniform(0.2, 0.5),
+            density=rng.uniform(0.5, 3.0),
+            peak_ratio=rng.uniform(1.5, 4.5),
+            background=rng.uniform(0.2, 0.5),
+            minnaert=rng.uniform(0.75, 1.0),
+        )
 
     def density_at(self, distance: np.ndarray) -> np.ndarray:
         """Leaf area per volume at distances inside the envelope: a beta curve."""
-        u, m = np.minimum(distance / self.depth, 1.0), self.densest
-        return self.density * self.peak * ((u / m) ** m * ((1 - u) / (1 - m)) ** (1 - m)) ** self.sharpness()
+        u, m = np.minimum(distance / self.depth, 1.0), self.peak_depth
+        return (
+            self.density
+            * self.peak_ratio
+            * ((u / m) ** m * ((1 - u) / (1 - m)) ** (1 - m)) ** self.sharpness()
+        )
 
     def sharpness(self) -> float:
         """The exponent of the beta curve at which its peak and its mean are as stated."""
         from scipy.optimize import brentq
         from scipy.special import betaln
 
-        m = self.densest
+        m = self.peak_depth
         log_top = m * np.log(m) + (1 - m) * np.log(1 - m)
 
         def excess(kappa: float) -> float:
-            return float(betaln(kappa * m + 1, kappa * (1 - m) + 1) - kappa * log_top + np.log(self.peak))
+            return float(
+                betaln(kappa * m + 1, kappa * (1 - m) + 1) - kappa * log_top + np.log(self.peak_ratio)
+            )
 
         return float(brentq(excess, 0, 1000))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.jit import kernel
-from .annealing import Objective, anneal
-from .candidates import Candidates
-from .library import Family
+from ....runtime.jit import kernel
+from ..correlate.candidates import CandidateCrowns
+from ..render.library import TemplateFamily
+from .annealing import SelectionObjective, anneal
 
 # The published window of 51 cells and margin of 20, over the reach of the largest published crown.
 _WINDOW_REACHES, _MARGIN_REACHES = 3.0, 1.17
@@ -28,57 +28,61 @@ class Regions(NamedTuple):
         return cls(math.ceil(_WINDOW_REACHES * reach), math.ceil(_MARGIN_REACHES * reach))
 
 
-def resolve(
-    found: Candidates,
+def resolve_conflicts(
+    candidates: CandidateCrowns,
     probability: np.ndarray,
-    objective: Objective,
+    objective: SelectionObjective,
     regions: Regions,
     origin: tuple[int, int] = (0, 0),
     seed: int = 1,
 ) -> np.ndarray:
     """The indices of the chosen candidates. `origin` is the scene's first cell on the whole grid."""
-    if not len(found):
+    if not len(candidates):
         return np.empty(0, np.int64)
-    rows, cols = found.rows.astype(np.int64) + origin[0], found.cols.astype(np.int64) + origin[1]
-    family, runs = found.family.astype(np.int64), _runs(found.families)
-    area = np.array([len(each.offsets) for each in found.families], float)[family]
+    rows, cols = candidates.rows.astype(np.int64) + origin[0], candidates.cols.astype(np.int64) + origin[1]
+    family, runs = candidates.family.astype(np.int64), _run_lengths(candidates.families)
+    area = np.array([len(each.offsets) for each in candidates.families], float)[family]
     probability = probability.astype(float)
     order = np.lexsort((family, cols, rows))
     size, margin = regions
     chosen = []
     for down in np.unique(rows // size).tolist():
         first, last = np.searchsorted(rows[order], [down * size - margin, (down + 1) * size + margin])
-        band = order[first:last]
-        band = band[np.argsort(cols[band], kind="stable")]
-        band_cols = cols[band]
-        for across in np.unique(band_cols[rows[band] // size == down] // size).tolist():
-            first, last = np.searchsorted(band_cols, [across * size - margin, (across + 1) * size + margin])
-            members = band[first:last]
+        strip = order[first:last]
+        strip = strip[np.argsort(cols[strip], kind="stable")]
+        strip_cols = cols[strip]
+        for across in np.unique(strip_cols[rows[strip] // size == down] // size).tolist():
+            first, last = np.searchsorted(strip_cols, [across * size - margin, (across + 1) * size + margin])
+            members = strip[first:last]
             crowns = rows[members], cols[members], family[members], runs
             own_seed = (seed * 1_000_003 + down * 10_007 + across) % 2**31
-            links, covered = _overlaps(*crowns), _covered(*crowns)
+            links, covered = _overlaps(*crowns), _covered_cells(*crowns)
             kept = members[anneal(probability[members], area[members], links, covered, objective, own_seed)]
             chosen.append(kept[(rows[kept] // size == down) & (cols[kept] // size == across)])
-    return _not_overtopped(found, probability, np.concatenate(chosen))
+    return _without_nested(candidates, probability, np.concatenate(chosen))
 
 
-def _not_overtopped(found: Candidates, probability: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def _without_nested(candidates: CandidateCrowns, probability: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Drops each crown whose centroid lies in a more probable one, which mends the seams between regions."""
     chosen = chosen[
-        np.lexsort([key[chosen] for key in (found.cols, found.rows, found.correlation, probability)])
+        np.lexsort(
+            [key[chosen] for key in (candidates.cols, candidates.rows, candidates.correlation, probability)]
+        )
     ]
-    reach = max(family.reach for family in found.families)
-    height, width = (int(axis.max()) + 2 * reach + 1 for axis in (found.rows, found.cols))
-    apexes = (found.rows[chosen].astype(np.int64) + reach) * width + found.cols[chosen] + reach
-    masks = [family.offsets @ [width, 1] for family in found.families]
+    reach = max(family.reach for family in candidates.families)
+    height, width = (int(axis.max()) + 2 * reach + 1 for axis in (candidates.rows, candidates.cols))
+    apexes = (candidates.rows[chosen].astype(np.int64) + reach) * width + candidates.cols[chosen] + reach
+    masks = [family.offsets @ [width, 1] for family in candidates.families]
     best = np.zeros(height * width, np.int32)
-    for rank, (apex, family) in enumerate(zip(apexes, found.family[chosen])):
+    for rank, (apex, family) in enumerate(zip(apexes, candidates.family[chosen])):
         best[apex + masks[family]] = rank
-    centroids = np.array([family.centroid @ [width, 1] for family in found.families])[found.family[chosen]]
+    centroids = np.array([family.centroid @ [width, 1] for family in candidates.families])[
+        candidates.family[chosen]
+    ]
     return np.sort(chosen[best[apexes + centroids] <= np.arange(len(chosen))])
 
 
-def _runs(families: Sequence[Family]) -> np.ndarray:
+def _run_lengths(families: Sequence[TemplateFamily]) -> np.ndarray:
     """Masks are convex, so each row of one is a run: (family, row, its first column and the one past its last)."""
     reach = max(family.reach for family in families)
     runs = np.zeros((len(families), 2 * reach + 1, 2), np.int64)
@@ -116,16 +120,16 @@ def _overlaps(rows: np.ndarray, cols: np.ndarray, family: np.ndarray, runs: np.n
 
 
 @kernel
-def _covered(rows: np.ndarray, cols: np.ndarray, family: np.ndarray, runs: np.ndarray) -> int:
+def _covered_cells(rows: np.ndarray, cols: np.ndarray, family: np.ndarray, runs: np.ndarray) -> int:
     """The number of cells in at least one of the crowns, which come in the order of their columns."""
     span, top, bottom = runs.shape[1], rows[0], rows[0]
     for row in rows:
         top, bottom = min(top, row), max(bottom, row)
-    seen, count = np.zeros((bottom - top + span, cols[-1] - cols[0] + span), np.bool_), 0
+    covered, count = np.zeros((bottom - top + span, cols[-1] - cols[0] + span), np.bool_), 0
     for i in range(len(rows)):
         left = cols[i] - cols[0] + span // 2
         for row in range(span):
             for col in range(left + runs[family[i], row, 0], left + runs[family[i], row, 1]):
-                count += not seen[rows[i] - top + row, col]
-                seen[rows[i] - top + row, col] = True
+                count += not covered[rows[i] - top + row, col]
+                covered[rows[i] - top + row, col] = True
     return count

@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...geometry.grid import Grid, Window
-from ...geometry.shapes import Shapes
+from ....geometry.grid import Grid, Window
+from ....geometry.shapes import Shapes
+from ..render.library import TemplateFamily
+from ..render.views import Direction
 from .correlation import Correlator, find_peaks, match_at
-from .features import Canvas, measure
-from .library import Family
-from .light import Direction
+from .features import PaddedImage, compute_features
 
-# A crown of which less is on the photo cannot be judged.
-_LEAST_SEEN = 0.55
+# A crown of which less is on the photo cannot be classified.
+_MIN_VALID_SHARE = 0.55
 
 
 @dataclass(frozen=True)
-class Candidates:
+class CandidateCrowns:
     """Apexes as cells of a scene. `family` indexes `families`, and `features` has a float32 column for each name."""
 
-    families: Sequence[Family]
+    families: Sequence[TemplateFamily]
     rows: np.ndarray
     cols: np.ndarray
     family: np.ndarray
@@ -31,17 +31,23 @@ class Candidates:
 
     @classmethod
     def at(
-        cls, canvas: Canvas, family: Family, sun: Direction, cell: float, rows: np.ndarray, cols: np.ndarray
-    ) -> Candidates:
+        cls,
+        image: PaddedImage,
+        family: TemplateFamily,
+        sun: Direction,
+        cell: float,
+        rows: np.ndarray,
+        cols: np.ndarray,
+    ) -> CandidateCrowns:
         """The family's best match on each of these cells."""
-        correlation, templates = match_at(canvas.matched, family, rows + canvas.rim, cols + canvas.rim)
-        features = measure(canvas, family, sun, cell, rows, cols, correlation, templates)
+        correlation, templates = match_at(image.matched, family, rows + image.padding, cols + image.padding)
+        features = compute_features(image, family, sun, cell, rows, cols, correlation, templates)
         columns = {name: values.astype(np.float32) for name, values in features.items()}
         rows, cols = rows.astype(np.int32), cols.astype(np.int32)
         return cls([family], rows, cols, np.zeros_like(rows), correlation.astype(np.float32), columns)
 
     @classmethod
-    def join(cls, parts: Sequence[Candidates]) -> Candidates:
+    def join(cls, parts: Sequence[CandidateCrowns]) -> CandidateCrowns:
         firsts = np.cumsum([0, *(len(part.families) for part in parts)]).tolist()
         arrays = zip(*((p.rows, p.cols, p.family + first, p.correlation) for p, first in zip(parts, firsts)))
         rows, cols, family, correlation = map(np.concatenate, arrays)
@@ -51,7 +57,7 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def take(self, which: np.ndarray) -> Candidates:
+    def take(self, which: np.ndarray) -> CandidateCrowns:
         return replace(
             self,
             rows=self.rows[which],
@@ -69,10 +75,10 @@ class Candidates:
     def radius(self) -> np.ndarray:
         return np.array([family.radius for family in self.families])[self.family]
 
-    def discounted(self, errors: float) -> np.ndarray:
+    def lower_bound(self, standard_errors: float) -> np.ndarray:
         """The correlations less so many standard errors, by Fisher's transform."""
         cells = np.array([max(len(family.offsets) - 3, 1) for family in self.families])[self.family]
-        shift = np.tanh(errors / np.sqrt(cells))
+        shift = np.tanh(standard_errors / np.sqrt(cells))
         return (self.correlation - shift) / (1 - shift * self.correlation)
 
     def outlines(self, grid: Grid, scale: np.ndarray | float = 1.0) -> Shapes:
@@ -90,39 +96,43 @@ class Candidates:
 
 
 def find_candidates(
-    canvas: Canvas,
-    library: Sequence[Family],
+    image: PaddedImage,
+    library: Sequence[TemplateFamily],
     sun: Direction,
     cell: float,
     valid: np.ndarray,
     zone: np.ndarray,
-    least: float,
-) -> Candidates:
-    """The peaks above `least` whose apexes lie in the `zone` that the library is for."""
+    min_correlation: float,
+) -> CandidateCrowns:
+    """The peaks above `min_correlation` whose apexes lie in the `zone` that the library is for."""
     rows, cols = (np.flatnonzero(zone.any(axis=axis)).tolist() for axis in (1, 0))
-    scene, rim = Window(0, 0, *zone.shape), canvas.rim
-    # Rivals from beyond the zone count too.
-    searched = Window.between(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1).grown(rim) & scene
-    correlator = Correlator(canvas.matched[searched.grown(rim).within(scene.grown(rim))], rim)
+    scene, padding = Window(0, 0, *zone.shape), image.padding
+    # Peaks from beyond the zone count too.
+    searched = Window.between(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1).grown(padding) & scene
+    correlator = Correlator(image.matched[searched.grown(padding).within(scene.grown(padding))], padding)
     parts = []
     for family in library:
-        down, across = find_peaks(correlator.best(family), valid[searched.within(scene)], family, least)
+        down, across = find_peaks(
+            correlator.max_correlation(family), valid[searched.within(scene)], family, min_correlation
+        )
         down, across = down + searched.row, across + searched.col
         own = zone[down, across]
-        found = Candidates.at(canvas, family, sun, cell, down[own], across[own])
-        parts.append(found.take(found.features["seen"] >= _LEAST_SEEN))
-    return Candidates.join(parts)
+        candidates = CandidateCrowns.at(image, family, sun, cell, down[own], across[own])
+        parts.append(candidates.take(candidates.features["seen"] >= _MIN_VALID_SHARE))
+    return CandidateCrowns.join(parts)
 
 
-def refined_radii(canvas: Canvas, library: Sequence[Family], trees: Candidates) -> np.ndarray:
-    """Radii between the library's: the top of a parabola through the best matches at neighbouring ones."""
+def refined_radii(
+    image: PaddedImage, library: Sequence[TemplateFamily], trees: CandidateCrowns
+) -> np.ndarray:
+    """Radii in metres between the library's: the top of a parabola through the best matches at neighbouring ones."""
     radii, refined = np.unique([family.radius for family in library]), trees.radius
     steps = np.searchsorted(radii, refined)
     for step in range(1, len(radii) - 1):
         which = np.flatnonzero(steps == step)
-        cells = trees.rows[which] + canvas.rim, trees.cols[which] + canvas.rim
+        cells = trees.rows[which] + image.padding, trees.cols[which] + image.padding
         below, above = (
-            np.max([match_at(canvas.matched, f, *cells)[0] for f in library if f.radius == radius], axis=0)
+            np.max([match_at(image.matched, f, *cells)[0] for f in library if f.radius == radius], axis=0)
             for radius in radii[[step - 1, step + 1]]
         )
         own = trees.correlation[which]

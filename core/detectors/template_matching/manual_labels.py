@@ -1,15 +1,15 @@
-"""Candidates for the user to mark right or wrong, and learning from those marks."""
+"""Writes a layer of candidates for the user to label right or wrong, and trains the classifier on it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...data.fields import Field
-from ...data.scene import Scene
 from ...geometry.grid import Window
 from ...geometry.shapes import Shapes
 from ...geometry.wkb import to_wkb
@@ -19,9 +19,9 @@ from ...io.source import Source
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ...tiling.tiles import Tile, plan_tiles, run_tasks
-from .candidates import Candidates
-from .features import feature_names
-from .judge import Judge, Labelled
+from .classify.candidate_classifier import CandidateClassifier, LabelledCandidates
+from .correlate.candidates import CandidateCrowns
+from .correlate.features import feature_names
 from .method import TemplateMatching
 
 CANDIDATE_FIELDS = (
@@ -35,13 +35,22 @@ CANDIDATE_FIELDS = (
 )
 
 _PATCHES, _PATCH_CELLS = 9, 128
-# For each tree, this many rejected candidates are offered too; a patch with no tree still offers some.
-_REJECTED_PER_TREE, _LEAST_REJECTED = 1.5, 20
+# For each tree, this many rejected candidates are written too; a patch with no tree still gets some.
+_REJECTED_PER_TREE, _MIN_REJECTED = 1.5, 20
 _TILE_CELLS = 256
-_WORDS = {
+_LABEL_WORDS = {
     **dict.fromkeys(("right", "r", "yes", "y", "true", "tree"), 1.0),
     **dict.fromkeys(("wrong", "w", "no", "n", "false"), 0.0),
 }
+
+
+class _Marks(NamedTuple):
+    """The labelled candidates, by their cells on the whole grid and their radii in metres."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    radius: np.ndarray
+    labels: np.ndarray
 
 
 def write_candidates(
@@ -62,9 +71,9 @@ def write_candidates(
     )
     count = 0
     with create_layer(path, CANDIDATE_FIELDS, "polygon", source.frame.crs) as layer:
-        for offer in run_tasks(partial(_offer, source, method, shapes), tiles, job.local()):
-            if offer:
-                columns, outlines = offer
+        for result in run_tasks(partial(_candidates_of_tile, source, method, shapes), tiles, job.local()):
+            if result:
+                columns, outlines = result
                 layer.write(columns, to_wkb(outlines.mapped(source.frame.from_metres)))
                 count += len(outlines)
     if areas is not None and not count:
@@ -73,42 +82,42 @@ def write_candidates(
     return count
 
 
-def _offer(
+def _candidates_of_tile(
     source: Source, method: TemplateMatching, areas: Shapes | None, tile: Tile
 ) -> tuple[Mapping[str, object], Shapes] | None:
     scene = source.scene(tile.padded)
     if scene is None:
         return None
-    matches = method.prepare(scene)
-    found, probability = matches.found, method.probability(matches.found)
-    chosen = np.isin(np.arange(len(found)), method.choose(matches, probability))
-    x, y = scene.grid.centre(found.rows, found.cols)
-    here = tile.core.holds(found.rows + scene.window.row, found.cols + scene.window.col)
+    prepared = method.prepare(scene)
+    candidates, probability = prepared.candidates, method.classify(prepared.candidates)
+    chosen = np.isin(np.arange(len(candidates)), method.resolve(prepared, probability))
+    x, y = scene.grid.centre(candidates.rows, candidates.cols)
+    owned = tile.core.holds(candidates.rows + scene.window.row, candidates.cols + scene.window.col)
     if areas is not None:
-        here[here] = np.any([areas.contains(i, x[here], y[here]) for i in range(len(areas))], axis=0)
-    rejected = np.flatnonzero(here & ~chosen)
+        owned[owned] = np.any([areas.contains(i, x[owned], y[owned]) for i in range(len(areas))], axis=0)
+    rejected = np.flatnonzero(owned & ~chosen)
     # Small candidates are by far the most numerous, so each is drawn by its size, and by how near it came.
-    appeal = found.radius[rejected] * (0.1 + probability[rejected])
-    order = np.argsort(np.random.default_rng(method.settings.seed).exponential(size=len(rejected)) / appeal)
-    wanted = max(round(_REJECTED_PER_TREE * np.count_nonzero(here & chosen)), _LEAST_REJECTED)
-    offered = np.concatenate([np.flatnonzero(here & chosen), rejected[order[:wanted]]])
+    weights = candidates.radius[rejected] * (0.1 + probability[rejected])
+    order = np.argsort(np.random.default_rng(method.settings.seed).exponential(size=len(rejected)) / weights)
+    wanted = max(round(_REJECTED_PER_TREE * np.count_nonzero(owned & chosen)), _MIN_REJECTED)
+    written = np.concatenate([np.flatnonzero(owned & chosen), rejected[order[:wanted]]])
     # The largest first, so that they hide none of the others.
-    offered = offered[np.argsort(-found.radius[offered], kind="stable")]
-    x, y = source.frame.from_metres(x[offered], y[offered])
-    found = found.take(offered)
+    written = written[np.argsort(-candidates.radius[written], kind="stable")]
+    x, y = source.frame.from_metres(x[written], y[written])
+    candidates = candidates.take(written)
     columns = {
-        "label": [None] * len(found),
-        "chosen": chosen[offered].astype(int),
-        "score": probability[offered],
-        "match": found.correlation.astype(float).round(4),
-        "crown_d_m": (2 * found.radius).round(4),
+        "label": [None] * len(candidates),
+        "chosen": chosen[written].astype(int),
+        "score": probability[written],
+        "match": candidates.correlation.astype(float).round(4),
+        "crown_d_m": (2 * candidates.radius).round(4),
         "x": x,
         "y": y,
     }
-    return columns, found.outlines(scene.grid)
+    return columns, candidates.outlines(scene.grid)
 
 
-def learn_from_marks(source: Source, method: TemplateMatching, layer: Layer, job: Job) -> TemplateMatching:
+def fit_to_marked(source: Source, method: TemplateMatching, layer: Layer, job: Job) -> TemplateMatching:
     """The adapted method, trained. Marked crowns are measured afresh, so the settings may have changed since."""
     source = source.at(method.cell_for(source.grid.cell))
     label = layer.require(
@@ -124,28 +133,31 @@ def learn_from_marks(source: Source, method: TemplateMatching, layer: Layer, job
     if diameter := layer.find("crown_d_m"):
         radius = np.where(rows.numbers(diameter) > 0, rows.numbers(diameter) / 2, radius)
     cells = np.floor(source.grid.locate(*rows.tops(source.frame)))
-    marks = np.column_stack([*cells, radius, labels])[~np.isnan(labels)]
-    placed = marks[np.isfinite(marks).all(axis=1)]
-    windows = [Window(int(row), int(col), 1, 1) for row, col in placed[:, :2]]
-    tiles = plan_tiles(source.grid.extent, _TILE_CELLS, 2 * method.rim(source.grid.cell), windows)
-    found = run_tasks(partial(_measure_marks, source, method, placed), tiles, job.part(0, 0.7).local())
-    parts = [part for parts in found for part in parts]
-    if lost := len(marks) - sum(len(part.labels) for part in parts):
+    marked = ~np.isnan(labels)
+    placed = marked & np.isfinite(cells).all(axis=0) & np.isfinite(radius)
+    marks = _Marks(cells[0, placed], cells[1, placed], radius[placed], labels[placed])
+    windows = [Window(int(row), int(col), 1, 1) for row, col in zip(marks.rows, marks.cols)]
+    tiles = plan_tiles(source.grid.extent, _TILE_CELLS, 2 * method.padding(source.grid.cell), windows)
+    results = run_tasks(partial(_marked_of_tile, source, method, marks), tiles, job.part(0, 0.7).local())
+    parts = [part for of_tile in results for part in of_tile]
+    if skipped := np.count_nonzero(marked) - sum(len(part.labels) for part in parts):
         if not parts:
             raise CrownwiseError(
                 f"No marked candidate of {layer.name} lies on {source.raster.name}. Check both."
             )
-        job.warn(f"Skipping {lost} marked candidates that do not lie on {source.raster.name}.")
+        job.warn(f"Skipping {skipped} marked candidates that do not lie on {source.raster.name}.")
     if not parts:
         raise CrownwiseError(
             f"No candidate of {layer.name} is marked. Type right or wrong in its field {label}."
         )
-    known, s = Labelled.join(parts), method.settings
-    known.require_both_classes(f"Mark more of {layer.name} as right.", f"Mark more of {layer.name} as wrong.")
-    judge = Judge.fitted(known, s.neighbours, s.seed, s.screen_share > 0, job.check)
-    right = np.count_nonzero(known.labels >= 0.5)
-    job.info(f"Learned from {right} right and {len(known.labels) - right} wrong candidates.")
-    return method.with_params(judge)
+    labelled = LabelledCandidates.join(parts)
+    labelled.require_both_classes(
+        f"Mark more of {layer.name} as right.", f"Mark more of {layer.name} as wrong."
+    )
+    classifier = CandidateClassifier.fit(labelled, method.settings, job.check)
+    right = np.count_nonzero(labelled.labels >= 0.5)
+    job.info(f"Learned from {right} right and {len(labelled.labels) - right} wrong candidates.")
+    return method.with_params(classifier)
 
 
 def _read_labels(rows: Features, field: str) -> np.ndarray:
@@ -162,36 +174,38 @@ def _read_labels(rows: Features, field: str) -> np.ndarray:
 
 def _label(text: str) -> float:
     try:
-        return _WORDS[text] if text in _WORDS else float(text.replace(",", "."))
+        return _LABEL_WORDS[text] if text in _LABEL_WORDS else float(text.replace(",", "."))
     except ValueError:
         return np.nan
 
 
-def _measure_marks(source: Source, method: TemplateMatching, marks: np.ndarray, tile: Tile) -> list[Labelled]:
-    """`marks` has rows of a row and a column on the whole grid, a radius and a label."""
+def _marked_of_tile(
+    source: Source, method: TemplateMatching, marks: _Marks, tile: Tile
+) -> list[LabelledCandidates]:
+    """The features of the best match near each mark's radius."""
     scene = source.scene(tile.padded)
     if scene is None:
         return []
-    marks = marks[(tile.core & scene.window).holds(marks[:, 0], marks[:, 1])]
-    rows, cols = (marks[:, :2] - scene.window[:2]).astype(np.int64).T
-    canvas, parts = method.canvas(scene), []
+    owned = (tile.core & scene.window).holds(marks.rows, marks.cols)
+    marks = _Marks(*(column[owned] for column in marks))
+    rows, cols = marks.rows.astype(np.int64), marks.cols.astype(np.int64)
+    # A person marks few crowns, so each is a group of its own, even beside another.
+    groups = rows * 2**31 + cols
+    rows, cols = rows - scene.window.row, cols - scene.window.col
+    image, parts = method.padded_image(scene), []
     names = feature_names(scene.bands, scene.heights is not None)
-    for view, zone in method.seen.view.zones(scene.grid, scene.valid):
+    for view, zone in method.geometry.view.zones(scene.grid, scene.valid):
         library = method.library(scene.cell, view)
         radii = np.unique([family.radius for family in library])
-        nearest = radii[np.abs(marks[:, 2, None] - radii).argmin(axis=1)]
+        nearest = radii[np.abs(marks.radius[:, None] - radii).argmin(axis=1)]
         for radius in np.unique(nearest[zone[rows, cols]]):
             own = zone[rows, cols] & (nearest == radius)
             families = (family for family in library if family.radius == radius)
-            fits = [
-                Candidates.at(canvas, f, method.seen.sun, scene.cell, rows[own], cols[own]) for f in families
+            matches = [
+                CandidateCrowns.at(image, f, method.geometry.sun, scene.cell, rows[own], cols[own])
+                for f in families
             ]
-            best = np.argmax([fit.correlation for fit in fits], axis=0)
-            table = np.array([fit.table(names) for fit in fits])[best, np.arange(len(best))]
-            parts.append(Labelled(names, table, marks[own, 3], _sites(scene, rows[own], cols[own])))
+            best = np.argmax([match.correlation for match in matches], axis=0)
+            table = np.array([match.table(names) for match in matches])[best, np.arange(len(best))]
+            parts.append(LabelledCandidates(names, table, marks.labels[own], groups[own]))
     return parts
-
-
-def _sites(scene: Scene, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """A number for each apex. A person marks few crowns, and even neighbours among them are separate cases."""
-    return (rows + scene.window.row) * 2**31 + cols + scene.window.col

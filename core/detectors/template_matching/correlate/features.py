@@ -1,4 +1,4 @@
-"""A scene as matching reads it, and what is measured on each candidate for the classifier."""
+"""The image that templates are matched against, and the features of each candidate for the classifier."""
 
 from __future__ import annotations
 
@@ -8,18 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.scene import Scene
-from ...filters.smoothing import convolve
-from ...imagery.indices import compute_index
-from ...io.bands import COLOURS, GREY
-from .library import Family
-from .light import Direction
+from ....data.scene import Scene
+from ....filters.smoothing import convolve
+from ....imagery.indices import compute_index
+from ....io.bands import COLOURS, GREY
+from ....runtime.json_fields import JsonField
+from ..render.library import TemplateFamily
+from ..render.views import Direction
 
 # The ring around a crown is this share of its radius wide, and at least two cells.
-_RING_SHARE, _LEAST_RING = 0.5, 2
+_RING_SHARE, _MIN_RING = 0.5, 2
 # Keeps ratios and logarithms of black cells finite.
 _DARK = 0.01
-_VALUES_AT_ONCE = 1 << 20
+_BATCH_VALUES = 1 << 20
 
 _BANDS = (*COLOURS, GREY)
 _RATIOS = (("nir", "red"), ("green", "red"), ("green", "blue"))
@@ -49,7 +50,7 @@ HEIGHT_FEATURES = {
 }
 
 
-def _features(bands: Collection[str], heights: bool) -> dict[str, str]:
+def _descriptions(bands: Collection[str], heights: bool) -> dict[str, str]:
     colours = [band for band in _BANDS if band in bands]
     ratios = [(top, bottom) for top, bottom in _RATIOS if top in bands and bottom in bands]
     return {
@@ -64,48 +65,56 @@ def _features(bands: Collection[str], heights: bool) -> dict[str, str]:
     }
 
 
-# Every feature that there is, and what it measures.
-MEANINGS = _features(_BANDS, heights=True)
+# Every feature that there is. Model files hold these names.
+FEATURE_DESCRIPTIONS = _descriptions(_BANDS, heights=True)
 
 
 def feature_names(bands: Collection[str], heights: bool) -> tuple[str, ...]:
     """The features that a photo with these bands allows."""
-    return tuple(_features(bands, heights))
+    return tuple(_descriptions(bands, heights))
+
+
+def read_feature_names(saved: JsonField) -> tuple[str, ...]:
+    return tuple(name.text(FEATURE_DESCRIPTIONS) for name in saved.items(1, len(FEATURE_DESCRIPTIONS)))
 
 
 def ring_width(radius_cells: float) -> int:
-    return max(math.ceil(_RING_SHARE * radius_cells), _LEAST_RING)
+    return max(math.ceil(_RING_SHARE * radius_cells), _MIN_RING)
 
 
 @dataclass(frozen=True)
-class Canvas:
-    """A scene's layers as (row, column, layer), with a rim of `rim` cells around them.
+class PaddedImage:
+    """A scene's layers as (row, column, layer), with `padding` cells around them. `matched` is the one to correlate.
 
-    Voids and the rim carry on from the nearest data, so that a border looks like no crown's edge.
+    Nodata and the padding are filled from the nearest data, so that a border looks like no crown's edge.
     """
 
     layers: np.ndarray
     names: tuple[str, ...]
     matched: np.ndarray
-    rim: int
+    padding: int
 
     @classmethod
-    def of(cls, scene: Scene, index: str, rim: int) -> Canvas:
-        valid = np.pad(scene.valid, rim)
-        known = {band: values for band, values in scene.bands.items() if band in _BANDS} or scene.bands
+    def from_scene(cls, scene: Scene, index: str, padding: int) -> PaddedImage:
+        valid = np.pad(scene.valid, padding)
+        given = {band: values for band, values in scene.bands.items() if band in _BANDS} or scene.bands
         if scene.heights is not None:
-            known = {**known, "height": scene.heights}
-        layers = _continued({name: np.pad(values, rim) for name, values in known.items()}, valid, rim)
+            given = {**given, "height": scene.heights}
+        layers = _fill_nodata(
+            {name: np.pad(values, padding) for name, values in given.items()}, valid, padding
+        )
         bands = {name: values for name, values in layers.items() if name != "height"}
         matched, green = compute_index(index, bands), compute_index("auto", bands)
         layers.update(
             matched=matched, matched_squared=matched**2, greenness=green, greenness_squared=green**2,
             brightness=compute_index("brightness", bands), valid=valid,
         )  # fmt: skip
-        return cls(np.stack(list(layers.values()), axis=-1, dtype=np.float32), tuple(layers), matched, rim)
+        return cls(
+            np.stack(list(layers.values()), axis=-1, dtype=np.float32), tuple(layers), matched, padding
+        )
 
 
-def _continued(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int) -> dict[str, np.ndarray]:
+def _fill_nodata(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int) -> dict[str, np.ndarray]:
     weights = np.exp(-8 * np.abs(np.linspace(-1, 1, 2 * reach + 1))).astype(np.float32)
     totals = np.maximum(convolve(valid.astype(np.float32), weights), np.float32(1e-30))
     return {
@@ -114,9 +123,9 @@ def _continued(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int) 
     }
 
 
-def measure(
-    canvas: Canvas,
-    family: Family,
+def compute_features(
+    image: PaddedImage,
+    family: TemplateFamily,
     sun: Direction,
     cell: float,
     rows: np.ndarray,
@@ -125,20 +134,20 @@ def measure(
     templates: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Every feature of candidates of one family, whose apexes are on these cells of the scene."""
-    offsets, weights = _weights(family, sun, cell)
-    width, depth = canvas.layers.shape[1:]
-    cells, steps = canvas.layers.reshape(-1, depth), offsets @ [width, 1]
-    places = (rows + canvas.rim) * width + cols + canvas.rim
-    sums = np.empty((len(places), weights.shape[1], depth), np.float32)
+    offsets, weights = _filter_bank(family, sun, cell)
+    width, depth = image.layers.shape[1:]
+    cells, steps = image.layers.reshape(-1, depth), offsets @ [width, 1]
+    apexes = (rows + image.padding) * width + cols + image.padding
+    sums = np.empty((len(apexes), weights.shape[1], depth), np.float32)
     for template, own in enumerate(weights):
-        users = np.flatnonzero(templates == template)
-        for some in np.array_split(users, len(users) * len(steps) * depth // _VALUES_AT_ONCE + 1):
-            sums[some] = own @ cells.take(places[some, None] + steps, axis=0)
+        matching = np.flatnonzero(templates == template)
+        for batch in np.array_split(matching, len(matching) * len(steps) * depth // _BATCH_VALUES + 1):
+            sums[batch] = own @ cells.take(apexes[batch, None] + steps, axis=0)
     mean, lit, contrast, core, sunny, shady, sunward, sideways = (
-        dict(zip(canvas.names, part)) for part in np.ascontiguousarray(sums.transpose(1, 2, 0))
+        dict(zip(image.names, part)) for part in np.ascontiguousarray(sums.transpose(1, 2, 0))
     )
 
-    def spread(name: str) -> np.ndarray:
+    def std(name: str) -> np.ndarray:
         return np.sqrt(np.maximum(mean[f"{name}_squared"] - mean[name] ** 2, 0))
 
     def edge(name: str) -> np.ndarray:
@@ -146,20 +155,20 @@ def measure(
 
     features = {
         "fit": correlation * np.abs(correlation),
-        "radius": np.full(len(places), math.log(family.radius)),
+        "radius": np.full(len(apexes), math.log(family.radius)),
         "seen": mean["valid"],
         "level": mean["matched"],
         "contrast": contrast["matched"],
         "core": core["matched"] - mean["matched"],
         "edge": edge("matched"),
         "sideways": np.abs(sideways["matched"]),
-        "texture": spread("matched"),
+        "texture": std("matched"),
         "shadow": _log_ratio(shady["brightness"], lit["brightness"]),
         "sunny_side": _log_ratio(sunny["brightness"], lit["brightness"]),
         "greenness": mean["greenness"],
         "green_core": core["greenness"] - mean["greenness"],
         "green_edge": edge("greenness"),
-        "green_spread": spread("greenness"),
+        "green_spread": std("greenness"),
         "green_sunward": sunward["greenness"],
         "green_sideways": np.abs(sideways["greenness"]),
     }
@@ -179,12 +188,16 @@ def _log_ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.log((np.maximum(top, 0) + _DARK) / (np.maximum(bottom, 0) + _DARK))
 
 
-def _weights(family: Family, sun: Direction, cell: float) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets of the mask and its ring, and weights (template, sum, offset) for the sums over them."""
+def _filter_bank(family: TemplateFamily, sun: Direction, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets of the mask and its ring, and weights (template, filter, offset) over them.
+
+    The filters give the means of the crown and of its lit part, the contrast, the means of the core and of the
+    ring's sunny and shady sides, and the slopes towards the sun and across it.
+    """
     from scipy.ndimage import distance_transform_edt
 
     width = ring_width(family.radius / cell)
-    distance = distance_transform_edt(np.pad(family.spread(1.0), width) == 0)
+    distance = distance_transform_edt(np.pad(family.to_image(1.0), width) == 0)
     ring = np.argwhere((distance > 0) & (distance <= width)) - family.reach - width
     offsets = np.vstack([family.offsets, ring])
     south, east = (offsets - family.offsets.mean(axis=0)).T * cell / family.radius

@@ -1,4 +1,4 @@
-"""From where each part of a photo is seen, in zones that each get a library of their own."""
+"""Directions in the sky, and from where each part of a photo is seen, in zones that each get a library."""
 
 from __future__ import annotations
 
@@ -8,11 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.grid import Bounds, Grid
-from .light import Direction
+from ....geometry.grid import Bounds, Grid
 
 # Points along each side of a rectangle at which its zones are listed.
 _PROBES = 100
+
+
+class Direction(NamedTuple):
+    """Degrees from the vertical, and clockwise from the top of the grid."""
+
+    zenith: float = 0.0
+    azimuth: float = 0.0
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The unit vector as up, down the rows and along the columns."""
+        zenith, azimuth = math.radians(self.zenith), math.radians(self.azimuth)
+        flat = math.sin(zenith)
+        return np.array([math.cos(zenith), -flat * math.cos(azimuth), flat * math.sin(azimuth)])
 
 
 class FixedView(NamedTuple):
@@ -20,15 +33,15 @@ class FixedView(NamedTuple):
 
     direction: Direction = Direction()
 
-    def zones(self, grid: Grid, wanted: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
-        """Each zone's view, and which of the `wanted` cells lie in it."""
-        yield self.direction, wanted
+    def zones(self, grid: Grid, valid: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
+        """Each zone's view, and which of the `valid` cells lie in it."""
+        yield self.direction, valid
 
     def directions(self, areas: Sequence[Bounds]) -> list[Direction]:
         """The views of the zones that the areas touch."""
         return [self.direction]
 
-    def steepest(self, areas: Sequence[Bounds]) -> float:
+    def max_zenith(self, areas: Sequence[Bounds]) -> float:
         """A zenith that no zone of the areas exceeds."""
         return self.direction.zenith
 
@@ -45,19 +58,19 @@ class Camera(NamedTuple):
     heading: float | None
     zone_width: float
 
-    def zones(self, grid: Grid, wanted: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
-        places = self._places(*grid.centre(*np.indices(wanted.shape)))
-        for place in np.unique(places[wanted]):
-            yield self._direction(place), wanted & (places == place)
+    def zones(self, grid: Grid, valid: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
+        keys = self._zone_keys(*grid.centre(*np.indices(valid.shape)))
+        for key in np.unique(keys[valid]):
+            yield self._direction(key), valid & (keys == key)
 
     def directions(self, areas: Sequence[Bounds]) -> list[Direction]:
         lattices = (
             np.meshgrid(np.linspace(w, e, _PROBES), np.linspace(s, n, _PROBES)) for w, s, e, n in areas
         )
-        places = np.unique([self._places(x, y) for x, y in lattices])
-        return [self._direction(place) for place in places]
+        keys = np.unique([self._zone_keys(x, y) for x, y in lattices])
+        return [self._direction(key) for key in keys]
 
-    def steepest(self, areas: Sequence[Bounds]) -> float:
+    def max_zenith(self, areas: Sequence[Bounds]) -> float:
         corners = np.array([(x, y) for w, s, e, n in areas for x in (w, e) for y in (s, n)])
         return float(np.abs(self._angles(*corners.T)).max()) + self.zone_width
 
@@ -73,10 +86,11 @@ class Camera(NamedTuple):
     def _across(self) -> complex:
         return 1 if self.heading is None else np.exp(1j * math.radians(self.heading + 90))
 
-    def _places(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _zone_keys(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The angles in whole zones, which is the same number throughout a zone."""
         return np.round(self._angles(x, y) / (self._across * self.zone_width)) + 0.0
 
-    def _direction(self, place: complex) -> Direction:
-        angle = place * self._across * self.zone_width
-        azimuth = float(np.angle(angle, deg=True)) if place else 0.0
+    def _direction(self, key: complex) -> Direction:
+        angle = key * self._across * self.zone_width
+        azimuth = float(np.angle(angle, deg=True)) if key else 0.0
         return Direction(round(float(abs(angle)), 2), round(azimuth % 360, 2))

@@ -1,0 +1,1 @@
+"""Step 3: a trained classifier gives each candidate its probability of being a tree."""

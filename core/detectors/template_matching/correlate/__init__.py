@@ -1,0 +1,1 @@
+"""Step 2: the peaks of the correlation between templates and photo become candidates, with features."""

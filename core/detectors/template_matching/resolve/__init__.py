@@ -1,0 +1,1 @@
+"""Step 4: simulated annealing chooses among the candidates that overlap."""
