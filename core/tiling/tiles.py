@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -95,6 +96,12 @@ def run_tasks(
             running.extend(pool.submit(function, task) for task in itertools.islice(waiting, 1))
             job.advance((done + 1) / len(tasks))
             yield result
+
+
+def run_side_by_side(task: Callable[[int, Job], Result], count: int, job: Job) -> Iterator[Result]:
+    """Yields `task(number, job)` for `count` numbers, as for folds. Each gets its share of the threads."""
+    share = job.part(0, 0).local(math.ceil(job.workers / count))
+    return run_tasks(lambda number: task(number, share), range(count), job.local())
 
 
 class _Threads(futures.ThreadPoolExecutor):

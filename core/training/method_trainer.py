@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..detectors.method import Method
 from ..detectors.training_plots import TrainingPlot
 from ..ml.validation import cross_validate
 from ..runtime.job import Job
-from ..tiling.tiles import run_tasks
+from ..tiling.tiles import run_side_by_side, run_tasks
 from .evaluator import PlotEvaluator, SceneCache
 from .scoring import HeldOutPlots, PlotResult, TrainingObjective, count_correlation, fit_biomass
 from .search import Searcher, SearchResult, SearchSpace
@@ -75,7 +74,7 @@ class MethodTrainer:
             for plot in task.training_set.take(fold).plots:
                 yield PlotEvaluator([plot], model.scenes, task.min_height, job).detect(model.method)[0][0]
 
-        validation = cross_validate(fit, predict, task.folds, job, _in_threads)
+        validation = cross_validate(fit, predict, task.folds, job, run_side_by_side)
         trees_of = dict(zip(np.flatnonzero(fold_of_plot >= 0), validation.held_out))
         rows = sorted(trees_of, key=lambda row: fold_of_plot[row])
         results = [PlotResult.from_trees(task.plots[row], trees_of[row]) for row in rows]
@@ -135,12 +134,6 @@ class MethodTrainer:
             if self._base_searcher is None:
                 self._base_searcher = Searcher(method, self._space, self._task, self._effort, job)
             return self._base_searcher
-
-
-def _in_threads(task: Callable[[int, Job], Any], count: int, job: Job) -> Iterator[Any]:
-    """Runs the folds at once, each with its share of the threads."""
-    share = job.part(0, 0).local(math.ceil(job.workers / count))
-    return run_tasks(lambda number: task(number, share), range(count), job)
 
 
 def combine(

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors.learned.calibration import best_cut, calibrated, sweep
+from crownwise.core.detectors.learned.fitting import best_threshold, calibrate, threshold_counts
+from crownwise.core.detectors.learned.training_data import TrainingData
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.model import load_detector
 from crownwise.core.detectors.registry import DETECTORS
@@ -30,6 +32,8 @@ from crownwise.core.runtime.json_fields import JsonField
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.photo import photo_bands
+from crownwise.core.training.options import TrainingOptions
+from crownwise.core.training.trainer import train_detector
 
 CELL = 0.4
 LEARNED = DETECTORS["learned"]
@@ -69,27 +73,32 @@ def true_trees(stand, boxes):
     return Trees.from_tops(stand.x, stand.y, boxes=around if boxes else None)
 
 
-def halves(source, trees, rule):
-    """A study of the western and the eastern half."""
+def strips(source, trees, rule, count=2):
+    """Plots from west to east, each a group of its own."""
     west, south, east, north = source.grid.bounds
-    examples = []
-    for group, (left, right) in enumerate([(west, (west + east) / 2), ((west + east) / 2, east)]):
+    edges, plots = np.linspace(west, east, count + 1), []
+    for group, (left, right) in enumerate(zip(edges, edges[1:])):
         outline = Shapes.boxes(np.array([[left, south, right, north]]))
         own = trees.take(outline.contains(0, trees.x, trees.y))
-        examples.append(
+        plots.append(
             TrainingPlot(str(group), source, outline, len(own), ReferencePlot(outline, own, rule), group)
         )
-    return TrainingSet(examples)
+    return TrainingSet(plots)
 
 
-def fitted(study, job, steps):
-    return LEARNED.method(study.source.kind, {"steps": steps}).fit(study, job)
+def trained(training_set, job, folds, **fixed):
+    options = TrainingOptions(method="learned", folds=folds, fixed={"steps": 1, **fixed})
+    return train_detector(training_set.plots, options, job).model
 
 
-def mapped_f1(study, fit):
-    found = mapped(study.source, fit.method, Job())
+def fitted(training_set, job, steps):
+    return LEARNED.method(training_set.source.kind, {"steps": steps}).fit(training_set, job)
+
+
+def mapped_f1(training_set, fit):
+    found = mapped(training_set.source, fit.method, Job())
     tops = Trees.from_tops(found.x, found.y, boxes=found.outlines.bounds())
-    return ConfusionCounts.total(plot.reference.match(tops).counts for plot in study.plots).f1
+    return ConfusionCounts.total(plot.reference.match(tops).counts for plot in training_set.plots).f1
 
 
 def mapped(source, method, job):
@@ -97,36 +106,36 @@ def mapped(source, method, job):
 
 
 def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
-    study = halves(source_of(photo), true_trees(stand, True), Rule("box_iou"))
-    fit = fitted(study, job, 200)
-    assert mapped_f1(study, fit) > 0.8
-    found, truth = mapped(study.source, fit.method, job), true_trees(stand, True)
+    training_set = strips(source_of(photo), true_trees(stand, True), Rule("box_iou"))
+    fit = fitted(training_set, job, 200)
+    assert mapped_f1(training_set, fit) > 0.8
+    found, truth = mapped(training_set.source, fit.method, job), true_trees(stand, True)
     i, j = match(Trees.from_tops(found.x, found.y), truth, Rule("distance", max_distance=1.5))
     assert np.corrcoef(found.crown_diameter[i], truth.crown_diameter[j])[0, 1] > 0.4
     assert np.median(found.crown_diameter[i] / truth.crown_diameter[j]) == pytest.approx(1, abs=0.15)
 
 
 def test_it_learns_from_points_on_heights(job, stand, chm):
-    study = halves(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
-    fit = fitted(study, job, 100)
-    assert mapped_f1(study, fit) > 0.85
-    assert np.median(mapped(study.source, fit.method, job).height) == pytest.approx(
+    training_set = strips(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
+    fit = fitted(training_set, job, 100)
+    assert mapped_f1(training_set, fit) > 0.85
+    assert np.median(mapped(training_set.source, fit.method, job).height) == pytest.approx(
         np.median(stand.height_m), abs=2
     )
 
 
 def test_the_model_depends_on_the_seed_and_not_on_the_threads(stand, photo, chm):
-    study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
-    one, two = (as_saved(fitted(study, Job(threads=n), 10).method.to_dict()) for n in (1, 2))
-    other = as_saved(fitted(TrainingSet(study.plots, seed=2), Job(), 10).method.to_dict())
+    training_set = strips(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
+    one, two = (as_saved(fitted(training_set, Job(threads=n), 10).method.to_dict()) for n in (1, 2))
+    other = as_saved(fitted(TrainingSet(training_set.plots, seed=2), Job(), 10).method.to_dict())
     assert one.value == two.value != other.value
     assert as_saved(LEARNED.load_method().from_dict(one).to_dict()).value == one.value
 
 
 def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, photo, chm):
-    study = halves(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
+    training_set = strips(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
     partial = write_raster(tmp_path / "part.tif", canopy_heights(stand, CELL)[:100], CELL)
-    fitted(study, Job(), 1).method.adapted(source_of(photo, partial), job)
+    fitted(training_set, Job(), 1).method.adapted(source_of(photo, partial), job)
     assert "has no heights for about" in job.feedback.text
 
 
@@ -135,34 +144,63 @@ def test_cancelling_stops_every_network(stand, photo):
         def cancelled(self):
             return "Training" in self.text
 
-    study = halves(source_of(photo), true_trees(stand, True), Rule("box_iou"))
+    training_set = strips(source_of(photo), true_trees(stand, True), Rule("box_iou"))
     with pytest.raises(CancelledError):
-        fitted(study, Job(Impatient()), 100_000)
+        fitted(training_set, Job(Impatient()), 100_000)
     for thread in threading.enumerate():
         if thread.name.startswith("crownwise"):
             thread.join(60)
             assert not thread.is_alive()
 
 
-@pytest.mark.parametrize(("count", "message"), [(5, "cannot learn from 5 trees"), (30, "too few plots")])
-def test_too_little_to_learn_from_is_refused(job, stand, photo, count, message):
-    westernmost = true_trees(stand, True).take(np.argsort(stand.x)[:count])
-    with pytest.raises(CrownwiseError, match=message):
-        fitted(halves(source_of(photo), westernmost, Rule("box_iou")), job, 1)
+def test_too_few_trees_are_refused(job, stand, photo):
+    with pytest.raises(CrownwiseError, match="cannot learn from 5 trees"):
+        fitted(strips(source_of(photo), true_trees(stand, True).take(np.arange(5)), Rule("box_iou")), job, 1)
 
 
-def test_calibration_recovers_the_chance_of_being_right():
+def test_a_fold_that_leaves_trees_in_one_plot_still_learns(job, stand, chm):
+    training_set = strips(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
+    one_plot = replace(training_set, plots=training_set.plots[:1], purpose="validation")
+    assert mapped_f1(training_set, fitted(one_plot, job, 100)) > 0.8
+
+
+def test_each_fold_is_fitted_without_its_plots_and_the_model_to_all(monkeypatch, job, stand, chm):
+    read, seen = TrainingData.read, []
+
+    def spy(plots, *arguments):
+        seen.append({plot.name for plot in plots})
+        return read(plots, *arguments)
+
+    monkeypatch.setattr(TrainingData, "read", spy)
+    model = trained(strips(source_of(chm), true_trees(stand, True), Rule("box_iou"), 6), job, folds=3)
+    *folds, final = seen
+    assert len(folds) == model.training["folds"] == 3
+    assert sorted(name for fold in folds for name in final - fold) == sorted(final) == list("012345")
+
+
+def test_a_model_of_twenty_folds_keeps_its_settings_and_opens(tmp_path, job, stand, chm):
+    fixed = {"working_cell": 0.9, "min_probability": 0.0, "min_height": 3.5, "steps": 2}
+    training_set = strips(source_of(chm), true_trees(stand, True), Rule("box_iou"), 20)
+    trained(training_set, job, folds=20, **fixed).save(tmp_path / "model.json")
+    model = load_detector(tmp_path / "model.json")
+    assert model.members[0].settings.to_dict() == fixed
+    assert (model.training["folds"], model.min_height) == (20, 3.5)
+    assert "for 2 steps each" in job.feedback.text
+    assert "in cells of 0.9 m" in job.feedback.text
+
+
+def test_calibration_recovers_the_probability_of_being_right():
     rng = np.random.default_rng(0)
     x, y = 10.0 * np.indices((50, 50)).reshape(2, -1)
     peak = rng.uniform(0.02, 0.9, len(x))
-    chance = 1 / (1 + (0.3 / peak) ** 3)
-    found, real = Trees.from_tops(x, y), rng.random(len(x)) < chance
+    probability = 1 / (1 + (0.3 / peak) ** 3)
+    found, real = Trees.from_tops(x, y), rng.random(len(x)) < probability
     plot = ReferencePlot(
         Shapes.boxes(np.array([[-5.0, -5, 500, 500]])), found.take(real), Rule("distance", max_distance=1)
     )
-    tallies = sweep(plot, found, peak)
-    np.testing.assert_allclose(calibrated(tallies).probability(np.log(peak)), chance, atol=0.05)
-    assert best_cut(tallies) == pytest.approx(0.28, abs=0.07)
+    counts = threshold_counts(plot, found, peak)
+    np.testing.assert_allclose(calibrate(counts).probability(np.log(peak)), probability, atol=0.05)
+    assert best_threshold(counts) == pytest.approx(0.28, abs=0.07)
 
 
 def test_tiles_change_nothing(job, photo):

@@ -1,4 +1,4 @@
-"""What the network sees of a scene."""
+"""The channels of the image that the network is given for a scene."""
 
 from __future__ import annotations
 
@@ -13,17 +13,20 @@ from ...runtime.errors import CrownwiseError
 from ...runtime.json_fields import JsonField
 
 # Keeps the noise of deep shadow from dominating the logarithm.
-_DARK = np.float32(0.02)
+_LOG_OFFSET = np.float32(0.02)
 # Relief is the height above a blur of this many cells, levelling off at about this many metres.
 _RELIEF_BLUR, _RELIEF_METRES = 3.0, 3.0
-_LEAST_SPREAD, _FARTHEST = 1e-3, 10.0
-_MOST_BANDS = 1000
+_MIN_SPREAD, _MAX_Z_SCORE = 1e-3, 10.0
+_MAX_BANDS = 1000
 
 REACH = gaussian_reach(_RELIEF_BLUR)
 
 
 class Channels(NamedTuple):
-    """Log brightness and log colour ratios of the `bands`, then height and relief, all standardised."""
+    """Log brightness and log colour ratios of the `bands`, then height and relief.
+
+    Each is standardised by the `mean` and the standard deviation (`spread`) of the training plots.
+    """
 
     bands: tuple[str, ...]
     heights: bool
@@ -31,38 +34,38 @@ class Channels(NamedTuple):
     spread: np.ndarray
 
     @classmethod
-    def fitted(cls, scenes: Sequence[Scene]) -> Channels:
+    def fit(cls, scenes: Sequence[Scene]) -> Channels:
         bands, heights = tuple(scenes[0].bands), scenes[0].heights is not None
-        values = np.concatenate([_raw(scene, bands, heights)[scene.valid][::5] for scene in scenes])
-        spread = np.maximum(values.std(axis=0, dtype=float), _LEAST_SPREAD)
+        values = np.concatenate([_unscaled(scene, bands, heights)[scene.valid][::5] for scene in scenes])
+        spread = np.maximum(values.std(axis=0, dtype=float), _MIN_SPREAD)
         return cls(bands, heights, values.mean(axis=0, dtype=float).round(5), spread.round(5))
 
-    def of(self, scene: Scene) -> np.ndarray:
-        """Float32 (row, column, channel), zero where void."""
+    def transform(self, scene: Scene) -> np.ndarray:
+        """Float32 (row, column, channel), zero where there is no data."""
         if set(scene.bands) != set(self.bands):
             raise CrownwiseError(
                 f"The model expects the bands {', '.join(self.bands) or 'of no photo'}, and the input has "
                 f"{', '.join(scene.bands) or 'only heights'}. Train a model on this kind of input."
             )
-        image = _raw(scene, self.bands, self.heights)
+        image = _unscaled(scene, self.bands, self.heights)
         image -= self.mean.astype(np.float32)
         image /= self.spread.astype(np.float32)
         image[~scene.valid] = 0
-        return np.clip(image, -_FARTHEST, _FARTHEST, out=image)
+        return np.clip(image, -_MAX_Z_SCORE, _MAX_Z_SCORE, out=image)
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Channels:
-        heights = entry["heights"].flag()
-        bands = tuple(band.text() for band in entry["bands"].items(0 if heights else 1, _MOST_BANDS))
+    def from_dict(cls, saved: JsonField) -> Channels:
+        heights = saved["heights"].flag()
+        bands = tuple(band.text() for band in saved["bands"].items(0 if heights else 1, _MAX_BANDS))
         count = len(bands) + 2 * heights
-        mean = entry["mean"].array(count, low=-1e3, high=1e3)
-        return cls(bands, heights, mean, entry["spread"].array(count, low=_LEAST_SPREAD, high=1e3))
+        mean = saved["mean"].array(count, low=-1e3, high=1e3)
+        return cls(bands, heights, mean, saved["spread"].array(count, low=_MIN_SPREAD, high=1e3))
 
 
-def _raw(scene: Scene, bands: Sequence[str], heights: bool) -> np.ndarray:
+def _unscaled(scene: Scene, bands: Sequence[str], heights: bool) -> np.ndarray:
     planes = []
     if bands:
-        logs = [np.log(np.maximum(scene.bands[band], 0) + _DARK) for band in bands]
+        logs = [np.log(np.maximum(scene.bands[band], 0) + _LOG_OFFSET) for band in bands]
         base = bands.index("green") if "green" in bands else 0
         planes += [np.mean(logs, axis=0), *(log - logs[base] for i, log in enumerate(logs) if i != base)]
     if heights:

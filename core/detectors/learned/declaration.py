@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class LearnedSettings(DetectorSettings):
     min_probability: float | None = setting(
         "Least probability", None,
-        "Less likely trees are left out. Training chooses the value with the best F1 on held-out plots.",
+        "Less likely trees are left out. Training chooses the value with the best F1 on plots that it sets aside.",
         limits=(0.0, 1.0),
     )
     min_height: float = setting(

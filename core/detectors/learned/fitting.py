@@ -1,138 +1,159 @@
-"""Trains one network for each fold. Together they are the model; apart, each tells how well it does."""
+"""Trains the networks, then calibrates their scores and chooses the threshold on plots that each left out.
+
+Those plots are set aside from the ones that `fit` is given, so they are never those that score the method.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ...accuracy.scoring import ReferencePlot
 from ...data.trees import Trees
-from ...ml.logistic import Logistic
-from ...runtime.errors import CancelledError, CrownwiseError
+from ...ml.logistic import Logistic, fit_logistic
+from ...ml.metrics import ConfusionCounts
+from ...ml.network.optimiser import Muon
+from ...ml.network.unet import Activations, UNet
+from ...ml.validation import cross_validate
+from ...runtime.errors import CancelledError
 from ...runtime.job import Job
-from ...tiling.tiles import run_tasks
+from ...tiling.tiles import run_side_by_side
 from ..training_set import TrainingSet
-from .calibration import best_cut, calibrated, sweep
+from .batches import BatchSampler
+from .centres import MIN_PEAK, find_centres
 from .declaration import LearnedSettings
-from .descent import descend
-from .lessons import Plot, Teacher
-from .material import Material
-from .model import Model
-from .network import Network
+from .heatmap import INITIAL_OUTPUTS, loss_gradient
+from .model import NetworkModel
+from .training_data import LabelledImage, TrainingData
 
-# Four folds keep two or four cores equally busy.
-_FOLDS = 4
+# The networks that a final model averages. Four keep two or four cores equally busy.
+_NETWORKS = 4
 # Steps for each network, by the square root of the number of trees. Heights are quicker to learn.
-_STEPS_PER_ROOT, _MOST_STEPS, _TRIAL_SHARE = {"photo": 60, "chm": 30}, 4000, 0.55
+_STEPS_PER_ROOT, _MAX_STEPS, _TRIAL_SHARE = {"photo": 60, "chm": 30}, 4000, 0.55
 # With many trees it pays to keep the shadows where they fall; with few, to see them from every side.
-_MANY_TREES, _SMALL_TURN = 1500, 15.0
-_UNCALIBRATED = Logistic(0.0, np.ones(1))
+_MANY_TREES, _SMALL_ROTATION = 1500, 15.0
+# The heights of a peak, from high to low, at which detections are counted.
+_THRESHOLDS = np.linspace(0.9**0.5, MIN_PEAK**0.5, 48) ** 2
+_MIN_SLOPE = 0.1
 
 
-class Fitted(NamedTuple):
-    model: Model
+class NetworkFit(NamedTuple):
+    """A model, its cell size in metres, and the probability from which its trees give the best F1."""
+
+    model: NetworkModel
     cell: float
-    threshold: float
-    notes: Sequence[str]
+    best_probability: float
 
 
-def fit_model(training_set: TrainingSet, settings: LearnedSettings, job: Job) -> Fitted:
-    material = Material.read(training_set.plots, settings.working_cell, job.part(0, 0.04))
-    folds = _folds(training_set)
-    steps = settings.steps or _steps(training_set, material.plots)
+def fit_model(training_set: TrainingSet, settings: LearnedSettings, job: Job) -> NetworkFit:
+    data = TrainingData.read(training_set.plots, settings.working_cell, job.part(0, 0.04))
+    splits = _tuning_splits(training_set, data)
+    networks, counts = _train_and_score(training_set, data, splits, settings.steps, job.part(0.04, 1))
+    model = NetworkModel(data.channels, networks, data.sized, data.radius, calibrate(counts))
+    probability = model.probability(np.array([best_threshold(counts)]))[0]
+    return NetworkFit(model, data.cell, math.floor(1000 * probability) / 1000)
+
+
+def _tuning_splits(training_set: TrainingSet, data: TrainingData) -> list[np.ndarray]:
+    """The plots that each network leaves out; none if no split has trees on both sides.
+
+    Only a final fit affords several networks.
+    """
+    has_trees = np.array([len(plot.trees) > 0 for plot in data.plots])
+    splits = training_set.tuning_splits(_NETWORKS)
+    useful = [split for split in splits if has_trees[split].any() and has_trees[~split].any()]
+    return splits if useful and training_set.purpose == "final" else useful[-1:]
+
+
+def _train_and_score(
+    training_set: TrainingSet, data: TrainingData, splits: Sequence[np.ndarray], steps: int, job: Job
+) -> tuple[list[UNet], np.ndarray]:
+    """A network for each split, and the sum of their `threshold_counts` on the plots that they left out."""
+    kind, trees = training_set.source.kind, sum(len(plot.trees) for plot in data.plots)
+    if not steps:
+        share = _TRIAL_SHARE if training_set.purpose == "trial" else 1
+        steps = round(share * min(_STEPS_PER_ROOT[kind] * math.sqrt(trees), _MAX_STEPS))
+    max_rotation = _SMALL_ROTATION if kind == "photo" and trees >= _MANY_TREES else 180.0
+    count = max(len(splits), 1)
     job.info(
-        f"Training {len(folds)} networks for {steps} steps each, on {_count(material.plots)} trees in cells "
-        f"of {material.cell:.3g} m."
+        f"Training {count} network{'s' if count > 1 else ''} for {steps} steps each, on {trees} trees in "
+        f"cells of {data.cell:.3g} m."
     )
-    networks = _train(material.plots, folds, steps, training_set, job.part(0.04, 0.94))
-    model = Model(material.channels, networks, material.sized, material.radius, _UNCALIBRATED)
+    steps_done, stopped = itertools.count(1), threading.Event()
 
-    fold_of = {int(index): number for number, fold in enumerate(folds) for index in np.flatnonzero(fold)}
-    judge = _Judge(material, model, fold_of)
-    total = np.sum(list(run_tasks(judge.sweep, list(fold_of), job.part(0.94, 1))), axis=0)
-    model = model._replace(calibration=calibrated(total))
-
-    if (threshold := settings.min_probability) is None:
-        threshold = math.floor(1000 * model.probability(np.array([best_cut(total)]))[0]) / 1000
-    return Fitted(model, material.cell, threshold, _notes(model, material.cell, threshold))
-
-
-def _folds(training_set: TrainingSet) -> Sequence[np.ndarray]:
-    """The plots that each network leaves out to tune the threshold on. Only a final fit affords several."""
-    folds = training_set.tuning_splits(_FOLDS)
-    if not folds:
-        raise CrownwiseError("The learned method cannot learn from a single plot. Map trees in more plots.")
-    return folds if training_set.purpose == "final" else folds[-1:]
-
-
-def _count(plots: Sequence[Plot]) -> int:
-    return sum(len(plot.trees) for plot in plots)
-
-
-def _steps(training_set: TrainingSet, plots: Sequence[Plot]) -> int:
-    steps = min(_STEPS_PER_ROOT[training_set.source.kind] * math.sqrt(_count(plots)), _MOST_STEPS)
-    return round(steps * (_TRIAL_SHARE if training_set.purpose == "trial" else 1))
-
-
-def _train(
-    plots: Sequence[Plot], folds: Sequence[np.ndarray], steps: int, training_set: TrainingSet, job: Job
-) -> list[Network]:
-    turn = _SMALL_TURN if training_set.source.kind == "photo" and _count(plots) >= _MANY_TREES else 180.0
-    lessons = [[plot for plot, out in zip(plots, fold) if not out] for fold in folds]
-    if not all(map(_count, lessons)):
-        raise CrownwiseError(
-            "The trees lie in too few plots to learn from some and test on the others. Map trees in more plots."
-        )
-    done, stop = itertools.count(1), threading.Event()
-
-    def stepped() -> None:
-        if stop.is_set():
-            raise CancelledError
-        if (count := next(done)) % 20 == 0:
-            job.advance(count / (steps * len(folds)))
-
-    def train(number: int) -> Network:
+    def fit(rows: np.ndarray, _: Job) -> UNet:
+        number = next((i for i, split in enumerate(splits) if not rows[split].any()), 0)
         rng = np.random.default_rng([training_set.seed, number])
-        network = Network.untrained(plots[0].image.shape[2], rng)
-        return descend(network, Teacher(lessons[number], turn, rng), steps, stepped)
+        network = UNet.untrained(len(data.channels.mean), INITIAL_OUTPUTS, rng)
+        sampler = BatchSampler(list(itertools.compress(data.plots, rows)), max_rotation, rng)
+        for _step in _descend(network, sampler, steps):
+            if stopped.is_set():
+                raise CancelledError
+            if (done := next(steps_done)) % 20 == 0:
+                job.advance(done / (steps * count))
+        return network.rounded()
 
+    def score(network: UNet, rows: np.ndarray) -> Iterator[np.ndarray]:
+        for plot in itertools.compress(data.plots, rows):
+            job.check()
+            yield _score_plot(network, plot, data.radius if data.sized else None)
+
+    if not splits:
+        # Nothing can be set aside, so the threshold is tuned on the plots that the network has seen.
+        everything = np.ones(len(data.plots), bool)
+        network = fit(everything, job)
+        return [network], np.sum(list(score(network, everything)), axis=0)
     try:
-        return list(run_tasks(train, range(len(folds)), job.part(0, 0)))
+        result = cross_validate(fit, score, splits, job.part(0, 0), run_side_by_side)
     finally:
-        stop.set()
+        # After an error in one thread, the others would train on to the end.
+        stopped.set()
+    return result.models, np.sum(result.held_out, axis=0)
 
 
-class _Judge(NamedTuple):
-    """Looks at each plot through the one network that never saw it."""
-
-    material: Material
-    model: Model
-    fold_of: Mapping[int, int]
-
-    def sweep(self, index: int) -> np.ndarray:
-        scene, image = self.material.scenes[index], self.material.plots[index].image
-        found = self.model._replace(networks=[self.model.networks[self.fold_of[index]]]).centres(scene, image)
-        top, left, bottom, right = found.boxes.T
-        boxes = np.column_stack([*scene.grid.corner(bottom, left), *scene.grid.corner(top, right)])
-        heights = None if scene.peaks is None else scene.peaks[found.rows, found.cols]
-        trees = Trees.from_tops(*scene.grid.centre(found.rows, found.cols), heights, boxes=boxes)
-        return sweep(self.material.references[index], trees, found.peak)
+def _descend(network: UNet, sampler: BatchSampler, steps: int) -> Iterator[None]:
+    """Trains the network in place, and yields after each step."""
+    optimiser = Muon(network.parameters, steps)
+    for _ in range(steps):
+        batch, record = sampler.sample(), Activations()
+        outputs = network.forward(batch.images, batch.valid, record)
+        optimiser.step(network.backward(record, loss_gradient(outputs, batch.targets, batch.weights)))
+        yield
 
 
-def _notes(model: Model, cell: float, threshold: float) -> list[str]:
-    sizes = (
-        "Crown sizes are learned from the reference crowns."
-        if model.sized
-        else "The reference has no crowns, so crown sizes follow the input and have not been checked."
-    )
-    return [
-        f"The model averages {len(model.networks)} networks that work in cells of {cell:.3g} m. Each was scored "
-        "alone on the plots that it never saw, so their average tends to do a little better than stated.",
-        f"A tree's score is the probability that it is right, and those from {threshold:.2f} are kept. "
-        "Change that with THRESHOLD in Detect trees.",
-        sizes,
-    ]
+def _score_plot(network: UNet, plot: LabelledImage, max_radius: float | None) -> np.ndarray:
+    scene = plot.scene
+    found = find_centres([network], plot.image, scene, max_radius)
+    top, left, bottom, right = found.boxes.T
+    boxes = np.column_stack([*scene.grid.corner(bottom, left), *scene.grid.corner(top, right)])
+    heights = None if scene.peaks is None else scene.peaks[found.rows, found.cols]
+    trees = Trees.from_tops(*scene.grid.centre(found.rows, found.cols), heights, boxes=boxes)
+    return threshold_counts(plot.reference, trees, found.peak)
+
+
+def threshold_counts(reference: ReferencePlot, found: Trees, peak: np.ndarray) -> np.ndarray:
+    """A row of `ConfusionCounts` for each threshold, of the detections whose peaks reach it."""
+    inside = reference.outline.contains(0, found.x, found.y)
+    kept = (peak >= threshold for threshold in _THRESHOLDS)
+    return np.array([reference.match(found.take(each), inside[each]).counts for each in kept])
+
+
+def calibrate(counts: np.ndarray) -> Logistic:
+    """The probability that a detection adds a hit and not a false tree, by the log of its peak."""
+    hits, _, false = np.maximum(np.diff(counts, axis=0, prepend=0), 0).T
+    logs = np.log((_THRESHOLDS + np.append(1, _THRESHOLDS[:-1])) / 2)
+    # One pseudo-count of each kind keeps the curve rising where there are hardly any detections.
+    hits[0], false[-1] = hits[0] + 1, false[-1] + 1
+    curve = fit_logistic(np.tile(logs, 2), np.repeat([1, 0], len(logs)), np.append(hits, false), ridge=1.0)
+    return Logistic(curve.intercept, np.maximum(curve.slopes, _MIN_SLOPE))
+
+
+def best_threshold(counts: np.ndarray) -> float:
+    """The height of a peak from which F1 is best, once averaged with its neighbours to steady it."""
+    f1 = np.nan_to_num([ConfusionCounts(*row).f1 for row in counts])
+    return float(_THRESHOLDS[np.convolve(np.pad(f1, 2, "edge"), [1, 2, 3, 2, 1], "valid").argmax()])

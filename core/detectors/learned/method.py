@@ -1,4 +1,4 @@
-"""The learned detector."""
+"""The learned detector: networks find the centres of trees, and crowns are grown around those."""
 
 from __future__ import annotations
 
@@ -8,36 +8,41 @@ import numpy as np
 
 from ...data.scene import Detection, Scene
 from ...io.source import Source
+from ...ml.network import unet
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ..method import FittedMethod, Method
-from . import centres, channels, network
-from .centres import Centres
+from . import centres, channels
+from .centres import Centres, find_centres
+from .crowns import OVERREACH, draw_crowns
 from .declaration import LearnedSettings
-from .growing import OVERREACH
-from .model import MOST_RADIUS, Model
+from .model import MAX_RADIUS, NetworkModel
 
 if TYPE_CHECKING:
     from ..training_set import TrainingSet
 
 # The cells around a centre that decide it.
-_SIGHT = channels.REACH + network.REACH + centres.REACH
-_MOST_ENLARGED = 8.0
+_REACH = channels.REACH + unet.REACH + centres.REACH
+_MAX_UPSAMPLING = 8.0
+# The log warns where a greater share of the photo has no heights.
 _NOTABLY_UNKNOWN = 0.1
+_DEFAULT_PROBABILITY = 0.5
 
 
-class Seen(NamedTuple):
+class ScoredScene(NamedTuple):
+    """A scene, the image that the networks were given, and the possible trees in it."""
+
     scene: Scene
     image: np.ndarray
     centres: Centres
 
 
-class Learned(Method[LearnedSettings, Seen]):
-    learned: Model | None
+class Learned(Method[LearnedSettings, ScoredScene]):
+    learned: NetworkModel | None
 
     @property
-    def model(self) -> Model:
+    def model(self) -> NetworkModel:
         if self.learned is None:
             raise CrownwiseError("The learned detector needs a model. Make one with traindetector.")
         return self.learned
@@ -52,7 +57,7 @@ class Learned(Method[LearnedSettings, Seen]):
 
     def adapted(self, source: Source, job: Job) -> Learned:
         name, native = source.raster.name, source.grid.cell
-        if native > _MOST_ENLARGED * (cell := self.cell_for(native)):
+        if native > _MAX_UPSAMPLING * (cell := self.cell_for(native)):
             raise CrownwiseError(
                 f"The model works in cells of {cell:.3g} m, and those of {name} ({native:.3g} m) are too coarse "
                 "for it. Give finer input, or train a model on this one."
@@ -70,33 +75,48 @@ class Learned(Method[LearnedSettings, Seen]):
     def fit(self, training_set: TrainingSet, job: Job) -> FittedMethod:
         from .fitting import fit_model
 
-        fitted = fit_model(training_set, self.settings, job.local())
-        method = self.with_params(fitted.model, working_cell=fitted.cell, min_probability=fitted.threshold)
-        return FittedMethod(method, fitted.notes)
+        model, cell, threshold = fit_model(training_set, self.settings, job.local())
+        if self.settings.min_probability is not None:
+            threshold = self.settings.min_probability
+        notes = [
+            f"The model averages {len(model.networks)} networks that work in cells of {cell:.3g} m. Each fold "
+            "was scored with one network of its own, which learned from fewer plots, so the model tends to do "
+            "a little better than stated.",
+            f"A tree's score is the probability that it is right, and those from {threshold:.2f} are kept. "
+            "Change that with THRESHOLD in Detect trees.",
+            "Crown sizes are learned from the reference crowns."
+            if model.sized
+            else "The reference has no crowns, so crown sizes follow the input and have not been checked.",
+        ]
+        return FittedMethod(self.with_params(model, working_cell=cell, min_probability=threshold), notes)
 
     def needs_search(self, training_set: TrainingSet) -> bool:
         return False
 
     def margin(self, cell: float) -> float:
-        radius = self.learned.radius if self.learned else MOST_RADIUS
+        radius = self.learned.radius if self.learned else MAX_RADIUS
         # A crown ends at a neighbour's, whose centre may itself give way to a third.
-        return cell * (_SIGHT + 3 * OVERREACH * radius)
+        return cell * (_REACH + 3 * OVERREACH * radius)
 
-    def prepare(self, scene: Scene) -> Seen:
-        image = self.model.channels.of(scene)
-        return Seen(scene, image, self.model.centres(scene, image))
+    def prepare(self, scene: Scene) -> ScoredScene:
+        model = self.model
+        image = model.channels.transform(scene)
+        max_radius = model.radius if model.sized else None
+        return ScoredScene(scene, image, find_centres(model.networks, image, scene, max_radius))
 
-    def detect(self, prepared: Seen, crowns: bool = True) -> Detection:
+    def detect(self, prepared: ScoredScene, crowns: bool = True) -> Detection:
         scene, image, found = prepared
-        least = self.settings.min_probability
-        found = found.take(self.model.probability(found.peak) >= (0.5 if least is None else least))
-        if crowns:
-            return self.model.crowned(scene, image, found, self.settings.min_height)
-        return Detection(found.rows, found.cols, self.model.probability(found.peak))
+        model, threshold = self.model, self.settings.min_probability
+        if threshold is None:
+            threshold = _DEFAULT_PROBABILITY
+        found = found.take(model.probability(found.peak) >= threshold)
+        radius = None if model.sized else model.radius
+        labels = draw_crowns(scene, image, found, radius, self.settings.min_height) if crowns else None
+        return Detection(found.rows, found.cols, model.probability(found.peak), labels)
 
     def to_dict(self) -> Any:
         return self.model.to_dict()
 
     @classmethod
-    def from_dict(cls, entry: JsonField) -> Model:
-        return Model.from_dict(entry)
+    def from_dict(cls, saved: JsonField) -> NetworkModel:
+        return NetworkModel.from_dict(saved)

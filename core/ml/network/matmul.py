@@ -1,7 +1,7 @@
-"""The matrix product on which the network spends its time.
+"""The matrix product on which a network spends its time.
 
-BLAS would need each convolution's input copied ninefold, brings threads of its own, and may round
-differently with the size of a tile. This product reads overlapping rows in place, and always adds in order.
+It is written in LLVM for one reason: it adds in a fixed order, so results are equal to the bit whatever the
+tiles and threads. NumPy's BLAS is nearly as fast, but may round differently with the shape of a matrix.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ def _store(_: Any, array: Any, row: Any, col: Any, values: Any) -> Any:
 
 
 @intrinsic
-def _plus_scaled(_: Any, total: Any, values: Any, factor: Any) -> Any:
+def _multiply_add(_: Any, total: Any, values: Any, factor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(ir.Undefined), arguments[2], ir.IntType(32)(0))
         factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)(None))
@@ -73,16 +73,16 @@ def _plus_scaled(_: Any, total: Any, values: Any, factor: Any) -> Any:
     return _lanes(_lanes, _lanes, types.float32), generate
 
 
-def aligned(shape: tuple[int, ...], values: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], values: np.ndarray | float) -> np.ndarray:
     """A float32 array of `values` that starts on a cache line, where vectors load fastest."""
-    spare = np.empty(math.prod(shape) + 16, np.float32)
-    start = -spare.ctypes.data % 64 // spare.itemsize
-    array = spare[start : start + len(spare) - 16].reshape(shape)
+    buffer = np.empty(math.prod(shape) + 16, np.float32)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    array = buffer[start : start + len(buffer) - 16].reshape(shape)
     array[...] = values
     return array
 
 
-def add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def add_matmul(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Adds `left @ right` to `total`, and returns it. All are float32; only `left` may have any strides."""
     fits = total.shape == (len(left), right.shape[1]) and left.shape[1] == len(right)
     if not fits or total.shape[1] % COLUMNS or not total.flags.c_contiguous:
@@ -91,16 +91,16 @@ def add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.nd
     span = (len(left) - 1) * down + (left.shape[1] - 1) * across + 1
     # A flat view, so that one compiled kernel serves every layout.
     flat = np.lib.stride_tricks.as_strided(left, (span,), (left.itemsize,))
-    _add_product(total, flat, down, across, np.ascontiguousarray(right))
+    _add_matmul(total, flat, down, across, np.ascontiguousarray(right))
     return total
 
 
-def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return add_product(aligned((len(left), right.shape[1]), 0), left, right)
+def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return add_matmul(aligned((len(left), right.shape[1]), 0), left, right)
 
 
 @kernel
-def _add_product(total: np.ndarray, left: np.ndarray, down: int, across: int, right: np.ndarray) -> None:
+def _add_matmul(total: np.ndarray, left: np.ndarray, down: int, across: int, right: np.ndarray) -> None:
     last = len(total) - 1
     for start in range(0, len(right), _DEPTH_IN_CACHE):
         for col in range(0, total.shape[1], _LANES):
@@ -112,12 +112,12 @@ def _add_product(total: np.ndarray, left: np.ndarray, down: int, across: int, ri
                 s3, s4, s5 = _load(total, r3, col), _load(total, r4, col), _load(total, r5, col)
                 for k in range(start, min(start + _DEPTH_IN_CACHE, len(right))):
                     values, at = _load(right, k, col), k * across
-                    s0 = _plus_scaled(s0, values, left[np.uintp(r0 * down + at)])
-                    s1 = _plus_scaled(s1, values, left[np.uintp(r1 * down + at)])
-                    s2 = _plus_scaled(s2, values, left[np.uintp(r2 * down + at)])
-                    s3 = _plus_scaled(s3, values, left[np.uintp(r3 * down + at)])
-                    s4 = _plus_scaled(s4, values, left[np.uintp(r4 * down + at)])
-                    s5 = _plus_scaled(s5, values, left[np.uintp(r5 * down + at)])
+                    s0 = _multiply_add(s0, values, left[np.uintp(r0 * down + at)])
+                    s1 = _multiply_add(s1, values, left[np.uintp(r1 * down + at)])
+                    s2 = _multiply_add(s2, values, left[np.uintp(r2 * down + at)])
+                    s3 = _multiply_add(s3, values, left[np.uintp(r3 * down + at)])
+                    s4 = _multiply_add(s4, values, left[np.uintp(r4 * down + at)])
+                    s5 = _multiply_add(s5, values, left[np.uintp(r5 * down + at)])
                 _store(total, r0, col, s0)
                 _store(total, r1, col, s1)
                 _store(total, r2, col, s2)
