@@ -24,14 +24,14 @@ def to_trees(
     """
     kept, grid = _valid_tops(found, scene, keep_rim), scene.grid
     rows, cols = found.rows[kept].astype(np.int64), found.cols[kept].astype(np.int64)
-    photo_peaks = scene.peaks if scene.bands else None
+    photo_peaks = scene.peaks if scene.bands and scene.peaks is not None else np.empty((0, 0), np.float32)
     boxes = highest = None
     if found.labels is not None:
         top, left, bottom, right, highest = crown_extents(found.labels, rows, cols, photo_peaks)
         boxes = np.column_stack([*grid.corner(bottom, left), *grid.corner(top, right)])
     elif found.outlines is not None:
         boxes = found.outlines.bounds()[kept]
-        if photo_peaks is not None and found.heights is None:
+        if photo_peaks.size and found.heights is None:
             highest, _ = _inspect_outlines(
                 found.outlines.take(kept), grid, scene.valid, photo_peaks, rows, cols
             )

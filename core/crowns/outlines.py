@@ -35,32 +35,40 @@ def trace_crowns(
     return outlines, np.diff(member_starts), highest, edge
 
 
-def crown_extents(
-    labels: np.ndarray, rows: np.ndarray, cols: np.ndarray, peaks: np.ndarray | None
-) -> np.ndarray:
-    """The crowns of `trace_crowns`, untraced: rows of their top, left, bottom and right edges, and highest peak."""
-    padded = np.zeros((labels.shape[0] + 2, labels.shape[1] + 2), np.int32)
-    padded[1:-1, 1:-1] = labels
-    _, members, starts, _ = _gather_crowns(padded, rows + 1, cols + 1)
-    return _extents(
-        members, starts, padded.shape[1], np.empty((0, 0), np.float32) if peaks is None else peaks
-    )
-
-
 @kernel
-def _extents(members: np.ndarray, starts: np.ndarray, width: int, peaks: np.ndarray) -> np.ndarray:
-    extents = np.empty((5, len(starts) - 1))
-    for crown in range(len(starts) - 1):
-        bottom, left, right, peak = 0, width, 0, -np.inf
-        for i in range(starts[crown], starts[crown + 1]):
-            # The members count a border of one cell, so these are a cell's bottom and right edges.
-            row, col = divmod(int(members[i]), width)
-            bottom, left, right = max(bottom, row), min(left, col - 1), max(right, col)
-            if peaks.size and peaks[row - 1, col - 1] > peak:
-                peak = peaks[row - 1, col - 1]
-        top = members[starts[crown]] // width - 1
-        extents[0, crown], extents[1, crown], extents[2, crown], extents[3, crown] = top, left, bottom, right
-        extents[4, crown] = peak if peak > -np.inf else np.nan
+def crown_extents(labels: np.ndarray, rows: np.ndarray, cols: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The crowns of `trace_crowns`, untraced: rows of their top, left, bottom and right edges, and highest peak.
+
+    `peaks` may be empty. Training calls this for every evaluation, so it fills a run of cells at a time.
+    """
+    extents, unvisited = np.empty((5, len(rows))), labels.copy()
+    stack = np.empty((2 * labels.size + 1, 2), np.int32)
+    for i in range(len(rows)):
+        label, peak = labels[rows[i], cols[i]], -np.inf
+        top, left, bottom, right = rows[i], cols[i], rows[i] + 1, cols[i] + 1
+        stack[0, 0], stack[0, 1], size = rows[i], cols[i], 1
+        while size:
+            size -= 1
+            row, start, end = stack[size, 0], stack[size, 1], stack[size, 1]
+            if unvisited[row, start] != label:
+                continue
+            while start > 0 and unvisited[row, start - 1] == label:
+                start -= 1
+            while end < labels.shape[1] and unvisited[row, end] == label:
+                end += 1
+            top, left, bottom, right = min(top, row), min(left, start), max(bottom, row + 1), max(right, end)
+            for col in range(start, end):
+                unvisited[row, col] = 0
+                if peaks.size and peaks[row, col] > peak:
+                    peak = peaks[row, col]
+            for beside in (max(row - 1, 0), min(row + 1, len(labels) - 1)):
+                for col in range(start, end):
+                    if unvisited[beside, col] == label and (
+                        col == start or unvisited[beside, col - 1] != label
+                    ):
+                        stack[size, 0], stack[size, 1], size = beside, col, size + 1
+        extents[0, i], extents[1, i], extents[2, i], extents[3, i] = top, left, bottom, right
+        extents[4, i] = peak if peak > -np.inf else np.nan
     return extents
 
 

@@ -17,10 +17,12 @@ def on_rim(valid: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """
     rim = np.zeros(len(rows), np.bool_)
     for i in range(len(rows)):
-        for top in range(rows[i] - RIM_REACH, rows[i] + RIM_REACH - 1):
-            for left in range(cols[i] - RIM_REACH, cols[i] + RIM_REACH - 1):
-                if not valid[max(top, 0) : max(top + 3, 0), max(left, 0) : max(left + 3, 0)].any():
-                    rim[i] = True
+        for row in range(rows[i] - RIM_REACH + 1, rows[i] + RIM_REACH):
+            for col in range(cols[i] - RIM_REACH + 1, cols[i] + RIM_REACH):
+                if not (0 <= row < valid.shape[0] and 0 <= col < valid.shape[1] and valid[row, col]):
+                    rim[i] |= not valid[
+                        max(row - 1, 0) : max(row + 2, 0), max(col - 1, 0) : max(col + 2, 0)
+                    ].any()
     return rim
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from osgeo import ogr
 from scipy import ndimage
 
-from crownwise.core.crowns.outlines import trace_crowns
+from crownwise.core.crowns.outlines import crown_extents, trace_crowns
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb, to_wkb
 
@@ -45,7 +45,7 @@ def test_a_hole_that_touches_the_outside_at_a_corner_is_its_own_ring():
     assert (polygon.GetGeometryCount(), polygon.Area(), polygon.IsValid()) == (2, 7, True)
 
 
-def test_crowns_beside_a_void_or_the_border_are_flagged():
+def test_crowns_beside_nodata_or_the_border_are_flagged():
     labels = np.array([[1, 0, 0, 0, 0, 0], [0, 2, 0, 3, 0, 0], [0, 0, 0, 0, 0, 0]])
     valid = np.ones(labels.shape, bool)
     valid[1, 4] = False
@@ -77,3 +77,15 @@ def test_a_point_on_a_shared_edge_belongs_to_one_neighbour():
     squares = Shapes.boxes([[0, 0, 1, 1], [1, 0, 2, 1], [0, 1, 1, 2], [1, 1, 2, 2]])
     x, y = np.array([1, 1, 0.5]), np.array([1, 0.5, 1])
     assert sum(squares.contains(i, x, y) for i in range(4)).tolist() == [1, 1, 1]
+
+
+@given(st.integers(0, 10**6), st.integers(1, 14), st.floats(0.3, 0.9))
+def test_untraced_extents_are_those_of_the_outlines(seed, size, share):
+    rng = np.random.default_rng(seed)
+    labels = np.where(rng.random((size, size)) < share, 1, rng.integers(0, 4, (size, size))).astype(np.int32)
+    peaks = np.where(rng.random(labels.shape) < 0.3, np.nan, rng.random(labels.shape)).astype(np.float32)
+    rows, cols = traced(labels)[3].T.copy()
+    outlines, _, highest, _ = trace_crowns(labels, rows, cols, np.ones(labels.shape, bool), peaks)
+    top, left, bottom, right, untraced_highest = crown_extents(labels, rows, cols, peaks)
+    assert np.array_equal(np.column_stack([left, top, right, bottom]), outlines.bounds())
+    assert np.array_equal(untraced_highest, highest, equal_nan=True)
