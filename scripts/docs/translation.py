@@ -6,8 +6,6 @@ miss them. This builds every dialog instead, and notes what it asks for.
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -15,11 +13,28 @@ from xml.etree import ElementTree
 from qgis.core import QgsApplication
 from qgis.PyQt.QtCore import QTranslator
 
-import crownwise.core
 from crownwise.algorithms.provider import Provider
-from crownwise.core.data.fields import Field
+from crownwise.core.accuracy.workflow import MARK_FIELDS
+from crownwise.core.data.fields import (
+    BIOMASS_FIELDS,
+    DBH_SOURCE,
+    EQUATION_USED,
+    STEMS_FIELD,
+    TREE_FIELDS,
+    VOLUME_FIELD,
+)
+from crownwise.core.detectors.template_matching.manual_labels import CANDIDATE_FIELDS
+from crownwise.core.metrics.trees.fields import LEAF_OFF, METRICS, POINT_COUNT
+from crownwise.core.simulation.files import PLOT_FIELDS, STEM_FIELDS
+from crownwise.core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
 
 CONTEXT = "Crownwise"
+# The fields of the output layers, whose aliases are translated too.
+FIELDS = (
+    *TREE_FIELDS, STEMS_FIELD, *BIOMASS_FIELDS, VOLUME_FIELD, DBH_SOURCE, EQUATION_USED,
+    POINT_COUNT, *METRICS, *LEAF_OFF, *STAND_FIELDS, GRID_CELL, *FURTHER_FIELDS,
+    *MARK_FIELDS, *CANDIDATE_FIELDS, *STEM_FIELDS, *PLOT_FIELDS,
+)  # fmt: skip
 
 
 class Recorder(QTranslator):
@@ -45,10 +60,7 @@ def dialog_texts() -> set[str]:
 
 
 def field_aliases() -> set[str]:
-    found = pkgutil.walk_packages(crownwise.core.__path__, "crownwise.core.")
-    values = [value for module in found for value in vars(importlib.import_module(module.name)).values()]
-    members = [member for value in values if isinstance(value, (tuple, list)) for member in value]
-    return {field.alias for field in values + members if isinstance(field, Field) and field.alias}
+    return {field.alias for field in FIELDS if field.alias}
 
 
 def update(path: Path, language: str) -> None:
