@@ -1,28 +1,55 @@
-"""Crownwise without QGIS: paths in, files out. Messages go to the `crownwise` logger.
+"""Crownwise without QGIS: each stage as a function, with paths in and files out.
 
-Outputs appear whole or not at all, and bad input raises `CrownwiseError`.
+Outputs appear whole or not at all, and bad input raises `CrownwiseError`. Every function takes a `job`, which
+sets the threads, the tile size and a Dask scheduler, and whose `Feedback` gets messages and progress and can
+cancel. By default it uses every core, and messages go to the `crownwise` logger.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Union
+from typing import Any, Union
 
+import numpy as np
+
+from .core.accuracy.rules import Rule
+from .core.accuracy.workflow import assess_layers
 from .core.allometry.allometry import Allometry
-from .core.allometry.equations import AUTO
+from .core.allometry.species_table import read_species_table
+from .core.calibration import training as calibration
+from .core.calibration.model import BiomassModel, load_biomass_model
+from .core.calibration.report import write_training_report
 from .core.canopy.height_model import write_height_model
+from .core.canopy.options import ChmOptions
+from .core.data.provenance import DetectorRecord
+from .core.data.trees import Trees
 from .core.detectors.choosing import choose_method
+from .core.detectors.mapping import map_trees
+from .core.detectors.method import Method
 from .core.detectors.model import load_detector
+from .core.detectors.training_plots import read_training_layers
+from .core.imagery.indices import write_index
+from .core.io.arrays import write_array
+from .core.io.features import Layer
 from .core.io.layers import open_layer
 from .core.io.outputs import Outputs
-from .core.io.points.survey import open_survey
+from .core.io.points.survey import Survey, open_survey
 from .core.io.raster_opening import RasterOptions, open_raster
 from .core.io.rasters import Raster
 from .core.io.source import Source
+from .core.io.tree_writing import as_features, numbered
+from .core.metrics.plots.inputs import CanopyData
 from .core.runtime.errors import CancelledError, CrownwiseError
-from .core.runtime.job import Feedback, Job
+from .core.runtime.job import DEFAULT_SEED, Feedback, Job
 from .core.stands.options import StandOptions
+from .core.stands.report import write_inventory_report
+from .core.training import trainer
+from .core.training.options import TrainingOptions
+from .core.training.report import write_report as write_detector_report
+from .core.workflows import tree_layers
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
 
@@ -32,42 +59,413 @@ __all__ = [
     "Feedback",
     "Job",
     "RasterOptions",
+    "assess_accuracy",
     "canopy_height_model",
     "detect_trees",
+    "estimate_biomass",
+    "find_trees",
     "inventory",
+    "summarize_stands",
+    "train_biomass",
+    "train_detector",
+    "vegetation_index",
 ]
 
 File = Union[str, Path]
+Image = Union[File, np.ndarray]
+
+# What the dialogs allow.
+_LIMITS = {
+    "carbon_fraction": (0.1, 1),
+    "evaluations": (0, 100_000),
+    "folds": (2, 20),
+    "grid_size": (1, 100_000),
+    "max_distance": (0.001, 50),
+    "min_height": (0, 100),
+    "min_overlap": (0.01, 1),
+    "plot_radius": (0.1, 1000),
+    "wood_density": (0.08, 1.5),
+}
 
 
-def canopy_height_model(points: File, output: File, *, z_unit: str = "auto", job: Job | None = None) -> None:
-    """Writes the default canopy height model of a LAS or LAZ file, a folder or a wildcard."""
-    job = job or Job()
-    survey = open_survey(points, job, z_unit)
-    with Outputs(survey.paths) as outputs:
-        write_height_model(survey, outputs.file(output), job)
+def vegetation_index(
+    photo: File,
+    output: File,
+    *,
+    index: str = "auto",
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> None:
+    """Writes a vegetation index of an aerial photo.
+
+    Args:
+        photo: A raster of one or more bands.
+        output: The raster to write.
+        index: One of the choices of `vegetationindex`. `auto` is `ndvi`, or with no near-infrared `excess_green`.
+        options: What the photo does not say, such as the numbers of its bands.
+        job: Resources, messages and cancelling.
+    """
+    with _run(job, options) as run:
+        write_index(run.raster(photo, "photo"), index, run.outputs.file(output), run.job)
+
+
+def canopy_height_model(
+    points: File,
+    output: File,
+    *,
+    z_unit: str = "auto",
+    job: Job | None = None,
+    cell_size: float | None = None,
+) -> None:
+    """Writes the heights of the canopy above the ground, in metres.
+
+    Args:
+        points: A LAS or LAZ file, a folder or a wildcard. Many files act as one survey.
+        output: The raster to write.
+        z_unit: The unit of the points' heights, such as `metre` or `us_foot`. `auto` takes the files' own.
+        job: Resources, messages and cancelling.
+        cell_size: In metres. By default it is 0.5, or more for a sparse survey.
+    """
+    with _run(job, RasterOptions(z_unit)) as run:
+        write_height_model(run.survey(points), run.outputs.file(output), run.job, ChmOptions(cell_size))
+
+
+def train_detector(
+    raster: File,
+    plots: File,
+    model: File,
+    *,
+    trees: File | None = None,
+    count_field: str = "",
+    plot_radius: float | None = None,
+    group_field: str = "",
+    method: str = "auto",
+    chm: File | None = None,
+    min_height: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    folds: int = TrainingOptions.folds,
+    evaluations: int = 0,
+    seed: int = DEFAULT_SEED,
+    report: File | None = None,
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> dict[str, float]:
+    """Learns how to find trees from field plots, and writes a model for `detect_trees`.
+
+    Args:
+        raster: A canopy height model or an aerial photo.
+        plots: Polygons, or points with a `plot_radius`.
+        model: The JSON file to write.
+        trees: Stems, tops, boxes or outlines of every tree in the plots. Give these or `count_field`.
+        count_field: The plots' field of trees counted, per plot and not per hectare.
+        plot_radius: In metres, for plots that are points.
+        group_field: Plots that share a value in this field are held out together.
+        method: One of the choices of `traindetector`. `auto` keeps the best in cross-validation.
+        chm: A canopy height model that gives a photo's trees their heights.
+        min_height: The lowest tree in metres. By default it is 2 where heights are measured.
+        settings: Settings of the method to keep as given, by their names in lower case. Lengths are metres.
+        folds: How many parts the plots are split into, to measure the error.
+        evaluations: How many settings each search tries. 0 plans them to take a few minutes.
+        seed: The same seed gives the same model.
+        report: The HTML report to write.
+        options: What the rasters do not say.
+        job: Resources, messages and cancelling.
+
+    Returns:
+        The cross-validated `f1`, `precision` and `recall` from 0 to 1, and `count_rmse`, `count_bias` and
+        `count_baseline_rmse` in trees a plot. What the reference cannot tell is NaN.
+    """
+    _check_limits(plot_radius=plot_radius, min_height=min_height, folds=folds, evaluations=evaluations)
+    training = TrainingOptions(
+        method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
+    )
+    with _run(job, options) as run:
+        training_plots = read_training_layers(
+            Source(run.raster(raster), run.heights(chm)),
+            run.layer(plots),
+            run.job.part(0, 0.02),
+            trees=run.optional_layer(trees),
+            count_field=count_field,
+            plot_radius=plot_radius,
+            group_field=group_field,
+        )
+        model, report = run.outputs.file(model), run.optional_output(report)
+        trained = trainer.train_detector(training_plots, training, run.job.part(0.02, 1))
+        trained.model.save(model)
+        if report:
+            write_detector_report(trained, report, run.job.warnings)
+        return {
+            name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
+        }
 
 
 def detect_trees(
-    raster: File,
+    raster: Image,
     crowns: File,
     *,
     model: File | None = None,
-    chm: File | None = None,
+    chm: Image | None = None,
     tops: File | None = None,
     min_height: float | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    mask: Image | None = None,
+    transform: Sequence[float] | None = None,
 ) -> int:
-    """Writes the crowns in a canopy height model or a photo, and returns their number."""
-    job = job or Job()
-    source = Source(open_raster(raster, "auto", job, options), _heights(chm, options, job))
-    method, record = choose_method(
-        source, load_detector(model) if model else None, job.part(0, 0.05), min_height
-    )
-    with Outputs(filter(None, [*source.paths, model])) as outputs:
-        crowns, tops = outputs.file(crowns), outputs.file(tops) if tops else None
-        return write_crowns(source, method, record, crowns, job.part(0.05, 1), tops=tops)
+    """Writes the crowns in a canopy height model or a photo.
+
+    Args:
+        raster: A file or an array: heights as (rows, columns), or a photo with its bands first or last.
+            NaN and masked cells are nodata. An array needs `transform`, or `options.pixel_size` in metres.
+        crowns: The layer to write. A GeoPackage also records the detector and the mapped area.
+        model: A file from `train_detector`. Without one, the best untrained method is used.
+        chm: A canopy height model that gives a photo's trees their heights.
+        tops: A layer of treetops to write too.
+        min_height: The lowest tree in metres, where heights are known. By default it is the model's, or 2.
+        options: What the rasters do not say, such as the unit of heights, or an array's CRS.
+        job: Resources, messages and cancelling.
+        mask: Trees are sought only where this is 1.
+        transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
+
+    Returns:
+        The number of trees.
+    """
+    with _run(job, options, transform) as run:
+        source, method, record = run.detector(raster, chm, mask, model, min_height)
+        crowns, tops = run.outputs.file(crowns), run.optional_output(tops)
+        return write_crowns(source, method, record, crowns, run.job.part(0.05, 1), tops=tops)
+
+
+def find_trees(
+    raster: Image,
+    *,
+    model: File | None = None,
+    chm: Image | None = None,
+    min_height: float | None = None,
+    mask: Image | None = None,
+    transform: Sequence[float] | None = None,
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> dict[str, np.ndarray]:
+    """Finds the same trees as `detect_trees`, and returns them instead of writing them.
+
+    Args:
+        raster: A file or an array: heights as (rows, columns), or a photo with its bands first or last.
+            NaN and masked cells are nodata. An array needs `transform`, or `options.pixel_size` in metres.
+        model: A file from `train_detector`. Without one, the best untrained method is used.
+        chm: A canopy height model that gives a photo's trees their heights.
+        min_height: The lowest tree in metres, where heights are known. By default it is the model's, or 2.
+        mask: Trees are sought only where this is 1.
+        transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
+        options: What the rasters do not say, such as the unit of heights, or an array's CRS.
+        job: Resources, messages and cancelling.
+
+    Returns:
+        An array for each field of a crown layer, and each crown as WKB in `geometry`. That, `x` and `y` are in
+        the raster's CRS; with no `transform`, an array's upper left corner is 0, 0 and `y` is negative.
+    """
+    with _run(job, options, transform) as run:
+        source, method, record = run.detector(raster, chm, mask, model, min_height)
+        batches = map_trees(source, method, run.job.part(0.05, 1), min_height=record.min_height)
+        (trees,) = numbered([Trees.join(list(batches))])
+        rows = as_features(trees, source.frame)
+        return {**rows.columns, "geometry": np.array(rows.wkb, object)}
+
+
+def train_biomass(
+    crowns: File,
+    plots: File,
+    model: File,
+    *,
+    biomass_field: str | None = None,
+    density_field: str | None = None,
+    count_field: str | None = None,
+    plot_radius: float | None = None,
+    group_field: str | None = None,
+    method: str = "auto",
+    chm: File | None = None,
+    points: File | None = None,
+    seed: int = DEFAULT_SEED,
+    report: File | None = None,
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> dict[str, float]:
+    """Learns biomass, stem density or both from the totals of field plots, and writes the model.
+
+    Args:
+        crowns: A layer from `detect_trees`. The model records its detector.
+        plots: Polygons, or points with a `plot_radius`.
+        model: The JSON file to write.
+        biomass_field: The plots' field of above-ground biomass, in t/ha.
+        density_field: The plots' field of stems per hectare.
+        count_field: Instead of that, their field of stems per plot.
+        plot_radius: In metres, for plots that are points.
+        group_field: Plots that share a value in this field are held out together.
+        method: One of the choices of `trainbiomass`. `auto` chooses by cross-validation.
+        chm: A canopy height model. It adds metrics, and is then needed wherever the model is applied.
+        points: A LAS or LAZ file, a folder or a wildcard, likewise.
+        seed: The same seed gives the same model.
+        report: The HTML report to write.
+        options: The unit of the heights in `chm` and `points`, where they do not say.
+        job: Resources, messages and cancelling.
+
+    Returns:
+        The cross-validated `biomass_rmse` in t/ha and `density_rmse` in stems/ha, as far as they were fitted.
+    """
+    _check_limits(plot_radius=plot_radius)
+    with _run(job, options) as run:
+        model, report = run.outputs.file(model), run.optional_output(report)
+        training = calibration.train_biomass(
+            run.layer(crowns),
+            run.layer(plots),
+            run.job,
+            biomass_field=biomass_field,
+            density_field=density_field,
+            count_field=count_field,
+            method=method,
+            canopy=run.canopy(chm, points),
+            plot_radius=plot_radius,
+            group_field=group_field,
+            seed=seed,
+        )
+        training.model.save(model)
+        if report:
+            write_training_report(training, report, run.job)
+        return {
+            f"{quantity.name}_rmse": fit.scores.rmse for quantity, fit in training.model.quantities.items()
+        }
+
+
+def estimate_biomass(
+    trees: File,
+    output: File,
+    *,
+    equation: str = "auto",
+    region: str = "global",
+    wood_density: float | None = None,
+    carbon_fraction: float | None = None,
+    species_table: File | None = None,
+    model: File | None = None,
+    chm: File | None = None,
+    points: File | None = None,
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> None:
+    """Copies a layer of trees, adding each one's `dbh_cm`, `agb_kg` and `carbon_kg`.
+
+    Args:
+        trees: Crowns, or a field stem list with `dbh_cm` and any of `height_m`, `species` and `group`.
+        output: The layer to write.
+        equation: One of the choices of `estimatebiomass`. `auto` follows each tree's species or group.
+        region: That of the equation which gives a stem's diameter from its crown.
+        wood_density: In g/cm³, for `chave_tropical` where a tree has no field `wood_density`.
+        carbon_fraction: The share of biomass that is carbon, from 0.1 to 1. By default it is 0.47.
+        species_table: A table of volume equations and wood densities. It adds `volume_m3`.
+        model: A file from `train_biomass`, which takes the place of the equation.
+        chm: A canopy height model, for a model that was trained with one.
+        points: A LAS or LAZ file, a folder or a wildcard, for a model that was trained with them.
+        options: The unit of the heights in `chm` and `points`, where they do not say.
+        job: Resources, messages and cancelling.
+    """
+    _check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction)
+    with _run(job, options) as run:
+        species = read_species_table(run.layer(species_table), run.job) if species_table else None
+        allometry = Allometry(equation, None, species, region, wood_density, carbon_fraction)
+        layer, fitted, canopy = run.layer(trees), run.biomass_model(model), run.canopy(chm, points)
+        tree_layers.estimate_biomass(
+            layer, run.outputs.file(output), run.job, allometry, fitted, canopy=canopy
+        )
+
+
+def summarize_stands(
+    trees: File,
+    output: File | None = None,
+    *,
+    stands: File | None = None,
+    grid_size: float | None = None,
+    plot_radius: float | None = None,
+    model: File | None = None,
+    chm: File | None = None,
+    points: File | None = None,
+    report: File | None = None,
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> Mapping[str, float]:
+    """Sums trees up into stems, biomass and carbon per hectare.
+
+    Args:
+        trees: Crowns or stems. Without a `model`, biomass comes from their field `agb_kg`.
+        output: The layer of stands to write.
+        stands: Polygons, or points with a `plot_radius`. With neither these nor a grid, the whole area is one.
+        grid_size: In metres, the side of squares to sum over instead.
+        plot_radius: In metres, for stands that are points.
+        model: A file from `train_biomass`. It calibrates the figures, and gives them 90% intervals.
+        chm: A canopy height model. It shows where there was data, and a model may need it.
+        points: A LAS or LAZ file, a folder or a wildcard, likewise.
+        report: The HTML report to write.
+        options: The unit of the heights in `chm` and `points`, where they do not say.
+        job: Resources, messages and cancelling.
+
+    Returns:
+        The figures for all stands together, as `inventory` does.
+    """
+    _check_limits(grid_size=grid_size, plot_radius=plot_radius)
+    with _run(job, options) as run:
+        areas = StandOptions(run.optional_layer(stands), grid_size, plot_radius)
+        output, report = run.optional_output(output), run.optional_output(report)
+        summary = tree_layers.summarize_layer(
+            run.layer(trees), run.job, areas, model=run.biomass_model(model), canopy=run.canopy(chm, points)
+        )
+        if output:
+            summary.write(output, run.job)
+        if report:
+            write_inventory_report(summary, report, run.job)
+        return summary.totals
+
+
+def assess_accuracy(
+    detected: File,
+    reference: File,
+    *,
+    plots: File | None = None,
+    plot_radius: float | None = None,
+    rule: str = "auto",
+    max_distance: float | None = None,
+    min_overlap: float | None = None,
+    output: File | None = None,
+    report: File | None = None,
+    job: Job | None = None,
+) -> dict[str, float]:
+    """Pairs detected trees with trees that were mapped in the field or drawn on the photo, and scores them.
+
+    Args:
+        detected: Crowns or tops.
+        reference: Stems, tops, boxes or outlines.
+        plots: The areas in which every tree was mapped. Without them, every detection is scored.
+        plot_radius: In metres, for plots that are points.
+        rule: One of the choices of `assessaccuracy`. `auto` suits what the reference holds.
+        max_distance: In metres, between two trees that pair. By default it is the rule's own.
+        min_overlap: From 0 to 1, of two crowns that pair. By default it is the rule's own.
+        output: A layer to write, with a point for each hit, miss and false tree.
+        report: The HTML report to write.
+        job: Resources, messages and cancelling.
+
+    Returns:
+        `f1`, `precision`, `recall`, `quality` and `blind_f1` from 0 to 1; `accuracy_index` in percent;
+        `height_rmse`, `diameter_rmse` and `diameter_mae` in metres; and `tau`. What is unknown is NaN.
+    """
+    _check_limits(plot_radius=plot_radius, max_distance=max_distance, min_overlap=min_overlap)
+    with _run(job) as run:
+        return assess_layers(
+            run.layer(detected),
+            run.layer(reference),
+            run.job,
+            plots=run.optional_layer(plots),
+            plot_radius=plot_radius,
+            rule=Rule(rule, max_distance, min_overlap=min_overlap),
+            marks=run.optional_output(output),
+            report=run.optional_output(report),
+        )
 
 
 def inventory(
@@ -76,7 +474,7 @@ def inventory(
     *,
     stands: File | None = None,
     plot_radius: float | None = None,
-    equation: str = AUTO,
+    equation: str = "auto",
     model: File | None = None,
     biomass_model: File | None = None,
     chm: File | None = None,
@@ -84,35 +482,125 @@ def inventory(
     report: File | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    grid_size: float | None = None,
+    min_height: float | None = None,
 ) -> Mapping[str, float]:
-    """Runs `forestinventory` on a raster, or on a LAS or LAZ file, folder or wildcard.
+    """Runs every stage, from a survey or a raster to crowns with biomass, stand figures and a report.
 
-    Returns the sums and rates for all stands together, under the names of the stand layer's fields.
+    Args:
+        data: A canopy height model, an aerial photo, or a LAS or LAZ file, folder or wildcard.
+        crowns: The layer of crowns to write.
+        stands: Polygons, or points with a `plot_radius`. With neither these nor a grid, the whole area is one.
+        plot_radius: In metres, for stands that are points.
+        equation: The biomass equation, as in `estimate_biomass`.
+        model: A file from `train_detector`. Without one, the detector is that of `biomass_model`, or the default.
+        biomass_model: A file from `train_biomass`. It calibrates the figures, and gives them 90% intervals.
+        chm: A canopy height model that gives a photo's trees their heights.
+        summary: The layer of stands to write.
+        report: The HTML report to write.
+        options: What the inputs do not say, such as the unit of heights.
+        job: Resources, messages and cancelling.
+        grid_size: In metres, the side of squares to sum over instead of `stands`.
+        min_height: The lowest tree in metres. By default it is that of the models, or 2.
+
+    Returns:
+        The figures for all stands together, under the names of the stand layer's fields: `trees_ha`,
+        `agb_t_ha`, `carb_t_ha` and `co2_t_ha` with their intervals, and `data_ha`, the hectares with data.
     """
-    job, options = job or Job(), options or RasterOptions()
+    _check_limits(plot_radius=plot_radius, grid_size=grid_size, min_height=min_height)
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
-    survey = open_survey(data, job, options.z_unit) if is_cloud else None
-    raster, heights = (
-        None if is_cloud else open_raster(data, "auto", job, options),
-        _heights(chm, options, job),
-    )
-    layer = open_layer(stands, job) if stands else None
-    read = [path for opened in (survey, raster, heights, layer) if opened for path in opened.paths]
-    with Outputs(filter(None, [*read, model, biomass_model])) as outputs:
+    with _run(job, options) as run:
+        run.outputs.protect(filter(None, (model, biomass_model)))
         return run_inventory(
-            outputs.file(crowns),
-            job,
-            raster=raster,
-            survey=survey,
-            chm=heights,
-            options=StandOptions(layer, plot_radius=plot_radius),
+            run.outputs.file(crowns),
+            run.job,
+            raster=None if is_cloud else run.raster(data),
+            survey=run.survey(data) if is_cloud else None,
+            chm=run.heights(chm),
+            options=StandOptions(run.optional_layer(stands), grid_size, plot_radius),
             allometry=Allometry(equation),
             detector_model=model,
             biomass_model=biomass_model,
-            summary=outputs.file(summary) if summary else None,
-            report=outputs.file(report) if report else None,
+            min_height=min_height,
+            summary=run.optional_output(summary),
+            report=run.optional_output(report),
         ).totals
 
 
-def _heights(chm: File | None, options: RasterOptions | None, job: Job) -> Raster | None:
-    return open_raster(chm, "chm", job, RasterOptions(options.z_unit if options else "auto")) if chm else None
+def _check_limits(**values: float | None) -> None:
+    for name, value in values.items():
+        low, high = _LIMITS[name]
+        if value is not None and not low <= value <= high:
+            raise CrownwiseError(f"{name} must be a number from {low:g} to {high:g}, not {value}.")
+
+
+class _Run:
+    """Opens the inputs of one call, so that none of its `outputs` can replace them."""
+
+    def __init__(
+        self, job: Job, options: RasterOptions, transform: Sequence[float] | None, stack: ExitStack
+    ) -> None:
+        self.job, self._options, self._transform, self._stack = job, options, transform, stack
+        self.outputs = stack.enter_context(Outputs())
+
+    def raster(self, image: Image, kind: str = "auto", name: str = "raster") -> Raster:
+        """The options speak of the main raster. Of others, only the unit of heights, unless they are arrays."""
+        options = self._options if name == "raster" else RasterOptions(self._options.z_unit)
+        if isinstance(image, np.ndarray):
+            folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+            image = write_array(image, folder / name, self._transform, self._options)
+        raster = open_raster(image, kind, self.job, options)
+        self.outputs.protect(raster.paths)
+        return raster
+
+    def heights(self, chm: Image | None) -> Raster | None:
+        return self.raster(chm, "chm", "chm") if isinstance(chm, np.ndarray) or chm else None
+
+    def survey(self, points: File) -> Survey:
+        survey = open_survey(points, self.job, self._options.z_unit)
+        self.outputs.protect(survey.paths)
+        return survey
+
+    def canopy(self, chm: File | None, points: File | None) -> CanopyData:
+        return CanopyData(self.heights(chm), self.survey(points) if points else None)
+
+    def layer(self, path: File) -> Layer:
+        layer = open_layer(path, self.job)
+        self.outputs.protect(layer.paths)
+        return layer
+
+    def optional_layer(self, path: File | None) -> Layer | None:
+        return self.layer(path) if path else None
+
+    def optional_output(self, path: File | None) -> Path | None:
+        return self.outputs.file(path) if path else None
+
+    def biomass_model(self, path: File | None) -> BiomassModel | None:
+        self.outputs.protect([path] if path else [])
+        return load_biomass_model(path) if path else None
+
+    def detector(
+        self,
+        raster: Image,
+        chm: Image | None,
+        mask: Image | None,
+        model: File | None,
+        min_height: float | None,
+    ) -> tuple[Source, Method, DetectorRecord]:
+        _check_limits(min_height=min_height)
+        self.outputs.protect([model] if model else [])
+        source = Source(
+            self.raster(raster),
+            self.heights(chm),
+            None if mask is None else self.raster(mask, "mask", "mask"),
+        )
+        trained = load_detector(model) if model else None
+        return source, *choose_method(source, trained, self.job.part(0, 0.05), min_height)
+
+
+@contextmanager
+def _run(
+    job: Job | None, options: RasterOptions | None = None, transform: Sequence[float] | None = None
+) -> Iterator[_Run]:
+    with ExitStack() as stack:
+        yield _Run(job or Job(), options or RasterOptions(), transform, stack)

@@ -3,9 +3,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from ...core.accuracy.rules import Rule
 from ...core.detectors.registry import DETECTORS
-from ...core.runtime.errors import CrownwiseError
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, TrainingOptions, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
 from ..detect.declared import read_source, source_parameters
@@ -135,35 +133,17 @@ def _biomass_parameters() -> list[p.Definition]:
 
 
 def _read_plots(call: Call) -> list[TrainingPlot]:
-    from ...core.accuracy.reading import SizeFields, read_for_pairing
-    from ...core.detectors.training_plots import read_training_plots
-    from ...core.io.plots import read_plots
+    from ...core.detectors.training_plots import read_training_layers
 
-    count, biomass = call.value("COUNT_FIELD") or "", call.value("BIOMASS_FIELD") or ""
-    if not count and not call.given("TREES"):
-        raise CrownwiseError(
-            "There is nothing to learn from. Give COUNT_FIELD, or a layer of trees as TREES."
-        )
-    source, job = read_source(call), call.job.part(0, 0.02)
-    plots = read_plots(
+    return read_training_layers(
+        read_source(call),
         call.layer("PLOTS"),
-        source.frame,
-        job,
-        values=list(filter(None, (count, biomass))),
-        radius=call.value("PLOT_RADIUS"),
-        group=call.value("GROUP_FIELD") or "",
-    )
-    trees, rule = None, read_rule(call)
-    if layer := call.optional_layer("TREES"):
-        trees = read_for_pairing(layer, source.frame, job, SizeFields(call.value("HEIGHT_FIELD") or ""))
-        if count:
-            job.info(
-                "The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts."
-            )
-    elif rule != Rule() or call.given("HEIGHT_FIELD"):
-        job.warn(
-            "Without TREES nothing is paired, so training has no use for RULE, its limits or HEIGHT_FIELD."
-        )
-    return read_training_plots(
-        source, plots, job, trees=trees, rule=rule, count_field=count, biomass_field=biomass
+        call.job.part(0, 0.02),
+        trees=call.optional_layer("TREES"),
+        count_field=call.value("COUNT_FIELD") or "",
+        biomass_field=call.value("BIOMASS_FIELD") or "",
+        height_field=call.value("HEIGHT_FIELD") or "",
+        plot_radius=call.value("PLOT_RADIUS"),
+        group_field=call.value("GROUP_FIELD") or "",
+        rule=read_rule(call),
     )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..runtime.errors import require_choice
+
 RULES = (
     "auto",
     "distance",
@@ -37,6 +39,9 @@ class Rule:
     max_height_difference: float = DEFAULT_HEIGHT_DIFFERENCE
     min_overlap: float | None = None
     canopy_share: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("RULE", self.name, RULES)
 
     @property
     def distance(self) -> float:

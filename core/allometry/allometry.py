@@ -12,7 +12,7 @@ from ..data.species import CONIFER, JENKINS_BY_GROUP, genus_facts
 from ..data.trees import Trees
 from ..io.features import Features
 from ..io.tree_reading import TreeColumns, grams_per_cm3
-from ..runtime.errors import CrownwiseError, listing
+from ..runtime.errors import CrownwiseError, listing, require_choice
 from . import equations as eq
 from .species_table import CHAIN_CARBON_FRACTION, SpeciesTable
 
@@ -36,12 +36,8 @@ class Allometry:
     columns: TreeColumns = field(default_factory=TreeColumns)
 
     def __post_init__(self) -> None:
-        for name, value, choices in (
-            ("EQUATION", self.equation, eq.EQUATION_CHOICES),
-            ("REGION", self.region, eq.REGIONS),
-        ):
-            if value not in choices:
-                raise CrownwiseError(f"{name} cannot be {value}. Choose one of: {listing(choices, 30)}.")
+        require_choice("EQUATION", self.equation, eq.EQUATION_CHOICES)
+        require_choice("REGION", self.region, eq.REGIONS)
         if self.equation == eq.CUSTOM and not self.expression:
             raise CrownwiseError("EQUATION is custom, so give an EXPRESSION, such as 0.1 * dbh_cm ^ 2.4.")
         if self.expression and self.equation not in (eq.AUTO, eq.CUSTOM):

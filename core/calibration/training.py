@@ -21,7 +21,7 @@ from ..metrics.plots.inputs import CanopyData, open_inputs, working_frame
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..metrics.plots.stands import PolygonStands
 from ..ml.validation import grouped_folds
-from ..runtime.errors import CrownwiseError, listing
+from ..runtime.errors import CrownwiseError, listing, require_choice
 from ..runtime.job import DEFAULT_SEED, Job
 from .checks import check_plots, check_values, mention_collinear
 from .estimator import Estimator
@@ -73,8 +73,7 @@ def train_biomass(
         raise CrownwiseError(
             "Name the plots' field of biomass as BIOMASS_FIELD, or of stems as DENSITY_FIELD."
         )
-    if method not in METHOD_CHOICES:
-        raise CrownwiseError(f"METHOD cannot be {method}. Choose one of: {listing(METHOD_CHOICES)}.")
+    require_choice("METHOD", method, METHOD_CHOICES)
     if not crowns.count or crowns.geometry not in ("point", "polygon"):
         raise CrownwiseError(f"{crowns.name} holds no trees with a position. Give the output of detecttrees.")
     canopy = canopy or CanopyData()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, require_choice
 
 METHODS = {
     "auto": "the highest return in each cell, with as much filling of holes as the point density calls for",
@@ -41,7 +41,6 @@ class ChmOptions:
     pits: PitRule = PitRule()
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise CrownwiseError(f"METHOD must be one of {', '.join(METHODS)}.")
+        require_choice("METHOD", self.method, METHODS)
         if self.cell is not None and not CELL_LIMITS[0] <= self.cell <= CELL_LIMITS[1]:
             raise CrownwiseError(f"CELL_SIZE must lie between {CELL_LIMITS[0]:g} and {CELL_LIMITS[1]:g} m.")

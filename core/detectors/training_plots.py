@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..accuracy.matching import resolve_rule, warn_of_unused_limits
-from ..accuracy.reading import PairingLayer
+from ..accuracy.reading import PairingLayer, SizeFields, read_for_pairing
 from ..accuracy.rules import Rule
 from ..accuracy.scoring import ReferencePlot
 from ..data.plots import Plots
@@ -17,6 +17,8 @@ from ..data.scene import Scene
 from ..data.trees import Trees
 from ..geometry.grid import Window
 from ..geometry.shapes import Shapes
+from ..io.features import Layer
+from ..io.plots import read_plots
 from ..io.source import Source
 from ..runtime import limits
 from ..runtime.errors import CrownwiseError, listing
@@ -66,6 +68,38 @@ class TrainingPlot:
         return self.outline.contains(0, *scene.grid.centre(*np.indices(scene.valid.shape)))
 
 
+def read_training_layers(
+    source: Source,
+    layer: Layer,
+    job: Job,
+    *,
+    trees: Layer | None = None,
+    count_field: str = "",
+    biomass_field: str = "",
+    height_field: str = "",
+    plot_radius: float | None = None,
+    group_field: str = "",
+    rule: Rule | None = None,
+) -> list[TrainingPlot]:
+    """The usable plots of a `layer`, with their counts or the reference `trees` in them."""
+    if not (count_field or trees):
+        raise CrownwiseError(
+            "There is nothing to learn from. Give COUNT_FIELD, or a layer of trees as TREES."
+        )
+    if count_field and trees:
+        job.info("The detector is fitted to TREES. COUNT_FIELD serves only to report the error in counts.")
+    if not trees and (height_field or rule not in (None, Rule())):
+        job.warn(
+            "Without TREES nothing is paired, so training has no use for RULE, its limits or HEIGHT_FIELD."
+        )
+    values = list(filter(None, (count_field, biomass_field)))
+    plots = read_plots(layer, source.frame, job, values=values, radius=plot_radius, group=group_field)
+    reference = read_for_pairing(trees, source.frame, job, SizeFields(height_field)) if trees else None
+    return read_training_plots(
+        source, plots, job, trees=reference, rule=rule, count_field=count_field, biomass_field=biomass_field
+    )
+
+
 def read_training_plots(
     source: Source,
     plots: Plots,
@@ -113,10 +147,12 @@ def _plots_with_data(source: Source, plots: Plots, job: Job) -> Plots:
     nodata = np.array(list(run_tasks(share, range(len(plots)), job.local())))
     plots = plots.without(nodata == 1, f"lie outside the data of {source.raster.name}", job)
     nodata = nodata[nodata < 1]
-    plots = plots.without(nodata > _MAX_NODATA, f"are partly void (over {_MAX_NODATA:.0%} has no data)", job)
+    plots = plots.without(nodata > _MAX_NODATA, f"are partly without data (over {_MAX_NODATA:.0%})", job)
     shares = zip(plots.names, nodata[nodata <= _MAX_NODATA])
     if partly := [f"{name} ({share:.0%})" for name, share in shares if share > _NOTABLE_NODATA]:
-        job.warn(f"Some plots are partly void, so not all their trees can be found: {listing(partly, 30)}.")
+        job.warn(
+            f"Some plots are partly without data, so not all their trees can be found: {listing(partly, 30)}."
+        )
     return plots
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..io.raster_writing import create_raster
 from ..io.rasters import Raster
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, require_choice
 from ..runtime.job import Job
 from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .index_names import INDICES
@@ -59,6 +59,7 @@ def possible_indices(bands: Collection[str]) -> list[str]:
 
 def choose_index(name: str, bands: Collection[str]) -> str:
     """Checks that the bands allow an index. For `auto`, the best sign of vegetation that they allow."""
+    require_choice("INDEX", name, ("auto", *INDICES))
     possible = possible_indices(bands)
     if name == "auto":
         return next(index for index in ("ndvi", "excess_green", "ngrdi", "brightness") if index in possible)

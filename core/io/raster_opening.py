@@ -32,12 +32,17 @@ _SAMPLE_WINDOWS, _SAMPLE_SIZE = 12, 256
 
 @dataclass(frozen=True)
 class RasterOptions:
-    """What the user may know better than the file does."""
+    """What the user may know better than the file does.
+
+    Attributes:
+        z_unit: The unit of heights, such as `metre` or `us_foot`. `auto` takes the file's own.
+        bands: Band numbers from 1, by colour: `red`, `green`, `blue` and `nir`.
+        pixel_size: In metres, for a picture with no georeferencing.
+        crs: WKT or a code such as `EPSG:2154`, in place of the file's own.
+    """
 
     z_unit: str = "auto"
-    # Band numbers by colour.
     bands: Mapping[str, int] = field(default_factory=dict)
-    # Metres per pixel, for a picture with no georeferencing.
     pixel_size: float | None = None
     crs: str = ""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 WRITE_CURE = "Check that the disk has room and that the folder can be written to."
@@ -21,6 +21,11 @@ def listing(names: Iterable[object], limit: int = 10) -> str:
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
     return ", ".join(texts[:limit]) + rest
+
+
+def require_choice(parameter: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise CrownwiseError(f"{parameter} cannot be {value}. Choose one of: {listing(choices, 30)}.")
 
 
 @contextmanager

@@ -57,7 +57,14 @@ class _SilentFeedback(Feedback):
 
 @dataclass(frozen=True)
 class Job:
-    """Passed to every long function. `threads=0` means one for each core."""
+    """Passed to every long function.
+
+    Attributes:
+        feedback: Gets messages and progress, and can cancel.
+        threads: How many to use; 0 is one for each core.
+        tile_size: The side of a tile in cells. Smaller tiles need less memory.
+        scheduler: The address of a Dask scheduler to run on instead, such as `tcp://host:8786`.
+    """
 
     feedback: Feedback = field(default_factory=Feedback)
     threads: int = 0

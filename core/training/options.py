@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..runtime.errors import CrownwiseError
+from ..detectors.registry import DETECTORS
+from ..runtime.errors import CrownwiseError, require_choice
 from ..runtime.job import DEFAULT_SEED
 
 OPTIMIZERS = ("nelder_mead", "genetic")
@@ -41,10 +42,9 @@ class TrainingOptions:
     seed: int = DEFAULT_SEED
 
     def __post_init__(self) -> None:
-        if self.optimizer not in OPTIMIZERS:
-            raise CrownwiseError(f"OPTIMIZER must be one of {', '.join(OPTIMIZERS)}.")
-        if self.combination not in ("auto", *COMBINATIONS):
-            raise CrownwiseError(f"COMBINE must be one of auto, {', '.join(COMBINATIONS)}.")
+        require_choice("METHOD", self.method, ("auto", *DETECTORS))
+        require_choice("OPTIMIZER", self.optimizer, OPTIMIZERS)
+        require_choice("COMBINE", self.combination, ("auto", *COMBINATIONS))
 
 
 def parse_settings(text: str) -> dict[str, Any]:
