@@ -43,7 +43,10 @@ def archive(tmp_path_factory):
 def test_the_zip_follows_the_repository_rules(archive, tmp_path):
     names = archive.namelist()
     assert {name.partition("/")[0] for name in names} == {"crownwise"}
-    assert {f"crownwise/{name}" for name in ("LICENSE", "metadata.txt", "requirements.txt")} <= set(names)
+    assert {f"crownwise/{name}" for name in ("LICENSE", "metadata.txt")} <= set(names)
+    # qpip installs what these two ask for, with a NumPy that breaks GDAL.
+    assert "crownwise/requirements.txt" not in names
+    assert b"qpip" not in archive.read("crownwise/metadata.txt")
     assert not [name for name in names if "__pycache__" in name or "/tests/" in name or "/." in name]
     archive.extractall(tmp_path)
     assert "No issues identified" in output_of(
