@@ -48,18 +48,18 @@ class AssessAccuracy(Algorithm):
         classes_help = (
             "Scores are repeated for crowns wider than each, as in 0.3; 0.6. They are also Tau's classes."
         )
-        rare = {"optional": True, "advanced": True}
+        sizes = [
+            p.field("WIDTH_FIELD", "Reference crown width (m)", "REFERENCE", width_help),
+            p.field("EAST_WEST_FIELD", "Reference crown width, east–west (m)", "REFERENCE", second_help),
+            p.text("SIZE_CLASSES", "Crown diameter classes (m)", classes_help),
+        ]
         return [
             p.layer("INPUT", "Detected crowns or tops", "any"),
             p.layer("REFERENCE", "Reference trees", "table", "Stems, tops, boxes or outlines."),
             p.layer("PLOTS", "Plots", "table", plots_help, optional=True),
             p.plot_radius(),
             *rule_parameters("REFERENCE"),
-            p.field("WIDTH_FIELD", "Reference crown width (m)", "REFERENCE", width_help, **rare),
-            p.field(
-                "EAST_WEST_FIELD", "Reference crown width, east–west (m)", "REFERENCE", second_help, **rare
-            ),
-            p.text("SIZE_CLASSES", "Crown diameter classes (m)", classes_help, advanced=True),
+            *map(p.advanced, sizes),
             p.layer_output("OUTPUT", "Hits, misses and false trees", "point"),
             p.report_output(),
             *(p.number_output(name, label) for name, label in _SCORES.items()),

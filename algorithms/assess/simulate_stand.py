@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ...core.runtime.errors import CrownwiseError
 from ...core.simulation.scenarios import DEFAULT_SUN, MIN_SIZE, MIN_SUN_ELEVATION, SCENARIOS, Sun
 from ..framework import parameters as p
@@ -9,6 +7,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 
 _BY_SCENARIO = "Left empty, it suits the scenario."
+_POINT_FILES = "LAZ files (*.laz);;LAS files (*.las)"
 
 
 class SimulateStand(Algorithm):
@@ -25,40 +24,35 @@ class SimulateStand(Algorithm):
         "PhD dissertation, York University."
     )
     keywords = ("synthetic", "sample data", "demo", "test", "lidar", "photo")
-    needs = ("laspy", "lazrs")
 
-    def parameters(self) -> list[Any]:
-        def setting(name: str, label: str, default: float | None, low: float, high: float, help: str) -> Any:
-            return p.number(name, label, default, help, low=low, high=high, advanced=True)
-
+    def parameters(self) -> list[p.Definition]:
         surface_help = "Imitates a drone's image matching: one smoothed surface, with no ground class."
         outlines_help = "Writes the true trees as circles of their crown diameter, not as points."
+        azimuth, elevation = DEFAULT_SUN
+        elevation_help = "Above the horizon."
+        survey = [
+            p.number("PULSES", "Pulses per m²", None, _BY_SCENARIO, low=0.1, high=500),
+            p.switch("SURFACE_ONLY", "Photogrammetric cloud", False, surface_help),
+            p.number("CHM_CELL", "Cell size of the heights (m)", None, _BY_SCENARIO, low=0.05, high=5),
+            p.number("PHOTO_CELL", "Cell size of the photo (m)", None, _BY_SCENARIO, low=0.02, high=5),
+            p.number("SUN_AZIMUTH", "Sun azimuth (°)", azimuth, "Clockwise from north.", high=360),
+            p.number(
+                "SUN_ELEVATION",
+                "Sun elevation (°)",
+                elevation,
+                elevation_help,
+                low=MIN_SUN_ELEVATION,
+                high=90,
+            ),
+            p.number("PLOT_RADIUS", "Plot radius (m)", None, _BY_SCENARIO, low=1, high=100),
+            p.switch("TREE_OUTLINES", "True trees as outlines", False, outlines_help),
+        ]
         return [
             p.choice("SCENARIO", "Scenario", SCENARIOS, "mixed", "The kind of forest."),
             p.number("SIZE", "Side of the square (m)", None, _BY_SCENARIO, low=MIN_SIZE, high=2000),
-            setting("PULSES", "Pulses per m²", None, 0.1, 500, _BY_SCENARIO),
-            p.switch("SURFACE_ONLY", "Photogrammetric cloud", False, surface_help, advanced=True),
-            setting("CHM_CELL", "Cell size of the heights (m)", None, 0.05, 5, _BY_SCENARIO),
-            setting("PHOTO_CELL", "Cell size of the photo (m)", None, 0.02, 5, _BY_SCENARIO),
-            setting("SUN_AZIMUTH", "Sun azimuth (°)", DEFAULT_SUN.azimuth, 0, 360, "Clockwise from north."),
-            setting(
-                "SUN_ELEVATION",
-                "Sun elevation (°)",
-                DEFAULT_SUN.elevation,
-                MIN_SUN_ELEVATION,
-                90,
-                "Above the horizon.",
-            ),
-            setting("PLOT_RADIUS", "Plot radius (m)", None, 1, 100, _BY_SCENARIO),
-            p.switch("TREE_OUTLINES", "True trees as outlines", False, outlines_help, advanced=True),
+            *map(p.advanced, survey),
             p.seed(),
-            p.file_output(
-                "OUTPUT",
-                "Point cloud",
-                "LAZ files (*.laz);;LAS files (*.las)",
-                optional=True,
-                by_default=True,
-            ),
+            p.file_output("OUTPUT", "Point cloud", _POINT_FILES, optional=True, by_default=True),
             p.raster_output("CHM", "Canopy height model", optional=True, by_default=True),
             p.raster_output("PHOTO", "Photo", optional=True, by_default=True),
             p.layer_output("TREES", "True trees", "any", optional=True, by_default=True),

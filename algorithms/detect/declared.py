@@ -30,7 +30,7 @@ def source_parameters(kinds: tuple[str, ...] = ("chm", "photo")) -> list[p.Defin
     return [
         p.raster("INPUT", _INPUT_LABELS.get(kinds, "Canopy height model or aerial photo")),
         *([heights] if "photo" in kinds else []),
-        p.raster("MASK", "Tree mask", mask_help, optional=True, advanced=True),
+        p.advanced(p.raster("MASK", "Tree mask", mask_help, optional=True)),
     ]
 
 
@@ -47,7 +47,7 @@ def tree_outputs() -> list[p.Definition]:
         "Cuts the corners of the cells. Crowns still never overlap, and their areas stay those of the cells."
     )
     return [
-        p.switch("SMOOTH_OUTLINES", "Smooth the outlines", False, smooth_help, advanced=True),
+        p.advanced(p.switch("SMOOTH_OUTLINES", "Smooth the outlines", False, smooth_help)),
         p.layer_output("OUTPUT", "Crowns", "polygon"),
         p.layer_output("TOPS", "Treetops", "point", optional=True),
     ]

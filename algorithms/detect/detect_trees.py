@@ -32,9 +32,7 @@ class DetectTrees(Algorithm):
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
             *others,
             p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100),
-            p.number(
-                "THRESHOLD", "Least probability of a tree", None, _THRESHOLD_HELP, high=1, advanced=True
-            ),
+            p.advanced(p.number("THRESHOLD", "Least probability of a tree", None, _THRESHOLD_HELP, high=1)),
             *p.raster_reading(),
             *p.tiling(),
             *tree_outputs(),

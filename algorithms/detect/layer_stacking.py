@@ -6,7 +6,6 @@ from ...core.detectors.layer_stacking.declaration import LayerStackingSettings
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import POINT_PACKAGES, point_parameters, read_survey
 from .declared import tree_count, tree_outputs
 
 
@@ -22,12 +21,11 @@ class LayerStacking(Algorithm):
     )
     citation = "Ayrey (2015), MSc thesis, University of Maine."
     keywords = ("detect", "crown", "treetop", "segmentation", "lidar", "las", "laz", "understorey")
-    needs = POINT_PACKAGES
 
     def parameters(self) -> list[Any]:
         labelled_help = "A copy of the survey with a tree_id for each point; 0 is no tree."
         return [
-            *point_parameters(),
+            *p.survey(),
             *map(p.declared, LayerStackingSettings.parameters()),
             *p.tiling(),
             *tree_outputs(),
@@ -39,7 +37,7 @@ class LayerStacking(Algorithm):
         from ...core.detectors.layer_stacking.mapping import write_stacked_trees
 
         count = write_stacked_trees(
-            read_survey(call),
+            call.survey(),
             call.output("OUTPUT", "crowns"),
             call.job,
             LayerStackingSettings.from_dict(call.settings(LayerStackingSettings.parameters())),

@@ -48,8 +48,6 @@ class Algorithm(QgsProcessingAlgorithm):
     help_: ClassVar[str]
     citation: ClassVar[str] = ""
     keywords: ClassVar[tuple[str, ...]] = ()
-    # Packages to check for before it starts, beyond those that all algorithms need.
-    needs: ClassVar[tuple[str, ...]] = ()
 
     def parameters(self) -> list[Any]:
         """Parameter definitions, and any output definitions that are not destinations."""
@@ -92,10 +90,10 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         for definition in self.parameters():
-            add = (
-                self.addOutput if isinstance(definition, QgsProcessingOutputDefinition) else self.addParameter
-            )
-            add(definition)
+            if isinstance(definition, QgsProcessingOutputDefinition):
+                self.addOutput(definition)
+            else:
+                self.addParameter(definition)
 
     def checkParameterValues(
         self, parameters: dict[str, Any], context: QgsProcessingContext
@@ -112,7 +110,7 @@ class Algorithm(QgsProcessingAlgorithm):
         self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> dict[str, Any]:
         try:
-            for package in ("numpy", "osgeo.gdal", "scipy", "numba", *self.needs):
+            for package in ("numpy", "osgeo.gdal", "scipy", "numba"):
                 require(package)
             return Call(self, parameters, context, feedback).run(self.execute)
         except CancelledError:

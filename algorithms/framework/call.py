@@ -18,10 +18,11 @@ from ...core.runtime.job import DEFAULT_TILE_SIZE, Feedback, Job
 from ...core.runtime.parameters import Parameter
 from .destinations import Destination
 from .qt import is_null
-from .sources import raster_source, vector_source
+from .sources import open_vector_input, raster_source
 
 if TYPE_CHECKING:
     from ...core.io.features import Layer
+    from ...core.io.points.survey import Survey
     from ...core.io.rasters import Raster
 
 
@@ -62,15 +63,14 @@ class Call:
 
     def run(self, execute: Callable[[Call], dict[str, Any] | None]) -> dict[str, Any]:
         """Runs `execute`, and publishes its outputs only if it ends well."""
-        scratch = tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
-        self._scratch = Path(scratch)
+        self._scratch = Path(tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder()))
         try:
             with self._outputs:
                 values = execute(self) or {}
                 self.job.advance(1.0)
             return {**values, **{d.name: d.deliver() for d in self._destinations if d.written}}
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
     def given(self, name: str) -> bool:
         value = self.parameters.get(name)
@@ -79,12 +79,9 @@ class Call:
     def value(self, name: str) -> Any:
         """A number, switch, choice, field name, text or file name; its default where not given."""
         definition = self.algorithm.parameterDefinition(name)
-        if definition is None or not self.given(name):
-            return (
-                None
-                if definition is None or is_null(definition.defaultValue())
-                else definition.defaultValue()
-            )
+        if not self.given(name):
+            default = definition.defaultValue() if definition else None
+            return None if is_null(default) else default
         arguments = self.parameters, name, self.context
         if definition.type() == "number":
             number = self.algorithm.parameterAsDouble(*arguments)
@@ -105,7 +102,7 @@ class Call:
     def file(self, name: str) -> str | None:
         """The path of an input file, which no output may then replace."""
         if path := self.value(name):
-            self.protect([path])
+            self._outputs.protect([path])
         return path
 
     def raster(self, name: str, kind: str = "auto") -> Raster:
@@ -118,7 +115,7 @@ class Call:
         options = RasterOptions(self.value("Z_UNIT") or "auto", bands, self.value("CELL_SIZE"), crs)
         stated = self.value("INPUT_KIND") if main and kind == "auto" else None
         raster = open_raster(path, stated or kind, self.job, options)
-        self.protect(raster.paths)
+        self._outputs.protect(raster.paths)
         return raster
 
     def optional_raster(self, name: str, kind: str = "auto") -> Raster | None:
@@ -126,31 +123,37 @@ class Call:
 
     def layer(self, name: str) -> Layer:
         """An input vector layer or table, with its selection and filter applied."""
-        from ...core.io.layers import open_layer
-
-        source = vector_source(self, name)
-        layer = open_layer(source.path, self.job, layer=source.layer, crs=source.crs)
-        layer.name, layer.record = source.name, source.record or layer.record
-        self.protect([*layer.paths, source.original])
+        layer = open_vector_input(self, name)
+        self._outputs.protect(layer.paths)
         return layer
 
     def optional_layer(self, name: str) -> Layer | None:
         return self.layer(name) if self.given(name) else None
 
-    def protect(self, paths: Iterable[str | Path]) -> None:
-        """Names input files, so that an output that would replace one is refused."""
-        self._outputs.protect(paths)
+    def survey(self, name: str = "POINTS") -> Survey:
+        """An input point cloud. FOLDER goes with POINTS."""
+        from ...core.io.points.survey import open_survey
 
-    def output(self, name: str, style: str = "", fields: Sequence[Field] = (), title: str = "") -> Path:
+        if not (sources := self._point_sources(name)):
+            other = ", or a FOLDER" if name == "POINTS" else ""
+            raise CrownwiseError(
+                f"No point cloud was given. Give {name}, a LAS or LAZ file or a wildcard{other}."
+            )
+        survey = open_survey(sources, self.job, self.value("Z_UNIT") or "auto")
+        self._outputs.protect(survey.paths)
+        return survey
+
+    def optional_survey(self, name: str = "POINTS") -> Survey | None:
+        return self.survey(name) if self._point_sources(name) else None
+
+    def output(self, name: str, style: str = "", fields: Sequence[Field] = ()) -> Path:
         """Where the core is to write an output. A layer loads with the named style and these aliases."""
-        if path := self.optional_output(name, style, fields, title):
+        if path := self.optional_output(name, style, fields):
             return path
         raise CrownwiseError(f"{name} is empty. Give a file to write, or TEMPORARY_OUTPUT.")
 
-    def optional_output(
-        self, name: str, style: str = "", fields: Sequence[Field] = (), title: str = ""
-    ) -> Path | None:
-        destination = Destination(self, name, style, fields, title)
+    def optional_output(self, name: str, style: str = "", fields: Sequence[Field] = ()) -> Path | None:
+        destination = Destination(self, name, style, fields)
         if not destination.target:
             return None
         self._destinations.append(destination)
@@ -159,3 +162,7 @@ class Call:
     def scratch(self, name: str) -> Path:
         """A path for a file that is needed only during this run."""
         return self._scratch / name
+
+    def _point_sources(self, name: str) -> list[str]:
+        names = (name, "FOLDER") if name == "POINTS" else (name,)
+        return [self.value(each) for each in names if self.given(each)]

@@ -20,7 +20,7 @@ from qgis.core import (
 from ...core.data.fields import TREE_FIELDS, Field
 from ...core.io.outputs import Outputs
 from ...core.runtime.errors import CrownwiseError
-from .qt import is_null, tr
+from .qt import is_null
 from .sources import RECORD_PROPERTY
 from .styles import style_on_load
 
@@ -32,10 +32,9 @@ _PROVIDER_PREFIX = re.compile(r"^\w{2,}:")
 
 
 class Destination:
-    def __init__(self, call: Call, name: str, style: str, fields: Sequence[Field], title: str) -> None:
+    def __init__(self, call: Call, name: str, style: str, fields: Sequence[Field]) -> None:
         self.name, self._call, self._style, self._fields = name, call, style, fields
         self._definition = call.algorithm.parameterDefinition(name)
-        self._title = tr(title) if title else self._definition.description()
         self._value: Any = call.parameters.get(name)
         self._staged: Path | None = None
         self.target = self._resolve()
@@ -69,7 +68,7 @@ class Destination:
                     result, QgsProcessingContext.LayerDetails("", project, self.name, hint)
                 )
             details = context.layerToLoadOnCompletionDetails(result)
-            details.name = self._value.destinationName or self._title
+            details.name = self._value.destinationName or self._definition.description()
             style_on_load(details, self._style, [*TREE_FIELDS, *self._fields])
         return result
 
@@ -78,11 +77,10 @@ class Destination:
         if is_null(self._value) or self._value == "":
             return ""
         if self._definition.type() != "sink":
-            as_path = call.algorithm.parameterAsFileOutput
-            return as_path(call.parameters, self.name, call.context)
-        value: Any = (
-            self._value.sink if isinstance(self._value, QgsProcessingOutputLayerDefinition) else self._value
-        )
+            return call.algorithm.parameterAsFileOutput(call.parameters, self.name, call.context)
+        value = self._value
+        if isinstance(value, QgsProcessingOutputLayerDefinition):
+            value = value.sink
         return value if isinstance(value, str) else value.valueAsString(call.context.expressionContext())[0]
 
     def _is_appending(self) -> bool:

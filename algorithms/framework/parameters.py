@@ -1,4 +1,4 @@
-"""Builders of parameter definitions. Each translates its texts and takes `optional` and `advanced`."""
+"""Builders of parameter definitions. Each translates its texts."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ from qgis.core import (
 )
 from qgis.core import QgsProcessingParameterDefinition as Definition
 
+from ...core.canopy.options import MAX_PIT_PASSES, PitRule
+from ...core.clouds.options import GROUND_SOURCES
 from ...core.geometry.units import HEIGHT_UNITS
+from ...core.imagery.index_names import INDICES
 from ...core.io.bands import COLOURS
 from ...core.runtime import limits
 from ...core.runtime.job import DEFAULT_SEED, DEFAULT_TILE_SIZE
@@ -38,28 +41,25 @@ _SOURCE_TYPES = {
     "table": QgsProcessing.SourceType.TypeVector,
 }
 MODEL_FILES = "Crownwise models (*.json)"
+_POINT_FILES = "Point clouds (*.laz *.las *.LAZ *.LAS)"
 
 
-def described(
-    definition: Definition, help: str = "", optional: bool = False, advanced: bool = False
-) -> Definition:
+def advanced(definition: Definition) -> Definition:
+    """Moves a parameter to the dialog's advanced section."""
+    definition.setFlags(definition.flags() | Definition.Flag.FlagAdvanced)
+    return definition
+
+
+def described(definition: Definition, help: str = "", optional: bool = False) -> Definition:
     definition.setDescription(tr(definition.description()))
     definition.setHelp(tr(help))
-    for wanted, flag in ((optional, Definition.Flag.FlagOptional), (advanced, Definition.Flag.FlagAdvanced)):
-        if wanted:
-            definition.setFlags(definition.flags() | flag)
+    if optional:
+        definition.setFlags(definition.flags() | Definition.Flag.FlagOptional)
     return definition
 
 
 def number(
-    name: str,
-    label: str,
-    default: float | None,
-    help: str = "",
-    *,
-    low: float = 0,
-    high: float = 1e9,
-    **flags: bool,
+    name: str, label: str, default: float | None, help: str = "", *, low: float = 0, high: float = 1e9
 ) -> Definition:
     """A whole number if `default` is an int. With no default it is optional."""
     kinds = QgsProcessingParameterNumber.Type
@@ -67,86 +67,72 @@ def number(
     definition = QgsProcessingParameterNumber(name, label, kind, default, default is None, low, high)
     if kind == kinds.Double:
         definition.setMetadata({"widget_wrapper": {"decimals": 3}})
-    return described(definition, help, **flags)
+    return described(definition, help)
 
 
-def switch(name: str, label: str, default: bool, help: str = "", **flags: bool) -> Definition:
-    return described(QgsProcessingParameterBoolean(name, label, default), help, **flags)
+def switch(name: str, label: str, default: bool, help: str) -> Definition:
+    return described(QgsProcessingParameterBoolean(name, label, default), help)
 
 
-def choice(
-    name: str, label: str, options: Iterable[str], default: str | None, help: str = "", **flags: bool
-) -> Definition:
+def choice(name: str, label: str, options: Iterable[str], default: str | None, help: str = "") -> Definition:
     definition = QgsProcessingParameterEnum(name, label, list(options), False, default, default is None, True)
-    return described(definition, help, **flags)
+    return described(definition, help)
 
 
-def text(name: str, label: str, help: str = "", default: str | None = None, **flags: bool) -> Definition:
-    return described(QgsProcessingParameterString(name, label, default, optional=not default), help, **flags)
+def text(name: str, label: str, help: str, default: str | None = None) -> Definition:
+    return described(QgsProcessingParameterString(name, label, default), help, optional=not default)
 
 
-def expression(name: str, label: str, parent: str, help: str = "", **flags: bool) -> Definition:
-    return described(QgsProcessingParameterExpression(name, label, None, parent, True), help, **flags)
+def expression(name: str, label: str, parent: str, help: str) -> Definition:
+    return described(QgsProcessingParameterExpression(name, label, None, parent), help, optional=True)
 
 
-def raster(name: str, label: str, help: str = "", **flags: bool) -> Definition:
-    return described(QgsProcessingParameterRasterLayer(name, label), help, **flags)
+def raster(name: str, label: str, help: str = "", *, optional: bool = False) -> Definition:
+    return described(QgsProcessingParameterRasterLayer(name, label), help, optional)
 
 
-def layer(name: str, label: str, geometry: str, help: str = "", **flags: bool) -> Definition:
+def layer(name: str, label: str, geometry: str, help: str = "", *, optional: bool = False) -> Definition:
     """`geometry` is `point`, `polygon`, `any`, or `table` to allow layers with none as well."""
-    return described(
-        QgsProcessingParameterFeatureSource(name, label, [_SOURCE_TYPES[geometry]]), help, **flags
-    )
+    source = QgsProcessingParameterFeatureSource(name, label, [_SOURCE_TYPES[geometry]])
+    return described(source, help, optional)
 
 
-def field(name: str, label: str, parent: str, help: str = "", **flags: bool) -> Definition:
+def field(name: str, label: str, parent: str, help: str = "", *, required: bool = False) -> Definition:
     """Any type of field is offered, since spreadsheets store numbers as text."""
-    return described(QgsProcessingParameterField(name, label, None, parent), help, **flags)
+    return described(QgsProcessingParameterField(name, label, None, parent), help, optional=not required)
 
 
-def file(name: str, label: str, pattern: str, help: str = "", **flags: bool) -> Definition:
-    return described(QgsProcessingParameterFile(name, label, fileFilter=pattern), help, **flags)
+def model(name: str, label: str, help: str = "", *, optional: bool = False) -> Definition:
+    return described(QgsProcessingParameterFile(name, label, fileFilter=MODEL_FILES), help, optional)
 
 
-def folder(name: str, label: str, help: str = "", **flags: bool) -> Definition:
-    return described(
-        QgsProcessingParameterFile(name, label, QgsProcessingParameterFile.Behavior.Folder), help, **flags
-    )
+def point_file(name: str, label: str, help: str, *, optional: bool = False) -> Definition:
+    """A LAS or LAZ file, or a wildcard for many."""
+    return described(QgsProcessingParameterFile(name, label, fileFilter=_POINT_FILES), help, optional)
 
 
-def model(name: str, label: str, help: str = "", **flags: bool) -> Definition:
-    return file(name, label, MODEL_FILES, help, **flags)
-
-
-def _destination(definition: Definition, help: str, optional: bool, by_default: bool) -> Definition:
+def _destination(
+    definition: Definition, help: str, optional: bool = False, by_default: bool = False
+) -> Definition:
+    """An `optional` output is skipped in a fresh dialog, unless it is made `by_default`."""
     definition.setCreateByDefault(by_default or not optional)
     return described(definition, help, optional)
 
 
-def layer_output(
-    name: str, label: str, geometry: str, help: str = "", *, optional: bool = False, by_default: bool = False
-) -> Definition:
-    sink = QgsProcessingParameterFeatureSink(name, label, _SOURCE_TYPES[geometry])
-    return _destination(sink, help, optional, by_default)
+def layer_output(name: str, label: str, geometry: str, **flags: bool) -> Definition:
+    return _destination(QgsProcessingParameterFeatureSink(name, label, _SOURCE_TYPES[geometry]), "", **flags)
 
 
-def raster_output(
-    name: str, label: str, help: str = "", *, optional: bool = False, by_default: bool = False
-) -> Definition:
-    return _destination(QgsProcessingParameterRasterDestination(name, label), help, optional, by_default)
+def raster_output(name: str, label: str, help: str = "", **flags: bool) -> Definition:
+    return _destination(QgsProcessingParameterRasterDestination(name, label), help, **flags)
 
 
-def file_output(
-    name: str, label: str, pattern: str, help: str = "", *, optional: bool = False, by_default: bool = False
-) -> Definition:
-    return _destination(
-        QgsProcessingParameterFileDestination(name, label, pattern), help, optional, by_default
-    )
+def file_output(name: str, label: str, pattern: str, **flags: bool) -> Definition:
+    return _destination(QgsProcessingParameterFileDestination(name, label, pattern), "", **flags)
 
 
-def folder_output(name: str, label: str, help: str = "", *, optional: bool = False) -> Definition:
-    return _destination(QgsProcessingParameterFolderDestination(name, label), help, optional, False)
+def folder_output(name: str, label: str, help: str = "", **flags: bool) -> Definition:
+    return _destination(QgsProcessingParameterFolderDestination(name, label), help, **flags)
 
 
 def model_output(label: str) -> Definition:
@@ -163,12 +149,10 @@ def number_output(name: str, label: str) -> QgsProcessingOutputNumber:
 
 def declared(parameter: Parameter) -> Definition:
     """The definition of a parameter that the core declares."""
-    name, help, advanced = parameter.name.upper(), tr(parameter.help), parameter.advanced
-    notes = [
-        parameter.unit,
-        *({"chm": tr("heights only"), "photo": tr("photos only")}[k] for k in parameter.kinds),
-    ]
-    label = tr(parameter.label) + (f" ({', '.join(filter(None, notes))})" if any(notes) else "")
+    name, help = parameter.name.upper(), tr(parameter.help)
+    only = {"chm": tr("heights only"), "photo": tr("photos only")}
+    notes = ", ".join(filter(None, [parameter.unit, *(only[kind] for kind in parameter.kinds)]))
+    label = f"{tr(parameter.label)} ({notes})" if notes else tr(parameter.label)
     default = parameter.default
     if isinstance(default, Mapping):
         kinds = {"chm": tr("for heights"), "photo": tr("for photos")}
@@ -177,19 +161,19 @@ def declared(parameter: Parameter) -> Definition:
         )
         help, default = f"{help} {tr('Left empty')}: {', '.join(defaults)}.", None
     if parameter.choices:
-        return choice(name, label, parameter.choices, default, help, advanced=advanced)
-    if parameter.type is bool:
-        return switch(name, label, bool(default), help, advanced=advanced)
-    if parameter.type is str:
-        return text(name, label, help, default or None, advanced=advanced)
-    return number(
-        name, label, default, help, low=parameter.limits[0], high=parameter.limits[1], advanced=advanced
-    )
+        definition = choice(name, label, parameter.choices, default, help)
+    elif parameter.type is bool:
+        definition = switch(name, label, bool(default), help)
+    elif parameter.type is str:
+        definition = text(name, label, help, default or None)
+    else:
+        definition = number(name, label, default, help, low=parameter.limits[0], high=parameter.limits[1])
+    return advanced(definition) if parameter.advanced else definition
 
 
 def seed() -> Definition:
     help = "The same seed gives the same result."
-    return number("SEED", "Random seed", DEFAULT_SEED, help, high=2**31 - 1, advanced=True)
+    return advanced(number("SEED", "Random seed", DEFAULT_SEED, help, high=2**31 - 1))
 
 
 def tiling() -> list[Definition]:
@@ -197,57 +181,92 @@ def tiling() -> list[Definition]:
     size_help = f"From {limits.MIN_TILE_SIZE} to {limits.MAX_TILE_SIZE}. Smaller tiles need less memory."
     cluster_help = "An address such as tcp://host:8786. Empty runs on this machine."
     return [
-        number("TILE_SIZE", "Tile size (cells)", DEFAULT_TILE_SIZE, size_help, low=1, advanced=True),
-        number("THREADS", "Threads", 0, "0 uses every core.", advanced=True),
-        text("SCHEDULER", "Dask scheduler", cluster_help, advanced=True),
+        advanced(number("TILE_SIZE", "Tile size (cells)", DEFAULT_TILE_SIZE, size_help, low=1)),
+        advanced(number("THREADS", "Threads", 0, "0 uses every core.")),
+        advanced(text("SCHEDULER", "Dask scheduler", cluster_help)),
     ]
 
 
 def z_unit() -> Definition:
     help = "Overrides the unit that the input declares. Results are always in metres."
-    return choice(
-        "Z_UNIT", "Unit of the input's heights", ("auto", *HEIGHT_UNITS), "auto", help, advanced=True
-    )
+    return advanced(choice("Z_UNIT", "Unit of the input's heights", ("auto", *HEIGHT_UNITS), "auto", help))
 
 
-def bands() -> list[Definition]:
+def band(colour: str) -> Definition:
     help = (
         "Needed only where the file does not say, as in most colour-infrared photos (NIR 1, red 2, green 3)."
     )
-    labels = {"red": "Red band", "green": "Green band", "blue": "Blue band", "nir": "Near-infrared band"}
-    definitions = (
-        QgsProcessingParameterBand(f"{c.upper()}_BAND", labels[c], None, "INPUT", True) for c in COLOURS
-    )
-    return [described(definition, help, advanced=True) for definition in definitions]
+    label = "Near-infrared band" if colour == "nir" else f"{colour.capitalize()} band"
+    definition = QgsProcessingParameterBand(f"{colour.upper()}_BAND", label, None, "INPUT")
+    return advanced(described(definition, help, optional=True))
 
 
 def pixel_size() -> Definition:
+    label = "Pixel size without georeferencing (m)"
     help = "Only for a picture that is not georeferenced: the ground size of one pixel."
-    return number(
-        "CELL_SIZE", "Pixel size without georeferencing (m)", None, help, low=0.001, high=100, advanced=True
-    )
+    return advanced(number("CELL_SIZE", label, None, help, low=0.001, high=100))
 
 
 def input_kind() -> Definition:
     help = "Set it where a single band is mistaken for heights, or for a photo."
-    return choice("INPUT_KIND", "The input is", ("auto", "chm", "photo"), "auto", help, advanced=True)
+    return advanced(choice("INPUT_KIND", "The input is", ("auto", "chm", "photo"), "auto", help))
+
+
+def vegetation_index(label: str) -> Definition:
+    help = "auto takes ndvi where there is a near-infrared band, and otherwise excess_green."
+    return choice("INDEX", label, ("auto", *INDICES), "auto", help)
+
+
+def photo_reading() -> list[Definition]:
+    return [*map(band, COLOURS), pixel_size()]
 
 
 def raster_reading() -> list[Definition]:
     """All the ways of saying how to read an INPUT that may be a photo or a canopy height model."""
-    return [input_kind(), *bands(), z_unit(), pixel_size()]
+    return [input_kind(), *map(band, COLOURS), z_unit(), pixel_size()]
 
 
 def plot_reading() -> list[Definition]:
     """What goes with PLOTS in training."""
-    group_help = (
-        "Plots that share a value, such as a cluster, are held out together when the error is measured."
-    )
+    help = "Plots that share a value, such as a cluster, are held out together when the error is measured."
+    return [plot_radius(), field("GROUP_FIELD", "Group of neighbouring plots", "PLOTS", help)]
+
+
+def plot_radius(help: str = "For plots given as points.") -> Definition:
+    return number("PLOT_RADIUS", "Plot radius (m)", None, help, low=0.1, high=1000)
+
+
+def survey(*, optional: bool = False) -> list[Definition]:
+    """POINTS, FOLDER and Z_UNIT. QGIS takes the first two as optional, since either will do."""
+    points_help = "A LAS or LAZ file, or a wildcard such as tiles/*.laz. Many files act as one survey."
+    if not optional:
+        points_help += " Give this or a folder."
+    kind = QgsProcessingParameterFile.Behavior.Folder
+    folder = QgsProcessingParameterFile("FOLDER", "Or a folder of point clouds", kind)
     return [
-        plot_radius(),
-        field("GROUP_FIELD", "Group of neighbouring plots", "PLOTS", group_help, optional=True),
+        point_file("POINTS", "Point cloud (LAS/LAZ)", points_help, optional=True),
+        described(folder, "Takes every LAS and LAZ file in this folder as one survey.", optional=True),
+        z_unit(),
     ]
 
 
-def plot_radius() -> Definition:
-    return number("PLOT_RADIUS", "Plot radius (m)", None, "For plots given as points.", low=0.1, high=1000)
+def ground_and_noise() -> list[Definition]:
+    ground_help = (
+        "auto uses each file's ground class, classifies files that have none, and recognises heights. "
+        "classify ignores the files' ground class. heights takes the points as heights above ground."
+    )
+    noise_help = "Points with fewer than 10 others within 5 m are noise, unless they top a tree."
+    return [
+        advanced(choice("GROUND", "Ground", GROUND_SOURCES, "auto", ground_help)),
+        advanced(switch("REMOVE_NOISE", "Treat isolated points as noise", True, noise_help)),
+    ]
+
+
+def pit_depth() -> Definition:
+    help = "A cell is a pit when it is more than this below its neighbours."
+    return number("PIT_DEPTH", "Least depth of a pit (m)", PitRule.depth, help, high=100)
+
+
+def pit_passes() -> Definition:
+    help = "More passes close larger pits, and more true gaps. 0 fills none."
+    return advanced(number("PIT_PASSES", "Passes of pit filling", PitRule.passes, help, high=MAX_PIT_PASSES))

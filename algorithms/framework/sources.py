@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
@@ -18,21 +18,11 @@ from qgis.core import (
 from ...core.runtime.errors import CrownwiseError
 
 if TYPE_CHECKING:
+    from ...core.io.features import Layer
     from .call import Call
 
 # Holds the record of a layer that has no file, such as a step's output in the modeler.
 RECORD_PROPERTY = "crownwise/record"
-
-
-class VectorSource(NamedTuple):
-    path: str
-    layer: str
-    crs: str
-    name: str
-    # The user's own file, where `path` is a copy.
-    original: str
-    # What the layer records of its trees, where `path` is a copy.
-    record: str = ""
 
 
 def raster_source(call: Call, name: str) -> tuple[str, str]:
@@ -41,33 +31,38 @@ def raster_source(call: Call, name: str) -> tuple[str, str]:
         return path, ""
     layer = call.algorithm.parameterAsRasterLayer(call.parameters, name, call.context)
     if layer is None:
-        raise CrownwiseError(
-            f"{name} ({call.parameters.get(name)}) is not a raster that exists. Check the path."
-        )
+        raise CrownwiseError(f"{name} ({call.parameters[name]}) is not a raster that exists. Check the path.")
     if layer.providerType() != "gdal":
         raise CrownwiseError(f"{layer.name()} is not a raster file. Export it as a GeoTIFF first.")
     return layer.source(), _assigned_crs(layer)
 
 
-def vector_source(call: Call, name: str) -> VectorSource:
+def open_vector_input(call: Call, name: str) -> Layer:
+    from ...core.io.layers import open_layer
+
     if path := _plain_path(call, name):
-        return VectorSource(path, "", "", Path(path).name, path)
+        return open_layer(path, call.job)
     value = call.parameters[name]
     # A selection comes wrapped, and QGIS finds no layer behind the wrapping.
     named = value.source if isinstance(value, QgsProcessingFeatureSourceDefinition) else value
     layer = call.algorithm.parameterAsVectorLayer({name: named}, name, call.context)
     source = call.algorithm.parameterAsSource(call.parameters, name, call.context)
     if source is None:
-        raise CrownwiseError(
-            f"{name} ({call.parameters.get(name)}) is not a layer that exists. Check the path."
-        )
+        raise CrownwiseError(f"{name} ({value}) is not a layer that exists. Check the path.")
     parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source()) if layer else {}
     path = parts.get("path") or ""
     if layer and _is_whole_file(layer, value) and not parts.get("layerId"):
-        return VectorSource(path, parts.get("layerName") or "", _assigned_crs(layer), layer.name(), path)
-    copy = str(call.scratch(f"{name}.gpkg"))
-    _export(source, copy, call)
-    return VectorSource(copy, "", "", source.sourceName(), path, _record(layer, parts) if layer else "")
+        opened = open_layer(path, call.job, layer=parts.get("layerName") or "", crs=_assigned_crs(layer))
+        opened.name = layer.name()
+    else:
+        copy = str(call.scratch(f"{name}.gpkg"))
+        _export(source, copy, call)
+        opened = open_layer(copy, call.job)
+        opened.name, opened.record = source.sourceName(), _record(layer, parts) if layer else ""
+    if path:
+        # No output may replace the user's own file, even where only a copy of it is read.
+        opened.paths += (path,)
+    return opened
 
 
 def _record(layer: Any, parts: dict[str, Any]) -> str:

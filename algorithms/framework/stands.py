@@ -10,7 +10,6 @@ from ...core.data.quantities import BIOMASS, CARBON, STEMS
 from ...core.geometry.units import HEIGHT_UNITS
 from . import parameters as p
 from .expressions import tree_expression
-from .points import optional_survey, point_parameters
 
 if TYPE_CHECKING:
     from ...core.allometry.allometry import Allometry
@@ -40,20 +39,16 @@ def equation_parameters(parent: str) -> list[p.Definition]:
     density_help = "For chave_tropical, where a tree has no field wood_density."
     return [
         p.choice("EQUATION", "Biomass equation", EQUATION_CHOICES, AUTO, equation_help),
-        p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help, advanced=True),
-        p.choice("REGION", "Region of the diameter equation", REGIONS, "global", region_help, advanced=True),
-        p.number(
-            "WOOD_DENSITY", "Wood density (g/cm³)", None, density_help, low=0.08, high=1.5, advanced=True
-        ),
+        p.advanced(p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help)),
+        p.advanced(p.choice("REGION", "Region of the diameter equation", REGIONS, "global", region_help)),
+        p.advanced(p.number("WOOD_DENSITY", "Wood density (g/cm³)", None, density_help, low=0.08, high=1.5)),
         carbon_fraction(),
     ]
 
 
 def carbon_fraction() -> p.Definition:
     help = "Left empty, it is 0.47, or the species table's."
-    return p.number(
-        "CARBON_FRACTION", "Carbon fraction of biomass", None, help, low=0.1, high=1, advanced=True
-    )
+    return p.advanced(p.number("CARBON_FRACTION", "Carbon fraction of biomass", None, help, low=0.1, high=1))
 
 
 def read_allometry(call: Call) -> Allometry:
@@ -61,13 +56,11 @@ def read_allometry(call: Call) -> Allometry:
     from ...core.allometry.species_table import read_species_table
     from ...core.io.tree_reading import TreeColumns
 
-    names = {
-        role: call.value(f"{role.upper()}_FIELD")
-        for role in ("dbh", "height", "species", "group", "crown_class")
-    }
-    units = (
-        DBH_UNITS[call.value("DBH_UNIT") or "centimetre"],
-        HEIGHT_UNITS[call.value("HEIGHT_UNIT") or "metre"],
+    roles = ("dbh", "height", "species", "group", "crown_class")
+    columns = TreeColumns(
+        names={role: call.value(f"{role.upper()}_FIELD") for role in roles},
+        cm_per_unit=DBH_UNITS[call.value("DBH_UNIT") or "centimetre"],
+        metres_per_unit=HEIGHT_UNITS[call.value("HEIGHT_UNIT") or "metre"],
     )
     table = call.optional_layer("SPECIES_TABLE")
     return Allometry(
@@ -77,23 +70,15 @@ def read_allometry(call: Call) -> Allometry:
         call.value("REGION"),
         call.value("WOOD_DENSITY"),
         call.value("CARBON_FRACTION"),
-        TreeColumns(names, *units),
+        columns,
     )
 
 
-def area_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
+def area_parameters(help: str) -> list[p.Definition]:
     return [
-        p.layer("STANDS", "Stands", "table", help, optional=True, advanced=advanced),
-        p.number(
-            "GRID_SIZE",
-            "Or a grid of this size (m)",
-            None,
-            "Squares to map.",
-            low=1,
-            high=1e5,
-            advanced=advanced,
-        ),
-        p.described(p.plot_radius(), "For stands that are plots given as points.", advanced=True),
+        p.layer("STANDS", "Stands", "table", help, optional=True),
+        p.number("GRID_SIZE", "Or a grid of this size (m)", None, "Squares to map.", low=1, high=1e5),
+        p.advanced(p.plot_radius("For stands that are plots given as points.")),
     ]
 
 
@@ -103,21 +88,16 @@ def read_stand_options(call: Call) -> StandOptions:
     return StandOptions(call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"))
 
 
-def canopy_parameters(help: str, advanced: bool = False) -> list[p.Definition]:
-    points, folder, z_unit = point_parameters(optional=True)
-    return [
-        p.raster("CHM", "Canopy height model", help, optional=True, advanced=advanced),
-        p.described(points, points.help(), advanced=advanced),
-        p.described(folder, folder.help(), advanced=True),
-        z_unit,
-    ]
+def canopy_parameters(help: str) -> list[p.Definition]:
+    points, folder, z_unit = p.survey(optional=True)
+    return [p.raster("CHM", "Canopy height model", help, optional=True), points, p.advanced(folder), z_unit]
 
 
 def read_canopy(call: Call) -> CanopyData:
     from ...core.metrics.plots.inputs import CanopyData
 
     photo = call.optional_raster("PHOTO", "photo")
-    return CanopyData(call.optional_raster("CHM", "chm"), optional_survey(call), photo=photo)
+    return CanopyData(call.optional_raster("CHM", "chm"), call.optional_survey(), photo=photo)
 
 
 def read_biomass_model(call: Call) -> BiomassModel | None:
@@ -133,7 +113,5 @@ def total_outputs() -> list[Any]:
 def totals(summary: Summary) -> dict[str, Any]:
     """The values of `total_outputs`, None where unknown."""
     values = {name: summary.totals[key] for name, (key, _) in _TOTALS.items()}
-    return {
-        **{name: v if v >= 0 else None for name, v in values.items()},
-        "TREE_COUNT": int(values["TREE_COUNT"]),
-    }
+    values["TREE_COUNT"] = int(values["TREE_COUNT"])
+    return {name: value if value >= 0 else None for name, value in values.items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,8 @@ _OVER_PHOTO = ("#fcffa4", "#fac228", "#f57d15", "#d44842", "#9f2a63", "#65156e")
 _CANOPY = ("#f7f4e9", "#d9e8a3", "#8fc76b", "#3d9a53", "#11683f", "#05352b")
 _TERRAIN = ("#3f6f4f", "#a9b97a", "#e9dca4", "#b8895a", "#f5f1ec")
 _INDEX = ("#8c510a", "#dfc27d", "#f5f5f5", "#80cdc1", "#01665e")
+_GOOD, _BAD, _ABSENT = (BLUE, "circle"), (VERMILION, "square"), (ORANGE, "triangle")
+_MARKERS = {"hit": _GOOD, "right": _GOOD, "false": _BAD, "wrong": _BAD, "miss": _ABSENT, "": _ABSENT}
 _UNITS = {"height_m": "m", "crown_d_m": "m wide", "agb_kg": "kg", "agb_t_ha": "t/ha", "trees_ha": "stems/ha"}
 
 
@@ -122,21 +124,22 @@ def _doubling_breaks(low: float, high: float) -> list[float]:
     return [min(low, 0), *steps[max(last - 6, 0) : last + 1]]
 
 
-def _categorized(name: str, looks: Sequence[tuple[str, str, str, str]], layer: QgsVectorLayer) -> Any:
-    categories = [
-        QgsRendererCategory(value, _symbol(layer, QColor(colour), shape=shape), tr(label))
-        for value, label, colour, shape in looks
-    ]
+def _categorized(name: str, labels: Mapping[str, str], layer: QgsVectorLayer) -> Any:
+    categories = []
+    for value, label in labels.items():
+        colour, shape = _MARKERS[value]
+        categories.append(QgsRendererCategory(value, _symbol(layer, QColor(colour), shape=shape), tr(label)))
     return QgsCategorizedSymbolRenderer(name, categories)
 
 
-def _pseudocolour(colours: Sequence[str], layer: Any, floor: float | None = None) -> Any:
+def _pseudocolour(colours: Sequence[str], layer: Any, is_height: bool = False) -> Any:
     provider = layer.dataProvider()
     low, high = provider.cumulativeCut(1, 0.005, 0.995, layer.extent(), 1_000_000)
     # A sample of a mostly empty mosaic may meet no data at all.
-    low, high = (
-        (low if floor is None else floor, high) if high > low else (0.0, 1.0 if floor is None else 40.0)
-    )
+    if not high > low:
+        low, high = 0.0, 40.0 if is_height else 1.0
+    elif is_height:
+        low = 0.0
     ramp = QgsColorRampShader(low, high, _ramp(colours))
     steps = (low + (high - low) * i / (len(colours) - 1) for i in range(len(colours)))
     ramp.setColorRampItemList(
@@ -163,25 +166,9 @@ STYLES: dict[str, Callable[[Any], Any]] = {
     "tops": partial(_graduated, ("height_m", "crown_d_m"), _OVER_PHOTO, 1.0),
     "biomass": partial(_graduated, ("agb_kg", "crown_d_m"), _OVER_PHOTO, 0.45),
     "stands": partial(_graduated, ("agb_t_ha", "trees_ha"), _CANOPY[1:], 0.55),
-    "assessment": partial(
-        _categorized,
-        "result",
-        [
-            ("hit", "hit", BLUE, "circle"),
-            ("miss", "missed", ORANGE, "triangle"),
-            ("false", "false", VERMILION, "square"),
-        ],
-    ),
-    "candidates": partial(
-        _categorized,
-        "label",
-        [
-            ("right", "right", BLUE, "circle"),
-            ("wrong", "wrong", VERMILION, "square"),
-            ("", "not marked", ORANGE, "triangle"),
-        ],
-    ),
-    "chm": partial(_pseudocolour, _CANOPY, floor=0.0),
+    "assessment": partial(_categorized, "result", {"hit": "hit", "miss": "missed", "false": "false"}),
+    "candidates": partial(_categorized, "label", {"right": "right", "wrong": "wrong", "": "not marked"}),
+    "chm": partial(_pseudocolour, _CANOPY, is_height=True),
     "elevation": partial(_pseudocolour, _TERRAIN),
     "index": partial(_pseudocolour, _INDEX),
     "mask": _mask,

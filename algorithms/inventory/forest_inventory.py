@@ -9,7 +9,6 @@ from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import optional_survey, point_parameters
 
 
 class ForestInventory(Algorithm):
@@ -27,15 +26,17 @@ class ForestInventory(Algorithm):
 
     def parameters(self) -> list[Any]:
         height_help = "Left empty, it is the detector model's, or else 2 m."
+        points, folder, _z_unit = p.survey(optional=True)
         return [
             p.raster("INPUT", "Canopy height model or aerial photo", "Give this, or points.", optional=True),
-            *point_parameters(optional=True, z_unit=False),
+            points,
+            folder,
             *stands.area_parameters("Left empty, the whole area is one stand."),
             *stands.equation_parameters(""),
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
             p.model("BIOMASS_MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
-            p.raster("CHM", "Canopy height model for the photo", optional=True, advanced=True),
-            p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100, advanced=True),
+            p.advanced(p.raster("CHM", "Canopy height model for the photo", optional=True)),
+            p.advanced(p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100)),
             *p.raster_reading(),
             *p.tiling(),
             p.layer_output("OUTPUT", "Crowns with biomass", "polygon"),
@@ -51,7 +52,7 @@ class ForestInventory(Algorithm):
             call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, STEMS_FIELD]),
             call.job,
             raster=call.optional_raster("INPUT"),
-            survey=optional_survey(call),
+            survey=call.optional_survey(),
             chm=call.optional_raster("CHM", "chm"),
             options=stands.read_stand_options(call),
             allometry=stands.read_allometry(call),

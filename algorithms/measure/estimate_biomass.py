@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ...core.allometry.equations import CHAVE, JENKINS, JUCKER, NAIDU
 from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME_FIELD
 from ...core.geometry.units import HEIGHT_UNITS
@@ -32,35 +30,32 @@ class EstimateBiomass(Algorithm):
     citation = f"{JUCKER}; {JENKINS}; {CHAVE}; {NAIDU}."
     keywords = ("biomass", "carbon", "allometry", "dbh", "diameter", "volume", "agb")
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         table_help = (
             "A row for each species, with its volume equation, wood density, and branch and foliage terms."
         )
         stands_help = "With a model that works on cells, the trees add up exactly in each of these stands."
+        rare = [
+            *(p.field(name, label, "INPUT", f"Left empty, it is {usual}.") for name, label, usual in _FIELDS),
+            p.choice("DBH_UNIT", "Unit of the diameter field", DBH_UNITS, "centimetre"),
+            p.choice("HEIGHT_UNIT", "Unit of the height field", HEIGHT_UNITS, "metre"),
+            *stands.area_parameters(stands_help),
+            *stands.canopy_parameters("For a model that was trained with one."),
+        ]
         return [
             p.layer("INPUT", "Crowns or stems", "table"),
             *stands.equation_parameters("INPUT"),
             p.model("MODEL", "Or a biomass model", "A file from Train a biomass model.", optional=True),
             p.layer("SPECIES_TABLE", "Or a species table", "table", table_help, optional=True),
-            *(
-                p.field(name, label, "INPUT", f"Left empty, it is {usual}.", optional=True, advanced=True)
-                for name, label, usual in _FIELDS
-            ),
-            p.choice("DBH_UNIT", "Unit of the diameter field", DBH_UNITS, "centimetre", advanced=True),
-            p.choice("HEIGHT_UNIT", "Unit of the height field", HEIGHT_UNITS, "metre", advanced=True),
-            *stands.area_parameters(stands_help, advanced=True),
-            *stands.canopy_parameters("For a model that was trained with one.", advanced=True),
+            *map(p.advanced, rare),
             p.layer_output("OUTPUT", "Trees with biomass", "any"),
         ]
 
     def execute(self, call: Call) -> None:
         from ...core.workflows.tree_layers import estimate_biomass
 
-        layer, allometry, model = (
-            call.layer("INPUT"),
-            stands.read_allometry(call),
-            stands.read_biomass_model(call),
-        )
+        layer = call.layer("INPUT")
+        allometry, model = stands.read_allometry(call), stands.read_biomass_model(call)
         options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
         output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME_FIELD])
         estimate_biomass(layer, output, call.job, allometry, model, options, canopy)

@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -19,7 +17,7 @@ class PredictAttribute(Algorithm):
     citation = "Ayrey (2015), MSc thesis, University of Maine."
     keywords = ("species", "dbh", "diameter", "classification", "conifer", "broadleaf")
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         return [
             p.layer("INPUT", "Crowns with metrics", "any"),
             p.model("MODEL", "Attribute model"),

@@ -31,33 +31,23 @@ class SummarizeStands(Algorithm):
         rate_help = (
             "A percentage of the trees in the field. Sums are multiplied by 1 + omission − commission."
         )
-        rates = []
-        for name, label in (("OMISSION", "Trees missed"), ("COMMISSION", "False trees")):
-            rates += [
-                p.number(name, f"{label} (%)", None, rate_help, high=1000, advanced=True),
-                p.field(
-                    f"{name}_FIELD", f"{label} in each stand (%)", "STANDS", optional=True, advanced=True
-                ),
-            ]
+        trees_help = "Crowns or stems. Without a model, they need the field agb_kg."
+        rare = [
+            p.raster("PHOTO", "Aerial photo", "Shows where there was data.", optional=True),
+            p.field("PLOT_FIELD", "Plot of each stem", "INPUT", link_help),
+            p.field("COUNT_FIELD", "Stems counted in each plot", "STANDS", count_help),
+            p.number("MIN_DBH", "Thinnest stem to count (cm)", None, high=1000),
+            p.number("OMISSION", "Trees missed (%)", None, rate_help, high=1000),
+            p.field("OMISSION_FIELD", "Trees missed in each stand (%)", "STANDS"),
+            p.number("COMMISSION", "False trees (%)", None, rate_help, high=1000),
+            p.field("COMMISSION_FIELD", "False trees in each stand (%)", "STANDS"),
+        ]
         return [
-            p.layer(
-                "INPUT", "Trees", "table", "Crowns or stems. Without a model, they need the field agb_kg."
-            ),
+            p.layer("INPUT", "Trees", "table", trees_help),
             *stands.area_parameters("Polygons, or plots given as points with a radius."),
             p.model("MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
             *stands.canopy_parameters(chm_help),
-            p.raster("PHOTO", "Aerial photo", "Shows where there was data.", optional=True, advanced=True),
-            p.field("PLOT_FIELD", "Plot of each stem", "INPUT", link_help, optional=True, advanced=True),
-            p.field(
-                "COUNT_FIELD",
-                "Stems counted in each plot",
-                "STANDS",
-                count_help,
-                optional=True,
-                advanced=True,
-            ),
-            p.number("MIN_DBH", "Thinnest stem to count (cm)", None, high=1000, advanced=True),
-            *rates,
+            *map(p.advanced, rare),
             stands.carbon_fraction(),
             *p.tiling(),
             p.layer_output("OUTPUT", "Stands", "any"),
@@ -70,11 +60,8 @@ class SummarizeStands(Algorithm):
         from ...core.stands.report import write_inventory_report
         from ...core.workflows.tree_layers import summarize_layer
 
-        trees, options, canopy = (
-            call.layer("INPUT"),
-            stands.read_stand_options(call),
-            stands.read_canopy(call),
-        )
+        trees = call.layer("INPUT")
+        options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
         model = stands.read_biomass_model(call)
         rates = (call.value(f"{name}_FIELD") or call.value(name) for name in ("OMISSION", "COMMISSION"))
         counting = CountingRules(

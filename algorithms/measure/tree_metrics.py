@@ -1,12 +1,9 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ...core.metrics.trees.fields import LEAF_OFF, METRICS, POINT_COUNT
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import POINT_PACKAGES, optional_survey, point_file, point_parameters, read_survey
 
 
 class TreeMetrics(Algorithm):
@@ -19,14 +16,13 @@ class TreeMetrics(Algorithm):
     )
     citation = "Ayrey (2015), MSc thesis, University of Maine."
     keywords = ("lidar", "las", "laz", "intensity", "crown width", "profile", "species")
-    needs = POINT_PACKAGES
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         leaf_off_help = "A second flight without leaves. Its intensity tells conifers from broadleaves well."
         return [
             p.layer("INPUT", "Crowns", "polygon"),
-            *point_parameters(),
-            point_file("LEAF_OFF", "Leaf-off point cloud", leaf_off_help, advanced=True),
+            *p.survey(),
+            p.advanced(p.point_file("LEAF_OFF", "Leaf-off point cloud", leaf_off_help, optional=True)),
             *p.tiling(),
             p.layer_output("OUTPUT", "Crowns with metrics", "polygon"),
         ]
@@ -34,6 +30,6 @@ class TreeMetrics(Algorithm):
     def execute(self, call: Call) -> None:
         from ...core.metrics.trees.measuring import write_metrics
 
-        crowns, survey, leaf_off = call.layer("INPUT"), read_survey(call), optional_survey(call, "LEAF_OFF")
+        crowns, survey, leaf_off = call.layer("INPUT"), call.survey(), call.optional_survey("LEAF_OFF")
         output = call.output("OUTPUT", "crowns", [POINT_COUNT, *METRICS, *LEAF_OFF])
         write_metrics(crowns, survey, output, call.job, leaf_off)

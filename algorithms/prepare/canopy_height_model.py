@@ -1,20 +1,10 @@
 from __future__ import annotations
 
-from typing import Any
-
-from ...core.canopy.options import CELL_LIMITS, METHODS, ChmOptions
+from ...core.canopy.options import CELL_LIMITS, METHODS, ChmOptions, PitRule
 from ...core.clouds.options import CloudOptions
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import (
-    POINT_PACKAGES,
-    ground_parameters,
-    pit_parameters,
-    point_parameters,
-    read_pit_rule,
-    read_survey,
-)  # fmt: skip
 
 
 class CanopyHeightModel(Algorithm):
@@ -33,32 +23,32 @@ class CanopyHeightModel(Algorithm):
         "University; ground by progressive TIN densification (Axelsson 1999)."
     )
     keywords = ("chm", "lidar", "las", "laz", "point cloud", "dtm", "dsm", "terrain", "ground")
-    needs = POINT_PACKAGES
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         cell_help = "Left empty, it is 0.5 m, or more for a survey of under one pulse per m²."
+        surface_help = "The terrain plus the canopy, without buildings."
         return [
-            *point_parameters(),
+            *p.survey(),
             p.number("CELL_SIZE", "Cell size (m)", None, cell_help, low=CELL_LIMITS[0], high=CELL_LIMITS[1]),
             p.choice("METHOD", "Method", METHODS, "auto", "auto follows the point density."),
-            *ground_parameters(),
-            *pit_parameters(advanced=True),
+            *p.ground_and_noise(),
+            p.advanced(p.pit_depth()),
+            p.pit_passes(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Canopy height model"),
             p.raster_output("DTM", "Terrain model", "The elevation of the ground.", optional=True),
-            p.raster_output(
-                "DSM", "Surface model", "The terrain plus the canopy, without buildings.", optional=True
-            ),
+            p.raster_output("DSM", "Surface model", surface_help, optional=True),
         ]
 
     def execute(self, call: Call) -> None:
         from ...core.canopy.height_model import write_height_model
 
+        pits = PitRule(call.value("PIT_DEPTH"), call.value("PIT_PASSES"))
         write_height_model(
-            read_survey(call),
+            call.survey(),
             call.output("OUTPUT", "chm"),
             call.job,
-            ChmOptions(call.value("CELL_SIZE"), call.value("METHOD"), read_pit_rule(call)),
+            ChmOptions(call.value("CELL_SIZE"), call.value("METHOD"), pits),
             CloudOptions(call.value("GROUND"), remove_isolated=call.value("REMOVE_NOISE")),
             dtm=call.optional_output("DTM", "elevation"),
             dsm=call.optional_output("DSM", "elevation"),

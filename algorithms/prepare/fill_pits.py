@@ -1,11 +1,9 @@
 from __future__ import annotations
 
-from typing import Any
-
+from ...core.canopy.options import PitRule
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import pit_parameters, read_pit_rule
 
 
 class FillPits(Algorithm):
@@ -23,10 +21,11 @@ class FillPits(Algorithm):
     )
     keywords = ("chm", "pit-free", "holes", "speckle")
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         return [
             p.raster("INPUT", "Canopy height model"),
-            *pit_parameters(advanced=False),
+            p.pit_depth(),
+            p.pit_passes(),
             p.z_unit(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Canopy height model without pits"),
@@ -40,6 +39,6 @@ class FillPits(Algorithm):
             call.raster("INPUT", "chm"),
             call.output("OUTPUT", "chm"),
             call.job,
-            read_pit_rule(call),
+            PitRule(call.value("PIT_DEPTH"), call.value("PIT_PASSES")),
             call.optional_output("CHANGED", "mask"),
         )

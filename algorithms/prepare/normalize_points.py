@@ -1,12 +1,9 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ...core.clouds.options import COLOURS, CloudOptions
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from ..framework.points import POINT_PACKAGES, ground_parameters, point_parameters, read_survey
 
 
 class NormalizePoints(Algorithm):
@@ -34,20 +31,18 @@ class NormalizePoints(Algorithm):
         "drone",
         "photogrammetry",
     )
-    needs = POINT_PACKAGES
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         colour_help = (
             "For a cloud made from photos that has no ground class: points bright in this colour are not "
             "ground. nir takes the red dimension where there is no near-infrared one."
         )
+        dtm_help = "Left empty, the ground comes from the points."
         return [
-            *point_parameters(),
-            p.raster(
-                "DTM", "Terrain model (DTM)", "Left empty, the ground comes from the points.", optional=True
-            ),
+            *p.survey(),
+            p.raster("DTM", "Terrain model (DTM)", dtm_help, optional=True),
             p.choice("COLOUR", "Colour of foliage", COLOURS, "none", colour_help),
-            *ground_parameters(),
+            *p.ground_and_noise(),
             *p.tiling(),
             p.folder_output("OUTPUT", "Folder for the heights"),
         ]
@@ -56,7 +51,7 @@ class NormalizePoints(Algorithm):
         from ...core.clouds.normalizing import write_normalized
         from ...core.io.points.rewriting import copy_paths
 
-        survey, dtm = read_survey(call), call.optional_raster("DTM", "elevation")
+        survey, dtm = call.survey(), call.optional_raster("DTM", "elevation")
         # Refuses the inputs' own folder now, rather than after the work.
         copy_paths(survey, call.value("OUTPUT") or call.scratch("copies"))
         options = CloudOptions(call.value("GROUND"), dtm, call.value("COLOUR"), call.value("REMOVE_NOISE"))

@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -20,7 +18,7 @@ class NormalizeSurface(Algorithm):
     citation = "Without a terrain model, progressive TIN densification (Axelsson 1999) of the lowest cells."
     keywords = ("chm", "dsm", "dtm", "ndsm", "drone", "uav", "elevation", "normalise")
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[p.Definition]:
         terrain_help = "The ground that was subtracted. Look at it when it was estimated."
         return [
             p.raster("INPUT", "Surface model (DSM)"),

@@ -2,7 +2,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.imagery.index_names import INDICES
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -30,7 +29,6 @@ class TreeMask(Algorithm):
         class_help = (
             "Several can be given, with commas. Left empty: 1, true, yes, tree, conifer and the like."
         )
-        index_help = "auto takes ndvi where there is a near-infrared band, and otherwise excess_green."
         threshold_help = (
             "In the numbers that Vegetation index writes. Left empty, it is found from the photo."
         )
@@ -39,16 +37,15 @@ class TreeMask(Algorithm):
         return [
             p.raster("INPUT", "Aerial photo"),
             p.layer("EXAMPLES", "Examples", "any", examples_help, optional=True),
-            p.field("CLASS_FIELD", "Field with each example's class", "EXAMPLES", field_help, optional=True),
+            p.field("CLASS_FIELD", "Field with each example's class", "EXAMPLES", field_help),
             p.text("TREE_CLASS", "Class that means tree", class_help),
-            p.choice("INDEX", "Index (without examples)", ("auto", *INDICES), "auto", index_help),
+            p.vegetation_index("Index (without examples)"),
             p.number("THRESHOLD", "Threshold (without examples)", None, threshold_help, low=-1e6, high=1e6),
             p.switch("GREEN_GROUND", "The ground has grass or moss (without examples)", False, ground_help),
-            p.number("CLUSTERS", "Number of clusters", 100, low=2, high=1000, advanced=True),
-            p.number("DILATION", "Grow the mask (cells)", 1, dilation_help, high=50, advanced=True),
+            p.advanced(p.number("CLUSTERS", "Number of clusters", 100, low=2, high=1000)),
+            p.advanced(p.number("DILATION", "Grow the mask (cells)", 1, dilation_help, high=50)),
             p.seed(),
-            *p.bands(),
-            p.pixel_size(),
+            *p.photo_reading(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Tree mask"),
             p.number_output("COVER", "Share of the photo in the mask (%)"),

@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from typing import Any
-
 from ...core.imagery.index_names import INDICES
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
@@ -18,13 +16,11 @@ class VegetationIndex(Algorithm):
     )
     keywords = ("ndvi", "excess green", "hue", "photo", "orthophoto")
 
-    def parameters(self) -> list[Any]:
-        index_help = "auto takes ndvi where there is a near-infrared band, and otherwise excess_green."
+    def parameters(self) -> list[p.Definition]:
         return [
             p.raster("INPUT", "Aerial photo"),
-            p.choice("INDEX", "Index", ("auto", *INDICES), "auto", index_help),
-            *p.bands(),
-            p.pixel_size(),
+            p.vegetation_index("Index"),
+            *p.photo_reading(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Vegetation index"),
         ]

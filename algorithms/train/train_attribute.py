@@ -2,7 +2,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, DEFAULT_STEM_DISTANCE
+from ...core.accuracy.rules import DEFAULT_STEM_DISTANCE
+from ..assess.pairing import max_height_difference
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -28,48 +29,27 @@ class TrainAttribute(Algorithm):
             "measured. Left empty, groups are formed from the stems' positions."
         )
         further_help = "Such as a predicted species or a vegetation index. Sizes and metrics are always used."
-        further: Any = p.field(
-            "FURTHER_FIELDS",
-            "Further fields to learn from",
-            "INPUT",
-            further_help,
-            optional=True,
-            advanced=True,
-        )
+        further = p.field("FURTHER_FIELDS", "Further fields to learn from", "INPUT", further_help)
         further.setAllowMultiple(True)
         kind_help = "Text, and up to 12 whole-number codes, are taken as classes."
         method_help = "Linear is logistic regression for classes, and least squares for numbers."
         balance_help = "Finds rare classes as often as common ones, but then overstates their share."
+        distance_label = "Greatest distance from top to stem (m)"
+        rare = [
+            further,
+            p.choice("KIND", "The field holds", ("auto", "class", "number"), "auto", kind_help),
+            p.choice("METHOD", "Method", ("auto", "linear", "forest"), "auto", method_help),
+            p.switch("BALANCE", "Balance unequal classes", True, balance_help),
+            p.number("MAX_DISTANCE", distance_label, DEFAULT_STEM_DISTANCE, low=0.01, high=20),
+            max_height_difference(low=0.01),
+        ]
         return [
             p.layer("INPUT", "Crowns with metrics", "any"),
             p.layer("TREES", "Field stems", "table"),
-            p.field("FIELD", "Field to learn", "TREES"),
-            p.field(
-                "HEIGHT_FIELD", "Height of the stems (m)", "TREES", "Left empty: height_m.", optional=True
-            ),
-            p.field("GROUP_FIELD", "Group of neighbouring stems", "TREES", group_help, optional=True),
-            further,
-            p.choice(
-                "KIND", "The field holds", ("auto", "class", "number"), "auto", kind_help, advanced=True
-            ),
-            p.choice("METHOD", "Method", ("auto", "linear", "forest"), "auto", method_help, advanced=True),
-            p.switch("BALANCE", "Balance unequal classes", True, balance_help, advanced=True),
-            p.number(
-                "MAX_DISTANCE",
-                "Greatest distance from top to stem (m)",
-                DEFAULT_STEM_DISTANCE,
-                low=0.01,
-                high=20,
-                advanced=True,
-            ),
-            p.number(
-                "MAX_HEIGHT_DIFFERENCE",
-                "Greatest difference in height (m)",
-                DEFAULT_HEIGHT_DIFFERENCE,
-                low=0.01,
-                high=100,
-                advanced=True,
-            ),
+            p.field("FIELD", "Field to learn", "TREES", required=True),
+            p.field("HEIGHT_FIELD", "Height of the stems (m)", "TREES", "Left empty: height_m."),
+            p.field("GROUP_FIELD", "Group of neighbouring stems", "TREES", group_help),
+            *map(p.advanced, rare),
             p.seed(),
             p.model_output("Attribute model"),
             p.report_output(),

@@ -32,13 +32,11 @@ class TrainBiomass(Algorithm):
         return [
             p.layer("INPUT", "Crowns", "any", "Detected in the same way as those that the model is for."),
             p.layer("PLOTS", "Field plots", "table", "Polygons, or points with a radius."),
-            p.field(
-                "BIOMASS_FIELD", "Biomass (t/ha)", "PLOTS", "Give this, the density, or both.", optional=True
-            ),
-            p.field("DENSITY_FIELD", "Density (stems/ha)", "PLOTS", optional=True),
-            p.field("COUNT_FIELD", "Or stems in each plot", "PLOTS", optional=True, advanced=True),
+            p.field("BIOMASS_FIELD", "Biomass (t/ha)", "PLOTS", "Give this, the density, or both."),
+            p.field("DENSITY_FIELD", "Density (stems/ha)", "PLOTS"),
+            p.advanced(p.field("COUNT_FIELD", "Or stems in each plot", "PLOTS")),
             *p.plot_reading(),
-            p.choice("METHOD", "Method", METHOD_CHOICES, AUTO, method_help, advanced=True),
+            p.advanced(p.choice("METHOD", "Method", METHOD_CHOICES, AUTO, method_help)),
             *stands.canopy_parameters(chm_help),
             p.seed(),
             *p.tiling(),

@@ -40,16 +40,16 @@ class TrainDetector(Algorithm):
         return [
             main,
             p.layer("PLOTS", "Field plots", "table", "Polygons, or points with a radius."),
-            p.field("COUNT_FIELD", "Trees counted in each plot", "PLOTS", "Not per hectare.", optional=True),
+            p.field("COUNT_FIELD", "Trees counted in each plot", "PLOTS", "Not per hectare."),
             p.layer("TREES", "Reference trees, instead of counts", "table", trees_help, optional=True),
             *p.plot_reading(),
             p.choice("METHOD", "Method", ("auto", *sorted(DETECTORS)), "auto", method_help),
             *others,
-            *_search_parameters(),
-            *_biomass_parameters(),
-            *rule_parameters("TREES", _RULES, advanced=True),
+            *map(p.advanced, _search_parameters()),
+            *map(p.advanced, _biomass_parameters()),
+            *map(p.advanced, rule_parameters("TREES", _RULES)),
             *p.raster_reading(),
-            p.number("THREADS", "Threads", 0, "0 uses every core.", advanced=True),
+            p.advanced(p.number("THREADS", "Threads", 0, "0 uses every core.")),
             p.seed(),
             p.model_output("Detector model"),
             p.report_output(),
@@ -84,6 +84,7 @@ class TrainDetector(Algorithm):
 
 
 def _search_parameters() -> list[p.Definition]:
+    height_help = "Left empty, it is 2 m where heights are measured."
     combine_help = (
         "How several searches become one model. auto averages their counts when training on counts alone, and "
         "otherwise keeps the one with the least error on all plots."
@@ -93,26 +94,13 @@ def _search_parameters() -> list[p.Definition]:
         "Parameters of the method that are not to be searched, as in working_cell=0.25; index=ndvi."
     )
     return [
-        p.number(
-            "MIN_HEIGHT",
-            "Lowest tree (m)",
-            None,
-            "Left empty, it is 2 m where heights are measured.",
-            high=100,
-            advanced=True,
-        ),
-        p.choice(
-            "OPTIMIZER", "Optimiser", OPTIMIZERS, OPTIMIZERS[0], "Neither is always better.", advanced=True
-        ),
-        p.choice(
-            "COMBINE", "Combine the searches by", ("auto", *COMBINATIONS), "auto", combine_help, advanced=True
-        ),
-        p.number("MEMBERS", "Searches", TrainingOptions.members, low=1, high=20, advanced=True),
-        p.number("FOLDS", "Cross-validation folds", TrainingOptions.folds, low=2, high=20, advanced=True),
-        p.number(
-            "EVALUATIONS", "Evaluations in each search", 0, evaluations_help, high=100_000, advanced=True
-        ),
-        p.text("SETTINGS", "Fixed settings", settings_help, advanced=True),
+        p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100),
+        p.choice("OPTIMIZER", "Optimiser", OPTIMIZERS, OPTIMIZERS[0], "Neither is always better."),
+        p.choice("COMBINE", "Combine the searches by", ("auto", *COMBINATIONS), "auto", combine_help),
+        p.number("MEMBERS", "Searches", TrainingOptions.members, low=1, high=20),
+        p.number("FOLDS", "Cross-validation folds", TrainingOptions.folds, low=2, high=20),
+        p.number("EVALUATIONS", "Evaluations in each search", 0, evaluations_help, high=100_000),
+        p.text("SETTINGS", "Fixed settings", settings_help),
     ]
 
 
@@ -120,14 +108,9 @@ def _biomass_parameters() -> list[p.Definition]:
     field_help = "Fits a per-tree biomass equation together with the counts. It needs heights."
     weight_help = "Against a weight of 1 for the counts. The published figures used 0.002."
     return [
-        p.field("BIOMASS_FIELD", "Plot biomass (t/ha)", "PLOTS", field_help, optional=True, advanced=True),
+        p.field("BIOMASS_FIELD", "Plot biomass (t/ha)", "PLOTS", field_help),
         p.number(
-            "BIOMASS_WEIGHT",
-            "Weight of the biomass",
-            TrainingOptions.biomass_weight,
-            weight_help,
-            high=1000,
-            advanced=True,
+            "BIOMASS_WEIGHT", "Weight of the biomass", TrainingOptions.biomass_weight, weight_help, high=1000
         ),
     ]
 

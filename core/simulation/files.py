@@ -55,6 +55,7 @@ def write_cloud(
 ) -> None:
     """LAS 1.4, compressed unless the name ends in .las."""
     laspy = require("laspy")
+    require("lazrs")
     header = laspy.LasHeader(version="1.4", point_format=6)
     header.offsets, header.scales = [WEST, NORTH, 0], [0.001] * 3
     header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(stand_frame().crs))
