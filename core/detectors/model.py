@@ -113,7 +113,7 @@ class DetectorModel:
         write_model(path, "detector", self.to_dict())
 
     def with_params(self, min_height: float | None = None, **settings: Any) -> DetectorModel:
-        """The same model with another least height in metres, and with `settings` in place of the trained ones."""
+        """The same model with another minimum height in metres, and with `settings` in place of the trained ones."""
         min_height = self.min_height if min_height is None else min_height
         if min_height != self.min_height and "min_height" in self.members[0].settings.to_dict():
             settings["min_height"] = min_height

@@ -38,16 +38,16 @@ class MethodScore:
     remark: str = ""
 
 
-class ValidatedMethod(NamedTuple):
+class ValidatedTrainer(NamedTuple):
     trainer: MethodTrainer
     held_out: HeldOutPlots
 
 
-def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedMethod, list[MethodScore]]:
+def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedTrainer, list[MethodScore]]:
     """Cross-validates the named method or, for `auto`, the most promising of all that suit."""
     if task.options.method != "auto":
         trainer = MethodTrainer(_named_detector(task, job), task)
-        return ValidatedMethod(trainer, trainer.validate(job)), []
+        return ValidatedTrainer(trainer, trainer.validate(job)), []
     scores = [MethodScore(detector) for detector in DETECTORS.values() if task.source.kind in detector.kinds]
     _check_fixed(task, [score.detector for score in scores])
     for score in scores:
@@ -143,11 +143,11 @@ def _run_trial(entrants: Sequence[MethodScore], task: TrainingTask, job: Job) ->
     return [entrants[i] for i in kept]
 
 
-def _validate(entrant: MethodScore, task: TrainingTask, effort: float, job: Job) -> ValidatedMethod | None:
+def _validate(entrant: MethodScore, task: TrainingTask, effort: float, job: Job) -> ValidatedTrainer | None:
     """None, with a remark, for a method that refuses these plots."""
     try:
         trainer = MethodTrainer(entrant.detector, task, effort)
-        return ValidatedMethod(trainer, trainer.validate(job))
+        return ValidatedTrainer(trainer, trainer.validate(job))
     except CrownwiseError as error:
         entrant.remark = str(error)
         job.info(f"Passing over {entrant.detector.name}. {error}")

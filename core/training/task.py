@@ -37,12 +37,11 @@ class TrainingTask:
 
     @property
     def min_height(self) -> float:
-        """Lower detections are dropped, in metres."""
-        if self.options.min_height is not None:
-            return self.options.min_height
+        """Lower detections are dropped, in metres. It may be given as MIN_HEIGHT, in SETTINGS, or in both."""
+        given = (self.options.min_height, self.options.fixed.get("min_height"))
         # A photo's seedlings have heights too, but ones estimated from their crowns.
         usual = DEFAULT_MIN_HEIGHT if self.training_set.has_heights else 0.0
-        return self.options.fixed.get("min_height", usual)
+        return max((height for height in given if height is not None), default=usual)
 
     @property
     def fold_of_plot(self) -> np.ndarray:
