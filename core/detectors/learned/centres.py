@@ -32,7 +32,7 @@ _MIRRORED = np.array([1, 1, -1, 1, 1], np.float32)
 REACH = 3 * STRIDE + _MAX_OFFSET + 2
 
 
-class Centres(NamedTuple):
+class TreeCentres(NamedTuple):
     """The cells of the tops, the height of each peak, and each crown's top, left, bottom and right in cells."""
 
     rows: np.ndarray
@@ -40,13 +40,13 @@ class Centres(NamedTuple):
     peak: np.ndarray
     boxes: np.ndarray
 
-    def take(self, which: np.ndarray) -> Centres:
-        return Centres(*(column[which] for column in self))
+    def take(self, which: np.ndarray) -> TreeCentres:
+        return TreeCentres(*(column[which] for column in self))
 
 
 def find_centres(
     networks: Sequence[UNet], image: np.ndarray, scene: Scene, max_radius: float | None
-) -> Centres:
+) -> TreeCentres:
     """All possible trees. `max_radius` limits the half-sides, in cells; None if no sizes were learned."""
     # Blocks are tied to the whole raster's grid, so that tiling changes nothing.
     before = np.array(scene.window[:2]) % ALIGNMENT
@@ -63,7 +63,7 @@ def find_centres(
     halves = np.full(sizes.shape, _POINT_HALF) if max_radius is None else np.clip(sizes, 1, max_radius)
     middles = cells + np.round(offsets % 1 * 64) / 64
     halves = np.round(halves * 64) / 64
-    found = Centres(
+    found = TreeCentres(
         cells[:, 0], cells[:, 1], smoothed[tuple(blocks.T)], np.hstack([middles - halves, middles + halves])
     )
     found = found.take(scene.grid.extent.holds(found.rows, found.cols))

@@ -14,7 +14,7 @@ from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ..method import FittedMethod, Method
 from . import centres, channels
-from .centres import Centres, find_centres
+from .centres import TreeCentres, find_centres
 from .crowns import OVERREACH, draw_crowns
 from .declaration import LearnedSettings
 from .model import MAX_RADIUS, NetworkModel
@@ -35,7 +35,7 @@ class ScoredScene(NamedTuple):
 
     scene: Scene
     image: np.ndarray
-    centres: Centres
+    centres: TreeCentres
 
 
 class Learned(Method[LearnedSettings, ScoredScene]):
