@@ -6,7 +6,7 @@ from qgis.core import QgsProcessingException
 from support import cone_forest, read_layer, scene_of, write_raster
 
 from crownwise.core.detectors.adaptive_peaks.circles import discs, eliminate, rings, search_circles
-from crownwise.core.detectors.adaptive_peaks.layers import laplacian_of_gaussian
+from crownwise.core.detectors.adaptive_peaks.surfaces import laplacian_of_gaussian
 from crownwise.core.detectors.registry import DETECTORS
 
 DETECTOR = DETECTORS["adaptive_peaks"]
@@ -47,12 +47,12 @@ def tops(found):
     return list(zip(found.rows.tolist(), found.cols.tolist()))
 
 
-def search(valley, smallest, largest, floor=0.0, bonus=0.0, barrier=None):
+def search(valley, min_radius, max_radius, floor=0.0, bonus=0.0, barrier=None):
     """The radius and strength of the middle cell."""
     flat, is_candidate = np.float32(valley).ravel(), np.arange(WIDTH**2) == CENTRE
     barrier = np.ones_like(flat) if barrier is None else np.float32(barrier).ravel()
     found = search_circles(
-        is_candidate, flat, barrier, np.zeros_like(flat), *rings(largest, WIDTH), smallest, bonus, floor
+        is_candidate, flat, barrier, np.zeros_like(flat), *rings(max_radius, WIDTH), min_radius, bonus, floor
     )
     return found[0][CENTRE], found[1][CENTRE]
 
@@ -70,9 +70,9 @@ def test_the_published_kernel():
 
 @pytest.mark.parametrize(("published", "response"), [(True, -7.398), (False, 0)])
 def test_only_the_published_kernel_responds_to_a_level_surface(published, response):
-    layers = DETECTOR.method("chm").prepare(scene_of(0.5, heights=np.full((20, 20), 100.0)))
-    for curvature in layers.curvatures(1.25, published):
-        assert layers.layout.image(curvature) / R == pytest.approx(response, abs=1e-3)
+    surfaces = DETECTOR.method("chm").prepare(scene_of(0.5, heights=np.full((20, 20), 100.0)))
+    for curvature in surfaces.curvatures(1.25, published):
+        assert surfaces.layout.image(curvature) / R == pytest.approx(response, abs=1e-3)
 
 
 def test_rings_count_their_top_and_bottom_twice():
@@ -216,14 +216,14 @@ def test_only_the_ratios_of_the_weights_matter():
     assert tops(once) == tops(twice) != []
 
 
-def test_voids_and_masked_cells_hold_no_tops_and_make_none():
+def test_nodata_and_masked_cells_hold_no_tops_and_make_none():
     heights = cone_forest(80)
     whole = set(tops(detect(scene_of(0.5, heights=heights))))
     half = np.indices(heights.shape)[1] < 40
     masked = tops(detect(replace(scene_of(0.5, heights=heights), allowed=half)))
     assert set(masked) == {top for top in whole if top[1] < 40}
-    voided = detect(scene_of(0.5, heights=np.where(half, heights, np.nan)))
-    assert tops(voided) == tops(detect(scene_of(0.5, heights=heights[:, :40])))
+    with_nodata = detect(scene_of(0.5, heights=np.where(half, heights, np.nan)))
+    assert tops(with_nodata) == tops(detect(scene_of(0.5, heights=heights[:, :40])))
 
 
 def test_a_flat_summit_is_one_tree():
@@ -255,3 +255,28 @@ def test_an_edge_layer_that_the_photo_lacks_is_refused(run, tmp_path):
     )
     with pytest.raises(QgsProcessingException, match="needs a nir band"):
         run("adaptivepeaks", INPUT=photo, EDGE_LAYER="nir", OUTPUT="TEMPORARY_OUTPUT")
+
+
+@pytest.mark.parametrize(
+    ("given", "used", "words"),
+    [
+        ({"SIGMA": 0.1}, {"SIGMA": 0.35}, "SIGMA as 0.35 m"),
+        ({"MIN_RADIUS": 0.0}, {"MIN_RADIUS": 0.5}, "MIN_RADIUS as 0.5 m"),
+        ({"MIN_RADIUS": 6.0}, {"MIN_RADIUS": 4.0}, "MIN_RADIUS as 4 m"),
+        (
+            {"MAX_RADIUS": 0.1, "MIN_RADIUS": 0.5},
+            {"MAX_RADIUS": 0.5, "MIN_RADIUS": 0.5},
+            "MAX_RADIUS as 0.5 m",
+        ),
+        ({"STRIP_WIDTH": 10.0}, {"STRIP_WIDTH": 8.5}, "STRIP_WIDTH as 8.5 m"),
+    ],
+)
+def test_the_log_gives_the_value_that_replaces_a_clamped_size(run, tmp_path, given, used, words):
+    chm = write_raster(tmp_path / "chm.tif", cone_forest(80))
+    clamped, plain = (
+        run("adaptivepeaks", INPUT=chm, OUTPUT=tmp_path / f"{number}.gpkg", **settings)
+        for number, settings in enumerate((given, used))
+    )
+    assert words in clamped["log"]
+    assert "the search takes" not in plain["log"]
+    np.testing.assert_array_equal(*(read_layer(each["OUTPUT"])["score"] for each in (clamped, plain)))

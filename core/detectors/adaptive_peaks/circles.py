@@ -9,10 +9,11 @@ import numpy as np
 
 from ...runtime.jit import kernel
 
-_RUN = 4096
+# Cells are searched in chunks that stay in the processor's cache.
+_CHUNK = 4096
 
 
-class Offsets(NamedTuple):
+class FlatOffsets(NamedTuple):
     """Flat offsets from a centre, and where those of each radius end among them."""
 
     cells: np.ndarray
@@ -20,24 +21,24 @@ class Offsets(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def rings(largest: int, width: int) -> Offsets:
+def rings(max_radius: int, width: int) -> FlatOffsets:
     """Two samples in each row of a ring, so that its top and bottom cells count twice, as published."""
     parts = []
-    for radius in range(1, largest + 1):
+    for radius in range(1, max_radius + 1):
         down = np.arange(-radius, radius + 1)
         across = np.rint(np.sqrt(radius**2 - down**2)).astype(np.int64)
         parts.append(np.column_stack([down * width - across, down * width + across]).ravel())
-    return Offsets(np.concatenate(parts), np.cumsum([0, *map(len, parts)], dtype=np.int64))
+    return FlatOffsets(np.concatenate(parts), np.cumsum([0, *map(len, parts)], dtype=np.int64))
 
 
 @functools.lru_cache(maxsize=256)
-def discs(largest: int, width: int, rounded: bool) -> Offsets:
+def discs(max_radius: int, width: int, rounded: bool) -> FlatOffsets:
     """The cells around a centre, nearest first and led by the one above. `rounded` adds half a cell."""
-    down, across = np.mgrid[-largest : largest + 1, -largest : largest + 1].reshape(2, -1)
+    down, across = np.mgrid[-max_radius : max_radius + 1, -max_radius : max_radius + 1].reshape(2, -1)
     distance = np.hypot(down, across)
     order = np.argsort(distance, kind="stable")[1:]
-    ends = np.searchsorted(distance[order], np.arange(largest + 1) + (0.5 if rounded else 1e-9))
-    return Offsets((down * width + across)[order].astype(np.int64), ends.astype(np.int64))
+    ends = np.searchsorted(distance[order], np.arange(max_radius + 1) + (0.5 if rounded else 1e-9))
+    return FlatOffsets((down * width + across)[order].astype(np.int64), ends.astype(np.int64))
 
 
 @kernel
@@ -48,18 +49,22 @@ def search_circles(
     limits: np.ndarray,
     ring_cells: np.ndarray,
     ring_ends: np.ndarray,
-    smallest: int,
+    min_radius: int,
     bonus: float,
     floor: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate's best radius and its boundary strength; 0 for other cells.
 
     A ring on which `barrier` falls below the cell's limit ends the search after one more ring.
-    Whole runs of cells are searched at once, which vectorises and is several times faster than one by one.
+    Whole chunks of cells are searched at once, which vectorises and is several times faster than one by one.
     """
     radii, strengths = np.zeros(len(valley), np.int32), np.zeros(len(valley), np.float32)
-    total, lowest, last = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32), np.empty(_RUN, np.int32)
-    largest, start, end = len(ring_ends) - 1, 0, len(valley)
+    total, lowest, last = (
+        np.empty(_CHUNK, np.float32),
+        np.empty(_CHUNK, np.float32),
+        np.empty(_CHUNK, np.int32),
+    )
+    max_radius, start, end = len(ring_ends) - 1, 0, len(valley)
     samples = np.empty(len(ring_cells), np.int64)
     while end > 0 and not is_candidate[end - 1]:
         end -= 1
@@ -67,10 +72,10 @@ def search_circles(
         if not is_candidate[start]:
             start += 1
             continue
-        stop = min(start + _RUN, end)
+        stop = min(start + _CHUNK, end)
         best, sums, lows = strengths[start:stop], total[: stop - start], lowest[: stop - start]
-        _begin(best, last, is_candidate[start:stop], np.int32(largest))
-        for radius in range(smallest, largest + 1):
+        _begin(best, last, is_candidate[start:stop], np.int32(max_radius))
+        for radius in range(min_radius, max_radius + 1):
             ring = samples[: ring_ends[radius] - ring_ends[radius - 1]]
             for k in range(len(ring)):
                 ring[k] = start + ring_cells[ring_ends[radius - 1] + k]
@@ -79,7 +84,7 @@ def search_circles(
                 best, radii[start:stop], sums, last, radius, np.float32(bonus * radius), np.float32(floor)
             )
             # A stop on the last two rings would change nothing.
-            if radius + 1 < largest:
+            if radius + 1 < max_radius:
                 _lowest_on_ring(lows, barrier, ring)
                 if _apply_stop(last, lows, limits[start:stop], np.int32(radius + 1)) <= radius:
                     break
@@ -107,10 +112,10 @@ def _lowest_on_ring(lows: np.ndarray, values: np.ndarray, ring: np.ndarray) -> N
 
 # The loops below have functions of their own, and few arrays each, since only then are they vectorised.
 @kernel
-def _begin(best: np.ndarray, last: np.ndarray, is_candidate: np.ndarray, largest: int) -> None:
+def _begin(best: np.ndarray, last: np.ndarray, is_candidate: np.ndarray, max_radius: int) -> None:
     for i in range(len(best)):
         best[i] = np.float32(-np.inf) if is_candidate[i] else np.float32(0)
-        last[i] = largest if is_candidate[i] else np.int32(0)
+        last[i] = max_radius if is_candidate[i] else np.int32(0)
 
 
 @kernel
@@ -137,10 +142,11 @@ def _keep_best(
 ) -> None:
     ring, divisor, zero = np.int32(radius), np.float32(4 * radius), np.float32(0)
     for i in range(len(best)):
-        score, record, held = sums[i] / divisor + bonus, best[i], best_radius[i]
-        higher = (score > record) & (ring <= last[i])
-        record = score if higher else record
-        best_radius[i], best[i] = ring if higher else held, zero if record < floor else record
+        score, strength, previous = sums[i] / divisor + bonus, best[i], best_radius[i]
+        higher = (score > strength) & (ring <= last[i])
+        strength = score if higher else strength
+        best_radius[i] = ring if higher else previous
+        best[i] = zero if strength < floor else strength
 
 
 @kernel
@@ -155,35 +161,33 @@ def _apply_stop(last: np.ndarray, lows: np.ndarray, limits: np.ndarray, followin
 
 
 @kernel
-def weigh(
+def weighted_score(
     strengths: np.ndarray, peak: np.ndarray, index: np.ndarray, alpha: float, beta: float, gamma: float
 ) -> np.ndarray:
-    """Every cell's quality. Void cells have an index of -inf, which a `gamma` of zero must not undo."""
-    quality = np.empty(len(index), np.float32)
+    """Every cell's score. Nodata has an index of -inf, which a `gamma` of zero must not undo."""
+    scores = np.empty(len(index), np.float32)
     a, b, c = np.float32(alpha), np.float32(beta), np.float32(max(gamma, 1e-30))
     for i in range(len(index)):
-        quality[i] = a * strengths[i] + b * peak[i] + c * index[i]
-    return quality
+        scores[i] = a * strengths[i] + b * peak[i] + c * index[i]
+    return scores
 
 
 @kernel
 def eliminate(
-    radii: np.ndarray, quality: np.ndarray, disc_cells: np.ndarray, disc_ends: np.ndarray
+    radii: np.ndarray, scores: np.ndarray, disc_cells: np.ndarray, disc_ends: np.ndarray
 ) -> np.ndarray:
     """The cells that are trees, among the candidates: those with a radius. Of two equals, the earlier wins."""
     # Every disc holds the four neighbours, and most candidates fail already against those.
     width, is_summit = -disc_cells[0], np.zeros(len(radii), np.bool_)
-    neighbours = quality, quality[width - 1 :], quality[width + 1 :], quality[2 * width :]
-    _mark_summits(is_summit[width:], radii[width:], quality[width:], *neighbours)
+    neighbours = scores, scores[width - 1 :], scores[width + 1 :], scores[2 * width :]
+    _mark_summits(is_summit[width:], radii[width:], scores[width:], *neighbours)
     trees, covered = np.flatnonzero(is_summit), np.zeros(len(radii), np.bool_)
     survivors = 0
     for centre in trees:
         disc, beaten = disc_cells[: disc_ends[radii[centre]]], False
         for offset in disc:
-            rival = quality[centre + offset]
-            if rival > quality[centre] or (
-                rival == quality[centre] and offset < 0 and radii[centre + offset]
-            ):
+            other = scores[centre + offset]
+            if other > scores[centre] or (other == scores[centre] and offset < 0 and radii[centre + offset]):
                 beaten = True
                 break
         if not beaten:

@@ -20,7 +20,8 @@ _RANGE_HELP = "The photo is scaled so that this is {}. Left empty, it is found f
 class AdaptivePeaksSettings(DetectorSettings):
     sigma: float = setting(
         "Scale of peaks and valleys", {"chm": 0.7, "photo": 2.2},
-        "The width σ of the Laplacian of Gaussian. About a quarter of a typical crown's diameter.",
+        "The width σ of the Laplacian of Gaussian. About a quarter of a typical crown's diameter. "
+        "It is never less than 0.7 cells.",
         unit="m", limits=(0.01, 20.0), search={"chm": (0.35, 1.75), "photo": (0.5, 3.5)},
     )
     min_value: float = setting(
@@ -30,12 +31,12 @@ class AdaptivePeaksSettings(DetectorSettings):
     )
     min_radius: float = setting(
         "Smallest circle", {"chm": 1.0, "photo": 2.5},
-        "No two trees are closer than this. It is never less than one cell.",
+        "No two trees are closer than this. It is held between one cell and the largest circle.",
         unit="m", limits=(0.0, 30.0), search={"chm": (0.25, 1.5), "photo": (0.5, 4.0)},
     )
     max_radius: float = setting(
         "Largest circle", {"chm": 4.0, "photo": 5.0},
-        "The search for the surrounding valley ends here.",
+        "The search for the surrounding valley ends here, even if it has found none. From 1 to 100 cells.",
         unit="m", limits=(0.02, 30.0),
     )
     crowns: str = setting(
@@ -117,7 +118,7 @@ class AdaptivePeaksSettings(DetectorSettings):
     )
     strip_width: float = setting(
         "Strip width", 1.5,
-        "Curvature is taken along strips this wide, which are never narrower than three cells.",
+        "Curvature is taken along strips this wide: at least three cells, and at most the largest circle.",
         unit="m", limits=(0.0, 10.0), advanced=True,
     )
     index_low: float | None = setting(
@@ -151,7 +152,8 @@ ADAPTIVE_PEAKS = Detector(
     help=(
         "Gives every plausible cell the circle that best follows the shadow or canopy gap around it, and "
         "keeps the cells that score highest in their own circle. It was made to be trained on plot counts: "
-        "use Train a detector rather than setting its parameters by hand.\n\n"
+        "use Train a detector rather than setting its parameters by hand. Unlike the published search, "
+        "training keeps each parameter within its limits, and within two widths of its starting range.\n\n"
         "Curvatures are in metres of height, or shares of the photo's range, per square metre."
     ),
     citation=(

@@ -1,4 +1,4 @@
-"""The layers that the search reads, laid out so that every neighbour is a fixed offset away."""
+"""The surfaces that the search reads, laid out so that every neighbour is a fixed offset away."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from ...runtime.jit import kernel
 _ALONG = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
 _ACROSS = np.array([(0, 1), (1, 0), (1, -1), (1, 1)])
 _PUBLISHED_REACH = 5
-_LEAST_SIGMA_CELLS = 0.7
-# Cells are filtered in runs that stay in the processor's cache.
-_RUN = 4096
+MIN_SIGMA_CELLS = 0.7
+# Cells are filtered in chunks that stay in the processor's cache.
+_CHUNK = 4096
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A scene's cells as one flat array, with `pad` void cells after each row, and void rows around."""
+class FlatLayout:
+    """A scene's cells as one flat array, with `pad` nodata cells after each row, and such rows around."""
 
     rows: int
     cols: int
@@ -40,8 +40,8 @@ class Layout:
     def end(self) -> int:
         return self.first + self.rows * self.width
 
-    def flat(self, values: np.ndarray, valid: np.ndarray, void: float) -> np.ndarray:
-        flat = np.full(self.end + self.first, void, np.float32)
+    def flat(self, values: np.ndarray, valid: np.ndarray, fill: float) -> np.ndarray:
+        flat = np.full(self.end + self.first, fill, np.float32)
         np.copyto(self.image(flat), values, where=valid, casting="same_kind")
         return flat
 
@@ -53,24 +53,26 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Layers:
+class Surfaces:
     """All that does not depend on the trained parameters.
 
-    Void cells are NaN in the four `strips` (means of the edge layer), and -inf elsewhere. `centres` is the
-    `index` where the mask allows a top, and `peaks` the unsmoothed heights, for a canopy height model.
+    Nodata is NaN in the four `strips` (means of the edge layer), and -inf elsewhere. `allowed_index` is the
+    `index` where the mask allows a top, and `heights` are the unsmoothed ones of a canopy height model.
     """
 
     scene: Scene
-    layout: Layout
+    layout: FlatLayout
     index: np.ndarray
-    centres: np.ndarray
+    allowed_index: np.ndarray
     smoothed: np.ndarray
     strips: np.ndarray
-    peaks: np.ndarray | None
+    heights: np.ndarray | None
 
     @classmethod
-    def of(cls, scene: Scene, index: np.ndarray, edge: np.ndarray, half_strip: int, pad: int) -> Layers:
-        layout = Layout(scene.grid.rows, scene.grid.cols, max(pad, half_strip))
+    def from_scene(
+        cls, scene: Scene, index: np.ndarray, edge: np.ndarray, half_strip: int, pad: int
+    ) -> Surfaces:
+        layout = FlatLayout(scene.grid.rows, scene.grid.cols, max(pad, half_strip))
         flat_edge = layout.flat(edge, scene.valid, np.nan)
         steps = np.arange(-half_strip, half_strip + 1)
         strips = np.array([_mean(flat_edge, steps * across) for across in _ACROSS @ (layout.width, 1)])
@@ -102,7 +104,7 @@ def laplacian_of_gaussian(sigma: float, reach: int) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def _weights(sigma: float, cell: float, pad: int, published: bool) -> tuple[np.ndarray, np.float32]:
     """One side of the kernel, and the sum of both, which is what leaks from a level surface."""
-    sigma = max(sigma / cell, _LEAST_SIGMA_CELLS)
+    sigma = max(sigma / cell, MIN_SIGMA_CELLS)
     reach = _PUBLISHED_REACH if published else min(math.ceil(4 * sigma), pad)
     weights = laplacian_of_gaussian(sigma, reach) / cell**2
     total = 2 * weights.sum() - weights[0]
@@ -130,9 +132,9 @@ def _curvatures(
     strips: np.ndarray, steps: np.ndarray, weights: np.ndarray, leak: float, first: int, end: int
 ) -> tuple[np.ndarray, np.ndarray]:
     valley, peak = np.zeros(strips.shape[1], np.float32), np.zeros(strips.shape[1], np.float32)
-    responses = np.empty((4, _RUN), np.float32)
-    for start in range(first, end, _RUN):
-        stop = min(start + _RUN, end)
+    responses = np.empty((4, _CHUNK), np.float32)
+    for start in range(first, end, _CHUNK):
+        stop = min(start + _CHUNK, end)
         for direction in range(4):
             strip, response = strips[direction], responses[direction]
             centre = strip[start:stop]
@@ -150,7 +152,7 @@ def _curvatures(
 def _add_taps(
     response: np.ndarray, centre: np.ndarray, before: np.ndarray, after: np.ndarray, weight: float
 ) -> None:
-    """Taps act on differences from the centre, so a void one adds nothing and borders make no false peaks."""
+    """Taps act on differences from the centre, so one on nodata adds nothing and borders make no false peaks."""
     zero = np.float32(0)
     for i in range(len(centre)):
         a, b = before[i] - centre[i], after[i] - centre[i]
