@@ -8,17 +8,16 @@ from support import scene_of
 
 from crownwise.core.crowns.watershed import grow_crowns
 from crownwise.core.detectors.stochastic_selection.annealing import anneal, candidate_keys, temperatures
-from crownwise.core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECTION
+from crownwise.core.detectors.stochastic_selection.declaration import PRESETS, SCHEDULES, STOCHASTIC_SELECTION
 from crownwise.core.detectors.stochastic_selection.energy import (
     Energy,
+    false_probability,
     measure_discs,
     overlap,
     overlapping_pairs,
-    sigmoid,
     tree_energy,
 )
 from crownwise.core.detectors.stochastic_selection.merging import flip, new_trail, owners
-from crownwise.core.detectors.stochastic_selection.presets import PRESETS, SCHEDULES
 from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 
@@ -47,12 +46,12 @@ def energy_of(basins, owner):
     discs = measure_discs(basins, owner)
     trees = sum(tree_energy(ENERGY, *disc) for disc in zip(*discs) if disc[0])
     overlaps = overlapping_pairs(basins, np.minimum(discs.radius, ENERGY.max_radius))[2]
-    return trees + sum(sigmoid(each, *TOUCHING.overlap) for each in overlaps) / 2
+    return trees + sum(false_probability(each, *TOUCHING.overlap) for each in overlaps) / 2
 
 
 def merged_afresh(candidates, selected):
     """Joins basins across every pass from the highest down, unless both sides hold a selected top."""
-    basin, z, count = candidates.basins.of_cell, candidates.surface, len(selected)
+    basin, z, count = candidates.basins.basin_of_cell, candidates.surface, len(selected)
     passes = []
     for a, b in ((np.s_[:, :-1], np.s_[:, 1:]), (np.s_[:-1], np.s_[1:])):
         for one, other, *levels in zip(basin[a].flat, basin[b].flat, z[a].flat, z[b].flat):
@@ -67,15 +66,15 @@ def merged_afresh(candidates, selected):
 
 
 def test_a_perfect_tree_earns_nearly_a_half():
-    assert sigmoid(0.0, *TOUCHING.asymmetry) - 1 == pytest.approx(-0.9820, abs=5e-5)
-    assert sigmoid(1.0, *TOUCHING.area_ratio) - 1 == pytest.approx(-0.9864, abs=5e-5)
+    assert false_probability(0.0, *TOUCHING.asymmetry) - 1 == pytest.approx(-0.9820, abs=5e-5)
+    assert false_probability(1.0, *TOUCHING.area_ratio) - 1 == pytest.approx(-0.9864, abs=5e-5)
     assert tree_energy(ENERGY, 6.0, 0.0, 1.0) == pytest.approx(-0.4921, abs=5e-5)
     assert tree_energy(ENERGY, 1.9, 0.0, 1.0) == tree_energy(ENERGY, 12.1, 0.0, 1.0) == 10
 
 
 def test_overlap_is_the_share_of_the_smaller_disc():
     assert overlap(3.0, 3.0, 3.0) == pytest.approx(0.3910, abs=5e-5)
-    assert sigmoid(overlap(3.0, 3.0, 3.0), *TOUCHING.overlap) / 2 == pytest.approx(0.3984, abs=5e-5)
+    assert false_probability(overlap(3.0, 3.0, 3.0), *TOUCHING.overlap) / 2 == pytest.approx(0.3984, abs=5e-5)
     assert overlap(1.0, 4.0, 2.0) == 1
     x, y = np.mgrid[-2:2:0.005, -2:2:0.005]
     assert overlap(2.5, 4.0, 2.0) == pytest.approx(
@@ -107,8 +106,8 @@ def test_annealing_finds_the_minimum_of_exhaustive_enumeration(heights, corner):
     basins = next(each for each in crops if each.size <= 11)
     assert basins.size >= 8
     states = itertools.product((False, True), repeat=basins.size)
-    least = min(energy_of(basins, owners(basins, np.array(state))) for state in states)
-    assert min(search(basins, seed=seed).energy for seed in range(10)) == pytest.approx(least, abs=1e-9)
+    minimum = min(energy_of(basins, owners(basins, np.array(state))) for state in states)
+    assert min(search(basins, seed=seed).energy for seed in range(10)) == pytest.approx(minimum, abs=1e-9)
 
 
 def test_a_seed_fixes_the_random_stream(heights):
@@ -135,7 +134,7 @@ def test_merged_basins_agree_with_flooding_again(heights):
     selection = search(basins)
     trees = selection.trees
     flooded = grow_crowns(surface, surface >= 2, basins.rows[trees], basins.cols[trees], 100)
-    assert np.mean((trees[flooded - 1] == selection.owner[basins.of_cell])[flooded > 0]) > 0.97
+    assert np.mean((trees[flooded - 1] == selection.owner[basins.basin_of_cell])[flooded > 0]) > 0.97
 
 
 @pytest.mark.parametrize("expected", [0.0, 50.0])

@@ -10,8 +10,8 @@ from support import CHECKOUT, cone_forest, read_layer, write_raster
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors.stochastic_selection.estimation import Samples, fit_sigmoid, fit_sigmoids
-from crownwise.core.detectors.stochastic_selection.presets import PRESETS
+from crownwise.core.detectors.stochastic_selection.declaration import PRESETS
+from crownwise.core.detectors.stochastic_selection.estimation import FeatureSamples, fit_sigmoid, fit_sigmoids
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.simulation import files
@@ -48,17 +48,20 @@ def test_the_scores_are_those_of_the_publication():
 
 
 def test_a_sigmoid_is_recovered_from_its_samples():
-    values, chance = np.random.default_rng(0).random((2, 100_000))
-    false = chance < 1 / (1 + np.exp(-(values - 0.4) / 0.1))
+    values, draws = np.random.default_rng(0).random((2, 100_000))
+    false = draws < 1 / (1 + np.exp(-(values - 0.4) / 0.1))
     assert fit_sigmoid(values, false, 1) == pytest.approx((0.4, 0.1), abs=0.01)
     assert fit_sigmoid(values, values < 0.7, -1) == pytest.approx((0.7, -0.01), abs=0.002)
 
 
 def test_features_with_the_wrong_trend_or_few_samples_keep_their_values():
     values, index, preset = np.linspace(0, 1, 200), np.arange(200), PRESETS["touching"]
-    rising, few = Samples(values, index, index), Samples(values[90:110], index[90:110], index[90:110])
-    fitted, kept = fit_sigmoids([(rising, rising, few)], [values < 0.5], preset)
-    assert kept == ["area ratio", "overlap"]
+    rising, few = (
+        FeatureSamples(values, index, index),
+        FeatureSamples(values[90:110], index[90:110], index[90:110]),
+    )
+    fitted, unfitted = fit_sigmoids([(rising, rising, few)], [values < 0.5], preset)
+    assert unfitted == ["area ratio", "overlap"]
     assert fitted[1:] == preset[1:]
     assert fitted.asymmetry.midpoint == pytest.approx(0.5, abs=0.01)
 

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.jit import kernel
-from .basins import AREA, Basins
+from .candidates import AREA, Basins
+from .declaration import Schedule
 from .energy import OUT_OF_BOUNDS, Energy, disc_of, pair_energy, tree_energy
-from .merging import flip, hand_over, new_trail
-from .presets import Schedule
+from .merging import flip, new_trail, reassign
 
 # Descent stops as soon as a sweep changes nothing, which takes a handful.
-_MOST_DESCENTS = 100
+_MAX_DESCENTS = 100
 # Smaller gains are rounding noise, which could flip a candidate for ever.
-_LEAST_GAIN = 1e-9
+_MIN_GAIN = 1e-9
 
 
-class Selection(NamedTuple):
+class AnnealedState(NamedTuple):
     """`owner` is as in `merging`. The other arrays are 0 for candidates that are not selected."""
 
     owner: np.ndarray
@@ -35,7 +35,7 @@ class Selection(NamedTuple):
 
 def temperatures(schedule: Schedule) -> np.ndarray:
     """One for each sweep: the cooling, and then a descent at zero."""
-    return np.append(np.geomspace(*schedule), np.zeros(_MOST_DESCENTS))
+    return np.append(np.geomspace(*schedule), np.zeros(_MAX_DESCENTS))
 
 
 def candidate_keys(rows: np.ndarray, cols: np.ndarray, seed: int) -> np.ndarray:
@@ -49,20 +49,20 @@ def candidate_keys(rows: np.ndarray, cols: np.ndarray, seed: int) -> np.ndarray:
 
 def anneal(
     basins: Basins, energy: Energy, cooling: np.ndarray, keys: np.ndarray, expected: float = 0.0
-) -> Selection:
+) -> AnnealedState:
     """Starts from all the candidates. A number of `expected` trees turns on the prior-guided variant."""
     owner = np.append(np.arange(basins.size), -1)
     # As in `owner`, a last entry stands for no tree.
-    radius, own, areas = np.zeros(len(owner)), np.zeros(len(owner)), basins.tops[:, AREA].copy()
+    radius, energies, areas = np.zeros(len(owner)), np.zeros(len(owner)), basins.tops[:, AREA].copy()
     total = _anneal(
-        *basins, energy, cooling, keys, float(expected), owner, areas, radius, own, new_trail(basins)
+        *basins, energy, cooling, keys, float(expected), owner, areas, radius, energies, new_trail(basins)
     )
-    return Selection(owner, radius[:-1], own[:-1], total)
+    return AnnealedState(owner, radius[:-1], energies[:-1], total)
 
 
 @kernel
 def _anneal(
-    of_cell: np.ndarray,
+    basin_of_cell: np.ndarray,
     tops: np.ndarray,
     links: np.ndarray,
     neighbours: np.ndarray,
@@ -73,72 +73,70 @@ def _anneal(
     owner: np.ndarray,
     areas: np.ndarray,
     radius: np.ndarray,
-    own: np.ndarray,
+    energies: np.ndarray,
     trail: np.ndarray,
 ) -> float:
     def measure(tree: int, area: int) -> None:
-        radius[tree] = own[tree] = 0.0
+        radius[tree] = energies[tree] = 0.0
         if tree >= 0 and owner[tree] == tree:
-            mean, asymmetry, area_ratio = disc_of(of_cell, tops, owner, tree, area)
-            radius[tree], own[tree] = (
-                min(mean, energy.max_radius),
-                tree_energy(energy, mean, asymmetry, area_ratio),
-            )
+            mean, asymmetry, area_ratio = disc_of(basin_of_cell, tops, owner, tree, area)
+            radius[tree] = min(mean, energy.max_radius)
+            energies[tree] = tree_energy(energy, mean, asymmetry, area_ratio)
 
-    def overlaps(tree: int, but: int) -> float:
-        return pair_energy(energy, tops, neighbours, radius, tree, but) if radius[tree] > 0 else 0.0
+    def overlaps(tree: int, skipped: int) -> float:
+        return pair_energy(energy, tops, neighbours, radius, tree, skipped) if radius[tree] > 0 else 0.0
 
     count = selected = len(keys)
     total = 0.0
     for tree in range(count):
         measure(tree, areas[tree])
-        total += own[tree] + overlaps(tree, tree)
+        total += energies[tree] + overlaps(tree, tree)
 
     for sweep in range(len(cooling)):
         changed = False
         for tree in range(count):
-            former, chance = owner[tree], _uniform(keys[tree], sweep)
+            former, draw = owner[tree], _uniform(keys[tree], sweep)
             step = -1 if former == tree else 1
             if expected > 0 and cooling[sweep] > 0:
-                chance = _guided(chance, step, selected, count, expected)
-                if chance < 0:
+                draw = _guided(draw, step, selected, count, expected)
+                if draw < 0:
                     continue
-            allowance = -cooling[sweep] * math.log(chance) - _LEAST_GAIN
+            max_change = -cooling[sweep] * math.log(draw) - _MIN_GAIN
 
             moved, other = flip(tops, links, owner, tree, trail)
             gained = 0
             for i in range(moved):
                 gained += step * tops[trail[i, 0], AREA]
-            before = own[tree] + own[other] + overlaps(tree, tree) + overlaps(other, tree)
-            kept = radius[tree], own[tree], radius[other], own[other]
+            before = energies[tree] + energies[other] + overlaps(tree, tree) + overlaps(other, tree)
+            saved = radius[tree], energies[tree], radius[other], energies[other]
             measure(tree, areas[tree] + gained)
             measure(other, areas[other] - gained)
-            change = own[tree] + own[other] - before
+            change = energies[tree] + energies[other] - before
             # Overlaps only add to the energy, so a flip that fails without them needs no more work.
-            if change < allowance:
+            if change < max_change:
                 change += overlaps(tree, tree) + overlaps(other, tree)
-            if change < allowance:
+            if change < max_change:
                 areas[tree], areas[other] = areas[tree] + gained, areas[other] - gained
                 total, selected, changed = total + change, selected + step, True
             else:
-                hand_over(owner, trail, moved, former)
-                radius[tree], own[tree], radius[other], own[other] = kept
+                reassign(owner, trail, moved, former)
+                radius[tree], energies[tree], radius[other], energies[other] = saved
         if cooling[sweep] == 0 and not changed:
             break
     return total
 
 
 @kernel
-def _guided(chance: float, step: int, selected: int, count: int, expected: float) -> float:
+def _guided(draw: float, step: int, selected: int, count: int, expected: float) -> float:
     """A flip's random number, tilted towards the expected number of trees; -1 where it is not to be tried.
 
     Births and deaths are tried equally often, however few candidates are open to one of them.
     """
-    open_to_it = count - selected if step > 0 else selected
-    tried = min(max(count - open_to_it, 1) / open_to_it, 1.0)
-    if chance > tried:
+    eligible = count - selected if step > 0 else selected
+    tried = min(max(count - eligible, 1) / eligible, 1.0)
+    if draw > tried:
         return -1.0
-    return chance / tried * ((selected + 1) / expected if step > 0 else expected / selected)
+    return draw / tried * ((selected + 1) / expected if step > 0 else expected / selected)
 
 
 @kernel

@@ -1,29 +1,78 @@
-"""The declaration of stochastic selection."""
+"""The declaration of stochastic selection, with the published presets of its energy and its cooling."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...runtime.job import DEFAULT_SEED
 from ...runtime.parameters import setting
 from ..declaration import Detector, DetectorSettings, cell_setting
-from .presets import NARROWEST, PRESETS, SCHEDULES, SHAPE_LIMIT
 
 if TYPE_CHECKING:
     from .method import StochasticSelection
 
 
+class Sigmoid(NamedTuple):
+    """The probability that a tree is false, given one feature. A negative `width` makes it fall."""
+
+    midpoint: float
+    width: float
+
+
+class Sigmoids(NamedTuple):
+    asymmetry: Sigmoid
+    area_ratio: Sigmoid
+    overlap: Sigmoid
+
+
+# Whether a larger value of each feature speaks against a tree (1) or for it (−1).
+DIRECTIONS = (1, -1, 1)
+# Features run from 0 to about 1, so a midpoint or a width beyond the limit says nothing about them.
+MIN_WIDTH, SHAPE_LIMIT = 0.01, 10.0
+
+PRESETS = {
+    "extremely_separate": Sigmoids(Sigmoid(0.20, 0.03), Sigmoid(0.90, -0.02), Sigmoid(0.05, 0.01)),
+    "separate": Sigmoids(Sigmoid(0.30, 0.05), Sigmoid(0.80, -0.03), Sigmoid(0.10, 0.01)),
+    "touching": Sigmoids(Sigmoid(0.40, 0.10), Sigmoid(0.70, -0.07), Sigmoid(0.35, 0.03)),
+    "overlapping": Sigmoids(Sigmoid(0.50, 0.15), Sigmoid(0.60, -0.12), Sigmoid(0.60, 0.05)),
+    "extremely_overlapping": Sigmoids(Sigmoid(0.60, 0.20), Sigmoid(0.50, -0.15), Sigmoid(0.70, 0.05)),
+}
+
+
+class Schedule(NamedTuple):
+    """Geometric cooling from `first` to `last`, in sweeps that each try every candidate once."""
+
+    first: float
+    last: float
+    sweeps: int
+
+
+def _published(first: float, cooling: float, iterations: int) -> Schedule:
+    """The publication counts single flips, on plots of about 250 candidates."""
+    return Schedule(first, first * cooling**iterations, round(iterations / 250))
+
+
+SCHEDULES = {
+    "quick": Schedule(0.3, 0.02, 40),
+    "thorough": Schedule(0.5, 0.01, 200),
+    "published_1": _published(5, 0.99995, 87_500),
+    "published_2": _published(5, 0.9998, 21_500),
+    "published_3": _published(0.5, 0.99995, 41_500),
+}
+
+
+_IF_EMPTY = "Left empty, it is fitted, or else the preset's."
+
+
 def _midpoint(label: str, meaning: str) -> Any:
-    help = (
-        f"A tree is as likely false as true where {meaning} has this value. Left empty, it is the preset's."
-    )
+    help = f"A tree is as likely false as true where {meaning} has this value. {_IF_EMPTY}"
     return setting(f"{label}: midpoint", None, help, limits=(-SHAPE_LIMIT, SHAPE_LIMIT), advanced=True)
 
 
 def _width(label: str) -> Any:
-    help = "How gradually that chance changes. Left empty, it is the preset's."
-    return setting(f"{label}: width", None, help, limits=(NARROWEST, SHAPE_LIMIT), advanced=True)
+    help = f"How gradually that probability changes. {_IF_EMPTY}"
+    return setting(f"{label}: width", None, help, limits=(MIN_WIDTH, SHAPE_LIMIT), advanced=True)
 
 
 # fmt: off
@@ -35,7 +84,8 @@ class StochasticSelectionSettings(DetectorSettings):
     )
     self_fit: bool = setting(
         "Fit to this forest, without field data", False,
-        "Starts from the preset, and learns the shape of a true crown from a sample of the raster.",
+        "Starts from the preset, and learns the shape of a true crown from a sample of the raster. "
+        "Any midpoint or width that you give is kept.",
     )
     min_height: float = setting("Lowest tree", 5.0, "No lower top is a tree.", unit="m", limits=(0.0, 100.0))
     min_radius: float = setting(

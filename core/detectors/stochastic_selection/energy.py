@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.jit import kernel
-from .basins import AREA, COL, FIRST_NEIGHBOUR, ROW, Basins
+from .candidates import AREA, COL, FIRST_NEIGHBOUR, ROW, Basins
 
 # Stands in for the infinite energy of a radius out of bounds, so that differences stay defined.
 OUT_OF_BOUNDS = 10.0
@@ -17,7 +17,7 @@ _DOWN, _ACROSS = np.array([0, 1, 1, 1, 0, -1, -1, -1]), np.array([1, 1, 0, -1, -
 
 
 class Energy(NamedTuple):
-    """All floats. Radii are in cells."""
+    """The parameters of the energy, flat and all floats, as kernels need them. Radii are in cells."""
 
     asymmetry_midpoint: float
     asymmetry_width: float
@@ -39,21 +39,16 @@ class Discs(NamedTuple):
     area_ratio: np.ndarray
 
 
-def crown_areas(basins: Basins, owner: np.ndarray) -> np.ndarray:
-    """The cells in each candidate's crown. A last entry takes those that have no owner."""
-    return np.roll(np.bincount(owner + 1, basins.tops[:, AREA], len(owner)), -1).astype(np.int64)
-
-
 def measure_discs(basins: Basins, owner: np.ndarray) -> Discs:
-    return Discs(*_measure_all(basins.of_cell, basins.tops, owner, crown_areas(basins, owner)))
+    # An owner of -1 is counted first, and dropped.
+    areas = np.bincount(owner + 1, basins.tops[:, AREA], len(owner))[1:].astype(np.int64)
+    return Discs(*_measure_all(basins.basin_of_cell, basins.tops, owner, areas))
 
 
 def overlapping_pairs(basins: Basins, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair of discs that intersect, once, with its overlap."""
-    one, other = (
-        np.repeat(np.arange(basins.size), np.diff(basins.tops[:, FIRST_NEIGHBOUR])),
-        basins.neighbours,
-    )
+    one = np.repeat(np.arange(basins.size), np.diff(basins.tops[:, FIRST_NEIGHBOUR]))
+    other = basins.neighbours
     distance = np.hypot(basins.rows[one] - basins.rows[other], basins.cols[one] - basins.cols[other])
     meet = (one < other) & (radius[one] > 0) & (radius[other] > 0) & (distance < radius[one] + radius[other])
     one, other = one[meet], other[meet]
@@ -61,11 +56,15 @@ def overlapping_pairs(basins: Basins, radius: np.ndarray) -> tuple[np.ndarray, n
 
 
 @kernel
-def _measure_all(of_cell: np.ndarray, tops: np.ndarray, owner: np.ndarray, areas: np.ndarray) -> np.ndarray:
+def _measure_all(
+    basin_of_cell: np.ndarray, tops: np.ndarray, owner: np.ndarray, areas: np.ndarray
+) -> np.ndarray:
     discs = np.zeros((3, len(tops) - 1))
     for tree in range(len(tops) - 1):
         if owner[tree] == tree:
-            discs[0, tree], discs[1, tree], discs[2, tree] = disc_of(of_cell, tops, owner, tree, areas[tree])
+            discs[0, tree], discs[1, tree], discs[2, tree] = disc_of(
+                basin_of_cell, tops, owner, tree, areas[tree]
+            )
     return discs
 
 
@@ -79,15 +78,15 @@ def _overlap_all(distance: np.ndarray, first: np.ndarray, second: np.ndarray) ->
 
 @kernel
 def disc_of(
-    of_cell: np.ndarray, tops: np.ndarray, owner: np.ndarray, tree: int, area: int
+    basin_of_cell: np.ndarray, tops: np.ndarray, owner: np.ndarray, tree: int, area: int
 ) -> tuple[float, float, float]:
     """The mean of eight rays from the top, their relative spread, and the share of the crown in that disc."""
-    rows, cols = of_cell.shape
+    rows, cols = basin_of_cell.shape
     row, col = tops[tree, ROW], tops[tree, COL]
     total = squares = 0.0
     for ray in range(8):
         r, c, steps = row + _DOWN[ray], col + _ACROSS[ray], 0.5
-        while 0 <= r < rows and 0 <= c < cols and owner[of_cell[r, c]] == tree:
+        while 0 <= r < rows and 0 <= c < cols and owner[basin_of_cell[r, c]] == tree:
             r, c, steps = r + _DOWN[ray], c + _ACROSS[ray], steps + 1
         length = steps * math.sqrt(1 + ray % 2)
         total, squares = total + length, squares + length * length
@@ -95,7 +94,7 @@ def disc_of(
     for r in range(max(row - int(radius), 0), min(row + int(radius) + 1, rows)):
         half = int(math.sqrt(radius * radius - (r - row) ** 2))
         for c in range(max(col - half, 0), min(col + half + 1, cols)):
-            inside += owner[of_cell[r, c]] == tree
+            inside += owner[basin_of_cell[r, c]] == tree
     return radius, math.sqrt(max(squares / 8 - radius * radius, 0.0)) / radius, inside / area
 
 
@@ -115,7 +114,8 @@ def overlap(distance: float, first: float, second: float) -> float:
 
 
 @kernel
-def sigmoid(value: float, midpoint: float, width: float) -> float:
+def false_probability(value: float, midpoint: float, width: float) -> float:
+    """A `Sigmoid` at one value. Kernels cannot call the function for arrays in `ml`."""
     return 1 / (1 + math.exp((midpoint - value) / width))
 
 
@@ -123,23 +123,23 @@ def sigmoid(value: float, midpoint: float, width: float) -> float:
 def tree_energy(energy: Energy, radius: float, asymmetry: float, area_ratio: float) -> float:
     if not energy.min_radius <= radius <= energy.max_radius:
         return OUT_OF_BOUNDS
-    lopsided = sigmoid(asymmetry, energy.asymmetry_midpoint, energy.asymmetry_width)
-    lobed = sigmoid(area_ratio, energy.area_ratio_midpoint, energy.area_ratio_width)
+    lopsided = false_probability(asymmetry, energy.asymmetry_midpoint, energy.asymmetry_width)
+    lobed = false_probability(area_ratio, energy.area_ratio_midpoint, energy.area_ratio_width)
     return energy.data_weight * (energy.symmetry_weight * lopsided + (1 - energy.symmetry_weight) * lobed - 1)
 
 
 @kernel
 def pair_energy(
-    energy: Energy, tops: np.ndarray, neighbours: np.ndarray, radius: np.ndarray, tree: int, but: int
+    energy: Energy, tops: np.ndarray, neighbours: np.ndarray, radius: np.ndarray, tree: int, skipped: int
 ) -> float:
-    """What a tree's overlaps cost, except that with the tree `but`. No radius may exceed the largest."""
+    """What a tree's overlaps cost, except that with the tree `skipped`. No radius may exceed the largest."""
     total = 0.0
     for i in range(tops[tree, FIRST_NEIGHBOUR], tops[tree + 1, FIRST_NEIGHBOUR]):
         other = neighbours[i]
         squared = (tops[tree, ROW] - tops[other, ROW]) ** 2 + (tops[tree, COL] - tops[other, COL]) ** 2
         if radius[tree] == 0 or squared >= (radius[tree] + energy.max_radius) ** 2:
             break
-        if squared < (radius[tree] + radius[other]) ** 2 and radius[other] > 0 and other != but:
+        if squared < (radius[tree] + radius[other]) ** 2 and radius[other] > 0 and other != skipped:
             shared = overlap(math.sqrt(squared), radius[tree], radius[other])
-            total += sigmoid(shared, energy.overlap_midpoint, energy.overlap_width)
+            total += false_probability(shared, energy.overlap_midpoint, energy.overlap_width)
     return (1 - energy.data_weight) * total

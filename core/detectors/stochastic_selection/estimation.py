@@ -9,13 +9,10 @@ import numpy as np
 
 from ...ml.logistic import fit_logistic
 from ...runtime.job import Job
-from .basins import Basins
+from .candidates import Basins
+from .declaration import DIRECTIONS, MIN_WIDTH, SHAPE_LIMIT, Sigmoid, Sigmoids
 from .energy import measure_discs, overlapping_pairs
 from .merging import owners
-from .presets import DIRECTIONS, NARROWEST, SHAPE_LIMIT, Sigmoid, Sigmoids
-
-# With fewer, the fit would mostly echo the accidents of a few crowns.
-LEAST_CANDIDATES = 50
 
 # Random states hold most candidates. With only half, a true crown looks as bad as a false one, having
 # swallowed its missing neighbours.
@@ -23,12 +20,12 @@ _SUBSETS, _INCLUDED = 50, 0.9
 # True samples to false ones, whatever the pool holds. Its own ratio would make each round of unsupervised
 # fitting push the next one further, towards keeping everything or nothing.
 _PRIOR_ODDS = 3.0
-_LEAST_SAMPLES = 20
-_MOST_ROUNDS = 5
-_SETTLED = 0.01
+_MIN_SAMPLES = 20
+_MAX_ROUNDS = 5
+_TOLERANCE = 0.01
 
 
-class Samples(NamedTuple):
+class FeatureSamples(NamedTuple):
     """Values of one feature, each of which is true if candidates `one` and `other` both are."""
 
     values: np.ndarray
@@ -37,7 +34,7 @@ class Samples(NamedTuple):
 
 
 # The samples of asymmetry, area ratio and overlap in one scene.
-Pool = tuple[Samples, ...]
+Pool = tuple[FeatureSamples, ...]
 
 
 def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.random.Generator) -> Pool:
@@ -50,23 +47,23 @@ def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.r
         one, other, overlap = overlapping_pairs(basins, radius)
         shapes = ((feature[trees], trees, trees) for feature in (discs.asymmetry, discs.area_ratio))
         drawn.append([*shapes, (overlap, one, other)])
-    return tuple(Samples(*map(np.concatenate, zip(*feature))) for feature in zip(*drawn))
+    return tuple(FeatureSamples(*map(np.concatenate, zip(*feature))) for feature in zip(*drawn))
 
 
 def fit_sigmoid(
     values: np.ndarray, false: np.ndarray, direction: int, odds: float | None = None
 ) -> Sigmoid | None:
-    """The chance of being false, or None where samples are too few or show no trend in `direction`.
+    """The probability of being false, or None where samples are too few or show no trend in `direction`.
 
     Given `odds`, the true samples together weigh that many times the false ones.
     """
-    if min(np.count_nonzero(false), np.count_nonzero(~false)) < _LEAST_SAMPLES:
+    if min(np.count_nonzero(false), np.count_nonzero(~false)) < _MIN_SAMPLES:
         return None
     weights = None if odds is None else np.where(false, 1 / false.mean(), odds / (1 - false.mean()))
     intercept, (slope,) = fit_logistic(values, false, weights)
     if slope * direction * SHAPE_LIMIT < 1 or abs(intercept / slope) > SHAPE_LIMIT:
         return None
-    return Sigmoid(float(-intercept / slope), direction * max(float(1 / abs(slope)), NARROWEST))
+    return Sigmoid(float(-intercept / slope), direction * max(float(1 / abs(slope)), MIN_WIDTH))
 
 
 def fit_sigmoids(
@@ -78,8 +75,8 @@ def fit_sigmoids(
         false = [~(true[each.one] & true[each.other]) for each, true in zip(samples, truths)]
         values = np.concatenate([each.values for each in samples])
         fitted.append(fit_sigmoid(values, np.concatenate(false), direction, _PRIOR_ODDS))
-    kept = [name.replace("_", " ") for name, new in zip(Sigmoids._fields, fitted) if new is None]
-    return Sigmoids(*(new or old for new, old in zip(fitted, previous))), kept
+    unfitted = [name.replace("_", " ") for name, new in zip(Sigmoids._fields, fitted) if new is None]
+    return Sigmoids(*(new or old for new, old in zip(fitted, previous))), unfitted
 
 
 def fit_unsupervised(
@@ -87,9 +84,9 @@ def fit_unsupervised(
 ) -> tuple[Sigmoids, list[str]]:
     """Hard expectation-maximisation: whatever `select` keeps in each scene is taken as the truth."""
     sigmoids = start
-    for done in range(_MOST_ROUNDS):
-        truths = select(sigmoids, job.part(done / _MOST_ROUNDS, (done + 1) / _MOST_ROUNDS))
-        previous, (sigmoids, kept) = sigmoids, fit_sigmoids(pools, truths, sigmoids)
-        if np.abs(np.subtract(sigmoids, previous)).max() < _SETTLED:
+    for done in range(_MAX_ROUNDS):
+        truths = select(sigmoids, job.part(done / _MAX_ROUNDS, (done + 1) / _MAX_ROUNDS))
+        previous, (sigmoids, unfitted) = sigmoids, fit_sigmoids(pools, truths, sigmoids)
+        if np.abs(np.subtract(sigmoids, previous)).max() < _TOLERANCE:
             break
-    return sigmoids, kept
+    return sigmoids, unfitted

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...runtime.jit import kernel
-from .basins import FIRST_LINK, Basins
+from .candidates import FIRST_LINK, Basins
 
 # Columns of a trail: a basin, the one it was reached from, and the rank of the lowest pass on the way.
 _BASIN, _FROM, _LOWEST = range(3)
@@ -41,20 +41,20 @@ def flip(
 ) -> tuple[int, int]:
     """Selects or drops a candidate. Returns how many basins moved, and the other tree affected, or -1."""
     former = owner[candidate]
-    moved, heir = _explore(tops, links, owner, candidate, np.int64(-1), trail)
+    moved, receiver = _explore(tops, links, owner, candidate, np.int64(-1), trail)
     if former == candidate:
-        hand_over(owner, trail, moved, heir)
-        return moved, heir
+        reassign(owner, trail, moved, receiver)
+        return moved, receiver
     for i in range(moved):
         if trail[i, _BASIN] == former:
             moved, _ = _explore(tops, links, owner, candidate, trail[i, _LOWEST], trail)
             break
-    hand_over(owner, trail, moved, candidate)
+    reassign(owner, trail, moved, candidate)
     return moved, former
 
 
 @kernel
-def hand_over(owner: np.ndarray, trail: np.ndarray, moved: int, tree: int) -> None:
+def reassign(owner: np.ndarray, trail: np.ndarray, moved: int, tree: int) -> None:
     for i in range(moved):
         owner[trail[i, _BASIN]] = tree
 
@@ -68,17 +68,17 @@ def _explore(
     Returns their number, and the tree beyond the highest pass out of them, or -1.
     """
     trail[0, _BASIN], trail[0, _FROM], trail[0, _LOWEST] = start, -1, -1
-    found, visited, heir, highest = 1, 0, -1, np.inf
+    found, visited, receiver, highest = 1, 0, -1, np.inf
     while visited < found:
         basin = trail[visited, _BASIN]
         for link in range(tops[basin, FIRST_LINK], tops[basin + 1, FIRST_LINK]):
             beyond, rank = links[link, 0], links[link, 1]
             if owner[beyond] != owner[start]:
                 if rank < highest:
-                    heir, highest = owner[beyond], rank
+                    receiver, highest = owner[beyond], rank
             elif beyond != trail[visited, _FROM] and rank != barrier:
                 trail[found, _BASIN], trail[found, _FROM] = beyond, basin
                 trail[found, _LOWEST] = max(trail[visited, _LOWEST], rank)
                 found += 1
         visited += 1
-    return found, heir
+    return found, receiver
