@@ -12,6 +12,7 @@ import numpy as np
 from ..crowns.measuring import measure_trees
 from ..data.trees import Trees
 from ..filters.maxima import RIM_REACH
+from ..geometry.grid import Bounds
 from ..io.features import BATCH_ROWS
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
@@ -23,12 +24,19 @@ Result = TypeVar("Result")
 
 
 def map_trees(
-    source: Source, method: Method, job: Job, *, min_height: float = 0.0, smooth: bool = False
+    source: Source,
+    method: Method,
+    job: Job,
+    *,
+    min_height: float = 0.0,
+    smooth: bool = False,
+    complete: list[Bounds] | None = None,
 ) -> Iterator[Trees]:
     """The trees of a raster in reading order, a batch at a time.
 
     `method` must be `adapted`, and `min_height` is in metres. `smooth` cuts the corners of the cells.
     A tree belongs to the tile that holds its top, so tiling changes neither the trees nor their order.
+    Each tile that has data throughout adds its bounds to `complete`, which saves `raster_coverage` reading it.
     """
     if source.mask and not source.mask.any_positive():
         raise CrownwiseError(
@@ -43,7 +51,14 @@ def map_trees(
     margin = source.grid.cells_in(method.margin(source.grid.cell)) + RIM_REACH
     tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
     results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
-    for parts in rows_of_tiles(zip(tiles, results)):
+
+    def noted() -> Iterator[tuple[Tile, Trees | None]]:
+        for tile, (trees, is_complete) in zip(tiles, results):
+            if is_complete and complete is not None:
+                complete.append(source.grid.cropped(tile.core).bounds)
+            yield tile, trees
+
+    for parts in rows_of_tiles(noted()):
         trees = Trees.join(parts)
         parts.clear()
         yield from in_batches(trees, trees.reading_order(source.grid))
@@ -64,9 +79,10 @@ def in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
 
 def _trees_of_tile(
     source: Source, method: Method, min_height: float, smooth: bool, tile: Tile
-) -> Trees | None:
+) -> tuple[Trees | None, bool]:
     scene = source.scene(tile.padded)
     if scene is None or not scene.allowed.any():
-        return None
+        return None, False
     found = method.detect(method.prepare(scene))
-    return measure_trees(found, scene, min_height, within=tile.core, whole=source.grid, smooth=smooth)
+    trees = measure_trees(found, scene, min_height, within=tile.core, whole=source.grid, smooth=smooth)
+    return trees, np.count_nonzero(scene.allowed) == (tile.padded & source.grid.extent).cells

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from pathlib import Path
 
 import numpy as np
 
@@ -14,20 +15,22 @@ from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField, to_json
 from .features import Layer
+from .layer_writing import save_record
 
 # A layer whose count has changed by more than this share may have been clipped or merged, and not just edited.
 _MAX_EDITED_SHARE = 0.05
 
 
-def origin_record(origin: Origin, count: int) -> str:
-    """The record for a layer of `count` trees."""
+def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None:
+    """Adds the record to finished layers of `count` trees."""
     record = {
         "detector": origin.detector.to_dict() if origin.detector else None,
         "mapped_area": origin.mapped_area.to_dict() if origin.mapped_area else None,
         "plane": origin.frame.plane,
         "count": count,
     }
-    return json.dumps(to_json(record))
+    for path in filter(None, layers):
+        save_record(Path(path), json.dumps(to_json(record)))
 
 
 def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:

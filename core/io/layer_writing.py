@@ -32,9 +32,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class LayerWriter:
-    """Made by `create_layer`. Its `record` is saved with the layer, where the format has room."""
-
-    record = ""
+    """Made by `create_layer`."""
 
     def __init__(self, rows: GeoPackageRows, fields: Sequence[Field], guard_formulas: bool) -> None:
         self._rows, self._fields, self._guard_formulas = rows, fields, guard_formulas
@@ -72,16 +70,14 @@ def create_layer(
         crs,
     )
     with GeoPackageRows(package) as rows:
-        writer = LayerWriter(rows, fields, guard)
-        writer.record = "" if isinstance(geometry, str) else geometry.record
-        yield writer
-    if package == path:
-        _save_record(path, writer.record)
-    else:
+        yield LayerWriter(rows, fields, guard)
+    if package != path:
         with writing(path.name):
             options = _LAYER_OPTIONS.get(driver, [])
             gdal.VectorTranslate(str(path), str(package), format=driver, layerCreationOptions=options)
         package.unlink()
+    elif isinstance(geometry, Layer) and geometry.record:
+        save_record(path, geometry.record)
 
 
 def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: str | Layer, crs: str) -> None:
@@ -105,8 +101,9 @@ def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: st
         del layer, dataset
 
 
-def _save_record(path: Path, record: str) -> None:
-    if record:
+def save_record(path: Path, record: str) -> None:
+    """Adds a `record` to a finished layer, if its format has room."""
+    if path.suffix.lower() == ".gpkg":
         with writing(path.name):
             dataset = ogr.Open(str(path), update=True)
             dataset.GetLayer(0).SetMetadataItem(RECORD_KEY, record, RECORD_DOMAIN)

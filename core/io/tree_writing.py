@@ -11,13 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ..data.fields import TREE_FIELDS, Field
-from ..data.provenance import Origin
 from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..runtime.job import Job
 from .features import Features
-from .layer_records import origin_record
 from .layer_writing import create_layer
 
 _DECIMALS = {"height_m": 3, "crown_m2": 6, "crown_d_m": 4, "score": 4}
@@ -25,26 +23,24 @@ _DECIMALS = {"height_m": 3, "crown_m2": 6, "crown_d_m": 4, "score": 4}
 
 def write_trees(
     batches: Iterable[Trees],
-    origin: Origin,
+    frame: MetricCRS,
     crowns: str | Path,
     tops: str | Path | None,
     job: Job,
     extra_fields: Sequence[Field] = (),
 ) -> int:
-    """Writes `numbered` trees in the input's CRS, with the record of their origin. Returns how many."""
-    fields, crs, count = [*TREE_FIELDS, *extra_fields], origin.frame.crs, 0
+    """Writes `numbered` trees in the input's CRS. Returns how many."""
+    fields, crs, count = [*TREE_FIELDS, *extra_fields], frame.crs, 0
     with ExitStack() as stack:
         crown_layer = stack.enter_context(create_layer(crowns, fields, "polygon", crs))
         top_layer = stack.enter_context(create_layer(tops, fields, "point", crs)) if tops else None
         for trees in batches:
-            rows = as_features(trees, origin.frame)
+            rows = as_features(trees, frame)
             crown_layer.write(rows.columns, rows.geometries)
             if top_layer:
                 top_layer.write(rows.columns, Shapes.points(rows.columns["x"], rows.columns["y"]))
             count += len(trees)
             job.check()
-        for layer in filter(None, (crown_layer, top_layer)):
-            layer.record = origin_record(origin, count)
     job.info(f"Found {count:,} trees.")
     return count
 

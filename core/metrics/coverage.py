@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,7 +12,7 @@ import numpy as np
 
 from ..data.mapped_area import SurveyedArea
 from ..filters.smoothing import closing
-from ..geometry.grid import Grid
+from ..geometry.grid import Bounds, Grid
 from ..io.rasters import Raster
 from ..io.source import TREE_MASK, allowed_by
 from ..runtime.job import Job
@@ -23,11 +26,14 @@ _NARROW_GAP_M = 5.0
 _FINEST_CELL_M = 0.5
 
 
-def raster_coverage(raster: Raster, job: Job, mask: Raster | None = None) -> SurveyedArea:
-    """Where a raster has data and the `mask` allows trees.
+def raster_coverage(
+    raster: Raster, job: Job, mask: Raster | None = None, complete: Sequence[Bounds] = ()
+) -> SurveyedArea:
+    """Where a raster has data and the `mask` allows trees. Boxes known to be `complete` are not read.
 
     A mask from `treemask` leaves nothing out: it shows where there are no trees, and that ground was surveyed.
     """
+    known = np.clip(np.reshape(complete, (-1, 2, 2)), raster.grid.bounds[:2], raster.grid.bounds[2:])
     raster = raster.at(max(raster.grid.cell, _FINEST_CELL_M))
     mask = mask.onto(raster.grid, raster.frame) if mask and mask.file.description != TREE_MASK else None
     reach = raster.grid.cells_in(_NARROW_GAP_M / 2)
@@ -35,8 +41,13 @@ def raster_coverage(raster: Raster, job: Job, mask: Raster | None = None) -> Sur
     filled = [window.grown(reach) for window in raster.filled()]
     tiles = plan_tiles(raster.grid.extent, job.tile_size, 2 * reach, filled)
     paths = [*raster.paths, *(mask.paths if mask else ())]
-    masks = run_tasks(partial(_raster_mask, raster, mask, reach), tiles, job, paths)
-    return SurveyedArea.from_masks(raster.grid, zip((tile.core for tile in tiles), masks))
+    unread = [tile for tile in tiles if not _fill(known, raster.grid.cropped(tile.core).bounds)]
+    masks = zip(
+        (tile.core for tile in unread),
+        run_tasks(partial(_raster_mask, raster, mask, reach), unread, job, paths),
+    )
+    full = ((tile.core, np.ones(tile.core.shape, bool)) for tile in sorted({*tiles} - {*unread}))
+    return SurveyedArea.from_masks(raster.grid, itertools.chain(masks, full))
 
 
 def cloud_coverage(cloud: Cloud, job: Job) -> SurveyedArea:
@@ -44,6 +55,14 @@ def cloud_coverage(cloud: Cloud, job: Job) -> SurveyedArea:
     reach = grid.cells_in(max(_NARROW_GAP_M / 2, 2 / np.sqrt(cloud.density)))
     masks = cloud.map(partial(_cloud_mask, grid, reach), grid, 2 * reach * grid.cell, job)
     return SurveyedArea.from_masks(grid, ((tile.core, mask) for tile, mask in masks))
+
+
+def _fill(boxes: np.ndarray, bounds: Bounds) -> bool:
+    """Whether boxes that do not overlap, each as two corners, leave nothing of `bounds` uncovered."""
+    sides = np.diff(np.clip(boxes, bounds[:2], bounds[2:]), axis=1)
+    return math.isclose(
+        sides.prod(axis=2).sum(), (bounds[2] - bounds[0]) * (bounds[3] - bounds[1]), abs_tol=1e-3
+    )
 
 
 def _raster_mask(raster: Raster, mask: Raster | None, reach: int, tile: Tile) -> np.ndarray:

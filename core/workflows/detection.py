@@ -7,6 +7,8 @@ from pathlib import Path
 from ..data.provenance import DetectorRecord, Origin
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
+from ..geometry.grid import Bounds
+from ..io.layer_records import write_origin
 from ..io.source import Source
 from ..io.tree_writing import numbered, write_trees
 from ..metrics.coverage import raster_coverage
@@ -24,7 +26,11 @@ def write_crowns(
     smooth: bool = False,
 ) -> int:
     """Maps the trees of an adapted method, and returns how many there are."""
-    area = raster_coverage(source.raster, job.part(0, 0.1), source.mask)
-    trees = map_trees(source, method, job.part(0.1, 1), min_height=record.min_height, smooth=smooth)
-    origin = Origin(frame=source.frame, detector=record, mapped_area=area)
-    return write_trees(numbered(trees), origin, crowns, tops, job, method.extra_fields)
+    complete: list[Bounds] = []
+    trees = map_trees(
+        source, method, job.part(0, 0.95), min_height=record.min_height, smooth=smooth, complete=complete
+    )
+    count = write_trees(numbered(trees), source.frame, crowns, tops, job, method.extra_fields)
+    area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete)
+    write_origin(Origin(frame=source.frame, detector=record, mapped_area=area), count, crowns, tops)
+    return count

@@ -21,7 +21,9 @@ from ..detectors.choosing import can_repeat, choose_method, repeat_method
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..detectors.model import DetectorModel, load_detector
-from ..io.layer_records import origin_record
+from ..geometry.crs import MetricCRS
+from ..geometry.grid import Bounds
+from ..io.layer_records import write_origin
 from ..io.layer_writing import create_layer
 from ..io.raster_opening import RasterOptions, open_raster
 from ..io.rasters import Raster
@@ -75,21 +77,27 @@ def run_inventory(
         source, canopy = stack.enter_context(_inputs(raster, chm, survey, model, folder, job.part(0, 0.4)))
         job = job.part(0.4, 1) if survey else job
         method, record = _choose_method(source, detector, model, min_height, job.part(0, 0.02))
-        canopy = replace(canopy, coverage=raster_coverage(source.raster, job.part(0.02, 0.08)))
         origin = Origin("The crown layer", source.frame, record)
-
-        batches = numbered(map_trees(source, method, job.part(0.08, 0.75), min_height=record.min_height))
-        kg = None
+        complete: list[Bounds] = []
+        batches = numbered(
+            map_trees(source, method, job.part(0.02, 0.7), min_height=record.min_height, complete=complete)
+        )
+        kg, area = None, None
         if model and BIOMASS in model.quantities:
             # A model needs all the trees of a cell before it can weigh any of them.
             trees, batches = stack.enter_context(spooled(batches, folder))
             trees = replace(_with_plausible_heights(trees, job), origin=origin)
-            kg = calibrated_biomass(trees, model, options, canopy, job.part(0.75, 0.85))
+            area = raster_coverage(source.raster, job.part(0.7, 0.75), complete=complete)
+            kg = calibrated_biomass(
+                trees, model, options, replace(canopy, coverage=area), job.part(0.75, 0.8)
+            )
         estimator = BiomassEstimator(allometry, job, kg)
-        recorded = replace(origin, mapped_area=canopy.coverage)
-        trees = _write_with_biomass(batches, estimator, method.extra_fields, recorded, crowns, job)
+        trees = _write_with_biomass(batches, estimator, method.extra_fields, source.frame, crowns, job)
+        area = area or raster_coverage(source.raster, job.part(0.8, 0.85), complete=complete)
+        write_origin(replace(origin, mapped_area=area), len(trees), crowns)
 
         trees = replace(trees, origin=replace(origin, equations=estimator.equations))
+        canopy = replace(canopy, coverage=area)
         result = summarize_stands(
             trees,
             job.part(0.85, 0.98),
@@ -164,22 +172,19 @@ def _write_with_biomass(
     batches: Iterable[Trees],
     estimator: BiomassEstimator,
     extra_fields: Sequence[Field],
-    origin: Origin,
+    frame: MetricCRS,
     path: str | Path,
     job: Job,
 ) -> Trees:
     """Writes each batch with its biomass, and returns the numbers of all of them."""
     kept = []
-    with create_layer(
-        path, [*TREE_FIELDS, *extra_fields, *estimator.fields], "polygon", origin.frame.crs
-    ) as layer:
+    with create_layer(path, [*TREE_FIELDS, *extra_fields, *estimator.fields], "polygon", frame.crs) as layer:
         for batch in batches:
-            rows, trees = as_features(batch, origin.frame), _with_plausible_heights(batch, job)
+            rows, trees = as_features(batch, frame), _with_plausible_heights(batch, job)
             biomass = estimator.estimate(trees, rows)
             layer.write({**rows.columns, **biomass}, rows.geometries)
             kept.append(trees.with_columns(**biomass).numbers_only())
             job.check()
-        layer.record = origin_record(origin, estimator.count)
     job.info(f"Found {estimator.count:,} trees.")
     estimator.log()
     return Trees.join(kept)

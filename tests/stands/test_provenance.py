@@ -10,8 +10,14 @@ from support import CHECKOUT, NORTH, WEST, as_saved, box, cone_forest, read_laye
 
 from crownwise.core.data.mapped_area import SurveyedArea
 from crownwise.core.detectors.choosing import first_release_record
+from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.geometry.grid import Grid
 from crownwise.core.io.layers import OgrLayer
+from crownwise.core.io.raster_opening import open_raster
+from crownwise.core.io.source import Source
+from crownwise.core.metrics.coverage import raster_coverage
+from crownwise.core.runtime.job import Job
 
 FIXTURES = CHECKOUT / "tests/fixtures/models"
 HEIGHTS = cone_forest(240, 150)
@@ -194,3 +200,16 @@ def test_a_model_that_records_no_detector_is_for_the_defaults_of_the_first_relea
     assert UNLIKE not in summarize(run, detect("localmaxima"), MODEL=model)["log"]
     assert "not local_maxima" in summarize(run, detect("adaptivepeaks"), MODEL=model)["log"]
     assert {kind: first_release_record(kind).settings for kind in ("chm", "photo")} == FIRST_DEFAULTS
+
+
+@pytest.mark.parametrize(("cell", "working_cell"), [(0.5, 0.5), (0.3, 0.7), (0.11, 0.4), (0.5, 1.3)])
+def test_the_tiles_that_detection_has_read_give_the_same_mapped_area(tmp_path, cell, working_cell):
+    heights = np.tile(HEIGHTS, (2, 2))[:457, :431].copy()
+    heights[100:190, 20:130] = np.nan
+    job, complete = Job(tile_size=32), []
+    source = Source(open_raster(write_raster(tmp_path / "chm.tif", heights, cell), "chm", job))
+    method = DETECTORS["local_maxima"].method("chm", {"working_cell": working_cell, "max_radius": 1.0})
+    list(map_trees(source, method, job, complete=complete))
+    assert complete
+    quick, thorough = (raster_coverage(source.raster, job, complete=known) for known in (complete, ()))
+    assert sorted(quick.to_dict()["blocks"]) == sorted(thorough.to_dict()["blocks"])

@@ -19,6 +19,7 @@ from ...data.provenance import DetectorRecord, Origin
 from ...data.trees import Trees
 from ...filters.smoothing import closing
 from ...geometry.grid import Grid
+from ...io.layer_records import write_origin
 from ...io.points.rewriting import rewrite_survey
 from ...io.points.survey import Survey
 from ...io.tree_writing import numbered, write_trees
@@ -65,7 +66,10 @@ def write_stacked_trees(
         numbering = _Numbering(cloud.column(np.uint32) if labelled else None)
         record = DetectorRecord("layer_stacking", "points", settings.to_dict(), settings.min_height)
         origin = Origin(frame=cloud.frame, detector=record, mapped_area=cloud_coverage(cloud, job.part(0, 0)))
-        count = write_trees(numbered(numbering.in_reading_order(results, grid)), origin, crowns, tops, job)
+        count = write_trees(
+            numbered(numbering.in_reading_order(results, grid)), cloud.frame, crowns, tops, job
+        )
+        write_origin(origin, count, crowns, tops)
         if labelled and (marks := numbering.marks) is not None:
             ids = np.concatenate(numbering.ids)
             extra = {"tree_id": np.uint32}
