@@ -110,6 +110,10 @@ class SurveyedArea(MappedArea):
     def windows(self) -> list[Window]:
         return [block_window(place) & self.grid.extent for place in self._blocks]
 
+    @property
+    def cell_count(self) -> int:
+        return sum(np.count_nonzero(mask) for mask in self._blocks.values())
+
     def within(self, other: MappedArea) -> SurveyedArea:
         """The part of this area that lies in another."""
 

@@ -78,7 +78,7 @@ class GridStands(Stands):
         """The row, column and share with data of the squares' parts that have any."""
         step = self._size / split
         samples = max(_SAMPLES, min(math.ceil(step / 2), 100))
-        found = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+        found: list[tuple[np.ndarray, ...]] = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         for tile in self._tiles:
             fine = Window(*(split * number for number in tile))
             for (top, left, rows, cols), _, _ in plan_tiles(fine, _TILE * _SAMPLES * 2 // samples, 0):

@@ -76,7 +76,7 @@ def detect(run, chm, tmp_path):
 def train(run, tmp_path):
     """Trains on nine plots that hold two stems and 0.5 t for each of these crowns."""
 
-    def train(crowns):
+    def train(crowns, **settings):
         trees, corners = (
             read_layer(crowns),
             [(WEST + x, NORTH - y) for x in (0, 40, 80) for y in (40, 80, 120)],
@@ -86,7 +86,7 @@ def train(run, tmp_path):
         )
         shapes = [box(x, y, x + 40, y + 40) for x, y in corners]
         plots = write_layer(tmp_path / "plots.gpkg", shapes, stems=2 * counts / 0.16, agb=0.5 * counts / 0.16)
-        fields = {"DENSITY_FIELD": "stems", "BIOMASS_FIELD": "agb", "METHOD": "ratio"}
+        fields = {"DENSITY_FIELD": "stems", "BIOMASS_FIELD": "agb", "METHOD": "ratio", **settings}
         run("trainbiomass", INPUT=crowns, PLOTS=plots, OUTPUT=tmp_path / "model.json", **fields)
         return tmp_path / "model.json"
 
@@ -104,6 +104,26 @@ def test_masked_ground_is_not_counted_as_treeless(run, detect, chm, tmp_path, wi
     result = summarize(run, crowns, STANDS=stand, CHM=chm if with_chm else None)
     assert result["AREA_HA"] == pytest.approx(0.72)
     assert result["TREES_HA"] == pytest.approx(len(read_layer(crowns)["x"]) / 0.72)
+
+
+def test_the_canopy_of_masked_ground_does_not_enter_a_model(run, detect, train, chm, tmp_path):
+    model = train(detect(), METHOD="area_based", CHM=chm)
+    crowns = detect(MASK=write_raster(tmp_path / "mask.tif", WEST_HALF))
+    stand = write_layer(tmp_path / "stand.gpkg", [box(WEST, NORTH - 120, WEST + 120, NORTH)])
+    cleared = write_raster(tmp_path / "cleared.tif", HEIGHTS * WEST_HALF)
+    beside_forest, beside_field = (
+        summarize(run, crowns, STANDS=stand, MODEL=model, CHM=heights)["AGB_T_HA"]
+        for heights in (chm, cleared)
+    )
+    assert beside_forest == beside_field
+
+
+def test_the_mapped_area_of_a_treeless_survey_in_feet_lies_on_its_raster(run, detect, tmp_path):
+    in_feet = {"crs": 2264, "transform": (2e6, 2, 0, 7e5, 0, -2)}
+    crowns = detect(INPUT=write_raster(tmp_path / "bare.tif", HEIGHTS / 100, **in_feet))
+    assert run("summarizestands", INPUT=crowns, OUTPUT=tmp_path / "stand.gpkg")["TREES_HA"] == 0
+    (outline,) = read_layer(tmp_path / "stand.gpkg")["geometry"]
+    assert outline.GetEnvelope() == pytest.approx((2e6, 2e6 + 480, 7e5 - 480, 7e5))
 
 
 def test_a_mask_of_the_trees_themselves_leaves_no_ground_out(run, detect, tmp_path):

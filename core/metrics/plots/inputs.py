@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ import numpy as np
 from ...data.inferred_area import InferredArea
 from ...data.mapped_area import MappedArea, SurveyedArea
 from ...data.trees import Trees
-from ...geometry.crs import MetricCRS
+from ...geometry.crs import MetricCRS, spatial_reference
 from ...geometry.grid import Bounds, Grid
 from ...io.features import Layer
 from ...io.rasters import Raster, pixel_bounds
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ..coverage import cloud_coverage, raster_coverage
-from .canopy_metrics import chm_metrics, point_metrics, with_heights
+from .canopy_metrics import Locate, chm_metrics, point_metrics, with_heights
 from .cells import Cells, Members
 from .plot_metrics import PlotMetrics
 from .stands import Stands
@@ -62,12 +63,13 @@ class MeasuredCells(NamedTuple):
 
 @dataclass(frozen=True)
 class InventoryInputs:
-    """Trees that lie off the `mapped_area` have `stems` of 0."""
+    """Trees that lie off the data have `stems` of 0. `is_masked` if the data reaches beyond the `mapped_area`."""
 
     trees: Trees
     mapped_area: MappedArea
     chm: Raster | None = None
     cloud: Cloud | None = None
+    is_masked: bool = False
 
     @property
     def area_is_inferred(self) -> bool:
@@ -75,6 +77,10 @@ class InventoryInputs:
 
     def measure(self, stands: Stands, cells: Cells, kinds: Collection[str], job: Job) -> MeasuredCells:
         """Measures each cell's trees, and its canopy in those `kinds` of data that are at hand."""
+        members = cells.locate(self.trees.x, self.trees.y)
+        if self.is_masked:
+            # A cell's outline spans the masked ground in it, whose canopy must not count.
+            cells = replace(cells, locate=partial(_locate_within, self.mapped_area, cells.locate))
         metrics: dict[str, np.ndarray] = {}
         if self.chm and "chm" in kinds:
             metrics.update(chm_metrics(self.chm, cells, _boxes_around(stands), job.part(0, 0.4)))
@@ -83,7 +89,6 @@ class InventoryInputs:
         reached = np.ones(len(cells), bool)
         for name in metrics.keys() & {"chm_mean", "points_mean"}:
             reached &= np.isfinite(metrics[name])
-        members = cells.locate(self.trees.x, self.trees.y)
         job.check()
         measured = PlotMetrics.from_trees(self.trees, members, cells.cell_hectares, metrics)
         return MeasuredCells(measured, members, reached)
@@ -98,7 +103,12 @@ def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: J
         return trees.frame(job)
     if other := canopy.chm or canopy.photo or canopy.cloud or canopy.survey:
         return other.frame
-    return stands.frame(job) if stands and stands.geometry != "none" else MetricCRS(trees.crs, trees.crs)
+    if stands and stands.geometry != "none":
+        return stands.frame(job)
+    # An empty layer may still record its mapped area, which is in metres.
+    return MetricCRS(
+        trees.crs, trees.crs, spatial_reference(trees.crs).GetLinearUnits() if trees.crs else 1.0
+    )
 
 
 @contextmanager
@@ -136,7 +146,14 @@ def open_inputs(
         if chm and len(trees) and not trees.knows("height_m"):
             job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
             trees = with_heights(trees, chm, job.part(0.9, 1))
-        yield InventoryInputs(trees, area.within(recorded) if recorded else area, chm, cloud)
+        mapped = area.within(recorded) if recorded else area
+        yield InventoryInputs(trees, mapped, chm, cloud, mapped.cell_count < area.cell_count)
+
+
+def _locate_within(area: MappedArea, locate: Locate, x: np.ndarray, y: np.ndarray) -> Members:
+    point, cell = locate(x, y)
+    held = area.holds(x[point], y[point])
+    return Members(point[held], cell[held])
 
 
 def _boxes_around(stands: Stands, margin: float = 0.0) -> list[Bounds]:
