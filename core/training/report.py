@@ -52,23 +52,14 @@ def write_report(trained: TrainedDetector, path: str | Path, warnings: Sequence[
 
 def _headlines(trained: TrainedDetector) -> list[tuple[str, object, str]]:
     scores = trained.model.scores
+    f1_note = f"precision {format_value(scores.precision)}, recall {format_value(scores.recall)}"
+    count_note = f"guessing the mean: {format_value(scores.count_baseline_rmse)}"
+    biomass_note = f"guessing the mean: {format_value(scores.biomass_baseline_rmse)}"
     cards = [
-        (
-            "F1",
-            scores.f1,
-            f"precision {format_value(scores.precision)}, recall {format_value(scores.recall)}",
-        ),
-        (
-            "Count RMSE (trees a plot)",
-            scores.count_rmse,
-            f"guessing the mean: {format_value(scores.count_baseline_rmse)}",
-        ),
+        ("F1", scores.f1, f1_note),
+        ("Count RMSE (trees a plot)", scores.count_rmse, count_note),
         ("Count bias (trees a plot)", scores.count_bias, "detected less counted"),
-        (
-            "Biomass RMSE (t/ha)",
-            scores.biomass_rmse,
-            f"guessing the mean: {format_value(scores.biomass_baseline_rmse)}",
-        ),
+        ("Biomass RMSE (t/ha)", scores.biomass_rmse, biomass_note),
     ]
     return [card for card in cards if not math.isnan(card[1])]
 
@@ -120,15 +111,10 @@ def _method_scores(page: Page, trained: TrainedDetector) -> None:
         "A quick trial on a few plots drops the weak methods, and the best cross-validated score wins. "
         "Where several come close, the winner's score is a little flattered by having been chosen."
     )
-    rows = [
-        (
-            s.detector.name,
-            s.trial,
-            s.validated,
-            "Chosen." if s.detector is trained.model.detector else s.remark,
-        )
-        for s in trained.method_scores
-    ]
+    rows = []
+    for score in trained.method_scores:
+        remark = "Chosen." if score.detector is trained.model.detector else score.remark
+        rows.append((score.detector.name, score.trial, score.validated, remark))
     page.table(("Method", f"Trial {name}", f"Cross-validated {name}", ""), rows)
 
 
@@ -152,15 +138,9 @@ def _search(page: Page, trained: TrainedDetector) -> None:
     def draw(figure: Any) -> None:
         axes = figure.add_subplot()
         for search in searches:
-            mapped = search.method is final.members[0]
+            colour, width = (BLUE, 2) if search.method is final.members[0] else (GREY, 1)
             steps = np.arange(len(search.history)) + 1
-            axes.step(
-                steps,
-                search.history,
-                where="post",
-                color=BLUE if mapped else GREY,
-                linewidth=2 if mapped else 1,
-            )
+            axes.step(steps, search.history, where="post", color=colour, linewidth=width)
         axes.set(xlabel="Evaluations", ylabel=f"Best {trained.objective.score_name} so far")
 
     caption = (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..detectors.declaration import Detector
 from ..detectors.registry import DETECTORS
 from ..ml.validation import grouped_folds
-from ..runtime.errors import CrownwiseError, listing
+from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .method_trainer import MethodTrainer
 from .scoring import HeldOutPlots
@@ -58,10 +58,8 @@ def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedTrainer, list[
 
     objective, best, best_error = task.objective, None, math.inf
     for i, finalist in enumerate(finalists):
-        name, part = (
-            finalist.detector.name,
-            job.part(0.2, 1).part(i / len(finalists), (i + 1) / len(finalists)),
-        )
+        name = finalist.detector.name
+        part = job.part(0.2, 1).part(i / len(finalists), (i + 1) / len(finalists))
         job.info(f"Cross-validating {name}.")
         if validated := _validate(finalist, task, _FINALIST_EFFORT, part):
             finalist.validated = validated.held_out.score(objective)
@@ -75,9 +73,7 @@ def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedTrainer, list[
 
 
 def _named_detector(task: TrainingTask, job: Job) -> Detector:
-    detector = DETECTORS.get(task.options.method)
-    if detector is None:
-        raise CrownwiseError(f"There is no method {task.options.method}. Choose auto, {listing(DETECTORS)}.")
+    detector = DETECTORS[task.options.method]
     detector.require_kind(task.source.kind)
     _check_fixed(task, [detector])
     if detector.min_trees and not task.training_set.has_trees:
@@ -120,10 +116,8 @@ def _run_trial(entrants: Sequence[MethodScore], task: TrainingTask, job: Job) ->
     """The entrants that deserve cross-validation, best first. Nothing else is kept from a trial."""
     sample = replace(task.training_set, plots=task.shuffled_plots()[:_TRIAL_PLOTS], purpose="trial")
     smallest_fold = min(grouped_folds(sample.groups, _TRIAL_FOLDS, sample.seed), key=sum)
-    trial, objective = (
-        TrainingTask(sample, [smallest_fold], replace(task.options, evaluations=0)),
-        task.objective,
-    )
+    trial = TrainingTask(sample, [smallest_fold], replace(task.options, evaluations=0))
+    objective = task.objective
     errors = {}
     for i, entrant in enumerate(entrants):
         part = job.part(i / len(entrants), (i + 1) / len(entrants))
