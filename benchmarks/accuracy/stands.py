@@ -18,7 +18,7 @@ from ...core.geometry.crs import MetricCRS
 from ...core.geometry.shapes import Shapes
 from ...core.metrics.plots.inputs import InventoryInputs
 from ...core.metrics.plots.plot_metrics import PlotMetrics
-from ...core.metrics.plots.stands import PolygonStands
+from ...core.metrics.plots.stands import Stands
 from ...core.runtime.job import Feedback, Job
 from ...core.simulation.canopy import canopy_heights
 from ...core.simulation.growing import simulate_stand
@@ -144,7 +144,7 @@ class _Simulated:
         x, y = rng.uniform(_BORDER + _RADIUS, _SIZE - _BORDER - _RADIUS, (2, count))
         return Shapes.circles(self.grid.west + x, self.grid.north - y, _RADIUS)
 
-    def true_values(self, stands: PolygonStands) -> dict[Quantity, np.ndarray]:
+    def true_values(self, stands: Stands) -> dict[Quantity, np.ndarray]:
         tree, stand = stands.members(self.truth.x, self.truth.y)
         weights = {BIOMASS: self.truth.agb_kg[tree] / 1000, STEMS: None}
         return {
@@ -177,8 +177,8 @@ class _Simulated:
         ]
 
 
-def _stands(shapes: Shapes) -> PolygonStands:
-    return PolygonStands([""] * len(shapes), shapes, MetricCRS())
+def _stands(shapes: Shapes) -> Stands:
+    return Stands([""] * len(shapes), shapes, MetricCRS())
 
 
 def simulated_coverage(scenario: str) -> list[str]:

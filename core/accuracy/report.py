@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..ml.metrics import ConfusionCounts, bias, rmse
-from ..reports.agreement import draw_agreement
+from ..reports.agreement import add_agreement
 from ..reports.page import Page, format_value
 from .assessment import AssessedPlot, Assessment, ScoredSizes
 from .pictures import PlotView, add_plot_views, best_and_worst
@@ -133,15 +132,11 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
             if e.pairs
         ],
     )
-
-    def draw(figure: Any) -> None:
-        for place, (name, sizes) in enumerate(measures.items(), 1):
-            axes, size = figure.add_subplot(1, len(measures), place), f"{name.lower()} (m)"
-            draw_agreement(axes, sizes.reference, sizes.detected, f"Reference {size}", f"Detected {size}")
-
-    page.figure(
-        draw, "Detected against reference sizes. On the line they agree.", (3.75 * len(measures), 3.5)
-    )
+    panels = [
+        (sizes.reference, sizes.detected, f"Reference {name.lower()} (m)", f"Detected {name.lower()} (m)")
+        for name, sizes in measures.items()
+    ]
+    add_agreement(page, panels, "Detected against reference sizes. On the line they agree.")
     if "Crown diameter" in measures:
         _class_agreement(page, assessment.diameters, classes)
 
@@ -171,15 +166,12 @@ def _by_plot(page: Page, plots: Sequence[AssessedPlot]) -> None:
     observed = np.array([len(plot.reference.trees) for plot in plots])
     detected = np.array([plot.result.inside.sum() for plot in plots])
     if several:
-        page.figure(
-            lambda figure: draw_agreement(
-                figure.add_subplot(), observed, detected, "Reference trees", "Detected trees"
-            ),
+        caption = (
             f"Trees per plot, of all heights. The RMSE is {format_value(rmse(observed, detected))} and the bias "
             f"{format_value(bias(observed, detected))}; the true counts have a standard deviation of "
-            f"{format_value(observed.std())}.",
-            (4.5, 3.5),
+            f"{format_value(observed.std())}."
         )
+        add_agreement(page, [(observed, detected, "Reference trees", "Detected trees")], caption)
     page.table(
         ("Plot", "Reference", "Detected", *_COUNTS_HEADER),
         [(plot.name, observed[i], detected[i], *_cells(plot.result.counts)) for i, plot in enumerate(plots)],

@@ -9,6 +9,8 @@ import numpy as np
 # Bortolot's start, from a spacing trial of 12-year-old loblolly pine.
 HEIGHT_DENSITY_START = (0.85506, 3.31007, -0.69113)
 MAX_EXPONENT = 12.0
+# Stands for the logarithm of 0, which a model file cannot hold.
+LOG_OF_ZERO = -700.0
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-7
@@ -52,7 +54,7 @@ def fit_plot_sums(
     A normal prior about `start`, of `prior_precision`, holds the exponents that the plots say little of.
     """
     if not len(plot) or not totals[plot].any():
-        return SumFit(np.r_[-700.0, start], np.zeros(len(totals)))
+        return SumFit(np.r_[LOG_OF_ZERO, start], np.zeros(len(totals)))
     centre = logs.mean(axis=0)
     centred = logs - centre
 
@@ -69,10 +71,8 @@ def fit_plot_sums(
         slopes = np.array([sums, *(np.bincount(plot, trees * log, len(totals)) for log in centred.T)])
         prior = np.r_[0.0, np.full(len(start), prior_precision * np.square(totals - sums).mean())]
         curvature = slopes @ slopes.T + np.diag(prior + damping * (sums @ sums))
-        step = np.linalg.solve(curvature, slopes @ (totals - sums) - prior * np.r_[0.0, exponents - start])[
-            1:
-        ]
-        moved = np.clip(exponents + step, -MAX_EXPONENT, MAX_EXPONENT)
+        gradient = slopes @ (totals - sums) - prior * np.r_[0.0, exponents - start]
+        moved = np.clip(exponents + np.linalg.solve(curvature, gradient)[1:], -MAX_EXPONENT, MAX_EXPONENT)
         trial = attempt(moved)
         settled = abs(error - trial[0]) <= _TOLERANCE * error
         damping = max(damping / 10, 1e-9) if trial[0] < error else damping * 10

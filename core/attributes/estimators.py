@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Union
+from typing import Union
 
 import numpy as np
 
@@ -36,9 +36,6 @@ class LinearEstimator:
             return sums[:, 0]
         probabilities = np.maximum(sigmoid(sums), 1e-300)
         return probabilities / probabilities.sum(axis=1, keepdims=True)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"intercepts": self.intercepts, "slopes": self.slopes}
 
     @classmethod
     def from_dict(cls, saved: JsonField, inputs: int, outputs: int) -> LinearEstimator:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +57,7 @@ class AttributeModel:
             **(of_classes if self.classes else {"limits": self.limits}),
             "scores": self.scores,
             "inputs": self.inputs.to_dict(),
-            "predictor": self.estimator.to_dict(),
+            "predictor": asdict(self.estimator),
         }
         write_model(path, "attribute", body)
 

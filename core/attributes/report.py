@@ -10,7 +10,7 @@ import numpy as np
 
 from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..ml.metrics import confusion_matrix
-from ..reports.agreement import draw_agreement
+from ..reports.agreement import add_agreement
 from ..reports.colours import BLUE
 from ..reports.page import Page, format_value
 from ..runtime.arithmetic import ratio
@@ -94,14 +94,8 @@ def _add_numbers(page: Page, training: AttributeTraining) -> None:
             ("R²", scores["r2"], "on held-out trees"),
         ]
     )
-    labels = f"{training.model.target} in the field", "Predicted"
-    page.figure(
-        lambda figure: draw_agreement(
-            figure.subplots(), observed, training.methods[0].held_out, *labels, from_zero=False
-        ),
-        "Held-out predictions against the field values.",
-        (4.8, 4.4),
-    )
+    panel = observed, training.methods[0].held_out, f"{training.model.target} in the field", "Predicted"
+    add_agreement(page, [panel], "Held-out predictions against the field values.", from_zero=False)
 
 
 def _add_importance(page: Page, training: AttributeTraining) -> None:

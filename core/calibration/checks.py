@@ -21,7 +21,7 @@ _ADVISED_PLOTS = 20
 _HEAVIEST_T_HA, _HEAVY_T_HA = 3000.0, 1000.0
 
 
-def mention_collinear(plots: PlotMetrics, job: Job) -> None:
+def log_collinear(plots: PlotMetrics, job: Job) -> None:
     names, table = list(plots.metrics), np.column_stack(list(plots.metrics.values()))
     handling = "Stepwise regression passes over such metrics, and ridge regression shares their weight."
     if pairs := collinear_pairs(table, 0.99):
@@ -56,7 +56,7 @@ def check_plots(plots: Plots, metrics: PlotMetrics, job: Job) -> None:
 def check_values(quantity: Quantity, values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
     """Checks that the plots' `field` can hold this quantity, in its unit."""
     if not 0 < values[plots.wooded].max() <= values.max() < 1e9:
-        raise CrownwiseError(f"{field} is 0 on every plot with trees, or endless. Check the field.")
+        raise CrownwiseError(f"{field} is 0 on every plot with trees, or infinite. Check the field.")
     unit_checks = {BIOMASS: _check_biomass_unit, STEMS: _check_stems_unit}
     unit_checks[quantity](values, field, plots, job)
 

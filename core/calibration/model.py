@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ..data.trees import Trees
 from ..detectors.choosing import first_release_record, record_of_model
 from ..detectors.model import load_detector
 from ..io.model_files import read_model, write_model
-from ..metrics.plots.canopy_metrics import CHM_METRICS, POINT_METRICS
+from ..metrics.plots.canopy_metrics import CANOPY_METRICS, POINT_METRICS
 from ..metrics.plots.plot_metrics import TREE_COLUMNS, TREE_METRICS, PlotMetrics
 from ..ml.metrics import baseline_rmse, bias, rmse
 from ..runtime.errors import CrownwiseError
@@ -54,19 +55,22 @@ class HeldOutScores(NamedTuple):
     bias: float
     baseline_rmse: float
 
-    @classmethod
-    def from_estimates(cls, observed: np.ndarray, held_out: np.ndarray) -> HeldOutScores:
-        return cls(rmse(observed, held_out), bias(observed, held_out), baseline_rmse(observed))
-
 
 class Calibration(NamedTuple):
     estimator: Estimator
     uncertainty: Uncertainty
     scores: HeldOutScores
 
+    @classmethod
+    def from_held_out(
+        cls, estimator: Estimator, observed: np.ndarray, held_out: np.ndarray, neighbours: np.ndarray
+    ) -> Calibration:
+        scores = HeldOutScores(rmse(observed, held_out), bias(observed, held_out), baseline_rmse(observed))
+        return cls(estimator, Uncertainty.from_errors(observed, held_out, neighbours), scores)
+
     def to_dict(self) -> dict[str, Any]:
         scores = dict(zip(_SCORE_KEYS, self.scores))
-        return {"scores": scores, "uncertainty": asdict(self.uncertainty), **self.estimator.to_dict()}
+        return {"scores": scores, "uncertainty": asdict(self.uncertainty), **asdict(self.estimator)}
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> Calibration:
@@ -93,16 +97,12 @@ class BiomassModel:
     @property
     def needs(self) -> set[str]:
         """The tree columns that it cannot do without, and the inputs `chm` and `points`."""
-        inputs = {
-            name
-            for name, metrics in (("chm", CHM_METRICS), ("points", POINT_METRICS))
-            if self.uses & {*metrics}
-        }
+        inputs = {name for name, metrics in CANOPY_METRICS.items() if not self.uses.isdisjoint(metrics)}
         columns = {column for name in self.uses for column in TREE_METRICS.get(name, ())}
         return inputs | columns | (self.uses & {*TREE_COLUMNS})
 
     def require_inputs(self, inputs: Collection[str]) -> None:
-        self._require(self.needs & {"chm", "points"} - {*inputs})
+        self._require(self.needs & {*CANOPY_METRICS} - {*inputs})
 
     def expected_detector(self, input_kind: str) -> DetectorRecord:
         return self.detector or first_release_record(input_kind)
@@ -123,9 +123,7 @@ class BiomassModel:
                 "found as its own were."
             )
         elif differences := found.differences(self.expected_detector(found.input_kind)):
-            assumed = (
-                "" if self.detector else ", which it does not record and which are taken to be the defaults"
-            )
+            assumed = "" if self.detector else ", which are not on record and are taken to be the defaults"
             job.warn(
                 f"These trees were not found with the settings that {self.name} was trained with{assumed}, so its "
                 f"figures and intervals may be far off. They were found {'; '.join(differences)}. "
@@ -138,7 +136,7 @@ class BiomassModel:
             self._require({"returns"})
 
     def outside_range(self, plots: PlotMetrics) -> np.ndarray:
-        """The plots or cells with trees that are unlike any of the plots."""
+        """Which cells hold trees, and have a metric outside the range of the training plots."""
         outside = np.zeros(len(plots), bool)
         for name in self.ranges.keys() & plots.metrics.keys():
             low, high = self.ranges[name]
@@ -176,24 +174,19 @@ class BiomassModel:
 
     def _require(self, lacking: set[str]) -> None:
         if lacking:
-            raise CrownwiseError(
-                " ".join(f"{self.name} was trained with {_CURES[name]}." for name in sorted(lacking))
-                + " Or train it again without."
-            )
+            cures = " ".join(f"{self.name} was trained with {_CURES[name]}." for name in sorted(lacking))
+            raise CrownwiseError(f"{cures} Or train it again without.")
 
 
 def load_biomass_model(path: str | Path) -> BiomassModel:
     """Opens a file from trainbiomass, or one from traindetector that was given a BIOMASS_FIELD."""
     try:
         saved = read_model(path, "biomass")
-    except CrownwiseError as error:
-        try:
-            model = detectors_biomass_model(path)
-        except CrownwiseError:
-            model = None
-        if model is None:
-            raise error from None
-        return model
+    except CrownwiseError:
+        with suppress(CrownwiseError):
+            if model := detectors_biomass_model(path):
+                return model
+        raise
     return BiomassModel.from_dict(saved, Path(path).name)
 
 
@@ -202,6 +195,5 @@ def detectors_biomass_model(path: str | Path) -> BiomassModel | None:
     saved = read_model(path, "detector")["biomass"]
     if saved.missing:
         return None
-    return replace(
-        BiomassModel.from_dict(saved, Path(path).name), detector=record_of_model(load_detector(path))
-    )
+    model = BiomassModel.from_dict(saved, Path(path).name)
+    return replace(model, detector=record_of_model(load_detector(path)))

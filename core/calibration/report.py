@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..data.quantities import Quantity
-from ..reports.agreement import draw_agreement
+from ..reports.agreement import add_agreement
 from ..reports.page import Page, format_value
 from ..runtime.job import Job
 from .methods import AUTO, METHODS
@@ -24,30 +24,26 @@ _NEEDS = {
 def write_training_report(training: BiomassTraining, path: str | Path, job: Job) -> None:
     model = training.model
     page = Page("Biomass model", f"Fitted to {model.plots} plots of {model.plot_ha:.3g} ha")
+    chosen = "The choice of method was made afresh in each turn, so its cost is included. "
+    needs = ", ".join(_NEEDS[name] for name in sorted(model.needs)) or "only tops"
     page.text(
         f"Every error here is that of plots which were held out, in {training.folds} turns. "
-        + (
-            "The choice of method was made afresh in each turn, so its cost is included. "
-            if model.method == AUTO
-            else ""
-        )
-        + f"To be applied, the model needs {', '.join(_NEEDS[name] for name in sorted(model.needs)) or 'only tops'}, "
-        "with trees detected in the same way as here."
+        f"{chosen if model.method == AUTO else ''}"
+        f"To be applied, the model needs {needs}, with trees detected in the same way as here."
     )
     page.warnings(job.warnings)
     for quantity in model.quantities:
         _quantity(page, training, quantity)
     page.heading("Training range")
     page.text("Stands are flagged where more than a quarter of their area lies well outside these ranges.")
-    page.table(
-        ["Metric", "Lowest", "Highest"], [[RANGE_METRICS[name], *ends] for name, ends in model.ranges.items()]
-    )
+    ranges = [[RANGE_METRICS[name], *ends] for name, ends in model.ranges.items()]
+    page.table(["Metric", "Lowest", "Highest"], ranges)
     page.heading("Plots")
     header, columns = ["Plot"], []
     for quantity, observed in training.observed.items():
         header += [f"Field ({quantity.full_rate_unit})", f"Held out ({quantity.full_rate_unit})"]
         columns += [observed, training.choices[quantity].held_out]
-    page.table(header, list(zip(training.names, *columns)))
+    page.table(header, zip(training.names, *columns))
     page.save(path)
 
 
@@ -62,22 +58,15 @@ def _quantity(page: Page, training: BiomassTraining, quantity: Quantity) -> None
             (f"Guessing the mean ({unit})", scores.baseline_rmse, "the RMSE to beat"),
         ]
     )
-    page.figure(
-        lambda figure: draw_agreement(
-            figure.subplots(), observed, choice.held_out, f"Field ({unit})", f"Estimated ({unit})"
-        ),
-        "Each plot, held out. The line is a perfect estimate.",
-        (4.2, 4.0),
-    )
+    panel = observed, choice.held_out, f"Field ({unit})", f"Estimated ({unit})"
+    add_agreement(page, [panel], "Each plot, held out. The line is a perfect estimate.")
     several = "the mean of these" if len(estimator.members) > 1 else "this"
     page.text(
         f"With height H and crown diameter CD in m, and T or D trees per hectare, the estimate is {several}:"
     )
     page.bullets(f"{name}, in {unit}: {member.describe()}" for name, member in estimator.members.items())
     ranked = sorted(choice.errors.items(), key=lambda item: item[1])
-    rows = [
-        [name, _titled(name), error, "yes" if name in estimator.members else ""] for name, error in ranked
-    ]
+    rows = [[name, _title(name), error, "yes" if name in estimator.members else ""] for name, error in ranked]
     page.table(["Method", "What it is", f"RMSE ({unit})", "Used"], rows)
     if training.model.method == AUTO and ranked[0][0] not in estimator.members:
         page.text("The plots cannot tell errors this close apart, so the steadier method is used.")
@@ -85,17 +74,14 @@ def _quantity(page: Page, training: BiomassTraining, quantity: Quantity) -> None
         f"±{format_value(uncertainty.typical_margin(ha, training.model.plot_ha))} for {ha:.3g} ha"
         for ha in (training.model.plot_ha, 1, 10)
     ]
-    source = (
-        "as neighbouring plots show"
-        if uncertainty.stand_share_measured
-        else "by assumption, since too few plots are neighbours"
-    )
+    assumed = "by assumption, since too few plots are neighbours"
+    source = "as neighbouring plots show" if uncertainty.stand_share_measured else assumed
     page.text(
         f"At the plots' mean, the 90% interval in {unit} is {', '.join(margins)}. A stand's cells have "
         f"{uncertainty.stand_share:.0%} of their error variance in common, {source}."
     )
 
 
-def _titled(name: str) -> str:
+def _title(name: str) -> str:
     method = METHODS[name]
     return method.title.capitalize() + (f"; {method.citation}" if method.citation else "")

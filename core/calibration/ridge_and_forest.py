@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from ..ml.metrics import rmse
 from ..runtime.arithmetic import ratio
 from ..runtime.dependencies import require
 from ..runtime.json_fields import JsonField
-from .regressor import best_few, names_in
 from .tree_equation import TreeEquation, fit_power_law
 
 AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
@@ -37,7 +35,7 @@ _HANDICAPS = np.where(_PENALTIES < 1, 1.5, 1.0)
 # Neither a metric nor the estimate goes more than this share of its range beyond what the plots showed.
 _REACH = 0.25
 # A nearly bare plot with some biomass must not set the factor for all.
-_LARGEST_FACTOR = 4.0
+_MAX_FACTOR = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,18 +66,14 @@ class Ridge:
 
     def describe(self) -> str:
         transform = _SCALES[self.scales[0]][0]
-        importance = np.abs(
-            self.coefficients[0, 2:] * np.diff(transform(self.limits / self.means), axis=0)[0]
-        )
+        low, high = transform(self.limits / self.means)
+        importance = np.abs(self.coefficients[0, 2:] * (high - low))
         leading = ", ".join(self.metrics[i] for i in np.argsort(-importance)[:4]) or "none"
         return f"{len(self.metrics)} metrics (scales: {', '.join(self.scales)}), led by {leading}"
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
     def from_dict(cls, saved: JsonField) -> Ridge:
-        metrics, scales = names_in(saved["metrics"], ALL_METRICS), names_in(saved["scales"], _SCALES)
+        metrics, scales = saved["metrics"].texts(ALL_METRICS), saved["scales"].texts(_SCALES)
         if not scales:
             saved["scales"].refuse("should not be empty")
         return cls(
@@ -109,9 +103,6 @@ class Combined:
     def describe(self) -> str:
         return f"{self.equation.describe()}, times a factor from {self.factor.describe()}"
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"equation": self.equation.to_dict(), "factor": self.factor.to_dict()}
-
     @classmethod
     def from_dict(cls, saved: JsonField) -> Combined:
         return cls(TreeEquation.from_dict(saved["equation"]), Ridge.from_dict(saved["factor"]))
@@ -132,12 +123,9 @@ class RandomForest:
     def describe(self) -> str:
         return f"{self.forest.trees} regression trees on {len(self.metrics)} metrics"
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"metrics": self.metrics, "forest": self.forest.to_dict()}
-
     @classmethod
     def from_dict(cls, saved: JsonField) -> RandomForest:
-        metrics = names_in(saved["metrics"], ALL_METRICS)
+        metrics = saved["metrics"].texts(ALL_METRICS)
         return cls(metrics, Forest.from_dict(saved["forest"], len(metrics)))
 
 
@@ -147,7 +135,7 @@ def fit_area_based(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity
 
 def fit_combined(plots: PlotMetrics, observed: np.ndarray, quantity: Quantity, seed: int) -> Combined:
     equation = fit_power_law(plots, observed, quantity, seed)
-    factors = np.minimum(ratio(observed, equation.predict(plots), 1.0), _LARGEST_FACTOR)
+    factors = np.minimum(ratio(observed, equation.predict(plots), 1.0), _MAX_FACTOR)
     return Combined(equation, _fit_ridge(plots, factors, ALL_METRICS))
 
 
@@ -159,6 +147,12 @@ def fit_random_forest(
         100, min_samples_leaf=2, max_features=1 / 3, random_state=seed
     )
     return RandomForest(metrics, Forest.from_sklearn(forest.fit(_table(plots, metrics), observed)))
+
+
+def best_few(errors: Mapping[str, float], within: float) -> list[str]:
+    """The best candidate, and then those whose error is `within` a factor of its own."""
+    ranked = sorted(errors, key=errors.__getitem__)
+    return [name for name in ranked if errors[name] <= within * errors[ranked[0]]]
 
 
 def _table(plots: PlotMetrics, metrics: Sequence[str]) -> np.ndarray:
@@ -175,13 +169,12 @@ def _fit_ridge(plots: PlotMetrics, observed: np.ndarray, offered: Sequence[str])
     scales = best_few({scale: error for scale, (error, _) in fits.items()}, within=1.5)
     coefficients = np.array([fits[scale][1] for scale in scales])
     coefficients[:, 0] *= mean
-    return Ridge(
-        metrics, means, limits, tuple(scales), coefficients, float(observed.max() + _REACH * np.ptp(observed))
-    )
+    ceiling = float(observed.max() + _REACH * np.ptp(observed))
+    return Ridge(metrics, means, limits, tuple(scales), coefficients, ceiling)
 
 
 def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndarray]:
-    """The least error with each plot left out in turn, and the coefficients at the penalty that gives it."""
+    """The lowest error with each plot left out in turn, and the coefficients at the penalty that gives it."""
     transform, inverse = _SCALES[scale]
     x, response = transform(x), transform(y)
     centre, spread = x.mean(axis=0), x.std(axis=0)

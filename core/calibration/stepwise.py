@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.quantities import Quantity
-from ..data.trees import Trees
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..ml.least_squares import stepwise
 from ..ml.metrics import rmse
 from ..runtime.json_fields import JsonField
-from .regressor import names_in
 
 _QUARTILES = ("H25", "H50", "H75")
 _RATIOS = (("H50", "H75"), ("H75", "H50"), ("H75", "H25"))
 
 
-def candidates(plots: PlotMetrics, logged: bool) -> dict[str, np.ndarray]:
+def candidates(metrics: Mapping[str, np.ndarray], logged: bool) -> dict[str, np.ndarray]:
     """The 19 terms by name. T is trees per hectare. A term is not finite where it is undefined."""
-    unknown = np.full(len(plots), np.nan)
-    sizes = {"T": plots.metrics["trees"], **{h: plots.metrics.get(h.lower(), unknown) for h in _QUARTILES}}
+    unknown = np.full(len(metrics["trees"]), np.nan)
+    sizes = {"T": metrics["trees"], **{h: metrics.get(h.lower(), unknown) for h in _QUARTILES}}
     with np.errstate(all="ignore"):
         products = {f"T·{h}": sizes["T"] * sizes[h] for h in _QUARTILES}
         products.update({f"{a}/{b}": sizes[a] / sizes[b] for a, b in _RATIOS})
@@ -48,7 +46,7 @@ class Stepwise:
         return {"trees", *(h.lower() for h in _QUARTILES if any(h in term for term in self.terms))}
 
     def predict(self, plots: PlotMetrics) -> np.ndarray:
-        terms, total = candidates(plots, self.logged), np.full(len(plots), self.intercept)
+        terms, total = candidates(plots.metrics, self.logged), np.full(len(plots), self.intercept)
         for name, slope in zip(self.terms, self.slopes):
             total += slope * np.nan_to_num(terms[name], posinf=0, neginf=0)
         return np.exp(np.minimum(total, 20)) if self.logged else total
@@ -58,15 +56,10 @@ class Stepwise:
         total = " ".join([f"{self.intercept:.4g}", *terms])
         return f"exp({total})" if self.logged else total
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
     def from_dict(cls, saved: JsonField) -> Stepwise:
-        logged, nothing = saved["logged"].flag(), np.empty(0)
-        terms = names_in(
-            saved["terms"], candidates(PlotMetrics(nothing, {"trees": nothing}, nothing, Trees({})), logged)
-        )
+        logged = saved["logged"].flag()
+        terms = saved["terms"].texts(candidates({"trees": np.empty(0)}, logged))
         return cls(logged, terms, saved["intercept"].number(), saved["slopes"].array(len(terms)))
 
 
@@ -77,7 +70,7 @@ def fit_stepwise(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, 
 
 
 def _fit(plots: PlotMetrics, observed: np.ndarray, logged: bool) -> Stepwise:
-    terms = candidates(plots, logged)
+    terms = candidates(plots.metrics, logged)
     x = np.column_stack(list(terms.values()))
     line = stepwise(x, np.log(observed) if logged else observed)
     # The mean of logarithms lies below the logarithm of the mean.

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..allometry.plot_sums import LOG_OF_ZERO
 from ..data.plots import Plots
 from ..data.quantities import BIOMASS, STEMS, Quantity
 from ..data.trees import Trees
@@ -19,17 +20,16 @@ from ..io.tree_reading import read_trees
 from ..metrics.plots.cells import Members
 from ..metrics.plots.inputs import CanopyData, open_inputs, working_frame
 from ..metrics.plots.plot_metrics import PlotMetrics
-from ..metrics.plots.stands import PolygonStands
+from ..metrics.plots.stands import Stands
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError, listing, require_choice
 from ..runtime.job import DEFAULT_SEED, Job
-from .checks import check_plots, check_values, mention_collinear
-from .estimator import Estimator
+from .checks import check_plots, check_values, log_collinear
+from .estimator import Estimator, EstimatorChoice, select_estimator
 from .methods import AUTO, METHOD_CHOICES, METHODS
-from .model import RANGE_METRICS, BiomassModel, Calibration, HeldOutScores
-from .selection import EstimatorChoice, select_estimator
+from .model import RANGE_METRICS, BiomassModel, Calibration
 from .tree_equation import TreeEquation
-from .uncertainty import NEIGHBOUR_M, Uncertainty
+from .uncertainty import NEIGHBOUR_M
 
 _FOLDS, _FOLDS_FOR_MANY, _MANY_PLOTS = 12, 5, 80
 _MIN_DATA_SHARE = 0.8
@@ -64,11 +64,8 @@ def train_biomass(
     """Fits biomass (t/ha), stem density (stems/ha) or both to the plots' values. A count can stand for density."""
     if density_field and count_field:
         raise CrownwiseError("Both DENSITY_FIELD and COUNT_FIELD are given. Keep one.")
-    fields = {
-        quantity: name
-        for quantity, name in ((BIOMASS, biomass_field), (STEMS, density_field or count_field))
-        if name
-    }
+    named = {BIOMASS: biomass_field, STEMS: density_field or count_field}
+    fields = {quantity: name for quantity, name in named.items() if name}
     if not fields:
         raise CrownwiseError(
             "Name the plots' field of biomass as BIOMASS_FIELD, or of stems as DENSITY_FIELD."
@@ -92,9 +89,8 @@ def train_biomass(
         check_values(quantity, values, fields[quantity], metrics, job)
     centres = np.column_stack(plots.shapes.centroids())
     groups = plots.groups if group_field else _clusters(centres, job)
-    training = calibrate(
-        metrics, observed, plots.names, groups, _pairs(centres, NEIGHBOUR_M), method, seed, job.part(0.6, 1)
-    )
+    neighbours = _pairs(centres, NEIGHBOUR_M)
+    training = calibrate(metrics, observed, plots.names, groups, neighbours, method, seed, job.part(0.6, 1))
     if not trees.origin.detector:
         job.info(
             f"{crowns.name} does not record how its trees were found, so the model is taken to be for those of "
@@ -120,10 +116,11 @@ def calibrate(
     for i, (quantity, values) in enumerate(observed.items()):
         part = job.part(i / len(observed), (i + 1) / len(observed))
         choice = choices[quantity] = select_estimator(plots, values, quantity, methods, folds, seed, part)
-        quantities[quantity] = _calibration(choice.estimator, values, choice.held_out, neighbours)
+        quantities[quantity] = Calibration.from_held_out(
+            choice.estimator, values, choice.held_out, neighbours
+        )
         _log_result(quantity, quantities[quantity], job)
-    model = BiomassModel(method, len(plots), float(plots.hectares.mean()), _ranges(plots), quantities)
-    return BiomassTraining(model, names, len(folds), observed, choices)
+    return BiomassTraining(_model(method, plots, quantities), names, len(folds), observed, choices)
 
 
 def height_density_model(
@@ -137,48 +134,36 @@ def height_density_model(
     """The body of a model file for Bortolot's equation in kg, fitted elsewhere to plots' t/ha and tree `heights`."""
     height = np.concatenate(heights)
     trees = Trees({"height_m": np.where(height > 0, height, 1.0)})
-    members = Members(
-        np.arange(len(trees)), np.repeat(np.arange(len(heights)), [len(plot) for plot in heights])
-    )
-    plots = PlotMetrics.from_trees(trees, members, np.asarray(hectares), {})
-    in_tonnes = np.r_[max(coefficients[0] - math.log(1000), -700), coefficients[1:]]
+    plot_of_tree = np.repeat(np.arange(len(heights)), [len(plot) for plot in heights])
+    plots = PlotMetrics.from_trees(trees, Members(np.arange(len(trees)), plot_of_tree), hectares, {})
+    in_tonnes = np.r_[max(coefficients[0] - math.log(1000), LOG_OF_ZERO), coefficients[1:]]
     equation = TreeEquation(("height", "density"), in_tonnes)
     estimator = Estimator.from_members({"height_density": equation}, plots, observed, BIOMASS)
     neighbours = np.argwhere(np.triu(np.equal.outer(groups, groups), 1))
-    quantities = {BIOMASS: _calibration(estimator, observed, held_out, neighbours)}
-    return BiomassModel(
-        "height_density", len(plots), float(np.mean(hectares)), _ranges(plots), quantities
-    ).to_dict()
+    quantities = {BIOMASS: Calibration.from_held_out(estimator, observed, held_out, neighbours)}
+    return _model("height_density", plots, quantities).to_dict()
 
 
 def _measure_plots(plots: Plots, trees: Trees, canopy: CanopyData, job: Job) -> tuple[Plots, PlotMetrics]:
     """The plots that lie on the data, and their metrics."""
-    stands = PolygonStands(plots.names, plots.shapes, trees.origin.frame)
+    stands = Stands(plots.names, plots.shapes, trees.origin.frame)
     with open_inputs(trees, canopy, job.part(0, 0.8), needs_points=True, stands=stands) as inputs:
         cells = stands.cells(inputs.mapped_area, math.inf, job.part(0.8, 0.8))
-        metrics, _, reached = inputs.measure(stands, cells, canopy.kinds, job.part(0.8, 1))
-    usable = reached & (cells.hectares >= _MIN_DATA_SHARE * plots.hectares[cells.stand])
+        metrics = inputs.measure(stands, cells, canopy.kinds, job.part(0.8, 1))
+    usable = metrics.has_canopy & (cells.hectares >= _MIN_DATA_SHARE * plots.hectares[cells.stand])
     unusable = ~np.isin(np.arange(len(plots)), cells.stand[usable])
     plots = plots.without(unusable, "lie partly or wholly off the data", job)
     plots.require_enough()
     return plots, metrics.take(usable)
 
 
-def _calibration(
-    estimator: Estimator, observed: np.ndarray, held_out: np.ndarray, neighbours: np.ndarray
-) -> Calibration:
-    uncertainty = Uncertainty.from_errors(observed, held_out, neighbours)
-    return Calibration(estimator, uncertainty, HeldOutScores.from_estimates(observed, held_out))
-
-
-def _ranges(plots: PlotMetrics) -> dict[str, tuple[float, float]]:
+def _model(method: str, plots: PlotMetrics, quantities: Mapping[Quantity, Calibration]) -> BiomassModel:
     wooded = {name: plots.metrics[name][plots.wooded] for name in RANGE_METRICS if name in plots.metrics}
-    return {
-        name: (float(values.min()), float(values.max())) for name, values in wooded.items() if len(values)
-    }
+    ranges = {name: (values.min(), values.max()) for name, values in wooded.items() if len(values)}
+    return BiomassModel(method, len(plots), float(plots.hectares.mean()), ranges, quantities)
 
 
-def _obstacle(method: str, plots: PlotMetrics) -> str:
+def _missing_input(method: str, plots: PlotMetrics) -> str:
     """What the method needs and does not have."""
     if method == "height_density" and not plots.has("height_m"):
         return "tree heights. Give a canopy height model as CHM"
@@ -192,8 +177,8 @@ def _obstacle(method: str, plots: PlotMetrics) -> str:
 def _methods(method: str, plots: PlotMetrics, folds: int, job: Job) -> list[str]:
     count = int(plots.wooded.sum())
     if method != AUTO:
-        if obstacle := _obstacle(method, plots):
-            raise CrownwiseError(f"The method {method} needs {obstacle}, or choose another METHOD.")
+        if missing := _missing_input(method, plots):
+            raise CrownwiseError(f"The method {method} needs {missing}, or choose another METHOD.")
         if count < METHODS[method].min_plots:
             raise CrownwiseError(
                 f"There are too few plots for the method {method}: it needs at least "
@@ -204,7 +189,7 @@ def _methods(method: str, plots: PlotMetrics, folds: int, job: Job) -> list[str]
         job.warn("Two groups of plots are too few to compare methods, so the simplest one, ratio, is used.")
         methods = ["ratio"]
     else:
-        possible = [name for name in METHODS if not _obstacle(name, plots)]
+        possible = [name for name in METHODS if not _missing_input(name, plots)]
         methods = [name for name in possible if count >= METHODS[name].auto_plots]
         if left_out := [f"{name} ({METHODS[name].auto_plots})" for name in possible if name not in methods]:
             job.info(f"With {count} plots, there are too few to try these methods: {listing(left_out)}.")
@@ -212,7 +197,7 @@ def _methods(method: str, plots: PlotMetrics, folds: int, job: Job) -> list[str]
             job.info("The random forest is not tried, since scikit-learn is not installed.")
             methods.remove("random_forest")
     if {"stepwise", "area_based", "combined"} & set(methods):
-        mention_collinear(plots.take(plots.wooded), job)
+        log_collinear(plots.take(plots.wooded), job)
     return methods
 
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..allometry.plot_sums import HEIGHT_DENSITY_START, MAX_EXPONENT, fit_plot_sums
+from ..allometry.plot_sums import HEIGHT_DENSITY_START, LOG_OF_ZERO, MAX_EXPONENT, fit_plot_sums
 from ..data.quantities import Quantity
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..runtime.json_fields import JsonField
-from .regressor import names_in
 
 # Each term, and the tree column or the metric that it reads.
 _TERMS = {
@@ -73,19 +71,13 @@ class TreeEquation:
             "broadleaf": "exp({:.3f} if broadleaf)",
         }
         factors = (forms[term].format(c) for term, c in zip(self.terms, self.coefficients[1:]))
-        return (
-            "Σ "
-            + " · ".join([f"{np.exp(self.coefficients[0]):.4g}", *factors])
-            + " over the trees of a hectare"
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        product = " · ".join([f"{np.exp(self.coefficients[0]):.4g}", *factors])
+        return f"Σ {product} over the trees of a hectare"
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> TreeEquation:
-        terms = names_in(saved["terms"], _TERMS)
-        coefficients = saved["coefficients"].array(len(terms) + 1, low=-700, high=700)
+        terms = saved["terms"].texts(_TERMS)
+        coefficients = saved["coefficients"].array(len(terms) + 1, low=LOG_OF_ZERO, high=-LOG_OF_ZERO)
         if np.abs(coefficients[1:]).max(initial=0) > MAX_EXPONENT:
             saved["coefficients"].refuse(f"should hold exponents of at most {MAX_EXPONENT:g}")
         low, high = sorted(saved["heights"].array(2, low=1e-6, high=1e3).tolist())
@@ -114,9 +106,8 @@ def fit_power_law(plots: PlotMetrics, observed: np.ndarray, quantity: Quantity, 
     extras = [term for term in ("bend", "broadleaf") if plots.has(_TERMS[term])]
     extras = extras if len(plots) >= _PLOTS_FOR_EXTRAS else []
     low, high = np.percentile(plots.trees.height, [1, 99]) if plots.has("height_m") else (1.0, 1.0)
-    start = TreeEquation(
-        (*usual.terms, *extras), np.r_[usual.coefficients, np.zeros(len(extras))], (low, high)
-    )
+    coefficients = np.r_[usual.coefficients, np.zeros(len(extras))]
+    start = TreeEquation((*usual.terms, *extras), coefficients, (low, high))
     first = _fitted(start, plots, observed, quantity.prior_precision).predict(plots)
     # Heavy plots scatter more, so a second fit gives them less weight.
     weights = (first / (observed.mean() or 1.0) + 0.2) ** -0.5
@@ -138,20 +129,14 @@ def _fitted(
     weights: np.ndarray | float = 1.0,
 ) -> TreeEquation:
     tree_weights = plots.trees["stems"] * (weights / plots.hectares)[plots.plot]
-    fit = fit_plot_sums(
-        start.logs(plots),
-        plots.plot,
-        tree_weights,
-        weights * observed,
-        start.coefficients[1:],
-        prior_precision,
-    )
-    return TreeEquation(start.terms, fit.coefficients, start.heights)
+    logs, exponents = start.logs(plots), start.coefficients[1:]
+    fit = fit_plot_sums(logs, plots.plot, tree_weights, weights * observed, exponents, prior_precision)
+    return replace(start, coefficients=fit.coefficients)
 
 
 def _rescaled(equation: TreeEquation, plots: PlotMetrics, observed: np.ndarray) -> TreeEquation:
     """The equation with the plots' mean, which least squares alone would leave a little low."""
-    if not observed.any():
-        return TreeEquation(equation.terms, np.r_[-700.0, equation.coefficients[1:]], equation.heights)
-    constant = equation.coefficients[0] + np.log(observed.sum() / equation.predict(plots).sum())
-    return TreeEquation(equation.terms, np.r_[constant, equation.coefficients[1:]], equation.heights)
+    constant = LOG_OF_ZERO
+    if observed.any():
+        constant = equation.coefficients[0] + np.log(observed.sum() / equation.predict(plots).sum())
+    return replace(equation, coefficients=np.r_[constant, equation.coefficients[1:]])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Union
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _MIN_PAIRS, _ASSUMED_SHARE = 10, 0.25
 # Plots that all lie in one stand cannot show how the next differs, yet even like stands differ by this share.
 _MIN_SHARE = 0.03
 _POWERS = (0.5, 0.0, 1.0)
+_Number = Union[float, np.ndarray]
 
 
 class Interval(NamedTuple):
@@ -68,48 +69,36 @@ class Uncertainty:
         spread = max(float(observed.std()), 0.05 * mean)
         return cls(variance**0.5, power, mean, spread, max(share, _MIN_SHARE), measured, max(effective, 1.0))
 
-    def stand_intervals(self, values: np.ndarray, cells: Cells, stands: int, plot_ha: float) -> Interval:
-        """Each stand's mean of the cells' `values`, with its interval."""
-        return self._intervals(values[cells.cell], cells.stand, cells.hectares, stands, plot_ha, 1.0)
+    def stand_intervals(
+        self, values: np.ndarray, cells: Cells, plot_ha: float, kept: float = 1.0
+    ) -> Interval:
+        """Each stand's mean of the cells' `values`. `kept` is the share of the stand's error that does not cancel."""
+        sigma = self.sigma * _growth(values, self.mean, self.power)
+        value, plot_share = cells.stand_means(values), ratio(np.array(plot_ha), cells.stand_hectares)
+        margin = self._margin(value, cells.stand_means(sigma**2), cells.stand_means(sigma), plot_share, kept)
+        return Interval(value, np.maximum(value - margin, 0), value + margin)
 
     def overall_interval(self, values: np.ndarray, cells: Cells, plot_ha: float) -> Interval:
         """The same over all stands together, among which their own errors partly cancel."""
-        largest = max(np.bincount(cells.stand, cells.hectares).max(initial=0), _PATCH_HA)
-        kept = largest / max(cells.hectares.sum(), largest)
-        return self._intervals(
-            values[cells.cell], np.zeros_like(cells.stand), cells.hectares, 1, plot_ha, kept
-        )
+        largest = max(cells.stand_hectares.max(initial=0), _PATCH_HA)
+        as_one = replace(cells, stand=np.zeros_like(cells.stand), stand_count=1)
+        return self.stand_intervals(values, as_one, plot_ha, largest / max(cells.hectares.sum(), largest))
 
     def typical_margin(self, hectares: float, plot_ha: float) -> float:
         """Half the interval of a stand of this size whose cells are all at the plots' mean."""
-        interval = self._intervals(
-            np.array([self.mean]), np.zeros(1, int), np.array([hectares]), 1, plot_ha, 1.0
-        )
-        return float(interval.high[0] - self.mean)
+        return float(self._margin(self.mean, self.sigma**2, self.sigma, plot_ha / hectares, 1.0))
 
-    def _intervals(
-        self,
-        values: np.ndarray,
-        stand: np.ndarray,
-        hectares: np.ndarray,
-        stands: int,
-        plot_ha: float,
-        kept: float,
-    ) -> Interval:
+    def _margin(
+        self, value: _Number, variance: _Number, sigma: _Number, plot_share: _Number, kept: float
+    ) -> np.ndarray:
+        """From the means of the cells' `value`, `variance` and `sigma`, and a plot's area over the stand's."""
         from scipy.special import stdtrit
 
-        area = np.bincount(stand, hectares, stands)
-
-        def mean(of: np.ndarray) -> np.ndarray:
-            return ratio(np.bincount(stand, hectares * of, stands), area)
-
-        value, sigma = mean(values), self.sigma * _growth(values, self.mean, self.power)
         # Held-out errors hold the model's error too, so that a stand the size of a plot gets just `sigma`.
         model, distance = 1 / (self.effective_plots + 1), (value - self.mean) / self.spread
-        own = (1 - model) * (1 - self.stand_share) * mean(sigma**2) * ratio(np.array(plot_ha), area)
-        shared = mean(sigma) ** 2 * ((1 - model) * self.stand_share * kept + model * (1 + distance**2))
-        half = stdtrit(max(self.effective_plots - 1, 2), (1 + LEVEL) / 2) * np.sqrt(own + shared)
-        return Interval(value, np.maximum(value - half, 0), value + half)
+        own = (1 - model) * (1 - self.stand_share) * variance * plot_share
+        shared = sigma**2 * ((1 - model) * self.stand_share * kept + model * (1 + distance**2))
+        return stdtrit(max(self.effective_plots - 1, 2), (1 + LEVEL) / 2) * np.sqrt(own + shared)
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> Uncertainty:

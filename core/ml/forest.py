@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class _Nodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """A random forest, for regression or classification.
+    """A random forest, for regression or classification. Its fields are its keys in a model file.
 
     Nodes are listed level by level, all roots first, so that the order alone gives the structure:
     the children of the k-th split are nodes `trees + 2k` (at most the threshold) and `trees + 2k + 1`.
@@ -37,6 +37,8 @@ class Forest:
 
     inputs: int
     trees: int
+    # Model files state that the sums are the outputs as they stand.
+    link: str = field(default="identity", init=False)
     base: np.ndarray
     # For each node, the input that it tests, or -1 at a leaf.
     features: np.ndarray
@@ -81,18 +83,6 @@ class Forest:
         )
         return sums[:, 0] if self.outputs == 1 else sums
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "inputs": self.inputs,
-            "trees": self.trees,
-            "link": "identity",
-            "base": self.base,
-            "features": self.features,
-            "thresholds": self.thresholds,
-            "missing_left": self.missing_left,
-            "leaves": self.leaves,
-        }
-
     @classmethod
     def from_dict(cls, saved: JsonField, inputs: int, outputs: int = 1) -> Forest:
         """From a model file, which must hold a forest with this many inputs and outputs."""
@@ -125,9 +115,8 @@ def _fitted_trees(estimator: Any) -> list[_Nodes]:
         # Before version 1.3 scikit-learn has no rule for NaN. Later ones also follow the majority.
         missing_left = getattr(tree, "missing_go_to_left", samples[left] > samples[right])
         feature, threshold = np.where(left < 0, _LEAF, tree.feature), _in_double_precision(tree.threshold)
-        trees.append(
-            _Nodes(feature, threshold, missing_left, left, right, value / len(estimator.estimators_))
-        )
+        share = value / len(estimator.estimators_)
+        trees.append(_Nodes(feature, threshold, missing_left, left, right, share))
     return trees
 
 

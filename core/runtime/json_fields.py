@@ -64,6 +64,10 @@ class JsonField:
             self.refuse("should be text" if choices is None else f"should be one of {listing(choices, 20)}")
         return self.value
 
+    def texts(self, choices: Collection[str]) -> tuple[str, ...]:
+        """A list of some of the `choices`."""
+        return tuple(item.text(choices) for item in self.items(0, len(choices)))
+
     def array(
         self, *shape: int | None, low: float = -1e30, high: float = 1e30, whole: bool = False
     ) -> np.ndarray:

@@ -34,16 +34,16 @@ class StandEstimates(NamedTuple):
 def estimate_stands(
     model: BiomassModel, inputs: InventoryInputs, stands: Stands, cells: Cells, job: Job
 ) -> StandEstimates:
-    metrics, _, reached = inputs.measure(stands, cells, model.needs, job)
+    metrics = inputs.measure(stands, cells, model.needs, job)
     model.require_metrics(metrics)
-    cells = replace(cells, hectares=cells.hectares * reached[cells.cell])
+    cells = replace(cells, hectares=cells.hectares * metrics.has_canopy[cells.cell])
     by_stand, overall = {}, {}
     for quantity, (estimator, uncertainty, _) in model.quantities.items():
         values = estimator.predict(metrics) if len(inputs.trees) else np.zeros(len(metrics))
-        by_stand[quantity] = uncertainty.stand_intervals(values, cells, len(stands), model.plot_ha)
+        by_stand[quantity] = uncertainty.stand_intervals(values, cells, model.plot_ha)
         overall[quantity] = uncertainty.overall_interval(values, cells, model.plot_ha)
-    outside = cells.stand_means(model.outside_range(metrics), len(stands))
-    return StandEstimates(by_stand, overall, cells.stand_hectares(len(stands)), outside)
+    outside = cells.stand_means(model.outside_range(metrics))
+    return StandEstimates(by_stand, overall, cells.stand_hectares, outside)
 
 
 def calibrated_biomass(
@@ -66,14 +66,15 @@ def calibrated_biomass(
         everything = Members(np.arange(len(trees)), np.zeros(len(trees), np.int64))
         return 1000 * equation.tree_values(PlotMetrics.from_trees(trees, everything, np.ones(1), {}))
 
-    require_positions(trees)
     with open_stands(trees, options, canopy, model, job.part(0, 0.4)) as (inputs, stands):
         cells = stands.cells(inputs.mapped_area, model.plot_ha, job.part(0.4, 0.6))
-        metrics, members, reached = inputs.measure(stands, cells, model.needs, job.part(0.6, 1))
+        metrics = inputs.measure(stands, cells, model.needs, job.part(0.6, 1))
     model.require_metrics(metrics)
     shares = (equation or usual_equation(metrics, BIOMASS)).tree_values(metrics)
-    scale = np.where(reached, ratio(estimator.predict(metrics), metrics.per_hectare(shares)), np.nan)
-    kg = np.full(len(trees), np.nan)
+    scale = np.where(
+        metrics.has_canopy, ratio(estimator.predict(metrics), metrics.per_hectare(shares)), np.nan
+    )
+    members, kg = Members(metrics.trees["row"], metrics.plot), np.full(len(trees), np.nan)
     kg[members.point] = 1000 * shares * scale[members.owner]
     if members.overlap:
         job.warn("Some stands overlap, so their shared trees add up exactly in only one of them.")
@@ -83,11 +84,3 @@ def calibrated_biomass(
             "stands. Give STANDS to make them add up exactly in each."
         )
     return kg
-
-
-def require_positions(trees: Trees) -> None:
-    if len(trees) and not trees.knows("x"):
-        raise CrownwiseError(
-            f"The trees in {trees.origin.name} have no positions. Give the table columns x and y or, to sum a "
-            "stem list by plot, give STANDS and a PLOT_FIELD that both have."
-        )

@@ -45,10 +45,10 @@ class CountingRules:
                 "A MODEL already allows for missed trees, and works on mapped ones. Leave OMISSION, COMMISSION, "
                 "PLOT_FIELD, COUNT_FIELD and MIN_DBH empty, or else leave out the model."
             )
-        rates = [rate for rate in (self.commission, self.omission) if isinstance(rate, str)]
         if stands is None:
-            if named := next(filter(None, (self.plot_field, self.count_field, *rates)), None):
-                raise CrownwiseError(f"The field {named} needs STANDS to be given.")
+            for given in (self.plot_field, self.count_field, self.commission, self.omission):
+                if given and isinstance(given, str):
+                    raise CrownwiseError(f"The field {given} needs STANDS to be given.")
             return self
         link = self.plot_field
         if not link and trees.geometry == "none" and not with_model:
@@ -100,9 +100,7 @@ class CountingRules:
             weight = weight * ratio(np.where(known, counts, 0), listed, 0.0)[members.owner]
             stands.warn(~known, f"lack either a count in {self.count_field} or trees to expand to it", job)
             stands.warn(
-                known & (counts < listed - 1e-9),
-                f"list more trees than {self.count_field} counts",
-                job,
+                known & (counts < listed - 1e-9), f"list more trees than {self.count_field} counts", job
             )
         elif self.plot_field or trees.origin.from_field:
             stands.warn(listed == 0, f"have no trees in {trees.origin.name}, and are taken as empty", job)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..data.mapped_area import MappedArea
-from ..geometry.crs import MetricCRS
+from ..data.trees import Trees
 from ..geometry.grid import Grid, Window
 from ..geometry.shapes import Shapes
-from ..io.features import Features
 from ..metrics.plots.cells import Cells, Members
 from ..metrics.plots.stands import Stands
 from ..runtime.errors import CrownwiseError
@@ -30,9 +30,7 @@ class GridStands(Stands):
 
     fields = (GRID_CELL,)
 
-    def __init__(
-        self, size: float, mapped_area: MappedArea, x: np.ndarray, y: np.ndarray, frame: MetricCRS, job: Job
-    ) -> None:
+    def __init__(self, size: float, mapped_area: MappedArea, trees: Trees, job: Job) -> None:
         self._size = size
         self._grid = Grid(0.0, 0.0, size, 0, 0)
         boxes = (mapped_area.grid.cropped(window).bounds for window in mapped_area.windows())
@@ -44,15 +42,15 @@ class GridStands(Stands):
                 f"A GRID_SIZE of {size:g} m makes more than {MAX_SQUARES:,} cells here. Choose a larger one."
             )
         rows, cols, _ = self._pieces(mapped_area, 1, job)
-        placed = np.isfinite(x)
-        self._keys = np.union1d(_key(rows, cols), _keys_of(size, x[placed], y[placed]))
+        placed = np.isfinite(trees.x)
+        self._keys = np.union1d(_key(rows, cols), _keys_of(size, trees.x[placed], trees.y[placed]))
         rows, cols = np.divmod(self._keys, _ROW)
         west, north = self._grid.corner(rows, cols - _ROW // 2)
-        self.shapes = Shapes.boxes(np.column_stack([west, north - size, west + size, north]))
-        self.hectares = np.full(len(rows), size**2 / 10_000)
-        numbers = np.arange(len(rows)) + 1
-        self.names = [f"cell {number}" for number in numbers]
-        self.rows = Features({"cell_id": numbers}, self.shapes.mapped(frame.from_metres), frame.crs)
+        squares = Shapes.boxes(np.column_stack([west, north - size, west + size, north]))
+        numbers = np.arange(len(squares)) + 1
+        super().__init__([f"cell {number}" for number in numbers], squares, trees.origin.frame)
+        self.hectares = np.full(len(squares), size**2 / 10_000)
+        self.rows = replace(self.rows, columns={GRID_CELL.name: numbers})
 
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         return _locate(self._size, self._keys, x, y)
@@ -65,14 +63,11 @@ class GridStands(Stands):
         stand, listed = _find(self._keys, _key(rows // split, cols // split))
         rows, cols, share, stand = rows[listed], cols[listed], share[listed], stand[listed]
         covered = np.bincount(stand, share)[stand] / split**2
-        hectares = (
-            share
-            / np.where(covered >= 1 - mapped_area.tolerance, covered, 1)
-            * self.hectares[stand]
-            / split**2
-        )
+        # A square that is all but covered counts as whole.
+        share = share / np.where(covered >= 1 - mapped_area.tolerance, covered, 1)
+        hectares = share * self.hectares[stand] / split**2
         keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
-        return Cells(stand, cell, hectares, partial(_locate, self._size * joined / split, keys))
+        return Cells(stand, cell, hectares, len(self), partial(_locate, self._size * joined / split, keys))
 
     def _pieces(self, mapped_area: MappedArea, split: int, job: Job) -> list[np.ndarray]:
         """The row, column and share with data of the squares' parts that have any."""

@@ -40,6 +40,11 @@ def open_stands(
     trees: Trees, options: StandOptions, canopy: CanopyData, model: BiomassModel | None, job: Job
 ) -> Iterator[tuple[InventoryInputs, Stands]]:
     """The stands, and all that the model needs of the ground on which they lie."""
+    if len(trees) and not trees.knows("x"):
+        raise CrownwiseError(
+            f"The trees in {trees.origin.name} have no positions. Give the table columns x and y or, to sum a "
+            "stem list by plot, give STANDS and a PLOT_FIELD that both have."
+        )
     frame, needs_points = trees.origin.frame, bool(model and "points" in model.needs)
     given = read_stands(options.layer, frame, job, options.plot_radius) if options.layer else None
     with open_inputs(
@@ -50,7 +55,7 @@ def open_stands(
         if given is not None:
             yield inputs, given
         elif options.grid_size:
-            yield inputs, GridStands(options.grid_size, inputs.mapped_area, trees.x, trees.y, frame, job)
+            yield inputs, GridStands(options.grid_size, inputs.mapped_area, trees, job)
         else:
             if inputs.area_is_inferred:
                 job.warn(

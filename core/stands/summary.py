@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from ..allometry.equations import CARBON_FRACTION, CO2_PER_CARBON
 from ..calibration.model import BiomassModel
 from ..data.fields import Field, with_computed
-from ..data.quantities import BIOMASS, CARBON, CO2, HEADLINE, SUMMED
+from ..data.quantities import BIOMASS, CALIBRATED, CARBON, CO2, HEADLINE, SUMMED
 from ..data.trees import Trees
 from ..io.layer_writing import create_layer
 from ..metrics.plots.inputs import CanopyData
 from ..metrics.plots.stands import Stands, read_stands
 from ..runtime.arithmetic import ratio
 from ..runtime.job import Job
-from .calibrated import StandEstimates, estimate_stands, require_positions
+from .calibrated import StandEstimates, estimate_stands
 from .cautions import check_stands, stand_flags, warn_if_uncalibrated
 from .counting import CountingRules
 from .fields import FURTHER_FIELDS, STAND_FIELDS
@@ -27,6 +28,7 @@ from .sums import StandSums
 
 # Without a model, cells serve only to measure the area with data.
 _MEASURING_HA = 0.25
+_Number = TypeVar("_Number", float, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -54,34 +56,34 @@ class Summary:
 
 def summarize_stands(
     trees: Trees,
+    options: StandOptions,
+    canopy: CanopyData,
+    model: BiomassModel | None,
+    counting: CountingRules,
+    carbon_fraction: float | None,
     job: Job,
-    options: StandOptions | None = None,
-    *,
-    model: BiomassModel | None = None,
-    canopy: CanopyData | None = None,
-    counting: CountingRules | None = None,
-    carbon_fraction: float | None = None,
 ) -> Summary:
     """Figures per hectare, which are always for the part of a stand that lies in the mapped area."""
-    options, canopy, counting = options or StandOptions(), canopy or CanopyData(), counting or CountingRules()
     estimates = None
     if counting.plot_field and options.layer:
         stands = read_stands(options.layer, trees.origin.frame, job, options.plot_radius)
         members, hectares = counting.members_by_name(trees, stands, job), stands.hectares
     else:
-        require_positions(trees)
         with open_stands(trees, options, canopy, model, job.part(0, 0.4)) as (inputs, stands):
             cell_ha = model.plot_ha if model else _MEASURING_HA
             cells = stands.cells(inputs.mapped_area, cell_ha, job.part(0.4, 0.6))
             estimates = estimate_stands(model, inputs, stands, cells, job.part(0.6, 0.9)) if model else None
         trees, members = inputs.trees, stands.members(trees.x, trees.y)
-        hectares = cells.stand_hectares(len(stands))
+        hectares = cells.stand_hectares
         check_stands(inputs, members, hectares, options, job)
     job.check()
     weight, known = counting.weights(trees, members, stands, job)
     sums = StandSums(trees, members, weight, hectares * known)
     hectares = (estimates.hectares if estimates else hectares) * known
-    columns = _columns(sums, counting, stands, hectares, estimates, carbon_fraction, job)
+    columns = _tree_columns(sums.figures(job), counting.correction(stands, job), estimates, carbon_fraction)
+    columns["area_ha"] = np.where(stands.hectares > 0, stands.hectares, np.nan)
+    columns["agb_t"] = columns[BIOMASS.field] * hectares
+    columns["nodata_pct"] = np.abs(100 * (1 - ratio(hectares, stands.hectares))).round(1)
     job.check()
     composition, species = sums.composition()
     columns["flags"] = stand_flags(columns, stands, model, job)
@@ -91,37 +93,36 @@ def summarize_stands(
     return Summary(stands, sums, {**columns, **composition}, totals, model, counting, species)
 
 
-def _columns(
-    sums: StandSums,
-    counting: CountingRules,
-    stands: Stands,
-    hectares: np.ndarray,
+def _tree_columns(
+    figures: Mapping[str, np.ndarray],
+    correction: np.ndarray | None,
     estimates: StandEstimates | None,
     carbon_fraction: float | None,
-    job: Job,
 ) -> dict[str, np.ndarray]:
-    columns: dict[str, np.ndarray] = {field.name: np.full(len(stands), np.nan) for field in STAND_FIELDS}
-    columns.update(sums.figures(job))
+    """The plain sums, corrected or replaced by a model's estimates, with their carbon and CO₂."""
+    unknown = np.full(len(figures["detected"]), np.nan)
+    columns = {**{field.name: unknown for field in STAND_FIELDS}, **figures}
     fraction = np.nan_to_num(ratio(columns[CARBON.field], columns[BIOMASS.field]), nan=CARBON_FRACTION)
     if carbon_fraction:
         fraction[:] = carbon_fraction
     columns[CARBON.field] = fraction * columns[BIOMASS.field]
-    if (factor := counting.correction(stands, job)) is not None:
-        for quantity in SUMMED:
-            if (raw := columns.get(quantity.field)) is not None:
-                columns[quantity.raw_field], columns[quantity.field] = raw, factor * raw
+    for quantity in SUMMED:
+        if correction is not None and (raw := columns.get(quantity.field)) is not None:
+            columns[quantity.raw_field], columns[quantity.field] = raw, correction * raw
     if estimates:
         columns["extrap_pct"] = 100 * estimates.outside
         for quantity, interval in estimates.stands.items():
             columns.update(zip(quantity.interval_fields, interval))
+    return {**columns, **_carbon(columns, fraction)}
+
+
+def _carbon(figures: Mapping[str, _Number], fraction: _Number) -> dict[str, _Number]:
+    """Carbon and CO₂ with their intervals, from those of biomass."""
+    derived = {}
     for biomass, carbon, co2 in zip(BIOMASS.interval_fields, CARBON.interval_fields, CO2.interval_fields):
-        columns[carbon] = fraction * columns[biomass]
-        columns[co2] = CO2_PER_CARBON * columns[carbon]
-    columns["area_ha"] = np.where(stands.hectares > 0, stands.hectares, np.nan)
-    columns["detected"] = np.bincount(sums.members.owner, minlength=len(stands))
-    columns["agb_t"] = columns[BIOMASS.field] * hectares
-    columns["nodata_pct"] = np.abs(100 * (1 - ratio(hectares, stands.hectares))).round(1)
-    return columns
+        derived[carbon] = fraction * figures[biomass]
+        derived[co2] = CO2_PER_CARBON * derived[carbon]
+    return derived
 
 
 def _totals(
@@ -133,15 +134,13 @@ def _totals(
         if name in columns:
             # One stand that is unknown makes the total unknown.
             totals[name] = float(ratio(np.array(columns[name][counted] @ hectares[counted]), hectares.sum()))
-    for quantity in HEADLINE:
+    for quantity in CALIBRATED:
         totals[quantity.low_field] = totals[quantity.high_field] = np.nan
     for quantity, interval in estimates.overall.items() if estimates else ():
         totals.update(zip(quantity.interval_fields, (float(value[0]) for value in interval)))
     fraction = totals[CARBON.field] / totals[BIOMASS.field] if totals[BIOMASS.field] else CARBON_FRACTION
-    for biomass, carbon, co2 in zip(*((q.low_field, q.high_field) for q in (BIOMASS, CARBON, CO2))):
-        totals[carbon] = fraction * totals[biomass]
-        totals[co2] = CO2_PER_CARBON * totals[carbon]
-    return totals
+    # Only the intervals are new: carbon and CO₂ themselves stay the means of the stands'.
+    return {**_carbon(totals, fraction), **totals}
 
 
 def _log_totals(totals: Mapping[str, float], job: Job) -> None:

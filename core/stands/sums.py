@@ -45,11 +45,13 @@ class StandSums:
     def figures(self, job: Job) -> dict[str, np.ndarray]:
         """Columns of the stand layer. What no tree knows is left out."""
         height, trees = self.column("height_m"), self.trees
-        tall = np.isfinite(height)
-        ranked = RankedHeights(self.members.owner[tall], height[tall], self.weight[tall], len(self.hectares))
+        measured = np.isfinite(height)
+        stand, weight = self.members.owner[measured], self.weight[measured]
+        ranked = RankedHeights(stand, height[measured], weight, len(self.hectares))
         # Where only some heights were measured, they speak for their share of the area.
-        measured_hectares = self.hectares * ratio(self.sum(tall), self.sum(1.0), 0.0)
+        measured_hectares = self.hectares * ratio(self.sum(measured), self.sum(1.0), 0.0)
         figures = {
+            "detected": np.bincount(self.members.owner, minlength=len(self.hectares)),
             STEMS.field: ratio(self.sum(1.0), self.hectares),
             "h_mean_m": self.mean(height),
             "h_top_m": ranked.top(measured_hectares),
@@ -62,9 +64,8 @@ class StandSums:
         for quantity in SUMMED:
             is_bare = quantity in HEADLINE and not len(trees)
             if quantity.tree_column and (trees.knows(quantity.tree_column) or is_bare):
-                figures[quantity.field] = self.per_hectare(
-                    quantity.per_tree(self.column(quantity.tree_column))
-                )
+                values = quantity.per_tree(self.column(quantity.tree_column))
+                figures[quantity.field] = self.per_hectare(values)
         for name in filter(trees.knows, (BIOMASS.tree_column, VOLUME.tree_column)):
             if unknown := int(np.isnan(self.column(name)).sum()):
                 job.warn(f"{unknown:,} trees have no {name}, and each is given the mean of its stand.")
@@ -93,10 +94,8 @@ class StandSums:
                 field = _share_field(names[code], {*labels, "sp_other"})
                 labels[field], columns[field], rest = names[code], 100 * ratio(amount, whole), rest - amount
         if (rest > 1e-9 * whole).any():
-            labels["sp_other"], columns["sp_other"] = (
-                "Other or unknown",
-                100 * ratio(np.maximum(rest, 0), whole),
-            )
+            labels["sp_other"] = "Other or unknown"
+            columns["sp_other"] = 100 * ratio(np.maximum(rest, 0), whole)
         return {**columns, "main_sp": main}, labels
 
 

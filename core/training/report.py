@@ -12,7 +12,7 @@ import numpy as np
 from ..accuracy.pictures import PlotView, add_plot_views, best_and_worst
 from ..accuracy.report import rule_text
 from ..detectors.model import DetectorModel
-from ..reports.agreement import draw_agreement
+from ..reports.agreement import add_agreement
 from ..reports.colours import BLUE, GREY
 from ..reports.page import Page, format_value
 from .options import COMBINATIONS
@@ -72,16 +72,10 @@ def _predictions(page: Page, trained: TrainedDetector) -> None:
         observed = np.array(observed_biomass(held_out.results))
         panels.append((observed, np.array(held_out.biomass), "Plot biomass (t/ha)", "Predicted (t/ha)"))
 
-    def draw(figure: Any) -> None:
-        for place, panel in enumerate(panels, 1):
-            draw_agreement(figure.add_subplot(1, len(panels), place), *panel)
-
     page.heading("Predicted against observed")
     varies = np.ptp(counted) and np.ptp(detected)
     r = f" The counts correlate with r = {count_correlation(held_out.results):.2f}." if varies else ""
-    page.figure(
-        draw, f"Each point is a held-out plot, and on the line it is right.{r}", (3.75 * len(panels), 3.5)
-    )
+    add_agreement(page, panels, f"Each point is a held-out plot, and on the line it is right.{r}")
 
     results, has_trees = held_out.results, trained.objective.name == "trees"
     errors = [-r.matched.f1 if has_trees else abs(r.detected - r.plot.count) for r in results]

@@ -35,6 +35,7 @@ from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..stands.calibrated import calibrated_biomass
+from ..stands.counting import CountingRules
 from ..stands.options import StandOptions
 from ..stands.report import write_inventory_report
 from ..stands.summary import Summary, summarize_stands
@@ -99,12 +100,7 @@ def run_inventory(
         trees = replace(trees, origin=replace(origin, equations=estimator.equations))
         canopy = replace(canopy, coverage=area)
         result = summarize_stands(
-            trees,
-            job.part(0.85, 0.98),
-            options,
-            model=model,
-            canopy=canopy,
-            carbon_fraction=allometry.carbon_fraction,
+            trees, options, canopy, model, CountingRules(), allometry.carbon_fraction, job.part(0.85, 0.98)
         )
     if summary:
         result.write(summary, job)

@@ -56,12 +56,4 @@ def summarize_layer(
         model.require_inputs(canopy.kinds)
     frame = working_frame(layer, options.layer, canopy, job)
     trees = read_trees(layer, frame, job.part(0, 0.5), plot_field=counting.plot_field or "")
-    return summarize_stands(
-        trees,
-        job.part(0.5, 1),
-        options,
-        model=model,
-        canopy=canopy,
-        counting=counting,
-        carbon_fraction=carbon_fraction,
-    )
+    return summarize_stands(trees, options, canopy, model, counting, carbon_fraction, job.part(0.5, 1))

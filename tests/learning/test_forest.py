@@ -1,5 +1,7 @@
 """Forests predict as scikit-learn does, and survive any model file."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,7 +31,7 @@ def test_a_saved_forest_predicts_as_scikit_learn_does(estimator, target):
     estimator.set_params(random_state=0).fit(SAMPLES, target)
     expected = getattr(estimator, "predict_proba", estimator.predict)(FRESH)
     forest = Forest.from_sklearn(estimator)
-    restored = Forest.from_dict(as_saved(forest.to_dict()), 4, forest.outputs)
+    restored = Forest.from_dict(as_saved(asdict(forest)), 4, forest.outputs)
     np.testing.assert_allclose(forest.predict(FRESH), expected, atol=1e-5)
     np.testing.assert_array_equal(restored.predict(FRESH), forest.predict(FRESH))
 
@@ -50,14 +52,14 @@ def test_a_tree_that_loops_is_refused():
         "leaves": [[0], [0]],
     }
     with pytest.raises(CrownwiseError, match="whole trees"):
-        Forest.from_dict(as_saved({**SMALL.to_dict(), **looping}), 4)
+        Forest.from_dict(as_saved({**asdict(SMALL), **looping}), 4)
 
 
 @given(
-    st.sampled_from(sorted(SMALL.to_dict())), st.integers(0, 99), st.integers(-3, 6) | st.floats() | st.none()
+    st.sampled_from(sorted(asdict(SMALL))), st.integers(0, 99), st.integers(-3, 6) | st.floats() | st.none()
 )
 def test_a_mutated_forest_is_refused_or_predicts_numbers(key, position, value):
-    entry = as_saved(SMALL.to_dict())
+    entry = as_saved(asdict(SMALL))
     if isinstance(values := entry.value[key], list):
         values[position % len(values)] = value
     else:

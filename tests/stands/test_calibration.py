@@ -29,7 +29,7 @@ from crownwise.core.metrics.plots.canopy_metrics import chm_metrics
 from crownwise.core.metrics.plots.cells import Cells, Members
 from crownwise.core.metrics.plots.inputs import CanopyData
 from crownwise.core.metrics.plots.plot_metrics import PlotMetrics
-from crownwise.core.metrics.plots.stands import PolygonStands
+from crownwise.core.metrics.plots.stands import Stands
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
@@ -118,7 +118,7 @@ def test_auto_recovers_an_exact_law_and_the_hidden_stems(crowns, tmp_path, job):
 def test_stepwise_has_19_candidates_and_finds_the_published_form():
     rng = np.random.default_rng(0)
     sample = random_sample(rng)
-    assert len(candidates(sample, False)) == len(candidates(sample, True)) == 19
+    assert len(candidates(sample.metrics, False)) == len(candidates(sample.metrics, True)) == 19
     model = fitted(sample, 20 + 0.4 * sample.metrics["h50"] ** 2, "stepwise").model
     line = model.quantities[BIOMASS].estimator.members["stepwise"]
     assert (line.terms, line.logged) == (("H50²",), False)
@@ -170,13 +170,13 @@ def test_intervals_hold_the_truth_where_stands_share_an_error():
     cluster = np.arange(48) // 4
     neighbours = np.argwhere(np.triu(np.equal.outer(cluster, cluster), 1))
     stand = np.r_[0, np.ones(143, int)]
-    cells = Cells(stand, np.arange(144), np.full(144, 0.07), None)
+    cells = Cells(stand, np.arange(144), np.full(144, 0.07), 2, None)
     for _ in range(400):
         plots = 200 + rng.normal(0, 20, 12)[cluster] + rng.normal(0, 30, 48)
         held_out = (plots.sum() - np.bincount(cluster, plots)[cluster]) / 44
         truth = 200 + rng.normal(0, 20, 2) + rng.normal(0, 30, 2) / np.sqrt([1, 143])
         _, low, high = Uncertainty.from_errors(plots, held_out, neighbours).stand_intervals(
-            np.full(144, plots.mean()), cells, 2, 0.07
+            np.full(144, plots.mean()), cells, 0.07
         )
         held.append((low <= truth) & (truth <= high))
         widths.append(high - low)
@@ -188,7 +188,7 @@ def test_intervals_hold_the_truth_where_stands_share_an_error():
 @pytest.mark.parametrize("tile_size", [32, 1024])
 def test_canopy_metrics_agree_with_numpy_at_any_tile_size(canopy, tile_size):
     job, bounds = Job(tile_size=tile_size), (WEST + 20, SOUTH + 30, WEST + 70, SOUTH + 90)
-    stands = PolygonStands(["a"], Shapes.boxes(np.array(bounds)), MetricCRS())
+    stands = Stands(["a"], Shapes.boxes(np.array(bounds)), MetricCRS())
     metrics = chm_metrics(
         canopy.chm, stands.cells(raster_coverage(canopy.chm, job), np.inf, job), [bounds], job
     )

@@ -6,11 +6,10 @@ from osgeo import ogr
 
 from crownwise.core.data.inferred_area import InferredArea
 from crownwise.core.data.trees import Trees
-from crownwise.core.geometry.crs import MetricCRS
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb
+from crownwise.core.metrics.plots.cells import polygon_cells, polygon_members
 from crownwise.core.metrics.plots.plot_metrics import RankedHeights
-from crownwise.core.metrics.plots.polygon_cells import polygon_cells, polygon_members
 from crownwise.core.runtime.job import Job
 from crownwise.core.stands.grid_stands import GridStands
 
@@ -54,7 +53,7 @@ def test_a_top_on_a_shared_border_belongs_to_one_stand():
 def test_any_grid_is_worked_in_plot_sized_cells(size, squares):
     x, y = np.random.default_rng(0).uniform(-100, 0, (2, 500))
     mapped_area = InferredArea(Trees({"x": x, "y": y}))
-    grid = GridStands(size, mapped_area, x, y, MetricCRS(), Job())
+    grid = GridStands(size, mapped_area, Trees.from_tops(x, y), Job())
     cells = grid.cells(mapped_area, 0.0625, Job())
     assert len(grid) == squares
     assert cells.cell_hectares == pytest.approx([0.0625] * 16)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,18 +14,17 @@ from ...io.rasters import Raster
 from ...runtime.arithmetic import ratio
 from ...runtime.job import Job
 from ...tiling.tiles import Tile, plan_tiles, run_tasks
-from .cells import Cells, Members
+from .cells import Cells, Locate
 
 if TYPE_CHECKING:
     from ...clouds.cloud import Cloud, Points
-
-Locate = Callable[[np.ndarray, np.ndarray], Members]
 
 _PERCENTILES = (10, 25, 50, 75, 95)
 _SURFACE = ("mean", "rms", *(f"p{percent}" for percent in _PERCENTILES), "cv", "cover", "upper_cover")
 _RETURNS = ("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv")
 CHM_METRICS = tuple(f"chm_{name}" for name in _SURFACE)
 POINT_METRICS = tuple(f"points_{name}" for name in (*_SURFACE, *_RETURNS))
+CANOPY_METRICS = {"chm": CHM_METRICS, "points": POINT_METRICS}
 
 # Heights are counted in bins, so that a cell's share of each tile simply adds up.
 _BIN_M, _BINS, _CANOPY_M = 0.5, 180, 2.0

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from ...io.rasters import Raster, pixel_bounds
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ..coverage import cloud_coverage, raster_coverage
-from .canopy_metrics import Locate, chm_metrics, point_metrics, with_heights
-from .cells import Cells, Members
+from .canopy_metrics import chm_metrics, point_metrics, with_heights
+from .cells import Cells, Locate, Members
 from .plot_metrics import PlotMetrics
 from .stands import Stands
 
@@ -53,14 +53,6 @@ class CanopyData:
         return {name for name, given in (("chm", self.chm), ("points", self.survey or self.cloud)) if given}
 
 
-class MeasuredCells(NamedTuple):
-    """The cells' metrics, which trees lie in which cell, and the cells that all the canopy data reaches."""
-
-    metrics: PlotMetrics
-    members: Members
-    reached: np.ndarray
-
-
 @dataclass(frozen=True)
 class InventoryInputs:
     """Trees that lie off the data have `stems` of 0. `is_masked` if the data reaches beyond the `mapped_area`."""
@@ -75,7 +67,7 @@ class InventoryInputs:
     def area_is_inferred(self) -> bool:
         return isinstance(self.mapped_area, InferredArea)
 
-    def measure(self, stands: Stands, cells: Cells, kinds: Collection[str], job: Job) -> MeasuredCells:
+    def measure(self, stands: Stands, cells: Cells, kinds: Collection[str], job: Job) -> PlotMetrics:
         """Measures each cell's trees, and its canopy in those `kinds` of data that are at hand."""
         members = cells.locate(self.trees.x, self.trees.y)
         if self.is_masked:
@@ -86,12 +78,8 @@ class InventoryInputs:
             metrics.update(chm_metrics(self.chm, cells, _boxes_around(stands), job.part(0, 0.4)))
         if self.cloud and "points" in kinds:
             metrics.update(point_metrics(self.cloud, cells, job.part(0.4, 0.9)))
-        reached = np.ones(len(cells), bool)
-        for name in metrics.keys() & {"chm_mean", "points_mean"}:
-            reached &= np.isfinite(metrics[name])
         job.check()
-        measured = PlotMetrics.from_trees(self.trees, members, cells.cell_hectares, metrics)
-        return MeasuredCells(measured, members, reached)
+        return PlotMetrics.from_trees(self.trees, members, cells.cell_hectares, metrics)
 
 
 def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: Job) -> MetricCRS:
@@ -162,9 +150,7 @@ def _boxes_around(stands: Stands, margin: float = 0.0) -> list[Bounds]:
     boxes = boxes[np.isfinite(boxes[:, 0])]
     if len(boxes) > _MAX_BOXES:
         boxes = np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)][None]
-    return [
-        (west - margin, south - margin, east + margin, north + margin) for west, south, east, north in boxes
-    ]
+    return list(boxes + margin * np.array([-1, -1, 1, 1]))
 
 
 def _in_frame(raster: Raster, frame: MetricCRS) -> Raster:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...data.trees import Trees
 from ...runtime.arithmetic import ratio
-from .cells import Members
+from .cells import Members, weighted_means
 
 TOP_TREES_PER_HA = 100
 
@@ -39,7 +39,8 @@ TREE_COLUMNS = ("height_m", "crown_d_m", "broadleaf")
 class PlotMetrics:
     """Field plots, or the cells of a stand that are treated as such. `plot` is the index of each tree's.
 
-    `trees` has `stems`, and those of `TREE_COLUMNS` that are known. Sums among `metrics` are per hectare.
+    `trees` has `stems`, the `row` of each in its table, and those of `TREE_COLUMNS` that are known.
+    Sums among `metrics` are per hectare.
     """
 
     hectares: np.ndarray
@@ -51,7 +52,7 @@ class PlotMetrics:
     def from_trees(
         cls, table: Trees, members: Members, hectares: np.ndarray, canopy_metrics: Mapping[str, np.ndarray]
     ) -> PlotMetrics:
-        plot, trees = members.owner, {"stems": table["stems"][members.point]}
+        plot, trees = members.owner, {"stems": table["stems"][members.point], "row": members.point}
         for name in filter(table.knows, TREE_COLUMNS):
             trees[name] = _filled(table[name][members.point], plot, len(hectares), np.nanmean(table[name]))
         return cls(hectares, {**_tree_metrics(trees, plot, hectares), **canopy_metrics}, plot, Trees(trees))
@@ -65,6 +66,12 @@ class PlotMetrics:
     @property
     def wooded(self) -> np.ndarray:
         return self.metrics["trees"] > 0
+
+    @property
+    def has_canopy(self) -> np.ndarray:
+        """Which plots are reached by all the canopy data that was measured."""
+        means = [self.metrics.get(name, np.zeros(len(self))) for name in ("chm_mean", "points_mean")]
+        return np.isfinite(means).all(axis=0)
 
     def take(self, keep: np.ndarray) -> PlotMetrics:
         """The plots where this mask is true."""
@@ -99,10 +106,7 @@ class RankedHeights:
         """The mean of the 100 tallest on each hectare; NaN where there are none."""
         wanted = np.maximum(np.round(TOP_TREES_PER_HA * hectares), 1)
         weight = np.clip(self._through - (self._totals - wanted)[self._plot], 0, self._weight)
-        plots = len(hectares)
-        return ratio(
-            np.bincount(self._plot, weight * self._height, plots), np.bincount(self._plot, weight, plots)
-        )
+        return weighted_means(self._plot, self._height, weight, len(hectares))
 
 
 def _filled(values: np.ndarray, plot: np.ndarray, plots: int, otherwise: float) -> np.ndarray:
@@ -110,8 +114,8 @@ def _filled(values: np.ndarray, plot: np.ndarray, plots: int, otherwise: float) 
     known = np.isfinite(values)
     if known.all():
         return values
-    means = ratio(np.bincount(plot[known], values[known], plots), np.bincount(plot, known, plots), otherwise)
-    return np.where(known, values, means[plot])
+    means = weighted_means(plot, np.nan_to_num(values), known, plots)
+    return np.where(known, values, np.nan_to_num(means, nan=otherwise)[plot])
 
 
 def _tree_metrics(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,19 +15,18 @@ from ...io.features import Features, Layer
 from ...io.plots import read_outlines
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
-from .cells import Cells, Members
-from .polygon_cells import polygon_cells, polygon_members
+from .cells import Cells, Members, polygon_cells, polygon_members
 
 
-class Stands(ABC):
+class Stands:
     """`shapes` are in the trees' frame. `rows`, `fields` and `geometry` are what the output starts from."""
 
-    names: Sequence[str]
-    shapes: Shapes
-    hectares: np.ndarray
-    rows: Features
     fields: Sequence[Field] = ()
     geometry: str | Layer = "polygon"
+
+    def __init__(self, names: Sequence[str], shapes: Shapes, frame: MetricCRS) -> None:
+        self.names, self.shapes, self.hectares = names, shapes, shapes.areas() / 10_000
+        self.rows = Features({}, shapes.mapped(frame.from_metres), frame.crs)
 
     def __len__(self) -> int:
         return len(self.hectares)
@@ -38,30 +36,18 @@ class Stands(ABC):
         if which.any():
             job.warn(f"These stands {words}: {listing(itertools.compress(self.names, which))}.")
 
-    @abstractmethod
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         """The stands that hold each point."""
-
-    @abstractmethod
-    def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
-        """The ground with data, in cells of about `cell_ha`."""
-
-
-class PolygonStands(Stands):
-    def __init__(self, names: Sequence[str], shapes: Shapes, frame: MetricCRS) -> None:
-        self.names, self.shapes, self.hectares = names, shapes, shapes.areas() / 10_000
-        self.rows = Features({}, shapes.mapped(frame.from_metres), frame.crs)
-
-    def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         return polygon_members(self.shapes, x, y)
 
     def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
+        """The mapped ground, in cells of about `cell_ha`."""
         return polygon_cells(self.shapes, mapped_area, cell_ha, job)
 
 
 def whole_area(mapped_area: MappedArea, frame: MetricCRS, job: Job) -> Stands:
     """One stand that covers all the data."""
-    stands = PolygonStands(["Whole area"], mapped_area.outline(job), frame)
+    stands = Stands(["Whole area"], mapped_area.outline(job), frame)
     stands.geometry = "multipolygon"
     return stands
 
@@ -72,7 +58,7 @@ def read_stands(layer: Layer, frame: MetricCRS, job: Job, radius: float | None =
         raise CrownwiseError(f"{layer.name} holds no stands. Check its selection and filter.")
     features = layer.read()
     names, shapes = read_outlines(layer, features, frame, job, radius, placed=False)
-    stands = PolygonStands(names, shapes, frame)
+    stands = Stands(names, shapes, frame)
     if layer.geometry == "none" and radius:
         stands.hectares = np.full(len(names), np.pi * radius**2 / 10_000)
     stands.warn(~(stands.hectares > 0), "have no position or no area, so their figures are NULL", job)
