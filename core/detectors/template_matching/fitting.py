@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ...accuracy.scoring import ReferencePlot
 from ...crowns.measuring import to_trees
-from ...geometry.grid import Grid
-from ...geometry.planar import paired_box_iou
 from ...imagery.indices import possible_indices
 from ...ml.metrics import ConfusionCounts
 from ...ml.validation import cross_validate
@@ -29,9 +24,8 @@ from .classify.candidate_classifier import (
     Prefilter,
     Probabilities,
 )
-from .correlate.candidates import CandidateCrowns
-from .correlate.features import feature_names
-from .method import SceneCandidates, TemplateMatching
+from .method import TemplateMatching
+from .plot_candidates import CandidateCache, PlotCandidates
 
 _CELLS_PER_RADIUS = 3.6
 # Derived labels are noisier than a person's, and far more plentiful.
@@ -39,41 +33,31 @@ _NEIGHBOURS = 40
 _BANDS = ("nir", "green", "nir_minus_red", "excess_green")
 # Another band must beat the usual one by this much F1.
 _MIN_BAND_GAIN = 0.02
-# Bands are compared on about this many cells, and thresholds on about the second.
-_BAND_CELLS, _TUNING_CELLS = 600_000, 4_000_000
-_TUNING_SPLITS = {"trial": 2, "validation": 2, "final": 5}
+_BAND_CELLS = 600_000
+# Into how many folds the plots are split to tune the threshold, and on about how many cells that is scored.
+_FINAL_TUNING, _QUICK_TUNING = (5, 4_000_000), (2, 600_000)
 _THRESHOLDS = (0.12, 0.16, 0.2, 0.24, 0.28, 0.33, 0.4, 0.5)
 _PREFILTER_SHARES = (0.5, 0.8)
 
-# Labels rise from wrong to right between these IoUs with a drawn crown,
-_IOU_RAMP = (0.2, 0.5)
-# or fall between these distances from a stem or a top, as shares of the distance at which trees pair.
-_DISTANCE_RAMP = (0.17, 0.42)
-_NEAREST_TREES = 6
-# Candidates in one square this wide count as views of the same tree.
-_GROUP_METRES = 12.0
-
-
-class _PlotCandidates(NamedTuple):
-    """All candidates in and around a plot, and those within it with their labels."""
-
-    reference: ReferencePlot
-    prepared: SceneCandidates
-    labelled: LabelledCandidates
+# All folds of a training start from one method, and its cache goes when it does.
+_caches: WeakKeyDictionary[TemplateMatching, CandidateCache] = WeakKeyDictionary()
 
 
 def fit_to_trees(method: TemplateMatching, training_set: TrainingSet, job: Job) -> FittedMethod:
-    """Learns from these plots alone, and keeps the settings that the user fixed."""
-    job, fixed = job.local(), training_set.fixed
+    """Learns from these plots alone, and keeps the settings that the user fixed.
+
+    To save time, only the final fit compares bands, and the others tune their threshold more roughly.
+    """
+    job, fixed, cache = job.local(), training_set.fixed, _caches.setdefault(method, CandidateCache())
     settings = {"seed": training_set.seed, "neighbours": _NEIGHBOURS, **_scale(training_set.plots)}
     method = method.with_params(**{name: settings[name] for name in settings.keys() - fixed})
     method = method.adapted(training_set.source, job.part(0, 0.05))
-    if "band" not in fixed and training_set.purpose != "trial":
-        method = _with_best_band(method, training_set, job.part(0.05, 0.2))
-    plots = list(run_tasks(partial(_plot_candidates, method), training_set.plots, job.part(0.2, 0.45)))
-    classifier = _fit_classifier(method, plots, job.part(0.45, 0.5))
-    method = _with_best_threshold(method.with_params(classifier), training_set, plots, job.part(0.5, 1))
-    return FittedMethod(method, _notes(method, classifier))
+    if "band" not in fixed and training_set.purpose == "final":
+        method = _with_best_band(method, training_set, cache, job.part(0.05, 0.2))
+    plots = cache.candidates(method, training_set.plots, job.part(0.2, 0.45))
+    classifier = CandidateClassifier.fit(_joined(plots), method.settings, job.check)
+    method = _with_best_threshold(method, classifier, training_set, plots, job.part(0.5, 1))
+    return FittedMethod(method.with_params(classifier), _notes(method, classifier))
 
 
 def _scale(plots: Sequence[TrainingPlot]) -> dict[str, Any]:
@@ -93,26 +77,25 @@ def _scale(plots: Sequence[TrainingPlot]) -> dict[str, Any]:
     }
 
 
-def _with_best_band(method: TemplateMatching, training_set: TrainingSet, job: Job) -> TemplateMatching:
+def _with_best_band(
+    method: TemplateMatching, training_set: TrainingSet, cache: CandidateCache, job: Job
+) -> TemplateMatching:
     usual, possible = method.settings.band, possible_indices(training_set.source.raster.bands)
     others = [band for band in _BANDS if band in possible and band != usual][:2]
-    if not others:
+    if not others or len(training_set.plots) < 2:
         return method
     sample = [training_set.plots[i] for i in _subsample(method, training_set, _BAND_CELLS)]
     options = [method.with_params(band=band) for band in (usual, *others)]
-    scores = [
-        _prefilter_f1(option, sample, job.part(i / len(options), (i + 1) / len(options)))
-        for i, option in enumerate(options)
-    ]
+    scores = []
+    for i, option in enumerate(options):
+        part = job.part(i / len(options), (i + 1) / len(options))
+        scores.append(_prefilter_f1(option, cache.candidates(option, sample, part), part.part(1, 1)))
     scores[0] += _MIN_BAND_GAIN
     return options[int(np.argmax(scores))]
 
 
-def _prefilter_f1(method: TemplateMatching, sample: Sequence[TrainingPlot], job: Job) -> float:
+def _prefilter_f1(method: TemplateMatching, plots: Sequence[PlotCandidates], job: Job) -> float:
     """The F1 of the prefilter alone at its best threshold, with each half of the plots held out in turn."""
-    if len(sample) < 2:
-        return 0.0
-    plots = list(run_tasks(partial(_plot_candidates, method), sample, job))
     options = [method.with_params(min_probability=each, screen_share=1.0) for each in _THRESHOLDS[1::2]]
 
     def fit(rows: np.ndarray, job: Job) -> Prefilter | None:
@@ -130,22 +113,24 @@ def _prefilter_f1(method: TemplateMatching, sample: Sequence[TrainingPlot], job:
                 yield _counts(options, plots[i], Probabilities(probability, probability))
 
     odd = np.arange(len(plots)) % 2 == 1
-    return float(_f1(cross_validate(fit, predict, [odd, ~odd], job.part(1, 1)).held_out).max())
+    return float(_f1(cross_validate(fit, predict, [odd, ~odd], job).held_out).max())
 
 
-def _fit_classifier(
-    method: TemplateMatching, plots: Sequence[_PlotCandidates], job: Job
-) -> CandidateClassifier:
+def _joined(plots: Sequence[PlotCandidates]) -> LabelledCandidates:
     data = LabelledCandidates.join([plot.labelled for plot in plots])
     data.require_both_classes(
         "Check that TREES line up with the photo and that the radii suit them, or add plots.",
         "Add plots with open ground.",
     )
-    return CandidateClassifier.fit(data, method.settings, job.check)
+    return data
 
 
 def _with_best_threshold(
-    method: TemplateMatching, training_set: TrainingSet, plots: Sequence[_PlotCandidates], job: Job
+    method: TemplateMatching,
+    classifier: CandidateClassifier,
+    training_set: TrainingSet,
+    plots: Sequence[PlotCandidates],
+    job: Job,
 ) -> TemplateMatching:
     """Chooses the threshold and the prefilter's share on plots that a classifier has not been fitted to."""
     s, fixed = method.settings, training_set.fixed
@@ -156,23 +141,26 @@ def _with_best_threshold(
     ]
     if len(options) == 1:
         return options[0]
-    sample = _subsample(method, training_set, _TUNING_CELLS)
+    final = training_set.purpose == "final"
+    max_folds, max_cells = _FINAL_TUNING if final else _QUICK_TUNING
+    sample = _subsample(method, training_set, max_cells)
 
     def fit(rows: np.ndarray, job: Job) -> CandidateClassifier:
-        return _fit_classifier(method, [plots[i] for i in np.flatnonzero(rows)], job)
+        data = _joined([plots[i] for i in np.flatnonzero(rows)])
+        return CandidateClassifier.fit(data, s, job.check, metric=None if final else classifier.knn)
 
-    def predict(classifier: CandidateClassifier, fold: np.ndarray) -> Iterator[list[ConfusionCounts]]:
+    def predict(model: CandidateClassifier, fold: np.ndarray) -> Iterator[list[ConfusionCounts]]:
         for i in np.flatnonzero(fold):
             job.check()
             if i in sample:
-                yield _counts(options, plots[i], classifier.predict_proba(plots[i].prepared.candidates))
+                yield _counts(options, plots[i], model.predict_proba(plots[i].prepared.candidates))
             else:
                 yield [ConfusionCounts()] * len(options)
 
-    if folds := training_set.tuning_splits(_TUNING_SPLITS[training_set.purpose]):
+    if folds := training_set.tuning_splits(max_folds):
         counts = cross_validate(fit, predict, folds, job, _on_threads).held_out
     else:
-        counts = list(predict(cast(CandidateClassifier, method.learned), np.ones(len(plots), bool)))
+        counts = list(predict(classifier, np.ones(len(plots), bool)))
     return options[int(_f1(counts).argmax())]
 
 
@@ -189,7 +177,7 @@ def _subsample(method: TemplateMatching, training_set: TrainingSet, max_cells: f
 
 
 def _counts(
-    options: Sequence[TemplateMatching], plot: _PlotCandidates, probabilities: Probabilities
+    options: Sequence[TemplateMatching], plot: PlotCandidates, probabilities: Probabilities
 ) -> list[ConfusionCounts]:
     """How each option does on a plot."""
     counts = []
@@ -213,50 +201,3 @@ def _notes(method: TemplateMatching, classifier: CandidateClassifier) -> list[st
         f"The classifier keeps {len(by_importance)} of {len(classifier.prefilter.features)} features. "
         f"From the heaviest down: {', '.join(by_importance)}.",
     ]
-
-
-def _plot_candidates(method: TemplateMatching, plot: TrainingPlot) -> _PlotCandidates:
-    cell = method.cell_for(plot.source.grid.cell)
-    prepared = method.prepare(plot.scene(cell, 2 * method.padding(cell) * cell))
-    scene, reference = prepared.scene, cast(ReferencePlot, plot.reference)
-    features = feature_names(scene.bands, scene.heights is not None)
-    labelled = _label_candidates(prepared.candidates, features, scene.grid, reference)
-    # The rasters are not read again, and all plots are in memory at once.
-    return _PlotCandidates(
-        reference, prepared._replace(scene=replace(scene, bands={}, heights=None)), labelled
-    )
-
-
-def _label_candidates(
-    candidates: CandidateCrowns, features: tuple[str, ...], grid: Grid, reference: ReferencePlot
-) -> LabelledCandidates:
-    """The candidates within the plot, labelled."""
-    x, y = grid.centre(candidates.rows, candidates.cols)
-    inside = reference.outline.contains(0, x, y)
-    candidates, x, y = candidates.take(inside), x[inside], y[inside]
-    groups = (np.floor(y / _GROUP_METRES) * 2**24 + np.floor(x / _GROUP_METRES)).astype(np.int64)
-    return LabelledCandidates(
-        features, candidates.table(features), _labels(candidates, grid, reference), groups
-    )
-
-
-def _labels(candidates: CandidateCrowns, grid: Grid, reference: ReferencePlot) -> np.ndarray:
-    trees = reference.trees.take(reference.scored)
-    if not len(trees) or not len(candidates):
-        return np.zeros(len(candidates))
-    boxes, nearest = candidates.boxes(grid), list(range(1, min(_NEAREST_TREES, len(trees)) + 1))
-    if trees.has_crowns:
-        _, which = cKDTree(_box_centres(trees.boxes)).query(_box_centres(boxes), nearest)
-        iou = np.max([paired_box_iou(boxes, trees.boxes[nth]) for nth in which.T], axis=0)
-        return np.interp(iou, _IOU_RAMP, [0, 1])
-    apexes = np.column_stack(grid.centre(candidates.rows, candidates.cols))
-    distance, _ = cKDTree(np.column_stack([trees.x, trees.y])).query(apexes, nearest)
-    # A strict rule still leaves a cell or two, since the peak of a match is no surer than that.
-    ramp = np.maximum(np.array(_DISTANCE_RAMP) * reference.rule.distance, np.array([1, 3]) * grid.cell)
-    # Points give no size, but a crown that holds several of them is too large.
-    held = (distance < candidates.radius[:, None]).sum(axis=1)
-    return np.interp(distance[:, 0], ramp, [1, 0]) / np.maximum(held, 1)
-
-
-def _box_centres(boxes: np.ndarray) -> np.ndarray:
-    return (boxes[:, :2] + boxes[:, 2:]) / 2

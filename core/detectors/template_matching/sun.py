@@ -131,10 +131,7 @@ class AzimuthCurve(NamedTuple):
 
 
 def estimate_azimuth(scenes: Sequence[Scene], spec: LibrarySpec, job: Job) -> AzimuthCurve:
-    """Tries every azimuth on sample scenes, with a few plain crowns under the sun's zenith in `spec`.
-
-    The mask plays no part, so a masked part of a photo has the sun of the whole.
-    """
+    """Tries every azimuth on sample scenes, with a few plain crowns under the sun's zenith in `spec`."""
     radii = [r for r in spec.radii[:-1] if r >= _MIN_RADIUS_CELLS * spec.cell] or spec.radii[-2:-1]
     probes = [_probes(spec, radius) for radius in radii[:_PROBE_RADII]]
     rows = np.reshape(list(run_tasks(partial(_sweep, probes), scenes, job.local())), (-1, len(AZIMUTHS) + 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,9 +137,13 @@ class CandidateClassifier:
 
     @classmethod
     def fit(
-        cls, data: LabelledCandidates, settings: TemplateMatchingSettings, check: Callable[[], None]
+        cls,
+        data: LabelledCandidates,
+        settings: TemplateMatchingSettings,
+        check: Callable[[], None],
+        metric: VariableKernelKNN | None = None,
     ) -> CandidateClassifier:
-        """`check` is called between steps, and raises to cancel."""
+        """`check` raises to cancel. A `metric` lends its features and weights, which are slow to learn."""
         rng = np.random.default_rng(settings.seed)
         prefilter = Prefilter.fit(data, rng)
         probability = prefilter.predict_proba(data.table)
@@ -150,7 +154,13 @@ class CandidateClassifier:
         passed = np.flatnonzero((probability >= threshold) | (len(probability) <= _KNN_SAMPLES))
         rows = np.sort(rng.permutation(passed)[:_KNN_SAMPLES])
         table, labels, groups = data.table[rows], data.labels[rows], data.groups[rows]
-        knn = fit_knn(data.features, table, labels, groups, settings.neighbours, settings.seed, check)
+        if metric:
+            samples = table[:, [data.features.index(name) for name in metric.features]]
+            knn = replace(
+                metric, neighbours=min(metric.neighbours, len(rows)), samples=samples, labels=labels
+            )
+        else:
+            knn = fit_knn(data.features, table, labels, groups, settings.neighbours, settings.seed, check)
         return cls(prefilter, threshold, knn)
 
     @property
