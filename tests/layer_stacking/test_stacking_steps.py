@@ -7,17 +7,17 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from stacking_support import cone_points
 
-from crownwise.core.detectors.layer_stacking.centres import Centres, local_heights, overlap_map
-from crownwise.core.detectors.layer_stacking.declaration import LayerStackingSettings
-from crownwise.core.detectors.layer_stacking.extrusion import extrude
-from crownwise.core.detectors.layer_stacking.filters import (
+from crownwise.core.detectors.layer_stacking.assignment import (
     assign_footprints,
     core_contacts,
     core_shares,
+    extrude,
     oversized,
 )
+from crownwise.core.detectors.layer_stacking.declaration import LayerStackingSettings
 from crownwise.core.detectors.layer_stacking.footprints import Footprints, draw_footprints
 from crownwise.core.detectors.layer_stacking.method import stack_layers
+from crownwise.core.detectors.layer_stacking.overlap import TreeCentres, local_heights, overlap_map
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.ml.metrics import ConfusionCounts
@@ -36,7 +36,9 @@ BOTH = pytest.mark.parametrize("settings", [{}, PUBLISHED], ids=["default", "pub
 
 def sliced(*points):
     east, south, z = np.vstack(points).T
-    return Slices.of(np.rint(1000 * east).astype(np.int64), np.rint(1000 * south).astype(np.int64), z, SHAPE)
+    return Slices.from_points(
+        np.rint(1000 * east).astype(np.int64), np.rint(1000 * south).astype(np.int64), z, SHAPE
+    )
 
 
 def stacked(settings, *points):
@@ -67,7 +69,7 @@ def rectangles(*boxes):
 
 def centres(*cells):
     rows, cols = np.array(cells).T
-    return Centres(500 * cols + 250, 500 * rows + 250, np.ones(len(cells)))
+    return TreeCentres(500 * cols + 250, 500 * rows + 250, np.ones(len(cells)))
 
 
 @BOTH
@@ -177,10 +179,10 @@ def test_undergrowth_alone_gives_no_tree():
     mat = np.mgrid[5:7:0.2, 5:7:0.2, 1:2].reshape(3, -1).T
     found = stacked({}, mat)
     assert len(found.tops) == 0
-    assert not found.plan.any()
+    assert not found.crown_labels.any()
 
 
 def test_the_published_rates_are_both_shares_of_the_field_trees():
-    tally = ConfusionCounts(true_positives=120, false_negatives=143 - 120, false_positives=261 - 120)
-    assert 100 * tally.recall == pytest.approx(83.9, abs=0.05)
-    assert 100 * tally.recall - tally.accuracy_index == pytest.approx(98.6, abs=0.05)
+    counts = ConfusionCounts(true_positives=120, false_negatives=143 - 120, false_positives=261 - 120)
+    assert 100 * counts.recall == pytest.approx(83.9, abs=0.05)
+    assert 100 * counts.recall - counts.accuracy_index == pytest.approx(98.6, abs=0.05)

@@ -34,25 +34,25 @@ def cluster_layers(
     neighbours, starts = np.concatenate(lists).astype(np.int64), np.cumsum([0, *map(len, lists)])
     for _ in range(refinements):
         sums = np.zeros((slices.layer.max() + 1, len(places), 3), np.int64)
-        _regroup(slices.east, slices.south, slices.layer, seeds, neighbours, starts, sums)
+        _lloyd_step(slices.east, slices.south, slices.layer, seeds, neighbours, starts, sums)
     return seeds
 
 
 @kernel
 def _nearest_peak(rows: np.ndarray, cols: np.ndarray, radius: float, height: int, width: int) -> np.ndarray:
     nearest, reach = np.full((height, width), -1, np.int64), int(radius)
-    least = np.full((height, width), int(radius * radius) + 1, np.int32)
+    min_square = np.full((height, width), int(radius * radius) + 1, np.int32)
     for peak in range(len(rows)):
         for row in range(max(rows[peak] - reach, 0), min(rows[peak] + reach + 1, height)):
             for col in range(max(cols[peak] - reach, 0), min(cols[peak] + reach + 1, width)):
                 square = (row - rows[peak]) ** 2 + (col - cols[peak]) ** 2
-                if square < least[row, col]:
-                    least[row, col], nearest[row, col] = square, peak
+                if square < min_square[row, col]:
+                    min_square[row, col], nearest[row, col] = square, peak
     return nearest
 
 
 @kernel
-def _regroup(
+def _lloyd_step(
     east: np.ndarray,
     south: np.ndarray,
     layer: np.ndarray,
@@ -72,11 +72,11 @@ def _regroup(
             for axis in range(2):
                 sums[level, seed, axis] //= max(sums[level, seed, 2], 1)
     for i in range(len(seeds)):
-        own, least, middles = seeds[i], 1 << 62, sums[layer[i]]
+        own, min_square, middles = seeds[i], 1 << 62, sums[layer[i]]
         if own < 0:
             continue
         for place in range(starts[own], starts[own + 1]):
             seed = neighbours[place]
             square = (east[i] - middles[seed, 0]) ** 2 + (south[i] - middles[seed, 1]) ** 2
-            if middles[seed, 2] and square < least:
-                least, seeds[i] = square, seed
+            if middles[seed, 2] and square < min_square:
+                min_square, seeds[i] = square, seed

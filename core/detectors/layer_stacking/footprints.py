@@ -41,13 +41,13 @@ def draw_footprints(slices: Slices, peaks: np.ndarray, buffer: float, holes: str
     order, starts = counting_sort((slices.layer * count + peaks)[clustered], layers * count)
     order, reach = clustered[order], round(1000 * buffer) + _TOLERANCE_MM
     east, south, fill = slices.east[order], slices.south[order], (holes == "enclosed", holes == "broken")
-    room, used = 0, 2 * len(order) + 1
-    while used > room:
-        room = used
-        cells, openers = np.empty(room, np.int32), np.full(room, -1, np.int32)
-        used = _draw(east, south, starts, reach, CELL_MM, *slices.shape, *fill, cells, openers)
-    firsts = np.flatnonzero(openers >= 0)
-    return Footprints(cells[:used], np.append(firsts, used), openers[firsts].astype(np.int64) // count)
+    capacity, used = 0, 2 * len(order) + 1
+    while used > capacity:
+        capacity = used
+        cells, first_of = np.empty(capacity, np.int32), np.full(capacity, -1, np.int32)
+        used = _draw(east, south, starts, reach, CELL_MM, *slices.shape, *fill, cells, first_of)
+    firsts = np.flatnonzero(first_of >= 0)
+    return Footprints(cells[:used], np.append(firsts, used), first_of[firsts].astype(np.int64) // count)
 
 
 @kernel
@@ -62,21 +62,21 @@ def _draw(
     fill_enclosed: bool,
     fill_broken: bool,
     cells: np.ndarray,
-    openers: np.ndarray,
+    first_of: np.ndarray,
 ) -> int:
     """Writes as many `cells` as fit, with its cluster beside each footprint's first. Returns how many there are."""
-    # A cluster is drawn in a box with an empty rim, from which the outside is flooded.
+    # A cluster is drawn in a box with empty padding, from which the outside is flooded.
     around = math.ceil(reach / cell)
-    rim = around + 1
-    box = np.empty((height + 2 * rim) * (width + 2 * rim), np.uint8)
+    padding = around + 1
+    box = np.empty((height + 2 * padding) * (width + 2 * padding), np.uint8)
     queue, used = np.empty(len(box), np.int64), 0
     for cluster in range(len(starts) - 1):
         if starts[cluster] == starts[cluster + 1]:
             continue
         top, left, bottom, right = height, width, 0, 0
         for i in range(starts[cluster], starts[cluster + 1]):
-            top, bottom = min(top, south[i] // cell - rim), max(bottom, south[i] // cell + rim + 1)
-            left, right = min(left, east[i] // cell - rim), max(right, east[i] // cell + rim + 1)
+            top, bottom = min(top, south[i] // cell - padding), max(bottom, south[i] // cell + padding + 1)
+            left, right = min(left, east[i] // cell - padding), max(right, east[i] // cell + padding + 1)
         span = right - left
         size = span * (bottom - top)
         for place in range(size):
@@ -96,7 +96,7 @@ def _draw(
                 for member in range(_flood(box, size, span, place, True, fill_enclosed, queue)):
                     if used < len(cells):
                         cells[used] = (queue[member] // span + top) * width + queue[member] % span + left
-                        openers[used] = cluster if member == 0 else -1
+                        first_of[used] = cluster if member == 0 else -1
                     used += 1
     return used
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from ...crowns.watershed import grow_crowns
 from ...filters.grouped import GroupedArray, counting_sort
-from .centres import LOCAL_RADIUS_M, Centres, find_centres, local_heights, overlap_map
+from .assignment import assign_footprints, core_contacts, core_shares, distinct_centres, extrude
 from .clusters import canopy_surface, cluster_layers
 from .declaration import LayerStackingSettings
-from .extrusion import extrude
-from .filters import assign_footprints, core_contacts, core_shares, distinct_centres
 from .footprints import draw_footprints
+from .overlap import LOCAL_RADIUS_M, TreeCentres, find_centres, local_heights, overlap_map
 from .slices import CELL_M, Slices, without_undergrowth
 
 # A top this far under the canopy is overtopped, and a widened crown ends at this share of its height.
@@ -21,13 +20,13 @@ _OVERTOPPED_M = 2.0
 _CROWN_BASE = 0.5
 
 
-class Stacking(NamedTuple):
-    """Tree i has its top at the point `tops[i]`, and is i + 1 in `plan` (cells) and `labels` (points)."""
+class StackedTrees(NamedTuple):
+    """Tree i has its top at the point `tops[i]`, and is i + 1 in `crown_labels` (cells) and `point_labels`."""
 
     tops: np.ndarray
-    centres: Centres
-    plan: np.ndarray
-    labels: np.ndarray
+    centres: TreeCentres
+    crown_labels: np.ndarray
+    point_labels: np.ndarray
 
 
 def margin(settings: LayerStackingSettings) -> float:
@@ -36,7 +35,8 @@ def margin(settings: LayerStackingSettings) -> float:
     return 3 * settings.max_radius + peaks + settings.merge_distance + settings.buffer
 
 
-def stack_layers(all_slices: Slices, settings: LayerStackingSettings) -> Stacking:
+def stack_layers(all_slices: Slices, settings: LayerStackingSettings) -> StackedTrees:
+    """Clusters each layer, stacks the footprints, and builds a tree at each peak of their overlap."""
     s = settings
     slices = without_undergrowth(all_slices, s.undergrowth_layers)
     highest = slices.highest()
@@ -48,67 +48,75 @@ def stack_layers(all_slices: Slices, settings: LayerStackingSettings) -> Stackin
     reference = local_heights(highest) if stand is None else np.full(slices.shape, stand, np.float32)
     overlap = overlap_map(footprints, reference, s.apex_weight)
     centres = find_centres(overlap, s.peak_radius, s.min_overlap, s.merge_distance)
-    touching = core_contacts(footprints, core_shares(centres, s.core_radius, slices.shape))
+    contacts = core_contacts(footprints, core_shares(centres, s.core_radius, slices.shape))
     if s.keep_summits:
-        distinct = distinct_centres(touching, centres.overlap)
-        centres, touching = centres.take(distinct), touching[:, distinct]
-    trees = assign_footprints(footprints, touching, s.keep_summits)
-    labels, plan, levels = extrude(slices, footprints, trees, centres, s.core_radius)
+        distinct = distinct_centres(contacts, centres.overlap)
+        centres, contacts = centres.take(distinct), contacts[:, distinct]
+    trees = assign_footprints(footprints, contacts, s.keep_summits)
+    labels, crown_labels, levels = extrude(slices, footprints, trees, centres, s.core_radius)
 
     kept, tops = _treetops(slices, labels, len(centres.east), s.min_height)
     # The spare last entry takes the label -1 to 0.
     numbers = np.zeros(len(centres.east) + 1, np.int32)
     numbers[kept] = np.arange(len(kept)) + 1
-    labels, plan = numbers[labels], numbers[plan]
+    labels, crown_labels = numbers[labels], numbers[crown_labels]
     if s.widen:
-        _widen(plan, levels, slices.take(tops), surface, s.max_radius)
-        _label_upper_points(labels, plan, slices, slices.z[tops])
-    _uncover(plan, slices.cells[tops])
+        _widen(crown_labels, levels, slices.take(tops), surface, s.max_radius)
+        _label_upper_points(labels, crown_labels, slices, slices.z[tops])
+    _outline_hidden_trees(crown_labels, slices.cells[tops])
     by_source = np.zeros(all_slices.source.max(initial=-1) + 1, np.int32)
     by_source[slices.source] = labels
-    return Stacking(slices.source[tops], centres.take(kept), plan, by_source)
+    return StackedTrees(slices.source[tops], centres.take(kept), crown_labels, by_source)
 
 
-def _treetops(slices: Slices, labels: np.ndarray, count: int, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _treetops(
+    slices: Slices, labels: np.ndarray, count: int, min_height: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The trees that are tall enough, with their highest points. Of two in one cell, the taller stays."""
     order, starts = counting_sort(labels + 1, count + 1)
     order = order[starts[1] :]
     places = GroupedArray(labels[order], count).argmax(slices.z[order])
     trees = np.flatnonzero(places >= 0)
     tops = order[places[trees]]
-    falling = np.argsort(-slices.z[tops], kind="stable")
-    falling = falling[slices.z[tops[falling]] >= least]
-    kept = falling[np.unique(slices.cells[tops[falling]], return_index=True)[1]]
+    descending = np.argsort(-slices.z[tops], kind="stable")
+    descending = descending[slices.z[tops[descending]] >= min_height]
+    kept = descending[np.unique(slices.cells[tops[descending]], return_index=True)[1]]
     return trees[kept], tops[kept]
 
 
-def _uncover(plan: np.ndarray, top_cells: np.ndarray) -> None:
+def _outline_hidden_trees(crown_labels: np.ndarray, top_cells: np.ndarray) -> None:
     """Crowns never overlap, so a tree that is hidden from above gets the nine cells about its top."""
     numbers = np.arange(len(top_cells)) + 1
-    rows, cols = np.divmod(top_cells, plan.shape[1])
-    hidden = plan[rows, cols] != numbers
+    rows, cols = np.divmod(top_cells, crown_labels.shape[1])
+    hidden = crown_labels[rows, cols] != numbers
     for down, across in np.ndindex(3, 3):
         row, col = rows[hidden] + down - 1, cols[hidden] + across - 1
-        plan[np.clip(row, 0, plan.shape[0] - 1), np.clip(col, 0, plan.shape[1] - 1)] = numbers[hidden]
-    plan[rows, cols] = numbers
+        crown_labels[
+            np.clip(row, 0, crown_labels.shape[0] - 1), np.clip(col, 0, crown_labels.shape[1] - 1)
+        ] = numbers[hidden]
+    crown_labels[rows, cols] = numbers
 
 
-def _widen(plan: np.ndarray, levels: np.ndarray, tops: Slices, surface: np.ndarray, radius: float) -> None:
+def _widen(
+    crown_labels: np.ndarray, levels: np.ndarray, tops: Slices, surface: np.ndarray, radius: float
+) -> None:
     """Shares the canopy that no footprint reaches among the trees whose tops are in the open."""
-    rows, cols = np.divmod(tops.cells, plan.shape[1])
+    rows, cols = np.divmod(tops.cells, crown_labels.shape[1])
     in_open = surface[rows, cols] <= tops.z + _OVERTOPPED_M
     exposed = np.flatnonzero(in_open)
     base = _CROWN_BASE * tops.z[exposed]
     grown = grow_crowns(surface, surface > 0, rows[exposed], cols[exposed], radius / CELL_M, base)
     grown, ceilings = np.append(0, exposed + 1).astype(np.int32)[grown], np.append(0, tops.z)
-    buried = np.append(True, in_open)[plan] & (surface > levels + _OVERTOPPED_M)
-    free = ((plan == 0) | buried) & (grown > 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
-    plan[free] = grown[free]
+    buried = np.append(True, in_open)[crown_labels] & (surface > levels + _OVERTOPPED_M)
+    free = ((crown_labels == 0) | buried) & (grown > 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
+    crown_labels[free] = grown[free]
 
 
-def _label_upper_points(labels: np.ndarray, plan: np.ndarray, slices: Slices, heights: np.ndarray) -> None:
+def _label_upper_points(
+    labels: np.ndarray, crown_labels: np.ndarray, slices: Slices, heights: np.ndarray
+) -> None:
     """Gives a tree the unlabelled points of its crown that lie between the crown's base and its top."""
-    above = plan.ravel()[slices.cells]
+    above = crown_labels.ravel()[slices.cells]
     ceiling = np.append(np.float32(0), heights)[above]
     joins = (labels == 0) & (slices.z >= _CROWN_BASE * ceiling) & (slices.z <= ceiling)
     labels[joins] = above[joins]

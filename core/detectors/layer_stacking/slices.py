@@ -12,10 +12,10 @@ from ...runtime.jit import kernel
 CELL_MM = 500
 CELL_M = CELL_MM / 1000
 # Layer i spans one metre around a height of i + 1.
-_FLOOR_M = 0.5
+_MIN_HEIGHT_M = 0.5
 
-_HIGHEST_M = 150.0
-_PATCH_RADIUS_MM, _PATCH_POINTS = 500, 5
+_MAX_HEIGHT_M = 150.0
+_DBSCAN_EPS_MM, _DBSCAN_MIN_SAMPLES = 500, 5
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,13 @@ class Slices:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, east: np.ndarray, south: np.ndarray, z: np.ndarray, shape: tuple[int, int]) -> Slices:
+    def from_points(
+        cls, east: np.ndarray, south: np.ndarray, z: np.ndarray, shape: tuple[int, int]
+    ) -> Slices:
         on_cells = (east >= 0) & (south >= 0) & (east < shape[1] * CELL_MM) & (south < shape[0] * CELL_MM)
-        kept = np.flatnonzero(on_cells & (z >= _FLOOR_M) & (z < _HIGHEST_M))
-        return cls(
-            east[kept],
-            south[kept],
-            z[kept].astype(np.float32),
-            (z[kept] - _FLOOR_M).astype(np.int64),
-            kept,
-            shape,
-        )
+        kept = np.flatnonzero(on_cells & (z >= _MIN_HEIGHT_M) & (z < _MAX_HEIGHT_M))
+        layer = (z[kept] - _MIN_HEIGHT_M).astype(np.int64)
+        return cls(east[kept], south[kept], z[kept].astype(np.float32), layer, kept, shape)
 
     def __len__(self) -> int:
         return len(self.z)
@@ -70,9 +66,11 @@ def without_undergrowth(slices: Slices, layers: int) -> Slices:
     from scipy.spatial import cKDTree
 
     low = np.flatnonzero(slices.layer < layers)
-    reach = _PATCH_RADIUS_MM + 1e-3
+    reach = _DBSCAN_EPS_MM + 1e-3
     places = np.column_stack([slices.east[low], slices.south[low], slices.layer[low] * 2 * reach])
-    fifth = cKDTree(places, balanced_tree=False).query(places, [_PATCH_POINTS], distance_upper_bound=reach)[0]
+    fifth = cKDTree(places, balanced_tree=False).query(
+        places, [_DBSCAN_MIN_SAMPLES], distance_upper_bound=reach
+    )[0]
     dense = np.isfinite(fifth[:, 0])
     nearest = cKDTree(places[dense], balanced_tree=False).query(places[~dense], distance_upper_bound=reach)[0]
     keep = np.ones(len(slices), bool)

@@ -13,15 +13,15 @@ from .slices import CELL_M, CELL_MM
 LOCAL_RADIUS_M = 2.0
 
 
-class Centres(NamedTuple):
+class TreeCentres(NamedTuple):
     """Millimetres as in `Slices`, with the smoothed overlap."""
 
     east: np.ndarray
     south: np.ndarray
     overlap: np.ndarray
 
-    def take(self, which: np.ndarray) -> Centres:
-        return Centres(*(column[which] for column in self))
+    def take(self, which: np.ndarray) -> TreeCentres:
+        return TreeCentres(*(column[which] for column in self))
 
 
 def local_heights(highest: np.ndarray) -> np.ndarray:
@@ -44,13 +44,15 @@ def overlap_map(footprints: Footprints, reference: np.ndarray, apex_weight: floa
     return np.bincount(footprints.cells, weights, reference.size).astype(np.int64).reshape(reference.shape)
 
 
-def find_centres(overlap: np.ndarray, peak_radius: float, least: float, merge_distance: float) -> Centres:
+def find_centres(
+    overlap: np.ndarray, peak_radius: float, min_overlap: float, merge_distance: float
+) -> TreeCentres:
     """The strong maxima of the map's 3 × 3 mean. Each linked group of close ones stands at its middle."""
     from scipy import ndimage, sparse, spatial
     from scipy.sparse import csgraph
 
     mean = (ndimage.convolve(overlap, np.ones((3, 3), int), mode="constant") / 9).astype(np.float32)
-    rows, cols = find_maxima(mean, mean >= least, np.full(mean.shape, peak_radius / CELL_M, np.float32))
+    rows, cols = find_maxima(mean, mean >= min_overlap, np.full(mean.shape, peak_radius / CELL_M, np.float32))
     reach = max(merge_distance / CELL_M - 1e-6, 0)
     a, b = spatial.cKDTree(np.column_stack([rows, cols])).query_pairs(reach, output_type="ndarray").T
     count, group = csgraph.connected_components(sparse.coo_matrix((a + 1, (a, b)), (len(rows),) * 2), False)
@@ -59,4 +61,4 @@ def find_centres(overlap: np.ndarray, peak_radius: float, least: float, merge_di
         np.bincount(group, along * CELL_MM, count).astype(np.int64) // sizes for along in (cols, rows)
     )
     np.maximum.at(strongest, group, mean[rows, cols])
-    return Centres(east + CELL_MM // 2, south + CELL_MM // 2, strongest)
+    return TreeCentres(east + CELL_MM // 2, south + CELL_MM // 2, strongest)
