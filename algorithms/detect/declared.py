@@ -105,6 +105,7 @@ class DeclaredAlgorithm(Algorithm):
             if not each.applies_to(source.kind) and given[each.name] not in (None, each.default)
         ]:
             call.job.warn(f"On {KIND_NAMES[source.kind]}, this method has no use for {listing(unused)}.")
+        method.warn_of_unused(self.detector.changed_settings(source.kind, given), source, call.job)
         return method, record_of_method(method, source, method.settings.to_dict().get("min_height") or 0.0)
 
 

@@ -65,6 +65,14 @@ class Detector:
         self.require_kind(kind)
         return self.load_method()(self, kind, self.settings_class.from_dict(settings or {}, kind), learned)
 
+    def changed_settings(self, kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that differ from their defaults, which is all that a dialog can tell of what the user set."""
+        return {
+            each.name: settings[each.name]
+            for each in self.parameters
+            if settings[each.name] not in (None, each.default_for(kind))
+        }
+
     def require_kind(self, kind: str) -> None:
         from .registry import DETECTORS
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ..data.fields import Field
 from ..data.scene import Detection, Scene
 from ..io.source import Source
+from ..runtime.errors import listing
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
 from .declaration import Detector, DetectorSettings
@@ -80,6 +81,16 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
         Only a method that learns from single trees can do without.
         """
         return True
+
+    def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
+        """The settings that the others or the input leave without effect, by the reason, such as "Untrained"."""
+        return {}
+
+    def warn_of_unused(self, given: Collection[str], source: Source, job: Job) -> None:
+        """Names those of the `unused_settings` that the user has `given`."""
+        for reason, names in self.unused_settings(source).items():
+            if unused := [name.upper() for name in names if name in given]:
+                job.warn(f"{reason}, this method has no use for {listing(unused)}.")
 
     @property
     def has_cell_outlines(self) -> bool:

@@ -52,6 +52,7 @@ def train_detector(plots: Sequence[TrainingPlot], options: TrainingOptions, job:
     warn_of_unused_options(task, trainer, held_out, job)
     job.info(f"Fitting {trainer.detector.name} to all {len(plots)} plots.")
     final = trainer.fit(job.part(0.65, 0.98))
+    final.members[0].warn_of_unused(options.fixed.keys() - {"min_height"}, task.source, job)
     warn_of_scores(task, held_out, job)
 
     cell = final.members[0].cell_for(task.source.grid.cell)

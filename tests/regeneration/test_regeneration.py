@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
-from support import CHECKOUT, read_layer, write_raster
+from support import CHECKOUT, WEST, read_layer, write_raster
 
 from crownwise.core.accuracy.assessment import assess
 from crownwise.core.accuracy.reading import read_for_pairing
@@ -82,8 +82,12 @@ def test_training_learns_the_colours_and_the_height_line(run, detect, diameters,
         "MEMBERS": 1,
         "FOLDS": 2,
     }
-    run("traindetector", METHOD="regeneration", SETTINGS="smoothing=0.12", OUTPUT=model, **inputs, **search)
+    # The intercept is fixed at its default, which must count as set.
+    fixed = "smoothing=0.12; height_intercept=0.28; mask_index=ndvi"
+    log = run("traindetector", METHOD="regeneration", SETTINGS=fixed, OUTPUT=model, **inputs, **search)["log"]
     saved = json.loads(model.read_text())
+    assert saved["parameters"]["height_intercept"] == 0.28
+    assert "no use for MASK_INDEX" in log
     assert saved["learned"]["bands"] == list(COLOURS)
     assert 0 < abs(saved["parameters"]["height_slope"] - 1.34) < 0.3
     assert diameters(detect("detecttrees", MODEL=model)).counts(0.3).accuracy_index >= 80
@@ -126,3 +130,29 @@ def test_coarse_cells_and_bad_masks_are_refused(detect, tmp_path):
     ):
         with pytest.raises(QgsProcessingException, match=message):
             detect(**parameters)
+
+
+def test_outlines_are_smoothed_only_in_a_partition_and_the_log_says_so(detect):
+    assert "no use for SMOOTH_OUTLINES" in detect(SMOOTHING=0.12, SMOOTH_OUTLINES=True)["log"]
+    cells, smooth = (detect(SMOOTHING=0.12, PARTITION=True, SMOOTH_OUTLINES=on) for on in (False, True))
+    assert "no use for" not in smooth["log"]
+    assert smooth["geometry"][0].Boundary().Length() < cells["geometry"][0].Boundary().Length()
+
+
+def test_settings_without_effect_are_named(detect, tmp_path):
+    mask = write_raster(tmp_path / "mask.tif", np.ones((8, 8), np.uint8))
+    settings = {"SMOOTHING": 0.12, "MASK": mask, "THRESHOLD": 0.4, "HEIGHT_SLOPE": 2}
+    assert "no use for" not in detect(**settings)["log"]
+    log = detect(**settings, MASKING="given", ESTIMATE_HEIGHT=False)["log"]
+    assert "no use for THRESHOLD." in log
+    assert "no use for HEIGHT_SLOPE." in log
+
+
+def test_a_masked_part_has_the_trees_of_the_whole(detect, tmp_path):
+    mask = write_raster(tmp_path / "mask.tif", np.ones((40, 16), np.uint8))
+    whole, part = detect(), detect(MASK=mask, MASKING="index")
+    assert part["x"].max() < WEST + 8
+    inner, inner_of_whole = part["x"] < WEST + 6, whole["x"] < WEST + 6
+    assert inner.sum() > 10
+    for name in ("x", "y", "crown_d_m"):
+        assert np.array_equal(part[name][inner], whole[name][inner_of_whole])

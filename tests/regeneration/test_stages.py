@@ -9,10 +9,15 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from support import scene_of
 
-from crownwise.core.detectors.regeneration.climbing import climb, find_summits, smooth_in_mask
 from crownwise.core.detectors.regeneration.declaration import REGENERATION
 from crownwise.core.detectors.regeneration.rays import diameters, ray_directions, without_spikes
-from crownwise.core.detectors.regeneration.scale import SIGMAS, ScaleCurve
+from crownwise.core.detectors.regeneration.segmentation import (
+    SIGMAS,
+    ScaleCurve,
+    climb,
+    find_tops,
+    smooth_in_mask,
+)
 
 DISTANCE = np.hypot(*(np.indices((41, 41)) - 20))
 CROWN = np.where(DISTANCE <= 8, 200 - 5 * DISTANCE, 20) / 255
@@ -28,12 +33,14 @@ def test_the_scale_is_where_the_curve_leaves_its_line(job):
         ScaleCurve(200 - 10 * SIGMAS + 400 * np.maximum(0, 2 - SIGMAS)),
         ScaleCurve(200 - 10 * SIGMAS),
     )
-    assert REGENERATION.method("photo").with_scale(bent, 0.06, job).settings.smoothing == pytest.approx(0.12)
+    assert REGENERATION.method("photo")._with_smoothing(bent, 0.06, job).settings.smoothing == pytest.approx(
+        0.12
+    )
     assert SIGMAS[bent.knee] == 2.0
     assert not job.warnings
-    assert REGENERATION.method("photo").with_scale(straight, 0.05, job).settings.smoothing == pytest.approx(
-        0.1
-    )
+    assert REGENERATION.method("photo")._with_smoothing(
+        straight, 0.05, job
+    ).settings.smoothing == pytest.approx(0.1)
     assert "no bend" in job.warnings[0]
 
 
@@ -43,7 +50,7 @@ def test_smoothing_merges_two_blobs(sigma, trees):
     blobs = sum(np.exp(-((rows - 20) ** 2 + (cols - col) ** 2) / 8) for col in (16, 24))
     mask = blobs > 0.01
     surface = smooth_in_mask(blobs, mask, sigma)
-    labels = climb(surface, mask, *find_summits(surface, mask))
+    labels = climb(surface, mask, *find_tops(surface, mask))
     assert labels.max() == trees
     assert np.array_equal(labels > 0, mask)
 
@@ -52,17 +59,17 @@ def test_smoothing_merges_two_blobs(sigma, trees):
 def test_every_pixel_climbs_to_one_summit_even_across_flats(seed, levels):
     rng = np.random.default_rng(seed)
     surface, mask = rng.integers(levels, size=(12, 15)).astype(np.float32), rng.random((12, 15)) < 0.8
-    rows, cols = find_summits(surface, mask)
+    rows, cols = find_tops(surface, mask)
     labels = climb(surface, mask, rows, cols)
     assert np.array_equal(labels > 0, mask)
-    for label, summit in enumerate(zip(rows, cols), 1):
-        assert surface[labels == label].max() == surface[summit]
+    for label, top in enumerate(zip(rows, cols), 1):
+        assert surface[labels == label].max() == surface[top]
         assert ndimage.label(labels == label, np.ones((3, 3)))[1] == 1
 
 
 def test_a_flat_drains_to_its_nearest_exit():
     surface, mask = np.float32([[9, 1, 1, 1, 1, 1, 1, 5]]), np.ones((1, 8), bool)
-    assert climb(surface, mask, *find_summits(surface, mask)).tolist() == [[1, 1, 1, 1, 2, 2, 2, 2]]
+    assert climb(surface, mask, *find_tops(surface, mask)).tolist() == [[1, 1, 1, 1, 2, 2, 2, 2]]
 
 
 def test_a_bright_spot_outside_the_mask_is_no_tree():

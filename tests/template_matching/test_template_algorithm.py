@@ -25,6 +25,7 @@ from crownwise.core.simulation.plots import field_plots
 from crownwise.core.simulation.scenarios import Sun
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_template_matching.json"
+COLOURS = ("red", "green", "blue", "nir")
 
 
 def photographed(folder, seed, azimuth):
@@ -138,6 +139,58 @@ def test_tiles_and_threads_change_nothing(settings, run, site, tmp_path):
     assert len(whole["x"]) > 50
     for name in ("x", "y", "crown_d_m", "score", "edge"):
         assert np.array_equal(whole[name], tiled[name])
+
+
+def test_a_masked_part_has_the_trees_of_the_whole(run, first_run, site, tmp_path):
+    mask = write_raster(tmp_path / "mask.tif", np.ones((200, 100), np.uint8))
+    masked = run("templatematching", INPUT=site[1], MASK=mask, OUTPUT=tmp_path / "o.gpkg", **QUICK_RUN)
+    assert masked["AZIMUTH"] == first_run["AZIMUTH"]
+    whole, part = read_layer(first_run["OUTPUT"]), read_layer(masked["OUTPUT"])
+    assert part["x"].max() < WEST + 50
+    # Nearer the mask's edge, a crown has fewer competitors.
+    inner, inner_of_whole = part["x"] < WEST + 35, whole["x"] < WEST + 35
+    assert inner.sum() > 10
+    for name in ("x", "y", "crown_d_m", "score"):
+        assert np.array_equal(part[name][inner], whole[name][inner_of_whole])
+
+
+@pytest.fixture
+def log_of(run, tmp_path):
+    photo = write_raster(tmp_path / "small.tif", np.full((4, 30, 30), 90, np.uint8), names=COLOURS)
+
+    def log_of(**settings):
+        return run("templatematching", INPUT=photo, SUN_AZIMUTH=150, OUTPUT=tmp_path / "o.gpkg", **settings)[
+            "log"
+        ]
+
+    return log_of
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "others"),
+    [
+        ("MIN_HEIGHT", 5, {}),
+        ("SCREEN_SHARE", 0.2, {}),
+        ("COVER_WEIGHT", 2, {}),
+        ("EMPHASIS", 2, {"OBJECTIVE": "published"}),
+        ("VIEW_AZIMUTH", 90, {}),
+        ("ZONE_WIDTH", 5, {}),
+        ("MIN_CONTRAST", 0.5, {"MODEL": FIXTURE}),
+        ("NEIGHBOURS", 20, {"MODEL": FIXTURE}),
+    ],
+)
+def test_a_setting_without_effect_is_named(name, value, others, log_of):
+    assert "no use for" not in log_of(**QUICK_RUN, **others)
+    assert f"no use for {name}." in log_of(**QUICK_RUN, **others, **{name: value})
+
+
+def test_the_log_says_which_settings_come_from_the_model(log_of):
+    lines = log_of(MODEL=FIXTURE, MIN_RADIUS=2).splitlines()
+    (replacing,) = [line for line in lines if "replace the model's" in line]
+    (kept,) = [line for line in lines if "come from the model" in line]
+    assert "MIN_RADIUS=2, SUN_AZIMUTH=150." in replacing
+    assert "MAX_RADIUS=4," in kept
+    assert "MIN_RADIUS" not in kept
 
 
 def test_marks_teach_a_model_that_serves_under_another_sun(run, first_run, site, elsewhere, tmp_path):

@@ -1,4 +1,4 @@
-"""What reference trees teach: the size of the crowns, their colours, and height from diameter."""
+"""Learns from reference trees the size of the crowns, their colours, and height from diameter."""
 
 from __future__ import annotations
 
@@ -16,47 +16,46 @@ from ..training_plots import TrainingPlot
 from .declaration import RegenerationSettings
 
 _CLUSTERS = 100
-_MOST_PIXELS = 100_000
-# Pixels are examples of a tree within this share of its radius, and of the ground beyond the second.
+_MAX_PIXELS = 100_000
+# Pixels are samples of a tree within this share of its radius, and of the ground beyond the second.
 _CORE, _CLEAR = 0.7, 1.25
 # Where no crown was measured, they are taken to be this many cells wide, and at most the second.
-_USUAL_CELLS, _WIDEST_CELLS = 10, 30
-_LEAST_FOR_HEIGHTS = 10
+_TYPICAL_CROWN_CELLS, _MAX_CROWN_CELLS = 10, 30
+_MIN_TREES_FOR_HEIGHTS = 10
 # The published height equation comes from crowns well below this, in metres.
 _LARGEST_SAPLING = 2.5
 
 
 def crown_settings(trees: Sequence[Trees], settings: RegenerationSettings, cell: float) -> dict[str, Any]:
     """The cell size, the largest crown and the line from diameter to height that suit the reference."""
-    diameter, height = (
-        np.concatenate([getattr(each, name) for each in trees]) for name in ("crown_diameter", "height")
-    )
+    diameter = np.concatenate([each.crown_diameter for each in trees])
+    height = np.concatenate([each.height for each in trees])
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
-    largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _WIDEST_CELLS * cell
+    largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _MAX_CROWN_CELLS * cell
     fitted: dict[str, Any] = {"max_diameter": min(max(round(largest, 1), settings.max_diameter), 60.0)}
-    usual = float(np.median(known)) if len(known) else _USUAL_CELLS * cell
-    if usual > 2 * _USUAL_CELLS * cell:
-        fitted["working_cell"] = round(usual / _USUAL_CELLS, 2)
-    if np.count_nonzero(both) >= _LEAST_FOR_HEIGHTS and np.ptp(diameter[both]) > cell:
+    typical = float(np.median(known)) if len(known) else _TYPICAL_CROWN_CELLS * cell
+    if typical > 2 * _TYPICAL_CROWN_CELLS * cell:
+        fitted["working_cell"] = round(typical / _TYPICAL_CROWN_CELLS, 2)
+    if np.count_nonzero(both) >= _MIN_TREES_FOR_HEIGHTS and np.ptp(diameter[both]) > cell:
         slope, intercept = np.polyfit(diameter[both], height[both], 1).round(4).tolist()
         if 0 < slope <= 50 and abs(intercept) <= 100:
             return {**fitted, "height_slope": slope, "height_intercept": intercept}
-    if usual > _LARGEST_SAPLING:
+    if typical > _LARGEST_SAPLING:
         fitted["estimate_height"] = False
     return fitted
 
 
-def learn_colours(examples: Sequence[TrainingPlot], cell: float, seed: int, job: Job) -> Clusters:
+def fit_colour_clusters(plots: Sequence[TrainingPlot], cell: float, seed: int, job: Job) -> Clusters:
     """Clusters labelled by the pixels well inside the reference crowns, and those well clear of them."""
-    rng, bands = np.random.default_rng(seed), examples[0].source.raster.bands
+    rng, bands = np.random.default_rng(seed), plots[0].source.raster.bands
     pixels, distances = [], []
-    for done, example in enumerate(examples):
-        job.advance(done / len(examples))
-        scene = example.scene(cell, 0.0)
-        cells = np.argwhere(example.inside(scene) & scene.valid)
-        at = tuple(cells[rng.permutation(len(cells))[: _MOST_PIXELS // len(examples) + 1]].T)
+    for done, plot in enumerate(plots):
+        job.advance(done / len(plots))
+        scene = plot.scene(cell, 0.0)
+        cells = np.argwhere(plot.inside(scene) & scene.valid)
+        at = tuple(cells[rng.permutation(len(cells))[: _MAX_PIXELS // len(plots) + 1]].T)
         pixels.append(np.column_stack([scene.bands[colour][at] for colour in bands]))
-        distances.append(_radii_away(example.trees, np.column_stack(scene.grid.centre(*at)), cell))
+        distances.append(_distance_in_radii(plot.trees, np.column_stack(scene.grid.centre(*at)), cell))
     sample, away = np.concatenate(pixels), np.concatenate(distances)
     trees, others = sample[away <= _CORE], sample[away > _CLEAR]
     if not len(trees) or not len(others):
@@ -67,11 +66,11 @@ def learn_colours(examples: Sequence[TrainingPlot], cell: float, seed: int, job:
     return fit_clusters(bands, sample, trees, others, _CLUSTERS, seed)
 
 
-def _radii_away(trees: Trees, xy: np.ndarray, cell: float) -> np.ndarray:
+def _distance_in_radii(trees: Trees, xy: np.ndarray, cell: float) -> np.ndarray:
     """How far each point lies from the trees around it, in their own radii."""
     if not len(trees):
         return np.full(len(xy), np.inf)
-    radius = np.where(trees.crown_diameter > 0, trees.crown_diameter, _USUAL_CELLS * cell) / 2
+    radius = np.where(trees.crown_diameter > 0, trees.crown_diameter, _TYPICAL_CROWN_CELLS * cell) / 2
     distance, tree = cKDTree(np.column_stack([trees.x, trees.y])).query(
         xy, list(range(1, min(len(trees), 4) + 1))
     )

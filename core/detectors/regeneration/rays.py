@@ -24,7 +24,7 @@ def cast_rays(
     directions: np.ndarray,
     reach: int,
 ) -> np.ndarray:
-    """For each apex and direction, how far out the band falls most steeply. The band is NaN where void.
+    """For each apex and direction, how far out the band falls most steeply. The band is NaN where there is no data.
 
     A ray ends one pixel beyond its segment, or after `reach` steps. With no fall, the border stands.
     """
@@ -78,7 +78,7 @@ def _width(along: np.ndarray, off: np.ndarray) -> np.ndarray:
     return np.where(crosses, at, -np.inf).max(axis=1) - np.where(crosses, at, np.inf).min(axis=1)
 
 
-def clipped(labels: np.ndarray, rows: np.ndarray, cols: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def clip_to_outlines(labels: np.ndarray, rows: np.ndarray, cols: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The segments, less the cells beyond each one's outline."""
     at = np.nonzero(labels)
     tree, count = labels[at] - 1, radii.shape[1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,25 +12,19 @@ from ...io.source import Source
 from ...reports.colours import BLUE, GREY, ORANGE, VERMILION
 from ...reports.page import Page
 from ...runtime.job import Job
-from .method import Picture, Regeneration
-from .scale import SIGMAS, ScaleCurve
+from .method import IndexImages, Regeneration
+from .segmentation import SIGMAS, ScaleCurve
 
 _SHOWN_CELLS = 200
 
 
-def write_report(
-    path: str | Path,
-    source: Source,
-    method: Regeneration,
-    pictures: Sequence[Picture],
-    curve: ScaleCurve,
-    trees: int,
-    job: Job,
-) -> None:
-    """`pictures` are the samples that the curve was counted on."""
+def write_report(path: Path, source: Source, method: Regeneration, trees: int, job: Job) -> None:
+    """`method` must be `adapted` to the source."""
     cell, smoothing = method.cell_for(source.grid.cell), method.settings.smoothing or 0.0
-    masks = [method.mask(picture) for picture in pictures]
-    sampled = sum(np.count_nonzero(picture.scene.valid) for picture in pictures)
+    samples = method.samples(source.at(cell))
+    curve = method.curve or method.scale_curve(samples, job)
+    masks = [method.mask(sample) for sample in samples]
+    sampled = sum(np.count_nonzero(sample.scene.valid) for sample in samples)
     page = Page("Young conifers", source.raster.name)
     page.headlines(
         [
@@ -49,8 +42,8 @@ def write_report(
     )
     caption = f"Maxima of {method.settings.band} in {sampled * cell**2:,.0f} m² of samples."
     page.figure(partial(_draw_curve, curve, cell, smoothing), caption)
-    if pictures:
-        fullest = pictures[int(np.argmax([np.count_nonzero(mask) for mask in masks]))]
+    if samples:
+        fullest = samples[int(np.argmax([np.count_nonzero(mask) for mask in masks]))]
         page.heading("A sample")
         page.text(
             "If the mask takes in grass or moss, raise THRESHOLD or make a mask from examples with Tree mask."
@@ -75,13 +68,13 @@ def _draw_curve(curve: ScaleCurve, cell: float, smoothing: float, figure: Any) -
     axes.legend(frameon=False)
 
 
-def _draw_sample(method: Regeneration, picture: Picture, figure: Any) -> None:
-    scene, (left, right) = picture.scene, figure.subplots(1, 2)
+def _draw_sample(method: Regeneration, sample: IndexImages, figure: Any) -> None:
+    scene, (left, right) = sample.scene, figure.subplots(1, 2)
     colours = [scene.bands[colour] for colour in ("red", "green", "blue") if colour in scene.bands]
     photo = np.dstack(colours if len(colours) == 3 else [next(iter(scene.bands.values()))] * 3)
     left.imshow((photo / max(np.percentile(photo, 99.5), 1e-6)).clip(0, 1))
-    right.imshow(method.mask(picture), cmap="gray", vmin=0, vmax=1)
-    outlines = method.with_params(partition=False).detect(picture).outlines
+    right.imshow(method.mask(sample), cmap="gray", vmin=0, vmax=1)
+    outlines = method.with_params(partition=False).detect(sample).outlines
     for ring in (ring for i in range(len(outlines)) for ring in outlines.rings(i)) if outlines else ():
         rows, cols = scene.grid.locate(*ring.T)
         left.plot(cols - 0.5, rows - 0.5, color=ORANGE, linewidth=0.8)

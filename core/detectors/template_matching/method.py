@@ -135,6 +135,25 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
     def needs_search(self, training_set: TrainingSet) -> bool:
         return not training_set.has_trees
 
+    def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
+        s = self.settings
+        unused: dict[str, tuple[str, ...]] = {}
+        if self.learned:
+            unused["Once trained"] = ("min_contrast", "min_greenness")
+        else:
+            unused["Without a trained classifier"] = ("neighbours", "screen_share")
+        if s.objective == "additive":
+            unused["With the additive OBJECTIVE"] = ("overlap_weight", "probability_weight", "cover_weight")
+        else:
+            unused["With the published OBJECTIVE"] = ("overlap_penalty", "emphasis")
+        if not s.view_zenith:
+            unused["With a VIEW_ZENITH of 0"] = ("view_azimuth",)
+        if s.flying_height is None:
+            unused["Without a camera"] = ("zone_width",)
+        if not source.chm:
+            unused["Without a CHM"] = ("min_height",)
+        return unused
+
     def with_params(self, learned: Any = None, **settings: Any) -> TemplateMatching:
         other = super().with_params(learned, **settings)
         before, after = self.settings.to_dict(), other.settings.to_dict()
