@@ -14,12 +14,12 @@ class LayerStackingSettings(Settings):
         "Lowest tree", 2.0, "Nothing lower is a tree.", unit="m", limits=(0.0, 100.0),
     )
     merge_distance: float = setting(
-        "Least distance between trees", 1.5,
+        "Minimum distance between trees", 1.5,
         "Closer peaks of the overlap map are one tree. About the mean crown radius; lower it for small, dense trees.",
         unit="m", limits=(0.0, 3.0),
     )
     min_overlap: float = setting(
-        "Least overlap", 3.0,
+        "Minimum overlap", 3.0,
         "How many layers must cover a tree's centre, those in the canopy's top third counting twice. "
         "Raise it for fewer false trees, or lower it for short ones.",
         limits=(0.1, 200.0),

@@ -112,21 +112,21 @@ class TemplateMatchingSettings(DetectorSettings):
     )
     min_contrast: float = setting(
         "Lowest contrast", 0.3,
-        "Without training: the least difference between a crown's lit and shaded side, over its mean.",
+        "Without training: the minimum difference between a crown's lit and shaded side, over its mean.",
         limits=(0.0, 1000.0), search=(0.1, 0.8), advanced=True,
     )
     min_greenness: float | None = setting(
         "Lowest vegetation index", None,
-        "Without training: the least mean NDVI of a crown, or excess green in a colour photo. Left empty, it is "
+        "Without training: the minimum mean NDVI of a crown, or excess green in a colour photo. Left empty, it is "
         "found from the photo; -1 allows any colour.",
         advanced=True,
     )
     neighbours: int = setting(
-        "Neighbours", 10, "In training: how many like examples vote on each candidate.",
+        "Neighbours", 10, "In training: how many similar candidates vote on each candidate.",
         limits=(3, 100), advanced=True,
     )
     screen_share: float = setting(
-        "Share of the logistic screen", 0.5,
+        "Share of the logistic prefilter", 0.5,
         "In training: its part in the score beside the neighbours' vote. 0 leaves the published classifier alone.",
         limits=(0.0, 1.0), advanced=True,
     )
