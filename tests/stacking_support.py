@@ -2,9 +2,8 @@
 
 import numpy as np
 from points_support import write_cloud
+from simulation_support import point_cloud
 from support import write_layer
-
-from crownwise.core.simulation.cloud import point_cloud
 
 
 def write_scan(path, stand, pulses=10, without=()):

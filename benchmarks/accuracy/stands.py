@@ -20,7 +20,7 @@ from ...core.metrics.plots.inputs import InventoryInputs
 from ...core.metrics.plots.plot_metrics import PlotMetrics
 from ...core.metrics.plots.stands import Stands
 from ...core.runtime.job import Feedback, Job
-from ...core.simulation.canopy import canopy_heights
+from ...core.simulation.canopy import blocks, heights_block
 from ...core.simulation.growing import simulate_stand
 from ...core.stands.calibrated import estimate_stands
 from ..harness import DATA, run, score, site_chm, table
@@ -129,7 +129,9 @@ class _Simulated:
     def __init__(self, scenario: str, seed: int) -> None:
         self.truth = simulate_stand(scenario, size=_SIZE, seed=seed)
         self.grid = self.truth.grid(0.5)
-        heights = canopy_heights(self.truth, 0.5).astype(np.float32)
+        heights = np.empty(self.grid.extent.shape, np.float32)
+        for window in blocks(self.grid):
+            heights[window.within(self.grid.extent)] = heights_block(self.truth, self.grid, window)
         valid = np.isfinite(heights)
         scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
         method = DETECTORS["local_maxima"].method("chm")

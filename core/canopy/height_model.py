@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,7 @@ from ..filters.smoothing import closing
 from ..geometry.grid import Grid
 from ..io.points.files import is_terrain
 from ..io.points.survey import Survey
-from ..io.raster_writing import create_raster
+from ..io.raster_writing import create_rasters
 from ..runtime.job import Job
 from ..tiling.tiles import Tile
 from .kriging import Variogram, krige
@@ -49,7 +48,7 @@ def write_height_model(
 ) -> None:
     """Writes a survey's canopy height model, and if asked its terrain and surface, all in metres."""
     with load_cloud(survey, job.part(0, 0.75), cloud_options) as cloud:
-        write_cloud_heights(cloud, output, job.part(0.75, 1), options, dtm=dtm, dsm=dsm)
+        write_cloud_heights(cloud, output, job.part(0.75, 1), options, dtm, dsm)
 
 
 def write_cloud_heights(
@@ -57,7 +56,6 @@ def write_cloud_heights(
     output: str | Path,
     job: Job,
     options: ChmOptions | None = None,
-    *,
     dtm: str | Path | None = None,
     dsm: str | Path | None = None,
 ) -> None:
@@ -68,17 +66,11 @@ def write_cloud_heights(
         job = replace(job, tile_size=min(job.tile_size, _KRIGED_TILE_SIZE))
     if (dtm or dsm) and cloud.terrain is None:
         job.warn(f"{cloud.name} holds heights above ground, so its terrain is 0 everywhere.")
-    layers = ((output, "chm", "canopy height"), (dtm, "elevation", "terrain"), (dsm, "elevation", "surface"))
-    with ExitStack() as files:
-        writers = [
-            files.enter_context(create_raster(path, grid, cloud.frame, kind, description)) if path else None
-            for path, kind, description in layers
-        ]
-        task = partial(_rasters_of_tile, method, grid, bool(dtm or dsm))
-        for tile, rasters in cloud.map_parts(task, grid, method.margin, job):
-            for writer, values in zip(writers, rasters):
-                if writer:
-                    writer.write(tile.core, values)
+    outputs = ((output, "chm", "canopy height"), (dtm, "elevation", "terrain"), (dsm, "elevation", "surface"))
+    task = partial(_rasters_of_tile, method, grid, bool(dtm or dsm))
+    with create_rasters(grid, cloud.frame, *outputs) as write:
+        for tile, layers in cloud.map_parts(task, grid, method.margin, job):
+            write(tile.core, *layers)
 
 
 def _rasters_of_tile(

@@ -2,45 +2,32 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..io.raster_writing import create_raster
-from ..io.rasters import Raster
+from ..io.raster_writing import create_rasters
+from ..io.rasters import Block, Raster
 from ..runtime.jit import kernel
 from ..runtime.job import Job
-from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .options import PitRule
 
 
-def write_without_pits(
-    chm: Raster, output: str | Path, job: Job, rule: PitRule | None = None, changed: str | Path | None = None
-) -> None:
+def write_without_pits(chm: Raster, output: Path, job: Job, rule: PitRule, changed: Path | None) -> None:
     """Writes the model with its pits filled, and if asked a mask of them."""
-    rule, count = rule or PitRule(), 0
-    tiles = plan_tiles(chm.grid.extent, job.tile_size, rule.passes, chm.filled())
-    with ExitStack() as stack:
-        writer = stack.enter_context(create_raster(output, chm.grid, chm.frame, "chm", "canopy height"))
-        mask = None
-        if changed:
-            mask = stack.enter_context(create_raster(changed, chm.grid, chm.frame, "mask", "pits"))
-        results = run_tasks(partial(_filled_tile, chm, rule), tiles, job, chm.paths)
-        for (heights, raised), tile in zip(results, tiles):
-            writer.write(tile.core, heights)
-            if mask:
-                mask.write(tile.core, raised, ~np.isnan(heights))
-            count += int(np.count_nonzero(raised))
+    outputs, count = [(output, "chm", "canopy height"), (changed, "mask", "pits")], 0
+    with create_rasters(chm.grid, chm.frame, *outputs) as write:
+        for window, (heights, raised) in chm.map(partial(_filled_block, rule), rule.passes, job):
+            write(window, heights, raised)
+            count += int(np.count_nonzero(raised == 1))
     job.info(f"Filled {count:,} pits.")
 
 
-def _filled_tile(chm: Raster, rule: PitRule, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-    block, core = chm.read(tile.padded), tile.core.within(tile.padded)
-    before = np.where(block.valid, block.values[0], np.nan)
+def _filled_block(rule: PitRule, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    before = block.masked(block.values[0])
     after = fill_pits(before, rule)
-    return after[core], (after > before)[core]
+    return after, block.masked(after > before)
 
 
 def fill_pits(heights: np.ndarray, rule: PitRule) -> np.ndarray:

@@ -47,13 +47,6 @@ class Returns:
         return np.where(surface < 0, np.nan, surface)
 
 
-def fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int) -> np.ndarray:
-    """Interpolates the `wanted` empty cells along rows, columns and diagonals, up to `reach` cells."""
-    filled = surface.copy()
-    _fill_gaps(surface, wanted, reach, filled)
-    return filled
-
-
 def triangulated(returns: Returns, max_radius: float) -> np.ndarray:
     """Linear between the highest returns of the cells, on triangles up to `max_radius` cells in radius."""
     window = returns.window
@@ -97,7 +90,9 @@ def _raise_cells(
 
 
 @kernel
-def _fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int, filled: np.ndarray) -> None:
+def fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int) -> np.ndarray:
+    """Interpolates the `wanted` empty cells along rows, columns and diagonals, up to `reach` cells."""
+    filled = surface.copy()
     rows, cols = surface.shape
     for i in range(rows):
         for j in range(cols):
@@ -121,3 +116,4 @@ def _fill_gaps(surface: np.ndarray, wanted: np.ndarray, reach: int, filled: np.n
                     total, weights = total + weight * line / nearness, weights + weight
             if weights:
                 filled[i, j] = total / weights
+    return filled

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,14 +14,14 @@ import numpy as np
 from ..clouds.ground import densify
 from ..clouds.ground_tin import CANDIDATE_CELL, CLOSED_CANOPY_WARNING, SURFACE_SEED_CELL, lowest_in_cells
 from ..clouds.heights import HeightCounts
-from ..clouds.store import BIN, MM, WIDTH, Store, scratch_folder, write_records
+from ..clouds.store import BIN, MM, WIDTH, Store, X, Y, Z, scratch_folder, write_records
 from ..clouds.terrain import PointTerrain
 from ..geometry.grid import Grid, Window
-from ..io.raster_writing import create_raster
+from ..io.raster_writing import create_rasters
 from ..io.rasters import Raster
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from ..tiling.tiles import Tile, plan_tiles, run_tasks
+from ..tiling.tiles import plan_tiles, run_calls
 
 _MIN_CELL = 0.25
 _TILE_SIZE, _BLOCK_BINS = 1024, 8
@@ -49,55 +50,42 @@ class SurfaceGround:
 
 
 def write_normalized_surface(
-    surface: Raster,
-    dtm: Raster | None,
-    output: str | Path,
-    job: Job,
-    terrain_output: str | Path | None = None,
+    surface: Raster, dtm: Raster | None, output: Path, job: Job, terrain_output: Path | None
 ) -> None:
     """The surface minus the terrain, on the surface's grid. With no `dtm`, the terrain is estimated."""
-    tiles = plan_tiles(surface.grid.extent, job.tile_size, 0, surface.filled())
+    windows = [tile.core for tile in plan_tiles(surface.grid.extent, job.tile_size, 0, surface.filled())]
+    outputs = [(output, "chm", "canopy height"), (terrain_output, "elevation", "elevation")]
     with ExitStack() as stack:
-        tasks: list[tuple[Tile, Raster | SurfaceGround]]
+        grounds: Iterable[Raster | SurfaceGround]
         if dtm:
-            tasks, files = [(tile, dtm.onto(surface.grid, surface.frame)) for tile in tiles], dtm.paths
+            grounds, files = itertools.repeat(dtm.onto(surface.grid, surface.frame)), dtm.paths
         else:
             job.warn(f"{CLOSED_CANOPY_WARNING} Give a DTM if you can.")
-            ground, job = stack.enter_context(_estimate_ground(surface, job.part(0, 0.6))), job.part(0.6, 1)
-            tasks = [(tile, ground.around(tile.core)) for tile in tiles]
-            files = (str(ground.terrain.ground.folder),)
-        create = partial(create_raster, grid=surface.grid, frame=surface.frame)
-        writer = stack.enter_context(create(output, kind="chm", description="canopy height"))
-        terrain_writer = (
-            stack.enter_context(create(terrain_output, kind="elevation")) if terrain_output else None
-        )
-        results, all_counts = (
-            run_tasks(partial(_heights_of_tile, surface), tasks, job, surface.paths + files),
-            [],
-        )
-        for (heights, terrain, counts), tile in zip(results, tiles):
+            estimated = stack.enter_context(_estimate_ground(surface, job.part(0, 0.6)))
+            grounds, files = map(estimated.around, windows), (str(estimated.terrain.ground.folder),)
+            job = job.part(0.6, 1)
+        calls = (partial(_heights_in, surface, window, ground) for window, ground in zip(windows, grounds))
+        write, all_counts = stack.enter_context(create_rasters(surface.grid, surface.frame, *outputs)), []
+        for window, heights, terrain, counts in run_calls(calls, len(windows), job, surface.paths + files):
+            write(window, heights, terrain)
             all_counts.append(counts)
-            writer.write(tile.core, heights)
-            if terrain_writer:
-                terrain_writer.write(tile.core, terrain)
         total = HeightCounts.total(all_counts)
         if not total.known + total.unknown:
             raise CrownwiseError(f"{surface.name} holds no elevations. Choose a surface model that has some.")
         total.check(surface.name, dtm.name if dtm else None, job)
 
 
-def _heights_of_tile(
-    surface: Raster, task: tuple[Tile, Raster | SurfaceGround]
-) -> tuple[np.ndarray, np.ndarray, HeightCounts]:
-    tile, ground = task
-    block = surface.read(tile.core)
+def _heights_in(
+    surface: Raster, window: Window, ground: Raster | SurfaceGround
+) -> tuple[Window, np.ndarray, np.ndarray, HeightCounts]:
+    block = surface.read(window)
     if isinstance(ground, SurfaceGround):
-        terrain = ground.under(tile.core, block.valid).astype(np.float32)
+        terrain = ground.under(window, block.valid).astype(np.float32)
     else:
-        dtm = ground.read(tile.core)
+        dtm = ground.read(window)
         terrain = np.where(block.valid & dtm.valid, dtm.values[0], np.nan)
     heights = block.values[0] - terrain
-    return np.maximum(heights, 0), terrain, HeightCounts.from_heights(heights[block.valid])
+    return window, np.maximum(heights, 0), terrain, HeightCounts.from_heights(heights[block.valid])
 
 
 @contextmanager
@@ -108,22 +96,18 @@ def _estimate_ground(surface: Raster, job: Job) -> Iterator[SurfaceGround]:
         lows, ground = scratch / "candidates", scratch / "ground"
         for folder in (lows, ground):
             folder.mkdir()
-        picking, files = partial(_lowest_cells, coarse, lows), [*surface.paths, str(scratch)]
-        candidates = Store.from_entries(
-            lows, run_tasks(picking, list(enumerate(tiles)), job.part(0, 0.2), files)
-        )
+        calls = (partial(_lowest_cells, coarse, tile.core, lows, number) for number, tile in enumerate(tiles))
+        entries = run_calls(calls, len(tiles), job.part(0, 0.2), [*surface.paths, str(scratch)])
+        candidates = Store.from_entries(lows, entries)
         found, _ = densify(candidates, Store.from_entries(ground, ()), SURFACE_SEED_CELL, job.part(0.2, 1))
         yield SurfaceGround(surface.grid, PointTerrain(found, _BLOCK_BINS))
 
 
-def _lowest_cells(surface: Raster, folder: Path, task: tuple[int, Tile]) -> np.ndarray:
-    number, tile = task
-    block = surface.read(tile.core)
+def _lowest_cells(surface: Raster, window: Window, folder: Path, number: int) -> np.ndarray:
+    block = surface.read(window)
     records = np.zeros((np.count_nonzero(block.valid), WIDTH), np.int32)
-    records.T[:3] = (
-        *_millimetres(surface.grid, tile.core, block.valid),
-        np.rint(block.values[0, block.valid] * MM),
-    )
+    records[:, X], records[:, Y] = _millimetres(surface.grid, window, block.valid)
+    records[:, Z] = np.rint(block.values[0, block.valid] * MM)
     return write_records(folder, number, records[lowest_in_cells(records, CANDIDATE_CELL)])[0]
 
 

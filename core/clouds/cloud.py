@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -16,7 +16,7 @@ from ..geometry.grid import Bounds, Grid, Window
 from ..io.points.files import ISOLATED
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from ..tiling.tiles import LazyTasks, Tile, plan_tiles, run_tasks
+from ..tiling.tiles import Tile, plan_tiles, run_calls
 from .store import BIN, INDEX, MM, Attributes, Store, X, Y, Z
 from .terrain import Terrain
 
@@ -124,40 +124,24 @@ class Cloud:
         x, y = (np.rint((axis - zero) * MM).astype(np.int64) for axis, zero in zip((x, y), self.origin))
         return self.terrain.at(x, y) / MM
 
-    def _tiles(self, grid: Grid, margin: float, job: Job, within: Sequence[Bounds] | None) -> list[Tile]:
-        """Tiles of `grid` over all that lies within `margin` metres of points, or over `within`."""
+    def map(
+        self, function: Callable[[Points, Tile], Result], grid: Grid, margin: float, job: Job
+    ) -> Iterator[tuple[Tile, Result]]:
+        """Yields each tile with `function` of the points in it and its `margin` of metres, in reading order."""
+        return self.map_parts(partial(_with_points, function, grid), grid, margin, job)
+
+    def map_parts(
+        self, function: Callable[[Cloud, Tile], Result], grid: Grid, margin: float, job: Job
+    ) -> Iterator[tuple[Tile, Result]]:
+        """As `map`, for a function that takes the part of the cloud around its tile."""
         size, cells = job.tile_size, grid.cells_in(margin)
         while size * grid.cell >= 2 * max(_MIN_TILE_METRES, grid.cell) and (
             self.store.max_per_block(math.ceil(size * grid.cell * MM / BIN)) > _MAX_POINTS_PER_TILE
         ):
             size //= 2
-        if within is not None:
-            return plan_tiles(grid.extent, size, cells, map(grid.window, within))
-        return plan_tiles(grid.extent, size, cells, (grid.window(b).grown(cells) for b in self._filled()))
-
-    def map(
-        self,
-        function: Callable[[Points, Tile], Result],
-        grid: Grid,
-        margin: float,
-        job: Job,
-        within: Sequence[Bounds] | None = None,
-    ) -> Iterator[tuple[Tile, Result]]:
-        """Yields each tile with `function` of the points in it and its margin, in reading order."""
-        return self.map_parts(partial(_with_points, function, grid), grid, margin, job, within)
-
-    def map_parts(
-        self,
-        function: Callable[[Cloud, Tile], Result],
-        grid: Grid,
-        margin: float,
-        job: Job,
-        within: Sequence[Bounds] | None = None,
-    ) -> Iterator[tuple[Tile, Result]]:
-        """As `map`, for a function that takes the part of the cloud around its tile."""
-        tiles = self._tiles(grid, margin, job, within)
-        tasks = LazyTasks(lambda _, tile: (self.around(grid.cropped(tile.padded).bounds), tile), tiles)
-        results = run_tasks(partial(_with_cloud, function), tasks, job, [str(self.store.folder)])
+        tiles = plan_tiles(grid.extent, size, cells, (grid.window(b).grown(cells) for b in self._filled()))
+        calls = (partial(function, self.around(grid.cropped(tile.padded).bounds), tile) for tile in tiles)
+        results = run_calls(calls, len(tiles), job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))
 
     def column(self, dtype: Any) -> np.ndarray:
@@ -168,14 +152,10 @@ class Cloud:
             return np.memmap(stream, dtype, "w+", shape=self.survey_count)
 
     def _filled(self) -> Iterator[Bounds]:
-        (east, north), step = self.origin, BIN / MM
+        (x, y), step = self.origin, BIN / MM
         for strip in self.store.strips():
-            yield (
-                east + strip.col * step,
-                north + strip.row * step,
-                east + strip.right * step,
-                north + strip.bottom * step,
-            )
+            west, south = x + strip.col * step, y + strip.row * step
+            yield west, south, west + strip.cols * step, south + step
 
     def _millimetres(self, bounds: Bounds) -> Window:
         offsets = np.clip(np.subtract(bounds, self.origin * 2) * MM, 1 - 2**31, 2**31 - 2)
@@ -185,10 +165,6 @@ class Cloud:
     def _bins(self, bounds: Bounds) -> Window:
         area = self._millimetres(bounds)
         return Window.between(area.row // BIN, area.col // BIN, -(-area.bottom // BIN), -(-area.right // BIN))
-
-
-def _with_cloud(function: Callable[[Cloud, Tile], Result], task: tuple[Cloud, Tile]) -> Result:
-    return function(*task)
 
 
 def _with_points(function: Callable[[Points, Tile], Result], grid: Grid, cloud: Cloud, tile: Tile) -> Result:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..geometry.crs import MetricCRS
-from ..geometry.grid import Bounds
+from ..geometry.grid import Bounds, grown, overlap
 from ..io.points.files import GROUND, ISOLATED, NOISE, UNCLASSIFIED, PointFile, is_terrain
 from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..tiling.tiles import run_tasks
 from .ground_colour import LEVELS, brightness
+from .noise import neighbours_needed
 from .options import CloudOptions
 from .store import BIN, INDEX, MM, WIDTH, Attributes, Store, X, Y, Z, write_records
 
@@ -33,6 +34,8 @@ _LOW_MM, _HEIGHTS_MM = 5 * MM, (-MM, 100 * MM)
 _CACHED_RECORDS = 32_768
 _CELLS_ACROSS_BIN = 8
 _CELL = BIN // _CELLS_ACROSS_BIN
+_BLOCK_SIZES = (16, 8, 4, 2)
+_MAX_POINTS_PER_BLOCK = 2_000_000
 
 
 class PointCounts(NamedTuple):
@@ -50,7 +53,7 @@ class PointCounts(NamedTuple):
     stray: int = 0
 
     @classmethod
-    def total(cls, parts: Sequence[PointCounts]) -> PointCounts:
+    def total(cls, parts: Iterable[PointCounts]) -> PointCounts:
         return cls(*map(sum, zip(*parts)))
 
 
@@ -58,6 +61,8 @@ class PointCounts(NamedTuple):
 class Decoded:
     """`file_counts` and `pieces`, the store's files, are by the path of the file that they came from."""
 
+    survey: Survey
+    options: CloudOptions
     points: Store
     ground: Store
     origin: tuple[float, float]
@@ -66,6 +71,20 @@ class Decoded:
     # Square metres that hold points.
     area: float
     brightness: np.ndarray
+
+    @property
+    def counts(self) -> PointCounts:
+        return PointCounts.total(self.file_counts.values())
+
+    @cached_property
+    def block_size(self) -> int:
+        """The width in bins of the blocks that later stages work in."""
+        return next((n for n in _BLOCK_SIZES if self.points.max_per_block(n) <= _MAX_POINTS_PER_BLOCK), 1)
+
+    @property
+    def min_neighbours(self) -> int:
+        """A point with fewer others near it is isolated."""
+        return neighbours_needed(self.counts.points / self.area)
 
 
 class _Piece(NamedTuple):
@@ -108,15 +127,10 @@ def decode(
                 f"{file.name} lies thousands of kilometres from {pieces[0].file.name}. "
                 "Check the CRS of both, or process them apart."
             )
-    return Decoded(
-        Store.from_entries(folder / "decoded", (result.points for result in results)),
-        Store.from_entries(folder / "ground", (result.ground for result in results)),
-        origin,
-        file_counts,
-        numbers,
-        _area(results),
-        np.sum([result.brightness for result in results], axis=0),
-    )
+    points = Store.from_entries(folder / "decoded", (result.points for result in results))
+    ground = Store.from_entries(folder / "ground", (result.ground for result in results))
+    histogram = np.sum([result.brightness for result in results], axis=0)
+    return Decoded(survey, options, points, ground, origin, file_counts, numbers, _area(results), histogram)
 
 
 def no_overlap(survey: Survey) -> CrownwiseError:
@@ -127,15 +141,13 @@ def no_overlap(survey: Survey) -> CrownwiseError:
 
 
 def _pieces(survey: Survey, within: Sequence[Bounds] | None) -> list[_Piece]:
-    boxes = (
-        None if within is None else np.reshape(within, (-1, 4)) + _CONTEXT_METRES * np.array([-1, -1, 1, 1])
-    )
+    boxes = None if within is None else [grown(bounds, _CONTEXT_METRES) for bounds in within]
     pieces: list[_Piece] = []
     for file, first in zip(survey.files, survey.firsts):
-        wanted = boxes
+        wanted = None
         if boxes is not None:
-            bounds = np.array(survey.bounds_of(file))
-            wanted = boxes[((boxes[:, :2] <= bounds[2:]) & (boxes[:, 2:] >= bounds[:2])).all(axis=1)]
+            bounds = survey.bounds_of(file)
+            wanted = np.array([box for box in boxes if overlap(box, bounds)])
             if not len(wanted):
                 continue
         for run in file.runs():
@@ -166,9 +178,9 @@ def _decode_piece(
     ignored = int(np.count_nonzero(~keep))
     if piece.wanted is not None:
         keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))
-    entries, records = write_records(
-        folder / "decoded", piece.number, records if keep.all() else records[keep]
-    )
+    if not keep.all():
+        records = records[keep]
+    entries, records = write_records(folder / "decoded", piece.number, records)
 
     attributes = Attributes.from_records(records)
     terrain = records[np.flatnonzero(is_terrain(attributes.classification))]
@@ -182,11 +194,9 @@ def _decode_piece(
 
 
 def _count_points(records: np.ndarray, terrain: np.ndarray) -> PointCounts:
-    attributes, z = Attributes.from_records(records), records[:, Z].copy()
-    returns, ground_z = (
-        attributes.returns.copy(),
-        terrain[Attributes.from_records(terrain).classification == GROUND, Z],
-    )
+    attributes = Attributes.from_records(records)
+    z, returns = records[:, Z].copy(), attributes.returns.copy()
+    ground_z = terrain[Attributes.from_records(terrain).classification == GROUND, Z]
     return PointCounts(
         points=len(records),
         pulses=int(np.count_nonzero((returns & 15) <= 1)),
@@ -243,11 +253,9 @@ def _in_boxes(records: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     (cols_used, col_of), (rows_used, row_of) = map(_ranks, (cols, rows))
     wanted = np.zeros((len(rows_used), len(cols_used)), bool)
     west, south, east, north = (boxes * MM // BIN).T
-    edges = [
-        np.searchsorted(*pair)
-        for pair in ((rows_used, south), (rows_used, north + 1), (cols_used, west), (cols_used, east + 1))
-    ]
-    for bottom, top, left, right in zip(*edges):
+    bottoms, tops = np.searchsorted(rows_used, [south, north + 1])
+    lefts, rights = np.searchsorted(cols_used, [west, east + 1])
+    for bottom, top, left, right in zip(bottoms, tops, lefts, rights):
         wanted[bottom:top, left:right] = True
     return wanted[row_of, col_of]
 
@@ -268,9 +276,8 @@ def _occupied_cells(records: np.ndarray, entries: np.ndarray) -> np.ndarray:
 
 def _area(results: Sequence[_DecodedPiece]) -> float:
     """The area of the occupied cells, or of whole bins where points are too sparse to fill cells."""
-    bins, inverse = np.unique(
-        np.concatenate([result.points["key"] for result in results]), return_inverse=True
-    )
+    keys = np.concatenate([result.points["key"] for result in results])
+    bins, inverse = np.unique(keys, return_inverse=True)
     occupied = np.zeros(len(bins), np.uint64)
     np.bitwise_or.at(occupied, inverse, np.concatenate([result.occupied for result in results]))
     cells = int(np.unpackbits(occupied.view(np.uint8)).sum())

@@ -15,7 +15,7 @@ from ..io.points.survey import Survey
 from ..io.rasters import Raster
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from ..tiling.tiles import LazyTasks, run_tasks
+from ..tiling.tiles import run_calls
 from .decoding import LEVEL_MM, Decoded, PointCounts
 from .ground_colour import brightest_ground
 from .ground_tin import (
@@ -27,7 +27,6 @@ from .ground_tin import (
     lowest_in_cells,
 )
 from .noise import isolated
-from .options import CloudOptions
 from .store import Attributes, Store, X, Y, Z, write_records
 from .terrain import PointTerrain, RasterTerrain, Terrain
 
@@ -48,12 +47,12 @@ class Ground(NamedTuple):
     terrain: Terrain | None
     unclassified: Store
 
+    def around(self, bins: Window) -> Ground:
+        return Ground(self.terrain and self.terrain.around(bins), self.unclassified.around(bins))
 
-def find_terrain(
-    survey: Survey, decoded: Decoded, options: CloudOptions, block_size: int, min_neighbours: int, job: Job
-) -> Ground:
-    """Blocks are `block_size` bins wide, and a point with under `min_neighbours` others near it seeds no ground."""
-    files = decoded.file_counts
+
+def find_terrain(decoded: Decoded, job: Job) -> Ground:
+    survey, options, files = decoded.survey, decoded.options, decoded.file_counts
     lacking = [path for path, counts in files.items() if counts.ground < _MIN_GROUND_SHARE * counts.points]
     unclassified = decoded.points.only([number for path in lacking for number in decoded.pieces[path]])
     if options.ground == "none":
@@ -73,11 +72,7 @@ def find_terrain(
     unknown = PointCounts.total([files[path] for path in lacking])
     if lacking:
         job.info(f"Classifying the ground of {listing((Path(path).name for path in lacking), 3)}.")
-        has_colour = options.colour != "none"
-        max_brightness = brightest_ground(decoded.brightness, options.colour) if has_colour else None
-        candidates = pick_candidates(
-            unclassified, block_size, min_neighbours, max_brightness, job.part(0, 0.2)
-        )
+        candidates = _pick_candidates(unclassified, decoded, job.part(0, 0.2))
         seed_cell = LASER_SEED_CELL if unknown.with_returns else SURFACE_SEED_CELL
         ground, found = densify(candidates, ground, seed_cell, job.part(0.2, 1))
         file_counts.append(found)
@@ -90,7 +85,7 @@ def find_terrain(
         return Ground(None, unclassified)
     if lacking:
         _warn_of_doubtful_ground(survey, unknown, job)
-    return Ground(PointTerrain(ground, block_size), unclassified)
+    return Ground(PointTerrain(ground, decoded.block_size), unclassified)
 
 
 def _in_frame(dtm: Raster, survey: Survey) -> Raster:
@@ -129,33 +124,33 @@ def _refuse_mixture(file_counts: dict[str, PointCounts]) -> None:
         )
 
 
-def pick_candidates(
-    points: Store, block_size: int, min_neighbours: int, max_brightness: int | None, job: Job
-) -> Store:
+def _pick_candidates(points: Store, decoded: Decoded, job: Job) -> Store:
     """The lowest last return of each small cell. Isolated ones may prove to be ground, but are marked."""
-    folder = points.folder.with_name("candidates")
+    folder, colour = points.folder.with_name("candidates"), decoded.options.colour
     folder.mkdir()
-    tasks = LazyTasks(lambda n, block: (n, block, points.around(block.grown(1))), points.blocks(block_size))
-    picking = partial(_candidates_of_block, folder, min_neighbours, max_brightness)
-    return Store.from_entries(folder, run_tasks(picking, tasks, job, [str(folder)]))
+    max_brightness = None if colour == "none" else brightest_ground(decoded.brightness, colour)
+    pick = partial(_candidates_of_block, folder, decoded.min_neighbours, max_brightness)
+    blocks = points.blocks(decoded.block_size)
+    calls = (partial(pick, n, block, points.around(block.grown(1))) for n, block in enumerate(blocks))
+    return Store.from_entries(folder, run_calls(calls, len(blocks), job, [str(folder)]))
 
 
 def densify(candidates: Store, known: Store, seed_cell: int, job: Job) -> tuple[Store, PointCounts]:
     """Adds the candidates that are ground to the `known` ground, and counts them. `seed_cell` is in mm."""
-    blocks = enumerate(candidates.blocks(_BLOCK_BINS), int(known.entries["file"].max(initial=-1)) + 1)
-    tasks = [
-        (n, block, *(store.around(block.grown(_MARGIN_BINS)) for store in (candidates, known)))
-        for n, block in blocks
-    ]
-    results = list(run_tasks(partial(_ground_of_block, seed_cell), tasks, job, [str(known.folder)]))
+    blocks, first = candidates.blocks(_BLOCK_BINS), int(known.entries["file"].max(initial=-1)) + 1
+    padded = [block.grown(_MARGIN_BINS) for block in blocks]
+    calls = (
+        partial(_ground_of_block, seed_cell, first + n, block, candidates.around(wider), known.around(wider))
+        for n, (block, wider) in enumerate(zip(blocks, padded))
+    )
+    results = list(run_calls(calls, len(blocks), job, [str(known.folder)]))
     ground = Store.from_entries(known.folder, [known.entries, *(entries for entries, _ in results)])
     return ground, PointCounts.total([counts for _, counts in results])
 
 
 def _candidates_of_block(
-    folder: Path, min_neighbours: int, max_brightness: int | None, task: tuple[int, Window, Store]
+    folder: Path, min_neighbours: int, max_brightness: int | None, number: int, block: Window, store: Store
 ) -> np.ndarray:
-    number, block, store = task
     records = store.read()
     classes, returns, _, _, brightness = Attributes.from_records(records)
     is_last = (returns & 15) >= returns >> 4
@@ -171,9 +166,8 @@ def _candidates_of_block(
 
 
 def _ground_of_block(
-    seed_cell: int, task: tuple[int, Window, Store, Store]
+    seed_cell: int, number: int, block: Window, candidates: Store, known: Store
 ) -> tuple[np.ndarray, PointCounts]:
-    number, block, candidates, known = task
     # In map order, so that the result does not depend on how the survey is cut into files.
     records = candidates.read()
     order = np.lexsort((records[:, Y], records[:, X], records[:, Y] // CANDIDATE_CELL))

@@ -9,19 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.grid import Bounds, Window
+from ..geometry.grid import Bounds, Window, enclosing
 from ..io.points.files import BUILDING, GROUND, ISOLATED, NOISE, WATER, is_terrain
-from ..io.points.survey import enclosing
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.limits import MAX_TREE_HEIGHT
-from ..tiling.tiles import LazyTasks, run_tasks
+from ..tiling.tiles import run_calls
 from .decoding import Decoded
 from .ground import Ground
 from .noise import RADIUS, isolated
 from .options import CloudOptions
 from .store import MM, Attributes, Store, X, Y, Z, write_records
-from .terrain import Terrain
 
 # Hardly anything lies this far under a terrain that fits, and something always lies no further above it.
 _MISFIT_METRES = 3.0
@@ -64,9 +62,8 @@ class HeightCounts(NamedTuple):
         if not self.known:
             raise CrownwiseError(f"{name} and {terrain} do not overlap. Check that each has the right CRS.")
         if max(self.too_tall, self.below_ground if dtm else 0) > _MAX_MISFIT_SHARE * self.known:
-            place = (
-                "below" if dtm and self.below_ground > self.too_tall else f"over {MAX_TREE_HEIGHT:g} m above"
-            )
+            is_below = dtm and self.below_ground > self.too_tall
+            place = "below" if is_below else f"over {MAX_TREE_HEIGHT:g} m above"
             cure = (
                 "Check that both hold elevations, in the same unit and from the same vertical datum."
                 if dtm
@@ -82,67 +79,52 @@ class HeightCounts(NamedTuple):
             )
 
 
-class _BlockTask(NamedTuple):
-    number: int
-    bins: Window
-    points: Store
-    terrain: Terrain | None
-    needs_ground_class: bool
-
-
-class _BlockHeights(NamedTuple):
-    entries: np.ndarray
-    bounds: Bounds | None
-    isolated: int
-    counts: HeightCounts
-
-
-def subtract_terrain(
-    name: str,
-    decoded: Decoded,
-    ground: Ground,
-    options: CloudOptions,
-    block_size: int,
-    min_neighbours: int,
-    job: Job,
-) -> tuple[Store, Bounds | None]:
+def subtract_terrain(decoded: Decoded, ground: Ground, job: Job) -> tuple[Store, Bounds | None]:
     """The finished store, and the bounds of its points in metres, if any are left."""
-    folder = decoded.points.folder.with_name("heights")
+    folder, options = decoded.points.folder.with_name("heights"), decoded.options
     folder.mkdir()
-
-    def block(number: int, bins: Window) -> _BlockTask:
-        points, needs_class = decoded.points.around(bins.grown(1)), ground.unclassified.around(bins).count > 0
-        return _BlockTask(number, bins, points, ground.terrain and ground.terrain.around(bins), needs_class)
-
-    blocks = LazyTasks(block, decoded.points.blocks(block_size))
-    task = partial(_finish_block, folder, options, min_neighbours if options.remove_isolated else 0)
+    min_neighbours = decoded.min_neighbours if options.remove_isolated else 0
+    finish = partial(_finish_block, folder, options, min_neighbours)
+    blocks = decoded.points.blocks(decoded.block_size)
+    calls = (
+        partial(finish, number, bins, decoded.points.around(bins.grown(1)), ground.around(bins))
+        for number, bins in enumerate(blocks)
+    )
     files = [str(folder), *(options.dtm.paths if options.dtm else ())]
-    entries, boxes, noise, all_counts = zip(*run_tasks(task, blocks, job, files))
+    entries, boxes, noise, all_counts = zip(*run_calls(calls, len(blocks), job, files))
     if sum(noise):
         job.info(f"{sum(noise):,} isolated points are noise, having few others within {RADIUS / MM:g} m.")
     if options.ground != "none":
-        HeightCounts.total(all_counts).check(name, options.dtm.name if options.dtm else None, job)
+        HeightCounts.total(all_counts).check(
+            decoded.survey.name, options.dtm.name if options.dtm else None, job
+        )
+    store = Store.from_entries(folder, entries)
     if not any(boxes):
-        return Store.from_entries(folder, entries), None
-    west, south, east, north = (
-        edge / MM + zero for edge, zero in zip(enclosing(filter(None, boxes)), decoded.origin * 2)
-    )
-    return Store.from_entries(folder, entries), (west, south, east, north)
+        return store, None
+    (x, y), (west, south, east, north) = decoded.origin, enclosing(filter(None, boxes))
+    return store, (x + west / MM, y + south / MM, x + east / MM, y + north / MM)
 
 
 def _finish_block(
-    folder: Path, options: CloudOptions, min_neighbours: int, block: _BlockTask
-) -> _BlockHeights:
-    records = block.points.around(block.bins).read()
+    folder: Path,
+    options: CloudOptions,
+    min_neighbours: int,
+    number: int,
+    bins: Window,
+    points: Store,
+    ground: Ground,
+) -> tuple[np.ndarray, Bounds | None, int, HeightCounts]:
+    """Returns the block's entries, its bounds in millimetres, and the counts of its noise and its heights."""
+    records = points.around(bins).read()
     is_isolated = np.zeros(len(records), bool)
     if min_neighbours:
-        is_isolated = _isolated_in_block(block, min_neighbours)
+        is_isolated = _isolated_in_block(points, bins, min_neighbours)
     x, y = (np.ascontiguousarray(records[:, axis]) for axis in (X, Y))
-    heights = records[:, Z] - (block.terrain.at(x, y) if block.terrain else 0.0)
+    heights = records[:, Z] - (ground.terrain.at(x, y) if ground.terrain else 0.0)
     counts, known = HeightCounts.from_heights(heights, MM), ~np.isnan(heights)
     classes = Attributes.from_records(records).classification.copy()
     is_treeless = np.isin(classes, (BUILDING, WATER, *_STRUCTURES))
-    if block.needs_ground_class:
+    if ground.unclassified.count:
         classes[(np.abs(heights) <= _GROUND_MM) & ~is_treeless & (classes != NOISE)] = GROUND
         is_isolated &= classes != GROUND
     classes[is_isolated] = ISOLATED
@@ -155,14 +137,14 @@ def _finish_block(
     shown = known if options.every_point else known & ~is_isolated
     x, y = x[shown], y[shown]
     box = (float(x.min()), float(y.min()), float(x.max()), float(y.max())) if len(x) else None
-    entries, _ = write_records(folder, block.number, records if known.all() else records[known])
-    return _BlockHeights(entries, box, int(np.count_nonzero(is_isolated)), counts)
+    entries, _ = write_records(folder, number, records if known.all() else records[known])
+    return entries, box, int(np.count_nonzero(is_isolated)), counts
 
 
-def _isolated_in_block(block: _BlockTask, min_neighbours: int) -> np.ndarray:
+def _isolated_in_block(points: Store, bins: Window, min_neighbours: int) -> np.ndarray:
     """Which of the block's own points are isolated. Ground is sparse under crowns, so it is spared."""
-    records, own = block.points.read(), block.points.holds(block.bins)
+    records, own = points.read(), points.holds(bins)
     classes = Attributes.from_records(records).classification.copy()
     is_spared = is_terrain(classes) & (len(records) > min_neighbours)
     tested = own & ~is_spared & (classes != NOISE)
-    return isolated(records, block.bins.grown(1), tested, min_neighbours)[own]
+    return isolated(records, bins.grown(1), tested, min_neighbours)[own]

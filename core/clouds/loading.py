@@ -16,19 +16,16 @@ from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .cloud import Cloud
-from .decoding import PointCounts, decode, no_overlap
+from .decoding import decode, no_overlap
 from .ground import find_terrain
 from .ground_colour import check_colour
 from .heights import subtract_terrain
-from .noise import neighbours_needed
 from .options import CloudOptions
 from .store import scratch_folder
 
 _MIN_DENSITY = 0.05
 # A record as decoded, the same as a height, and a share for the ground.
 _BYTES_PER_POINT = 56
-_BLOCK_SIZES = (16, 8, 4, 2)
-_MAX_POINTS_PER_BLOCK = 2_000_000
 
 
 @contextmanager
@@ -47,7 +44,7 @@ def _load(
     if options.colour != "none":
         check_colour(survey, options.colour, job)
     decoded = decode(survey, folder, options, within, job.part(0, 0.55))
-    counts = PointCounts.total(list(decoded.file_counts.values()))
+    counts = decoded.counts
     if not counts.points:
         raise _only_noise(survey) if within is None else no_overlap(survey)
     density = counts.points / decoded.area
@@ -60,13 +57,8 @@ def _load(
     if counts.ignored:
         job.info(f"Ignoring {counts.ignored:,} points that are withheld, noise or far astray.")
 
-    fitting = (size for size in _BLOCK_SIZES if decoded.points.max_per_block(size) <= _MAX_POINTS_PER_BLOCK)
-    block_size = next(fitting, 1)
-    min_neighbours = neighbours_needed(density)
-    ground = find_terrain(survey, decoded, options, block_size, min_neighbours, job.part(0.55, 0.7))
-    store, bounds = subtract_terrain(
-        survey.name, decoded, ground, options, block_size, min_neighbours, job.part(0.7, 1)
-    )
+    ground = find_terrain(decoded, job.part(0.55, 0.7))
+    store, bounds = subtract_terrain(decoded, ground, job.part(0.7, 1))
     if bounds is None:
         raise _only_noise(survey)
     shutil.rmtree(decoded.points.folder, ignore_errors=True)

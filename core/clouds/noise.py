@@ -96,9 +96,6 @@ def _spare_spires(
             for middle in range(column - cols, column + cols + 1, cols):
                 for j in range(starts[middle - 1], starts[middle + 2] if is_isolated[order[k]] else 0):
                     is_under = (x[j] - x[k]) ** 2 + (y[j] - y[k]) ** 2 <= _COLUMN**2
-                    if (
-                        is_under
-                        and _SPIRE_STEPS[0] < z[k] - z[j] <= _SPIRE_STEPS[1]
-                        and not is_isolated[order[j]]
-                    ):
+                    is_step = _SPIRE_STEPS[0] < z[k] - z[j] <= _SPIRE_STEPS[1]
+                    if is_under and is_step and not is_isolated[order[j]]:
                         is_isolated[order[k]], climbing = False, True

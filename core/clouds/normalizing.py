@@ -19,14 +19,12 @@ from .options import CloudOptions
 _CELL = 0.25
 
 
-def write_normalized(
-    survey: Survey, folder: str | Path, job: Job, options: CloudOptions | None = None
-) -> list[Path]:
+def write_normalized(survey: Survey, folder: Path, job: Job, options: CloudOptions) -> None:
     """One LAZ file for each of the survey's, with ground in class 2 and isolated points in class 7.
 
     Only points that have no terrain under them are left out.
     """
-    with load_cloud(survey, job.part(0, 0.5), replace(options or CloudOptions(), every_point=True)) as cloud:
+    with load_cloud(survey, job.part(0, 0.5), replace(options, every_point=True)) as cloud:
         heights, classes, placed = (cloud.column(kind) for kind in (np.float32, np.uint8, bool))
         for _, (index, z, classification) in cloud.map(_results, cloud.grid(_CELL), 0, job.part(0.5, 0.6)):
             heights[index], classes[index], placed[index] = z, classification, True
@@ -39,7 +37,7 @@ def write_normalized(
                 "keep": placed[chunk.index],
             }
 
-        return rewrite_survey(survey, folder, edit, job.part(0.6, 1))
+        rewrite_survey(survey, folder, edit, job.part(0.6, 1))
 
 
 def _results(points: Points, _tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

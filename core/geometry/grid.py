@@ -3,11 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 # West, south, east, north.
 Bounds = tuple[float, float, float, float]
+
+
+def grown(bounds: Sequence[float], metres: float) -> Bounds:
+    return bounds[0] - metres, bounds[1] - metres, bounds[2] + metres, bounds[3] + metres
+
+
+def enclosing(boxes: Iterable[Bounds]) -> Bounds:
+    west, south, east, north = zip(*boxes)
+    return min(west), min(south), max(east), max(north)
+
+
+def overlap(a: Bounds, b: Bounds) -> bool:
+    """Whether two boxes meet, if only along an edge."""
+    return a[0] <= b[2] and b[0] <= a[2] and a[1] <= b[3] and b[1] <= a[3]
 
 
 class Window(NamedTuple):

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.raster_writing import create_raster
-from ..io.rasters import Raster
+from ..io.raster_writing import create_rasters
+from ..io.rasters import Block, Raster
 from ..runtime.errors import CrownwiseError, require_choice
 from ..runtime.job import Job
-from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .index_names import INDICES
 
 
@@ -76,14 +75,10 @@ def write_index(photo: Raster, index: str, output: str | Path, job: Job) -> None
     """Bands and their differences come out in the file's own numbers, as a raster calculator gives them."""
     index = choose_index(index, photo.bands)
     job.info(f"Computing {index}: {INDICES[index].formula}.")
-    tiles = plan_tiles(photo.grid.extent, job.tile_size, 0, photo.filled())
-    results = run_tasks(partial(_index_tile, photo, index), tiles, job, photo.paths)
-    with create_raster(output, photo.grid, photo.frame, "index", index) as writer:
-        for tile, values in zip(tiles, results):
-            writer.write(tile.core, values)
+    with create_rasters(photo.grid, photo.frame, (output, "index", index)) as write:
+        for window, layers in photo.map(partial(_index_of_block, photo, index), 0, job):
+            write(window, *layers)
 
 
-def _index_tile(photo: Raster, index: str, tile: Tile) -> np.ndarray:
-    block = photo.read(tile.core)
-    bands = dict(zip(photo.bands, block.values * photo.white))
-    return np.where(block.valid, compute_index(index, bands), np.nan)
+def _index_of_block(photo: Raster, index: str, block: Block) -> list[np.ndarray]:
+    return [block.masked(compute_index(index, dict(zip(photo.bands, block.values * photo.white))))]

@@ -27,7 +27,7 @@ class MaskExamples(NamedTuple):
 
 
 def read_mask_examples(
-    layer: Layer, photo: Raster, job: Job, field: str | None = None, tree_classes: str | None = None
+    layer: Layer, photo: Raster, job: Job, field: str | None, tree_classes: str | None
 ) -> MaskExamples:
     """Points or polygons, whose `field` holds one of the comma-separated `tree_classes` on trees."""
     if layer.geometry not in ("point", "polygon") or not layer.count:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..filters.thresholds import index_threshold
-from ..io.raster_writing import create_raster
-from ..io.rasters import Raster
+from ..io.raster_writing import create_rasters
+from ..io.rasters import Block, Raster
 from ..io.source import TREE_MASK
-from ..runtime.job import DEFAULT_SEED, Job
-from ..tiling.tiles import Tile, plan_tiles, run_tasks
+from ..runtime.job import Job
 from .clusters import Clusters, fit_clusters
+from .index_names import INDICES
 from .indices import choose_index, compute_index
 from .mask_examples import MaskExamples
 
@@ -57,12 +57,10 @@ def _count_3x3(mask: np.ndarray) -> np.ndarray:
     return across[:-2] + across[1:-1] + across[2:]
 
 
-def index_rule(
-    photo: Raster, job: Job, index: str = "auto", threshold: float | None = None, green_ground: bool = False
-) -> MaskRule:
+def index_rule(photo: Raster, job: Job, index: str, threshold: float | None, green_ground: bool) -> MaskRule:
     """`threshold` is in the numbers that `vegetationindex` writes. Without one, it is found from the photo."""
     index = choose_index(index, photo.bands)
-    unit = _file_units(index, photo)
+    unit = photo.white if INDICES[index].in_band_units else 1.0
     if threshold is None:
         values = compute_index(index, dict(zip(photo.bands, _sample_pixels(photo).T)))
         threshold = unit * index_threshold(index, values, green_ground)
@@ -70,9 +68,7 @@ def index_rule(
     return MaskRule(index, threshold / unit)
 
 
-def cluster_rule(
-    photo: Raster, examples: MaskExamples, job: Job, count: int = 100, seed: int = DEFAULT_SEED
-) -> MaskRule:
+def cluster_rule(photo: Raster, examples: MaskExamples, job: Job, count: int, seed: int) -> MaskRule:
     clusters = fit_clusters(photo.bands, _sample_pixels(photo), *examples, count, seed)
     rule = MaskRule(clusters, MAJORITY)
     recall, false_positive_rate = (
@@ -88,37 +84,25 @@ def cluster_rule(
     return rule
 
 
-def write_mask(photo: Raster, rule: MaskRule, output: str | Path, job: Job, dilation: int = 1) -> float:
+def write_mask(photo: Raster, rule: MaskRule, output: Path, job: Job, dilation: int) -> float:
     """Writes 1 on trees and 0 elsewhere. Returns the share of the photo that is trees."""
-    tiles = plan_tiles(photo.grid.extent, job.tile_size, dilation + 1, photo.filled())
-    masks = run_tasks(partial(_mask_tile, photo, rule, dilation), tiles, job, photo.paths)
     trees = cells = 0
-    with create_raster(output, photo.grid, photo.frame, "mask", TREE_MASK) as writer:
-        for tile, (mask, valid) in zip(tiles, masks):
-            writer.write(tile.core, mask, valid)
-            trees, cells = trees + np.count_nonzero(mask), cells + np.count_nonzero(valid)
+    with create_rasters(photo.grid, photo.frame, (output, "mask", TREE_MASK)) as write:
+        for window, (mask,) in photo.map(partial(_mask_of_block, photo, rule, dilation), dilation + 1, job):
+            write(window, mask)
+            trees, cells = trees + np.count_nonzero(mask == 1), cells + np.count_nonzero(mask >= 0)
     if not trees:
         job.warn("The mask is empty: no pixel passes for a tree. Lower THRESHOLD, or give EXAMPLES.")
     job.info(f"Trees cover {trees / max(cells, 1):.1%} of the photo.")
     return trees / max(cells, 1)
 
 
-def _mask_tile(photo: Raster, rule: MaskRule, dilation: int, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-    values, valid, _ = photo.read(tile.padded)
-    mask = without_specks(valid & (rule.values(dict(zip(photo.bands, values))) > rule.threshold))
-    core = tile.core.within(tile.padded)
-    return (dilate(mask, dilation) & valid)[core], valid[core]
+def _mask_of_block(photo: Raster, rule: MaskRule, dilation: int, block: Block) -> list[np.ndarray]:
+    is_tree = block.valid & (rule.values(dict(zip(photo.bands, block.values))) > rule.threshold)
+    return [block.masked(dilate(without_specks(is_tree), dilation))]
 
 
 def _sample_pixels(photo: Raster) -> np.ndarray:
     blocks = map(photo.read, photo.sample_windows(_SAMPLE_WINDOWS, _SAMPLE_SIZE))
-    return np.concatenate(
-        [np.empty((0, len(photo.bands)), np.float32), *(b.values[:, b.valid].T for b in blocks)]
-    )
-
-
-def _file_units(index: str, photo: Raster) -> float:
-    """What an index must be multiplied by to be in the file's own numbers: 1 for a ratio."""
-    pixel = dict(zip(photo.bands, np.linspace(0.2, 0.7, len(photo.bands))[:, None]))
-    doubled = {colour: 2 * value for colour, value in pixel.items()}
-    return 1.0 if np.allclose(compute_index(index, doubled), compute_index(index, pixel)) else photo.white
+    pixels = [block.values[:, block.valid].T for block in blocks]
+    return np.concatenate(pixels) if pixels else np.empty((0, len(photo.bands)), np.float32)

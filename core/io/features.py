@@ -113,11 +113,9 @@ class Layer(ABC):
 
     def frame(self, job: Job) -> MetricCRS:
         """The frame to work in where this layer is the main input."""
-        return (
-            MetricCRS.for_input(self.crs, self.bounds, self.name, job)
-            if self.count
-            else MetricCRS(self.crs, self.crs)
-        )
+        if not self.count:
+            return MetricCRS(self.crs, self.crs)
+        return MetricCRS.for_input(self.crs, self.bounds, self.name, job)
 
 
 def _loosely(name: str) -> str:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import sqlite3
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ import numpy as np
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
 from ..runtime.errors import WRITE_CURE, CrownwiseError
-from . import rtree
 from .features import BATCH_ROWS
 
-# The least that any SQLite allows in one statement.
+# The lowest limit that any SQLite sets on one statement.
 _MAX_VARIABLES = 999
 # Four times the usual, for a quarter of the writes.
 _PAGE_BYTES = 16384
+# The layout that SQLite documents for the nodes of an R*Tree: a depth and a count, and then cells.
+_NODE_HEADER, _CELL = struct.Struct(">HH"), np.dtype([("id", ">i8"), ("box", ">f4", 4)])
+_ROOT = 1
 
 
 class GeoPackageRows:
@@ -60,23 +63,30 @@ class GeoPackageRows:
                 columns = [[wkb and self._header + wkb for wkb in blobs], *columns]
             self._insert(self._table, [ids.tolist(), *columns])
 
-    def __enter__(self) -> GeoPackageRows:
-        return self
+    def finish(self) -> None:
+        """Writes the index and the extent, and commits. Without this step the file is of no use."""
+        with self._writing():
+            if self._indexed:
+                self._write_index()
+            for _, sql in self._triggers:
+                self._db.execute(sql)
+            extent = self._extent.tolist()
+            self._db.execute("UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ?", extent)
+            self._db.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
+            self._db.execute("COMMIT")
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        try:
-            if kind is None:
-                with self._writing():
-                    self._finish()
-        finally:
-            self._db.close()
+    def close(self) -> None:
+        self._db.close()
 
     def _note_bounds(self, ids: np.ndarray, bounds: np.ndarray) -> None:
         known = np.isfinite(bounds[:, 0])
-        self._extent[:2] = np.fmin.reduce([self._extent[:2], np.fmin.reduce(bounds[:, :2], initial=np.nan)])
-        self._extent[2:] = np.fmax.reduce([self._extent[2:], np.fmax.reduce(bounds[:, 2:], initial=np.nan)])
         if known.any():
-            self._indexed.append((ids[known], rtree.rounded_outwards(bounds[known])))
+            self._extent[:2] = np.fmin(self._extent[:2], np.fmin.reduce(bounds[:, :2]))
+            self._extent[2:] = np.fmax(self._extent[2:], np.fmax.reduce(bounds[:, 2:]))
+            # The tree's boxes are float32, rounded outwards: west, east, south, north.
+            outwards = np.array([-np.inf, np.inf, -np.inf, np.inf], np.float32)
+            boxes = np.nextafter(bounds[known][:, [0, 2, 1, 3]].astype(np.float32), outwards)
+            self._indexed.append((ids[known], boxes))
 
     def _insert(self, table: str, columns: list[list[Any]]) -> None:
         # Many rows to a statement, since each statement has to win the GIL back from the tile threads.
@@ -92,27 +102,33 @@ class GeoPackageRows:
             self._db.execute(" ".join(["INSERT INTO", _quoted(table), "VALUES", rows]), chunk)
 
     def _write_index(self) -> None:
+        """Packs the R*Tree from its leaves up, by sort-tile-recursive: many times faster than inserting boxes."""
         nodes = f"{self._index}_node"
         (empty_root,) = self._db.execute(" ".join(["SELECT data FROM", _quoted(nodes)])).fetchone()
         self._db.execute(" ".join(["DELETE FROM", _quoted(nodes)]))
+        capacity = (len(empty_root) - _NODE_HEADER.size) // _CELL.itemsize
         ids, boxes = map(np.concatenate, zip(*self._indexed))
-        for depth, level in enumerate(rtree.pack(ids, boxes, len(empty_root))):
-            self._insert(nodes, [level.numbers.tolist(), level.blobs])
-            for start in range(0, len(level.children), BATCH_ROWS):
-                links = [
-                    column[start : start + BATCH_ROWS].tolist() for column in (level.children, level.holders)
-                ]
+        next_number = _ROOT + 1
+        for depth in itertools.count():
+            starts = np.arange(0, len(ids), capacity)
+            is_root = len(starts) == 1
+            numbers = np.arange(len(starts)) + (_ROOT if is_root else next_number)
+            order = _tile_order(boxes, capacity * math.ceil(math.sqrt(len(starts))))
+            cells, holders = np.empty(len(ids), _CELL), np.empty(len(ids), np.int64)
+            cells["id"], cells["box"] = ids[order], boxes[order]
+            holders[order] = numbers.repeat(capacity)[: len(ids)]
+            blobs = [
+                _node(part, depth if is_root else 0, len(empty_root)) for part in np.split(cells, starts[1:])
+            ]
+            self._insert(nodes, [numbers.tolist(), blobs])
+            for start in range(0, len(ids), BATCH_ROWS):
+                links = [column[start : start + BATCH_ROWS].tolist() for column in (ids, holders)]
                 self._insert(f"{self._index}_{'parent' if depth else 'rowid'}", links)
-
-    def _finish(self) -> None:
-        if self._indexed:
-            self._write_index()
-        for _, sql in self._triggers:
-            self._db.execute(sql)
-        extent = self._extent.tolist()
-        self._db.execute("UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ?", extent)
-        self._db.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
-        self._db.execute("COMMIT")
+            if is_root:
+                return
+            low, high = np.minimum.reduceat(boxes[order], starts), np.maximum.reduceat(boxes[order], starts)
+            ids, boxes = numbers, np.where([True, False, True, False], low, high)
+            next_number += len(numbers)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -120,6 +136,16 @@ class GeoPackageRows:
             yield
         except sqlite3.OperationalError as error:
             raise CrownwiseError(f"{self._name} could not be written ({error}). {WRITE_CURE}") from None
+
+
+def _tile_order(boxes: np.ndarray, per_strip: int) -> np.ndarray:
+    strips = np.empty(len(boxes), np.int32)
+    strips[np.argsort(boxes[:, 2], kind="stable")] = np.arange(len(boxes)) // per_strip
+    return np.lexsort((boxes[:, 0], strips))
+
+
+def _node(cells: np.ndarray, depth: int, size: int) -> bytes:
+    return (_NODE_HEADER.pack(depth, len(cells)) + cells.tobytes()).ljust(size, b"\0")
 
 
 def _quoted(name: str) -> str:

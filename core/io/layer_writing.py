@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..runtime.errors import CrownwiseError, writing
 from .features import Layer
 from .geopackage import GeoPackageRows
 from .layers import OGR_TYPES, RECORD_DOMAIN, RECORD_KEY, OgrLayer
+from .outputs import formats_for
 
 _GEOMETRY_TYPES = {
     "point": ogr.wkbPoint,
@@ -61,16 +62,12 @@ def create_layer(
     path = Path(path)
     driver = _driver_for(path)
     package = path if driver == "GPKG" else path.with_name(path.name + ".gpkg")
-    guard = driver == "CSV"
-    _create_package(
-        package,
-        path.stem,
-        [f._replace(name=_not_a_formula(f.name)) if guard else f for f in fields],
-        geometry,
-        crs,
-    )
-    with GeoPackageRows(package) as rows:
-        yield LayerWriter(rows, fields, guard)
+    is_csv = driver == "CSV"
+    header = [field._replace(name=_not_a_formula(field.name)) for field in fields] if is_csv else fields
+    _create_package(package, path.stem, header, geometry, crs)
+    with closing(GeoPackageRows(package)) as rows:
+        yield LayerWriter(rows, fields, is_csv)
+        rows.finish()
     if package != path:
         with writing(path.name):
             options = _LAYER_OPTIONS.get(driver, [])
@@ -83,18 +80,15 @@ def create_layer(
 def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: str | Layer, crs: str) -> None:
     taken = {field.name.lower() for field in fields}
     options = [f"FID={_free_name('fid', taken)}", f"GEOMETRY_NAME={_free_name('geom', taken)}"]
-    table = (
-        f"layer_{name}" if not name[:1].isalnum() or name.lower().startswith(("gpkg", "sqlite_")) else name
-    )
+    if not name[:1].isalnum() or name.lower().startswith(("gpkg", "sqlite_")):
+        name = f"layer_{name}"
     path.unlink(missing_ok=True)
     with writing(path.name):
         dataset = ogr.GetDriverByName("GPKG").CreateDataSource(str(path))
         reference = spatial_reference(crs or 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
-        layer = dataset.CreateLayer(table, reference, _geometry_type(geometry), options)
+        layer = dataset.CreateLayer(name, reference, _geometry_type(geometry), options)
         for field in fields:
-            definition = ogr.FieldDefn(
-                field.name, ogr.OFTString if field.kind == "time" else OGR_TYPES[field.kind]
-            )
+            definition = ogr.FieldDefn(field.name, OGR_TYPES["text" if field.kind == "time" else field.kind])
             if field.kind == "boolean":
                 definition.SetSubType(ogr.OFSTBoolean)
             layer.CreateField(definition)
@@ -120,14 +114,9 @@ def _driver_for(path: Path) -> str:
     ending = path.suffix.lower().lstrip(".")
     if ending in _DRIVERS:
         return _DRIVERS[ending]
-    for driver in map(gdal.GetDriver, range(gdal.GetDriverCount())):
-        facts = driver.GetMetadata()
-        if (
-            "DCAP_VECTOR" in facts
-            and "DCAP_CREATE" in facts
-            and ending in facts.get("DMD_EXTENSIONS", "").split()
-        ):
-            return str(driver.ShortName)
+    for name, facts in formats_for(path).items():
+        if "DCAP_VECTOR" in facts and "DCAP_CREATE" in facts:
+            return name
     raise CrownwiseError(f"{path.name} does not end like a vector file. Name the output .gpkg.")
 
 

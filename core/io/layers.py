@@ -43,8 +43,10 @@ def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") ->
     if ending in _SPREADSHEETS:
         cells = source.read()
         rows = [list(row) for row in zip(*map(cells.texts, cells.columns))]
-        titled = not all(name.startswith("Field") for name in cells.columns)
-        return Table(path, [list(cells.columns)] * titled + rows, crs, job)
+        # GDAL makes up names where it has not taken the first row for the header.
+        if not all(name.startswith("Field") for name in cells.columns):
+            rows.insert(0, list(cells.columns))
+        return Table(path, rows, crs, job)
     return source
 
 
@@ -76,9 +78,7 @@ class OgrLayer(Layer):
             if self._promote:
                 has_z, has_m = ogr.GT_HasZ(self.ogr_type), ogr.GT_HasM(self.ogr_type)
                 self.ogr_type = ogr.GT_SetModifier(ogr.wkbMultiPolygon, has_z, has_m)
-            extent = (
-                source.GetExtent(can_return_null=True) if self.count and self.geometry != "none" else None
-            )
+            extent = self.count and self.geometry != "none" and source.GetExtent(can_return_null=True)
             west, east, south, north = extent or (0.0, 0.0, 0.0, 0.0)
             self.bounds = west, south, east, north
 
@@ -136,14 +136,9 @@ def _geometry_kind(source: ogr.Layer) -> str:
         codes = (shape.GetGeometryType() for feature in source if (shape := feature.GetGeometryRef()))
         code = next(codes, ogr.wkbNone)
     name = ogr.GeometryTypeToName(code).lower()
-    kinds = {
-        "point": "point",
-        "polygon": "polygon",
-        "surface": "polygon",
-        "collection": "polygon",
-        "none": "none",
-    }
-    return next((kind for word, kind in kinds.items() if word in name), "line")
+    if any(word in name for word in ("polygon", "surface", "collection")):
+        return "polygon"
+    return next((kind for kind in ("point", "none") if kind in name), "line")
 
 
 def _wkb(geometry: ogr.Geometry | None, promote: bool) -> bytes | None:

@@ -59,9 +59,6 @@ def decimal_marks(values: Sequence[object]) -> str:
 
 
 def _tidied(value: object) -> str:
-    text = (
-        ""
-        if value is None
-        else unicodedata.normalize("NFKC", str(value)).strip().lower().replace("−", "-").lstrip("'")
-    )
+    # None reads as "none", which is blank.
+    text = unicodedata.normalize("NFKC", str(value)).strip().lower().replace("−", "-").lstrip("'")
     return "" if text in BLANKS else re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", text)

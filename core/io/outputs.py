@@ -100,8 +100,19 @@ class Outputs:
             ) from None
 
 
+def formats_for(path: Path) -> dict[str, dict[str, str]]:
+    """The name and metadata of each GDAL driver that goes with a file's ending."""
+    from osgeo import gdal
+
+    ending = path.suffix.lower().lstrip(".")
+    formats = {d.ShortName: d.GetMetadata() for d in map(gdal.GetDriver, range(gdal.GetDriverCount()))}
+    return {
+        name: facts for name, facts in formats.items() if ending in facts.get("DMD_EXTENSIONS", "").split()
+    }
+
+
 def _sidecars(path: Path) -> list[Path]:
-    shapefile = _SHAPEFILE_SIDECARS if path.suffix.lower() == ".shp" else ()
-    return [path.with_name(path.name + end) for end in _APPENDED_SIDECARS] + [
-        *map(path.with_suffix, shapefile)
-    ]
+    sidecars = [path.with_name(path.name + ending) for ending in _APPENDED_SIDECARS]
+    if path.suffix.lower() == ".shp":
+        sidecars += map(path.with_suffix, _SHAPEFILE_SIDECARS)
+    return sidecars

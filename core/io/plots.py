@@ -33,10 +33,9 @@ def read_plots(
     features = layer.read()
     names, shapes = read_outlines(layer, features, frame, job, radius)
     labels = features.texts(layer.require(group)) if group else [""] * len(names)
-    groups = np.unique(
-        [f"={label_key(label)}" if label else f"#{i:09}" for i, label in enumerate(labels)],
-        return_inverse=True,
-    )[1]
+    # A plot with no label is a group of its own.
+    keys = [f"={label_key(label)}" if label else f"#{i:09}" for i, label in enumerate(labels)]
+    groups = np.unique(keys, return_inverse=True)[1]
     plots = Plots(names, shapes, groups, {name: features.numbers(layer.require(name)) for name in values})
 
     plots = plots.without(~(plots.shapes.areas() > 0), "have no position or no area", job)
@@ -91,10 +90,7 @@ def overlapping_pairs(shapes: Shapes) -> list[tuple[int, int]]:
         near = (west < east[a]) & (east > west[a]) & (south < north[a]) & (north > south[a])
         for b in np.flatnonzero(near[a + 1 :]) + a + 1:
             common = polygon.Intersection(polygons[b])
-            if (
-                common
-                and common.GetDimension() == 2
-                and common.Area() > _OVERLAP_SHARE * min(areas[a], areas[b])
-            ):
+            shared = common.Area() if common and common.GetDimension() == 2 else 0
+            if shared > _OVERLAP_SHARE * min(areas[a], areas[b]):
                 pairs.append((a, int(b)))
     return pairs

@@ -1,10 +1,11 @@
-"""Writes one band tile by tile. Space that is never written costs nothing."""
+"""Writes rasters of one band, tile by tile. Space that is never written costs nothing."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Union
 
 import numpy as np
 from osgeo import gdal
@@ -12,52 +13,59 @@ from osgeo import gdal
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError, writing
+from .outputs import formats_for
 from .raster_opening import KIND_KEY
 
 _MASK_NODATA, _FLOAT_NODATA = 255.0, -9999.0
 
 
-class RasterWriter:
-    """Made by `create_raster`."""
-
-    def __init__(self, dataset: gdal.Dataset, name: str) -> None:
-        self._dataset, self._name = dataset, name
-
-    def write(self, window: Window, values: np.ndarray, valid: np.ndarray | None = None) -> None:
-        """Writes a window of the grid. Cells that are NaN or not `valid` become nodata."""
-        known = np.isfinite(values) if valid is None else valid & np.isfinite(values)
-        if not known.any():
-            return
-        with writing(self._name):
-            band = self._dataset.GetRasterBand(1)
-            cells = np.where(known, values, band.GetNoDataValue()).astype(np.float32, copy=False)
-            band.WriteArray(cells, window.col, window.row)
-            band.FlushCache()
-
-    def close(self) -> None:
-        with writing(self._name):
-            self._dataset = None
+# The path, or None for a raster that is not wanted; its kind; and the description of its band.
+RasterOutput = tuple[Union[str, Path, None], str, str]
+Write = Callable[..., None]
 
 
 @contextmanager
-def create_raster(
-    path: str | Path, grid: Grid, frame: MetricCRS, kind: str, description: str = ""
-) -> Iterator[RasterWriter]:
-    """A raster in the frame's plane, of `kind` `chm` or `elevation` (metres), `index` or `mask`.
+def create_rasters(grid: Grid, frame: MetricCRS, *outputs: RasterOutput) -> Iterator[Write]:
+    """Yields `write(window, *layers)`, which takes an array for each output, with NaN as nodata.
 
-    The file's ending chooses the format; all but GeoTIFF are copied from one at the end.
+    The rasters lie in the frame's plane. A kind is `chm` or `elevation` (metres), `index` or `mask`.
     """
-    path = Path(path)
+    with ExitStack() as stack:
+        writers = [
+            stack.enter_context(_create_raster(Path(path), grid, frame, kind, description)) if path else None
+            for path, kind, description in outputs
+        ]
+
+        def write(window: Window, *layers: np.ndarray) -> None:
+            for writer, values in zip(writers, layers):
+                if writer and np.isfinite(values).any():
+                    writer(window, values)
+
+        yield write
+
+
+@contextmanager
+def _create_raster(path: Path, grid: Grid, frame: MetricCRS, kind: str, description: str) -> Iterator[Write]:
+    """The file's ending chooses the format; all but GeoTIFF are copied from one at the end."""
     driver = _driver_for(path)
-    tiff = path if driver.ShortName == "GTiff" else path.with_name(path.name + ".tif")
-    writer = RasterWriter(_create_tiff(tiff, grid, frame, kind, description), path.name)
+    tiff = path if driver == "GTiff" else path.with_name(path.name + ".tif")
+    dataset = _create_tiff(tiff, grid, frame, kind, description)
+
+    def write(window: Window, values: np.ndarray) -> None:
+        with writing(path.name):
+            band = dataset.GetRasterBand(1)
+            cells = np.where(np.isfinite(values), values, band.GetNoDataValue())
+            band.WriteArray(cells.astype(np.float32, copy=False), window.col, window.row)
+            band.FlushCache()
+
     try:
-        yield writer
+        yield write
     finally:
-        writer.close()
+        with writing(path.name):
+            dataset = None  # GDAL closes a file when it is let go.
     if tiff != path:
         with writing(path.name):
-            driver.CreateCopy(str(path), gdal.Open(str(tiff)))
+            gdal.GetDriverByName(driver).CreateCopy(str(path), gdal.Open(str(tiff)))
         tiff.unlink()
 
 
@@ -74,20 +82,17 @@ def _create_tiff(path: Path, grid: Grid, frame: MetricCRS, kind: str, descriptio
         dataset.SetMetadataItem(KIND_KEY, kind)
         band = dataset.GetRasterBand(1)
         band.SetNoDataValue(_MASK_NODATA if kind == "mask" else _FLOAT_NODATA)
-        band.SetDescription(description or kind)
+        band.SetDescription(description)
         if kind in ("chm", "elevation"):
             band.SetUnitType("metre")
     return dataset
 
 
-def _driver_for(path: Path) -> gdal.Driver:
-    ending = path.suffix.lower().lstrip(".")
-    if ending in ("tif", "tiff", ""):
-        return gdal.GetDriverByName("GTiff")
-    for driver in map(gdal.GetDriver, range(gdal.GetDriverCount())):
-        facts = driver.GetMetadata()
+def _driver_for(path: Path) -> str:
+    if path.suffix.lower() in (".tif", ".tiff", ""):
+        return "GTiff"
+    for name, facts in formats_for(path).items():
         writes = "DCAP_RASTER" in facts and ("DCAP_CREATE" in facts or "DCAP_CREATECOPY" in facts)
-        exact = "Float32" in facts.get("DMD_CREATIONDATATYPES", "Float32") and driver.ShortName != "VRT"
-        if writes and exact and ending in facts.get("DMD_EXTENSIONS", "").split():
-            return driver
-    raise CrownwiseError(f"A .{ending} file cannot hold this raster. Name the output .tif.")
+        if writes and name != "VRT" and "Float32" in facts.get("DMD_CREATIONDATATYPES", "Float32"):
+            return name
+    raise CrownwiseError(f"A {path.suffix.lower()} file cannot hold this raster. Name the output .tif.")

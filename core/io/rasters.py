@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ import numpy as np
 from ..geometry.crs import MetricCRS, same_crs
 from ..geometry.grid import Bounds, Grid, Window
 from ..runtime.jit import kernel
-from ..tiling.tiles import plan_tiles
+from ..runtime.job import Job
+from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .raster_files import RasterFile
 
 Transform = tuple[float, float, float, float, float, float]
@@ -35,6 +37,13 @@ class Block(NamedTuple):
     values: np.ndarray
     valid: np.ndarray
     peaks: np.ndarray
+
+    def masked(self, layer: np.ndarray) -> np.ndarray:
+        """A layer of this block's shape as float32, with NaN at nodata."""
+        return np.where(self.valid, layer.astype(np.float32, copy=False), np.nan)
+
+
+Filter = Callable[[Block], Sequence[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -94,17 +103,25 @@ class Raster:
             values[:, rows, cols], valid[rows, cols], peaks[rows, cols] = self._resample(piece)
         return Block(values, valid, peaks)
 
+    def map(self, function: Filter, margin: int, job: Job) -> Iterator[tuple[Window, list[np.ndarray]]]:
+        """Yields each tile's window with the layers that `function` makes of it, given `margin` cells more."""
+        tiles = plan_tiles(self.grid.extent, job.tile_size, margin, self.filled())
+        return run_tasks(functools.partial(self._apply, function), tiles, job, self.paths)
+
     def sample_windows(self, count: int, size: int) -> list[Window]:
         """Up to `count` windows with data, spread over the raster, and the same on every run."""
-        with_data = (
-            w for w in spread_windows(self.grid.extent, self.filled(), size) if self.read(w).valid.any()
+        windows = spread_windows(self.grid.extent, self.filled(), size)
+        return sorted(
+            itertools.islice((window for window in windows if self.read(window).valid.any()), count)
         )
-        return sorted(window for _, window in zip(range(count), with_data))
 
     def any_positive(self) -> bool:
         """Whether any cell is above 0. It stops reading at the first that is."""
         windows = spread_windows(self.grid.extent, self.filled(), 4 * _PIECE)
         return any(self.read(window).values.max() > 0 for window in windows)
+
+    def _apply(self, function: Filter, tile: Tile) -> tuple[Window, list[np.ndarray]]:
+        return tile.core, [layer[tile.core.within(tile.padded)] for layer in function(self.read(tile.padded))]
 
     @functools.cached_property
     def _steps(self) -> np.ndarray:
@@ -166,12 +183,12 @@ def pixel_bounds(window: Window, transform: Sequence[float]) -> Bounds:
     return min(x), min(y), max(x), max(y)
 
 
-def spread_windows(extent: Window, filled: Sequence[Window], size: int) -> Iterator[Window]:
+def spread_windows(extent: Window, filled: Sequence[Window], size: int) -> list[Window]:
     """Every filled window of `size`, in an order of which any first few lie well apart."""
     tiles = plan_tiles(extent, size, 0, filled)
     golden_order = np.argsort(np.arange(len(tiles)) * (math.sqrt(5) - 1) / 2 % 1)
     # Whole windows first: slivers along an edge say little.
-    return iter(sorted((tiles[i].core for i in golden_order), key=lambda core: 2 * core.cells < size**2))
+    return sorted((tiles[i].core for i in golden_order), key=lambda core: 2 * core.cells < size**2)
 
 
 @kernel

@@ -38,23 +38,6 @@ class Feedback:
         return False
 
 
-class _SilentFeedback(Feedback):
-    def __init__(self, feedback: Feedback) -> None:
-        self._feedback = feedback
-
-    def info(self, message: str) -> None:
-        """Says nothing."""
-
-    def warn(self, message: str) -> None:
-        """Says nothing."""
-
-    def progress(self, fraction: float) -> None:
-        self._feedback.progress(fraction)
-
-    def cancelled(self) -> bool:
-        return self._feedback.cancelled()
-
-
 @dataclass(frozen=True)
 class Job:
     """Passed to every long function.
@@ -73,7 +56,8 @@ class Job:
     span: tuple[float, float] = (0.0, 1.0)
     # Shared with every part of the job, so that a report can repeat the warnings.
     warnings: list[str] = field(default_factory=list)
-    _said: set[str] = field(default_factory=set)
+    _logged: set[str] = field(default_factory=set)
+    _silent: bool = False
 
     def __post_init__(self) -> None:
         if not limits.MIN_TILE_SIZE <= self.tile_size <= limits.MAX_TILE_SIZE:
@@ -91,12 +75,12 @@ class Job:
 
     def info(self, message: str) -> None:
         """Logs a message, once however often it is repeated."""
-        if message not in self._said:
-            self._said.add(message)
+        if not self._silent and message not in self._logged:
+            self._logged.add(message)
             self.feedback.info(message)
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
+        if not self._silent and message not in self.warnings:
             self.warnings.append(message)
             self.feedback.warn(message)
 
@@ -129,7 +113,7 @@ class Job:
 
     def silent(self) -> Job:
         """The same job with progress and cancelling but no messages, for work that is merely tried."""
-        return replace(self, feedback=_SilentFeedback(self.feedback), warnings=[], _said=set())
+        return replace(self, _silent=True)
 
 
 @contextmanager

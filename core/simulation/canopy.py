@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..runtime.jit import kernel
 from ..tiling.tiles import plan_tiles
 from .stand import Stand, random_stream
 
-# Products are made in blocks of a fixed size, so that memory stays flat and a file equals its array.
+# Products are made in blocks of a fixed size, so that memory stays flat.
 _BLOCK = 400
 _SAMPLES_ALONG_CELL = 3
 # No outline reaches further than this many radii.
@@ -31,14 +30,6 @@ class CrownLayers(NamedTuple):
 
 def blocks(grid: Grid) -> list[Window]:
     return [tile.core for tile in plan_tiles(grid.extent, _BLOCK, 0)]
-
-
-def assemble(grid: Grid, block: Callable[[Window], np.ndarray], *leading: int) -> np.ndarray:
-    """The whole of a raster that is made block by block."""
-    whole = np.empty((*leading, grid.rows, grid.cols), np.float32)
-    for window in blocks(grid):
-        whole[(..., *window.within(grid.extent))] = block(window)
-    return whole
 
 
 def cell_centres(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -92,19 +83,13 @@ def _draw_crowns(
                     heights[1, row, col], trees[1, row, col] = z, tree
 
 
-def canopy_heights(stand: Stand, cell: float | None = None) -> np.ndarray:
-    """A canopy height model on `stand.grid(cell)`, with no pits: the highest of nine hits in each cell."""
-    grid = stand.grid(cell or stand.survey.chm_cell)
-    return assemble(grid, lambda window: heights_block(stand, grid, window))
-
-
 def heights_block(stand: Stand, grid: Grid, window: Window) -> np.ndarray:
+    """Canopy heights with no pits: the highest of nine hits in each cell."""
     n, part = _SAMPLES_ALONG_CELL, grid.cropped(window)
     fine = Grid(part.west, part.north, part.cell / n, n * part.rows, n * part.cols)
     surface = crown_layers(stand, fine, *cell_centres(fine)).height[0]
-    noise = random_stream(stand.seed, "heights", window.row, window.col).standard_normal(
-        surface.shape, np.float32
-    )
+    rng = random_stream(stand.seed, "heights", window.row, window.col)
+    noise = rng.standard_normal(surface.shape, np.float32)
     hits = np.where(surface > 0, surface + stand.survey.roughness * noise, 0)
     return hits.reshape(part.rows, n, part.cols, n).max(axis=(1, 3))
 

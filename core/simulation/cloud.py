@@ -10,7 +10,7 @@ import numpy as np
 from ..filters.smoothing import closing
 from ..geometry.grid import Grid, Window
 from ..io.points.files import GROUND, UNCLASSIFIED
-from .canopy import CrownLayers, blocks, cell_centres, crown_layers
+from .canopy import CrownLayers, cell_centres, crown_layers
 from .stand import SPECIES, Stand, random_stream
 
 _GROUND_INTENSITY = 170.0
@@ -31,22 +31,13 @@ class SimulatedPoints(NamedTuple):
     tree: np.ndarray
 
 
-def point_cloud(stand: Stand, pulses: float | None = None, surface_only: bool = False) -> SimulatedPoints:
-    """The whole cloud, at `pulses` per square metre.
-
-    `surface_only` imitates image matching: one smoothed surface, with no classes and no intensity.
-    """
-    grid = pulse_grid(stand, pulses)
-    parts = (cloud_block(stand, grid, surface_only, window) for window in blocks(grid))
-    return SimulatedPoints(*map(np.concatenate, zip(*parts)))
-
-
 def pulse_grid(stand: Stand, pulses: float | None) -> Grid:
     """A grid with one pulse somewhere in each cell."""
     return stand.grid(stand.size / math.ceil(stand.size * math.sqrt(pulses or stand.survey.pulses)))
 
 
 def cloud_block(stand: Stand, grid: Grid, surface_only: bool, window: Window) -> SimulatedPoints:
+    """`surface_only` imitates image matching: one smoothed surface, with no classes and no intensity."""
     rng = random_stream(stand.seed, "cloud", window.row, window.col)
     if surface_only:
         return _matched_surface(stand, grid, window, rng)

@@ -11,10 +11,9 @@ from osgeo import gdal
 from ..data.fields import Field
 from ..geometry.crs import MetricCRS, spatial_reference
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import to_wkb
 from ..io.bands import COLOURS
 from ..io.layer_writing import create_layer
-from ..io.raster_writing import create_raster
+from ..io.raster_writing import create_rasters
 from ..runtime.dependencies import require
 from ..runtime.errors import CrownwiseError, writing
 from ..runtime.job import Job
@@ -73,9 +72,9 @@ def write_cloud(
 def write_chm(stand: Stand, path: str | Path, job: Job, cell: float | None = None) -> None:
     grid = stand.grid(cell or stand.survey.chm_cell)
     made = run_tasks(partial(heights_block, stand, grid), blocks(grid), job.local())
-    with create_raster(path, grid, stand_frame(), "chm") as writer:
+    with create_rasters(grid, stand_frame(), (path, "chm", "chm")) as write:
         for window, heights in zip(blocks(grid), made):
-            writer.write(window, heights)
+            write(window, heights)
 
 
 def write_photo(
@@ -113,13 +112,12 @@ def write_stems(stand: Stand, plots: FieldPlots, path: str | Path, outlines: boo
         "species": stand.species,
         "visible": top_is_visible(stand).astype(int),
     }
-    shapes = (
-        Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2, 24)
-        if outlines
-        else Shapes.points(stand.x, stand.y)
-    )
-    with create_layer(path, STEM_FIELDS, "polygon" if outlines else "point", CRS) as layer:
-        layer.write(columns, to_wkb(shapes))
+    if outlines:
+        geometry, shapes = "polygon", Shapes.circles(stand.x, stand.y, stand.crown_d_m / 2, 24)
+    else:
+        geometry, shapes = "point", Shapes.points(stand.x, stand.y)
+    with create_layer(path, STEM_FIELDS, geometry, CRS) as layer:
+        layer.write(columns, shapes)
 
 
 def write_plots(plots: FieldPlots, path: str | Path) -> None:
@@ -130,4 +128,4 @@ def write_plots(plots: FieldPlots, path: str | Path) -> None:
         "agb_t_ha": plots.agb_t_ha.round(3),
     }
     with create_layer(path, PLOT_FIELDS, "polygon", CRS) as layer:
-        layer.write(columns, to_wkb(plots.outlines))
+        layer.write(columns, plots.outlines)

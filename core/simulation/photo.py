@@ -11,8 +11,8 @@ from ..geometry.grid import Grid, Window
 from ..io.bands import COLOURS
 from ..runtime import limits
 from ..runtime.errors import CrownwiseError
-from .canopy import assemble, cell_centres, crown_layers
-from .scenarios import DEFAULT_SUN, MIN_SUN_ELEVATION, Sun
+from .canopy import cell_centres, crown_layers
+from .scenarios import MIN_SUN_ELEVATION, Sun
 from .stand import SPECIES, Stand, patches, random_stream
 
 # Red, green, blue and near-infrared.
@@ -22,13 +22,6 @@ _HERBS = np.array([0.39, 0.50, 0.28, 0.64], np.float32)
 _SKYLIGHT = np.array([0.36, 0.40, 0.48, 0.44], np.float32)
 _BLUR_CELLS, _BLUR_REACH = 0.7, 4
 _SENSOR_NOISE = 0.012
-
-
-def photo_bands(stand: Stand, cell: float | None = None, sun: Sun = DEFAULT_SUN) -> dict[str, np.ndarray]:
-    """Bands by colour on `stand.grid(cell)`, from 0 to 1 in the 256 steps of an 8-bit file."""
-    grid = stand.grid(cell or stand.survey.photo_cell)
-    bands = assemble(grid, lambda window: photo_block(stand, grid, sun, window), len(COLOURS))
-    return dict(zip(COLOURS, bands / np.float32(255)))
 
 
 def photo_block(stand: Stand, grid: Grid, sun: Sun, window: Window) -> np.ndarray:
@@ -51,9 +44,8 @@ def photo_block(stand: Stand, grid: Grid, sun: Sun, window: Window) -> np.ndarra
     everywhere, core = np.ones(padded.shape, bool), window.within(padded)
     sharp = _colours(stand, grid.cell, x, y, tree) * light
     picture = np.array([smooth(band, everywhere, _BLUR_CELLS)[core] for band in sharp])
-    picture += random_stream(stand.seed, "sensor", window.row, window.col).normal(
-        0, _SENSOR_NOISE, picture.shape
-    )
+    rng = random_stream(stand.seed, "sensor", window.row, window.col)
+    picture += rng.normal(0, _SENSOR_NOISE, picture.shape)
     return np.round(255 * picture).clip(1, 255).astype(np.uint8)
 
 

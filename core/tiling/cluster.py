@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from typing import Any
@@ -21,12 +21,9 @@ class Cluster:
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
-        self._executor = client.get_executor(pure=False, retries=1)
+        self.submit = client.get_executor(pure=False, retries=1).submit
         self._last_check = self._last_worker = time.monotonic()
         self.workers = sum(client.nthreads().values())
-
-    def submit(self, function: Callable[[Any], Any], task: Any) -> futures.Future[Any]:
-        return self._executor.submit(function, task)
 
     def check(self) -> None:
         """Raises an error where a task would otherwise wait for ever."""

@@ -7,7 +7,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from ..geometry.grid import Window
 from ..runtime import limits
@@ -29,19 +30,6 @@ class Tile(NamedTuple):
     padded: Window
     # The tile's row and column among all tiles.
     place: tuple[int, int]
-
-
-class LazyTasks(Sequence[Task]):
-    """`make(number, item)` for each of `items`, made only as it is handed out, for tasks that are large."""
-
-    def __init__(self, make: Callable[[int, Any], Task], items: Sequence[Any]) -> None:
-        self._make, self._items = make, items
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __getitem__(self, number: Any) -> Any:
-        return self._make(number, self._items[number])
 
 
 def plan_tiles(extent: Window, size: int, margin: int, filled: Iterable[Window] | None = None) -> list[Tile]:
@@ -78,23 +66,28 @@ def _cut(window: Window, size: int) -> Iterator[tuple[tuple[int, int], Window]]:
 def run_tasks(
     function: Callable[[Task], Result], tasks: Sequence[Task], job: Job, files: Iterable[str] = ()
 ) -> Iterator[Result]:
-    """Yields `function(task)` for each task in order, with progress and cancelling.
+    """Yields `function(task)` for each task, as `run_calls` does."""
+    return run_calls((partial(function, task) for task in tasks), len(tasks), job, files)
 
-    Only a few tasks run ahead of the consumer, so memory stays flat while writing overlaps computing.
-    On a cluster the function must pickle, and every worker must see `files`.
+
+def run_calls(
+    calls: Iterator[Callable[[], Result]], count: int, job: Job, files: Iterable[str] = ()
+) -> Iterator[Result]:
+    """Yields the results of `count` calls in order, with progress and cancelling.
+
+    Only a few are made and run ahead of the consumer, so memory stays flat while writing overlaps computing.
+    On a cluster the calls must pickle, and every worker must see `files`.
     """
     with open_cluster(job, list(files)) if job.scheduler else _Threads(job.workers) as pool:
-        waiting = iter(tasks)
-        ahead = itertools.islice(waiting, _TASKS_AHEAD_PER_WORKER * pool.workers)
-        running = deque(pool.submit(function, task) for task in ahead)
-        for done in range(len(tasks)):
+        running = deque(map(pool.submit, itertools.islice(calls, _TASKS_AHEAD_PER_WORKER * pool.workers)))
+        for done in range(count):
             job.check()
             while not futures.wait([running[0]], _POLL_SECONDS).done:
                 job.check()
                 pool.check()
             result = running.popleft().result()
-            running.extend(pool.submit(function, task) for task in itertools.islice(waiting, 1))
-            job.advance((done + 1) / len(tasks))
+            running.extend(map(pool.submit, itertools.islice(calls, 1)))
+            job.advance((done + 1) / count)
             yield result
 
 

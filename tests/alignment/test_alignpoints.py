@@ -5,11 +5,11 @@ import pytest
 from points_support import laspy, write_cloud
 from qgis.core import QgsProcessingException
 from scipy.spatial import cKDTree
+from simulation_support import point_cloud
 from stacking_support import write_scan
 from support import WEST
 
 from crownwise.core.clouds.alignment.icp import Similarity, blend
-from crownwise.core.simulation.cloud import point_cloud
 from crownwise.core.simulation.growing import simulate_stand
 
 

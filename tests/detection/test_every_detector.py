@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from simulation_support import canopy_heights, photo_bands
 from support import write_raster
 
 from crownwise.core.data.trees import Trees
@@ -10,9 +11,7 @@ from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.job import Job
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 
 CELL, SIZE_M = 0.5, 100
 # Methods that estimate something from the raster, with the settings that make them do so.

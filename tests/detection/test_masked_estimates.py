@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from simulation_support import canopy_heights, photo_bands
 from support import read_layer, write_raster
 from templates_support import QUICK_RUN
 
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 
 STAND = simulate_stand("mixed", size=90, seed=2)
 CELL = 0.5

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from simulation_support import canopy_heights, photo_bands
 from support import write_raster
 
 from crownwise.core.accuracy.matching import match
@@ -12,9 +13,7 @@ from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.job import Job
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 
 CELL = 0.4
 RGB = ("red", "green", "blue")

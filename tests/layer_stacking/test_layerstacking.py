@@ -6,10 +6,10 @@ from osgeo import ogr
 from points_support import SOUTH, laspy, write_cloud
 from qgis.core import QgsProcessingException
 from scipy.spatial import cKDTree
+from simulation_support import point_cloud
 from stacking_support import write_scan
 from support import WEST, read_layer
 
-from crownwise.core.simulation.cloud import point_cloud
 from crownwise.core.simulation.growing import simulate_stand
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from simulation_support import canopy_heights, photo_bands
 from support import Log, as_saved, read_layer, scene_of, write_raster
 
 from crownwise.core.accuracy.matching import match
@@ -29,9 +30,7 @@ from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.runtime.errors import CancelledError, CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.training.options import TrainingOptions
 from crownwise.core.training.trainer import train_detector
 

@@ -13,7 +13,6 @@ from crownwise.core.accuracy.size_errors import SizeErrors
 from crownwise.core.detectors.model import load_detector
 from crownwise.core.io.layers import open_layer
 from crownwise.core.runtime.errors import CrownwiseError
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.files import stand_frame
 
 MODEL = CHECKOUT / "tests/fixtures/models/detector_regeneration.json"

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
 from scipy.spatial.distance import cdist
+from simulation_support import canopy_heights
 from support import NORTH, WEST, box, read_layer, read_raster, write_layer, write_raster
 
 from crownwise.core.filters.thresholds import index_threshold
 from crownwise.core.imagery.clusters import Clusters
 from crownwise.core.imagery.masks import dilate, without_specks
-from crownwise.core.simulation.canopy import canopy_heights
 
 # Stripes 10 m wide of soil, grass and trees.
 STRIPES = (

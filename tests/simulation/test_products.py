@@ -4,14 +4,13 @@ import laspy
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
+from simulation_support import canopy_heights, photo_bands, point_cloud
 from support import read_layer, read_raster
 
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.simulation import canopy
-from crownwise.core.simulation.canopy import canopy_heights, cell_centres, top_is_visible
-from crownwise.core.simulation.cloud import point_cloud
+from crownwise.core.simulation.canopy import cell_centres, top_is_visible
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.scenarios import Sun
 from crownwise.core.simulation.stand import NORTH, WEST
 

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from simulation_support import canopy_heights
 from support import scene_of
 
 from crownwise.core.crowns.watershed import grow_crowns
@@ -18,7 +19,6 @@ from crownwise.core.detectors.stochastic_selection.energy import (
     tree_energy,
 )
 from crownwise.core.detectors.stochastic_selection.merging import flip, new_trail, owners
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 
 TOUCHING = PRESETS["touching"]

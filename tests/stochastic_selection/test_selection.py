@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
+from simulation_support import canopy_heights
 from support import CHECKOUT, cone_forest, read_layer, write_raster
 
 from crownwise.core.accuracy.rules import Rule
@@ -15,7 +16,6 @@ from crownwise.core.detectors.stochastic_selection.estimation import FeatureSamp
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.simulation import files
-from crownwise.core.simulation.canopy import canopy_heights
 from crownwise.core.simulation.growing import simulate_stand
 from crownwise.core.simulation.plots import field_plots
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from simulation_support import photo_bands
 from support import scene_of, write_raster
 from templates_support import QUICK, source_of, under_the_sun
 
@@ -10,7 +11,6 @@ from crownwise.core.detectors.template_matching.render.views import Camera, Dire
 from crownwise.core.detectors.template_matching.sun import estimate_azimuth, parse_time, solar_position
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.scenarios import Sun
 
 SPEC = under_the_sun().library_spec(0.5)

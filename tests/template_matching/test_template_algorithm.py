@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import gdal
 from qgis.core import QgsProcessingException
+from simulation_support import photo_bands
 from support import NORTH, WEST, box, read_layer, scene_of, write_layer, write_raster
 from templates_support import QUICK, QUICK_RUN, share_found, source_of, under_the_sun
 
@@ -20,7 +21,6 @@ from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.photo import photo_bands
 from crownwise.core.simulation.plots import field_plots
 from crownwise.core.simulation.scenarios import Sun
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...geometry.crs import MetricCRS
+from ...geometry.grid import grown, overlap
 from ...io.points.rewriting import Chunk, rewrite_survey
 from ...io.points.survey import Survey
 from ...reports.page import Page, format_value
@@ -36,7 +37,7 @@ class Alignment:
     def residual(self) -> float:
         """The blocks' median distances to the reference's surface, averaged by their areas."""
         fitted = [block for block in self.blocks if block.transform]
-        return float(np.average([b.residuals.overall for b in fitted], weights=[b.points for b in fitted]))
+        return float(np.average([b.residual for b in fitted], weights=[b.points for b in fitted]))
 
     def place(self, block: BlockFit) -> str:
         """A block's middle, in the survey's own coordinates."""
@@ -45,26 +46,19 @@ class Alignment:
 
 
 def align_survey(
-    survey: Survey,
-    reference: Survey,
-    folder: str | Path,
-    job: Job,
-    block_size: float = 500.0,
-    max_shift: float = 20.0,
+    survey: Survey, reference: Survey, folder: Path, job: Job, block_size: float, max_shift: float
 ) -> Alignment:
     """Writes the moved files into `folder`. They keep their CRS, and take the reference's vertical datum.
 
     `block_size` and `max_shift`, the furthest that the survey may be out sideways, are in metres.
     """
     reference, elevations = reference.onto(survey.frame), CloudOptions(ground="none")
-    west, south, east, north = np.add(survey.bounds, max_shift * np.array([-1, -1, 1, 1]))
-    boxes = np.array([reference.bounds_of(file) for file in reference.files])
-    if not np.any((boxes[:, :2] < [east, north]).all(axis=1) & (boxes[:, 2:] > [west, south]).all(axis=1)):
+    within = grown(survey.bounds, max_shift)
+    if not any(overlap(reference.bounds_of(file), within) for file in reference.files):
         raise _no_overlap(survey, reference)
-    within = [(west, south, east, north)]
     with ExitStack() as stack:
         moving = stack.enter_context(load_cloud(survey, job.part(0, 0.2), elevations))
-        fixed = stack.enter_context(load_cloud(reference, job.part(0.2, 0.35), elevations, within))
+        fixed = stack.enter_context(load_cloud(reference, job.part(0.2, 0.35), elevations, [within]))
         blocks = fit_blocks(moving, fixed, block_size, max_shift, job.part(0.35, 0.7))
     alignment = Alignment(f"{survey.name} onto {reference.name}", survey.frame, blocks)
     if not alignment.transforms:
@@ -79,7 +73,7 @@ def align_survey(
     return alignment
 
 
-def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str] = ()) -> None:
+def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str]) -> None:
     page = Page("Alignment", alignment.title)
     page.warnings(warnings)
     shifts = np.array([transform.shift for transform in alignment.transforms])
@@ -97,8 +91,8 @@ def write_report(alignment: Alignment, path: str | Path, warnings: Sequence[str]
     )
     header = ["Middle of the block", "East (m)", "North (m)", "Up (m)", "Turn (°)", "Tilt (°)", "Scale (%)"]
     rows = [
-        [f"{alignment.place(block)} {block.failure}", *_describe(block.transform), *block.residuals]
-        for block in alignment.blocks
+        [f"{alignment.place(b)} {b.failure}", *_describe(b.transform), b.residual, b.firm_residual]
+        for b in alignment.blocks
     ]
     page.table([*header, "Residual (m)", "On firm ground (m)"], rows)
     page.save(path)
@@ -123,12 +117,11 @@ def _log_result(alignment: Alignment, job: Job) -> None:
         f"Fitted {len(alignment.transforms)} of {len(alignment.blocks)} blocks, with a mean shift of "
         f"{east:+.2f} m east, {north:+.2f} m north and {up:+.2f} m up. The residual is {alignment.residual:.2f} m."
     )
-    for failure, words in (
-        (NO_REFERENCE, "lie beyond the reference"),
-        (NO_MATCH, "do not match the reference"),
-    ):
+    for failure, words in ((NO_REFERENCE, "lie beyond"), (NO_MATCH, "do not match")):
         if places := [alignment.place(block) for block in alignment.blocks if block.failure == failure]:
-            job.warn(f"These blocks {words}, and move with the nearest that fit: {listing(places)}.")
+            job.warn(
+                f"These blocks {words} the reference, and move with the nearest that fit: {listing(places)}."
+            )
 
 
 def _moved(transforms: Sequence[Similarity], chunk: Chunk) -> dict[str, np.ndarray]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.grid import Bounds
+from ...geometry.grid import Bounds, grown
 from ...runtime.job import Job
-from ...tiling.tiles import run_tasks
+from ...tiling.tiles import run_calls
 from ..cloud import Cloud
 from .icp import ReferenceSurface, Similarity, spread_sample
 from .surfaces import best_offset, read_surface
@@ -23,15 +23,9 @@ _MIN_FIRM_POINTS = 30
 _CHECKED_SHIFTS_M = 15.0
 _MIN_CLARITY = 0.5
 _MAX_REMAINING_SHIFT_M = 2.5
+_COVER_CELL_M = 2.0
 _MAX_DEGREES = 5.0
 _MAX_SCALE_CHANGE = 0.05
-
-
-class Residuals(NamedTuple):
-    """Median distances to the reference's surface, in metres. NaN where too few points come near it."""
-
-    overall: float
-    firm: float
 
 
 class BlockFit(NamedTuple):
@@ -41,7 +35,9 @@ class BlockFit(NamedTuple):
     y: float
     points: int
     transform: Similarity | None = None
-    residuals: Residuals = Residuals(np.nan, np.nan)
+    # Median metres to the reference's surface, and to its firm parts. NaN where too few points come near.
+    residual: float = np.nan
+    firm_residual: float = np.nan
     failure: str = ""
 
 
@@ -51,27 +47,23 @@ def fit_blocks(moving: Cloud, fixed: Cloud, size: float, reach: float, job: Job)
     across, up = (
         np.linspace(a, b, max(round((b - a) / size), 1) + 1) for a, b in ((west, east), (south, north))
     )
-    tasks = []
+    calls = []
     for (bottom, top), (left, right) in itertools.product(zip(up, up[1:]), zip(across, across[1:])):
         job.check()
-        bounds, wider = (left, bottom, right, top), (left - reach, bottom - reach, right + reach, top + reach)
-        if (part := moving.around(_padded(bounds))).store.count:
-            tasks.append((part, bounds, fixed.around(_padded(wider)), wider))
+        bounds = left, bottom, right, top
+        # A metre more takes in the cells that the edges cut.
+        if (part := moving.around(grown(bounds, 1))).store.count:
+            reference = fixed.around(grown(bounds, reach + 1))
+            calls.append(partial(_fit_block, part, reference, bounds, reach, job.tile_size))
     folders = [str(cloud.store.folder) for cloud in (moving, fixed)]
-    return list(filter(None, run_tasks(partial(_fit_block, reach, job.tile_size), tasks, job, folders)))
+    return list(filter(None, run_calls(iter(calls), len(calls), job, folders)))
 
 
-def _padded(bounds: Bounds) -> Bounds:
-    """With the cells that the edges cut."""
-    return bounds[0] - 1, bounds[1] - 1, bounds[2] + 1, bounds[3] + 1
-
-
-def _fit_block(reach: float, tile_size: int, task: tuple[Cloud, Bounds, Cloud, Bounds]) -> BlockFit | None:
-    moving, bounds, fixed, wider = task
+def _fit_block(moving: Cloud, fixed: Cloud, bounds: Bounds, reach: float, tile_size: int) -> BlockFit | None:
     points = read_surface(moving, bounds, tile_size).points
     if len(points) < _MIN_POINTS:
         return None
-    surface, (x, y) = read_surface(fixed, wider, tile_size), points[:, :2].mean(axis=0)
+    surface, (x, y) = read_surface(fixed, grown(bounds, reach), tile_size), points[:, :2].mean(axis=0)
     block = BlockFit(float(x), float(y), len(points))
     offset = best_offset(points, surface.points, reach) if len(surface.points) >= _MIN_POINTS else None
     if offset is None:
@@ -81,17 +73,18 @@ def _fit_block(reach: float, tile_size: int, task: tuple[Cloud, Bounds, Cloud, B
     transform = target.fit(points, Similarity(points.mean(axis=0), np.eye(3), offset.shift))
     if transform is None or not _is_match(transform, points, surface.points):
         return block._replace(failure=NO_MATCH)
+    matched = target.correspondences(transform(spread_sample(points, _CHECKED_POINTS)))
+    distances = abs(matched.distances)
+    firm = np.median(distances[matched.firm]) if matched.firm.sum() >= _MIN_FIRM_POINTS else np.nan
     return block._replace(
-        transform=transform, residuals=_residuals(target, transform(spread_sample(points, _CHECKED_POINTS)))
+        transform=transform, residual=float(np.median(distances)), firm_residual=float(firm)
     )
 
 
 def _is_match(transform: Similarity, points: np.ndarray, surface: np.ndarray) -> bool:
     """Any two canopies can be brought close, but only the right fit stands out from the shifts around it."""
-    if (
-        max(abs(transform.rotation), transform.tilt) > _MAX_DEGREES
-        or abs(transform.scale - 1) > _MAX_SCALE_CHANGE
-    ):
+    degrees = max(abs(transform.rotation), transform.tilt)
+    if degrees > _MAX_DEGREES or abs(transform.scale - 1) > _MAX_SCALE_CHANGE:
         return False
     remaining = best_offset(transform(points), surface, _CHECKED_SHIFTS_M)
     if remaining is None or not remaining.clarity >= _MIN_CLARITY:
@@ -99,19 +92,10 @@ def _is_match(transform: Similarity, points: np.ndarray, surface: np.ndarray) ->
     return bool(np.hypot(*remaining.shift[:2]) <= _MAX_REMAINING_SHIFT_M)
 
 
-def _over(points: np.ndarray, surface: np.ndarray, cell: float = 2.0) -> np.ndarray:
+def _over(points: np.ndarray, surface: np.ndarray) -> np.ndarray:
     """Which points have the surface under them. Others would be drawn to its rim."""
     own, known = (
-        (np.floor(some[:, :2] / cell).astype(np.int64) * [1 << 32, 1]).sum(axis=1)
+        (np.floor(some[:, :2] / _COVER_CELL_M).astype(np.int64) * [1 << 32, 1]).sum(axis=1)
         for some in (points, surface)
     )
     return np.isin(own, known)
-
-
-def _residuals(target: ReferenceSurface, points: np.ndarray) -> Residuals:
-    correspondences = target.correspondences(points)
-    firm = abs(correspondences.distances[correspondences.firm])
-    return Residuals(
-        float(np.median(abs(correspondences.distances))),
-        float(np.median(firm)) if len(firm) >= _MIN_FIRM_POINTS else np.nan,
-    )

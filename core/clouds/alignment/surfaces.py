@@ -52,11 +52,8 @@ def _top_points(points: Points, grid: Grid, window: Window) -> tuple[np.ndarray,
     z = points.z[order]
     chosen = order[groups.argmax(z >= groups.spread(groups.max(z)) - _TOP_LAYER_M)[groups.sizes > 0]]
     places = np.column_stack([points.x[chosen], points.y[chosen], points.z[chosen]])
-    return (
-        rows[chosen] * grid.cols + cols[chosen],
-        places,
-        np.isin(points.classification[chosen], _FIRM_CLASSES),
-    )
+    firm = np.isin(points.classification[chosen], _FIRM_CLASSES)
+    return rows[chosen] * grid.cols + cols[chosen], places, firm
 
 
 class Offset(NamedTuple):

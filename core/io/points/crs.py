@@ -52,9 +52,9 @@ def _checked(crs: str) -> str:
 
 def _vertical_unit(crs: str) -> str:
     reference = spatial_reference(crs) if crs else None
-    return (
-        unit_name(reference.GetTargetLinearUnits("VERT_CS")) if reference and reference.IsVertical() else ""
-    )
+    if reference and reference.IsVertical():
+        return unit_name(reference.GetTargetLinearUnits("VERT_CS"))
+    return ""
 
 
 def _vertical_unit_of_keys(keys: GeoKeys) -> str:
@@ -96,9 +96,5 @@ def _one_pixel_tiff(keys: GeoKeys, doubles: bytes, texts: bytes) -> bytes:
         if len(data) >= size:
             entries.append(struct.pack("<HHII", tag, kind, len(data) // size, 8 + len(body)))
             body += data
-    return (
-        b"II*\0"
-        + struct.pack(f"<I{len(body)}sH", 8 + len(body), body, len(entries))
-        + b"".join(entries)
-        + bytes(4)
-    )
+    head = b"II*\0" + struct.pack("<I", 8 + len(body))
+    return head + body + struct.pack("<H", len(entries)) + b"".join(entries) + bytes(4)

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ...geometry.crs import MetricCRS, same_crs, spatial_reference
-from ...geometry.grid import Bounds
+from ...geometry.grid import Bounds, enclosing
 from ...runtime.errors import CrownwiseError, listing
-from ...runtime.job import Feedback, Job
+from ...runtime.job import Job
 from ..height_units import height_unit
 from .files import PointFile
 
@@ -83,11 +83,6 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
     return Survey(tuple(_with_z_units(files, z_unit, job)), frame)
 
 
-def enclosing(boxes: Iterable[Bounds]) -> Bounds:
-    west, south, east, north = zip(*boxes)
-    return min(west), min(south), max(east), max(north)
-
-
 def _first_points_location(file: PointFile) -> Bounds:
     """Where its first points lie. One stray point would put the middle of its bounds far away."""
     first = file.read(range(min(file.count, 100)))
@@ -135,7 +130,7 @@ def _with_z_units(files: Sequence[PointFile], chosen: str, job: Job) -> list[Poi
     settled = {}
     for (crs, declared), alike in kinds.items():
         unit = height_unit(crs, _name_of(alike), job, chosen=chosen, declared=declared)
-        implied = height_unit(crs, "", Job(Feedback()), declared=declared) if chosen != "auto" else unit
+        implied = height_unit(crs, "", job.silent(), declared=declared)
         settled.update({file.path: replace(file, z_unit=unit, implied_z_unit=implied) for file in alike})
     return [settled[file.path] for file in files]
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...clouds.cloud import Cloud, Points
 from ...clouds.loading import load_cloud
 from ...data.fields import Field, with_computed
-from ...geometry.grid import Bounds
+from ...geometry.grid import Bounds, grown
 from ...geometry.shapes import Shapes
 from ...io.features import Layer
 from ...io.layer_writing import create_layer
@@ -79,7 +79,7 @@ def write_metrics(
 def _load_flights(
     crowns: Layer, survey: Survey, leaf_off: Survey | None, stack: ExitStack, job: Job
 ) -> list[_Flight]:
-    within = [_grown(survey.frame.bounds_in_metres(crowns.bounds, crowns.crs), REACH_M)]
+    within = [grown(survey.frame.bounds_in_metres(crowns.bounds, crowns.crs), REACH_M)]
     share = survey.count / (survey.count + (leaf_off.count if leaf_off else 0))
     cloud = stack.enter_context(load_cloud(survey, job.part(0, share), within=within))
     flights = [_Flight(cloud, crown_metrics, _measurable(cloud, survey.name, job))]
@@ -118,7 +118,7 @@ def _measure(flight: _Flight, shapes: Shapes, metrics: Metrics, job: Job) -> Non
     side = min(job.tile_size * _CELL_M, math.sqrt(_POINTS_PER_TILE / max(flight.cloud.density, 1)))
     squares, tasks = _squares(bounds, side), []
     for rows in squares:
-        reach = _grown((*bounds[rows, :2].min(axis=0), *bounds[rows, 2:].max(axis=0)), REACH_M)
+        reach = grown((*bounds[rows, :2].min(axis=0), *bounds[rows, 2:].max(axis=0)), REACH_M)
         tasks.append((flight.cloud.around(reach), reach, shapes.take(rows)))
     results = run_tasks(
         partial(_measure_square, flight.measure), tasks, job, [str(flight.cloud.store.folder)]
@@ -142,7 +142,3 @@ def _measure_square(
     cloud, bounds, shapes = task
     points = cloud.read(bounds)
     return measure(shapes, points) if len(points) else {}
-
-
-def _grown(bounds: Sequence[float], metres: float) -> Bounds:
-    return bounds[0] - metres, bounds[1] - metres, bounds[2] + metres, bounds[3] + metres
