@@ -22,6 +22,7 @@ from support import EPSG, WEST, read_raster, reference
 from crownwise.core.clouds.options import CloudOptions
 from crownwise.core.io.points.survey import open_survey
 from crownwise.core.runtime.errors import CrownwiseError
+from crownwise.core.runtime.job import Job
 
 FOOT = 0.3048
 UTM_FEET = "+proj=utm +zone=32 +datum=WGS84 +units=ft"
@@ -89,6 +90,12 @@ def test_metres_across_and_feet_up(cloud, tmp_path, gives_clean_trees, declarati
 
 def test_z_unit_overrides(cloud, tmp_path, gives_clean_trees):
     gives_clean_trees(write_cloud(tmp_path / "a.las", **{**cloud, "z": cloud["z"] / FOOT}), z_unit="foot")
+
+
+def test_a_given_z_unit_is_not_reported_as_missing(cloud, tmp_path, caplog):
+    caplog.set_level("INFO", "crownwise")
+    open_survey(write_cloud(tmp_path / "a.las", **cloud), Job(), "foot")
+    assert "declares no unit" not in caplog.text
 
 
 @pytest.mark.parametrize("crs", [4326, 3857])
