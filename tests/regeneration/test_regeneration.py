@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
+from simulation_support import canopy_heights
 from support import CHECKOUT, WEST, read_layer, write_raster
 
 from crownwise.core.accuracy.assessment import assess
