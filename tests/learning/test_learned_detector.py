@@ -157,9 +157,9 @@ def test_too_few_trees_are_refused(job, stand, photo):
         fitted(strips(source_of(photo), true_trees(stand, True).take(np.arange(5)), Rule("box_iou")), job, 1)
 
 
-def test_a_fold_that_leaves_trees_in_one_plot_still_learns(job, stand, chm):
+def test_a_single_plot_is_enough_to_fit(job, stand, chm):
     training_set = strips(source_of(chm), true_trees(stand, False), Rule("distance", max_distance=1.5))
-    one_plot = replace(training_set, plots=training_set.plots[:1], purpose="validation")
+    one_plot = replace(training_set, plots=training_set.plots[:1])
     assert mapped_f1(training_set, fitted(one_plot, job, 100)) > 0.8
 
 

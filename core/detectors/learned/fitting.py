@@ -1,7 +1,4 @@
-"""Trains the networks, then calibrates their scores and chooses the threshold on plots that each left out.
-
-Those plots are set aside from the ones that `fit` is given, so they are never those that score the method.
-"""
+"""Trains the networks, calibrates their scores and chooses the threshold, all on the plots that it is given."""
 
 from __future__ import annotations
 
@@ -60,20 +57,25 @@ def fit_model(training_set: TrainingSet, settings: LearnedSettings, job: Job) ->
 
 
 def _tuning_splits(training_set: TrainingSet, data: TrainingData) -> list[np.ndarray]:
-    """The plots that each network leaves out; none if no split has trees on both sides.
+    """The plots that each network leaves out for tuning; none for one network that learns from them all.
 
-    Only a final fit affords several networks.
+    Only a final fit affords several networks. A single one loses more by the plots that it leaves out than
+    its threshold gains.
     """
+    if training_set.purpose != "final":
+        return []
     has_trees = np.array([len(plot.trees) > 0 for plot in data.plots])
     splits = training_set.tuning_splits(_NETWORKS)
-    useful = [split for split in splits if has_trees[split].any() and has_trees[~split].any()]
-    return splits if useful and training_set.purpose == "final" else useful[-1:]
+    return splits if all(has_trees[~split].any() for split in splits) else []
 
 
 def _train_and_score(
     training_set: TrainingSet, data: TrainingData, splits: Sequence[np.ndarray], steps: int, job: Job
 ) -> tuple[list[UNet], np.ndarray]:
-    """A network for each split, and the sum of their `threshold_counts` on the plots that they left out."""
+    """A network for each split, and the sum of their `threshold_counts` on the plots that they left out.
+
+    With no splits, one network learns from all plots and is scored on them.
+    """
     kind, trees = training_set.source.kind, sum(len(plot.trees) for plot in data.plots)
     if not steps:
         share = _TRIAL_SHARE if training_set.purpose == "trial" else 1
@@ -104,7 +106,6 @@ def _train_and_score(
             yield _score_plot(network, plot, data.radius if data.sized else None)
 
     if not splits:
-        # Nothing can be set aside, so the threshold is tuned on the plots that the network has seen.
         everything = np.ones(len(data.plots), bool)
         network = fit(everything, job)
         return [network], np.sum(list(score(network, everything)), axis=0)

@@ -80,8 +80,7 @@ class Learned(Method[LearnedSettings, ScoredScene]):
             threshold = self.settings.min_probability
         notes = [
             f"The model averages {len(model.networks)} networks that work in cells of {cell:.3g} m. Each fold "
-            "was scored with one network of its own, which learned from fewer plots, so the model tends to do "
-            "a little better than stated.",
+            "was scored with a single network of its own, so the model tends to do a little better than stated.",
             f"A tree's score is the probability that it is right, and those from {threshold:.2f} are kept. "
             "Change that with THRESHOLD in Detect trees.",
             "Crown sizes are learned from the reference crowns."
