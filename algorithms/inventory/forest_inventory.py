@@ -3,8 +3,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.allometry.equations import JUCKER
-from ...core.data.fields import BIOMASS_FIELDS, STEMS_FIELD
-from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
+from ...core.data.fields import BIOMASS_FIELDS, GRID_CELL, STEMS_FIELD
+from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm

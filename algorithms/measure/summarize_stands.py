@@ -3,7 +3,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.calibration.methods import AYREY, BORTOLOT
-from ...core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
+from ...core.data.fields import GRID_CELL
+from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm

@@ -62,10 +62,10 @@ def _on_test(predicted: Path) -> list[object]:
     job = Job()
     layers = [open_layer(path, job) for path in (predicted, SITE / "test/trees.geojson")]
     detected, stems = (read_for_pairing(layer, layers[0].frame(job), job) for layer in layers)
-    i, j = match(detected.trees, stems.trees, Rule("distance_height"))
+    i, j = match(detected, stems, Rule("distance_height"))
     predictions, truth = (
         {name: np.array(column, object)[rows] for name, column in layer.read(FIELDS).columns.items()}
-        for layer, rows in zip(layers, (detected.rows[i], stems.rows[j]))
+        for layer, rows in zip(layers, (detected["row"][i], stems["row"][j]))
     )
     dbh = truth["dbh_cm"].astype(float), predictions["dbh_cm"].astype(float)
     recalls = [

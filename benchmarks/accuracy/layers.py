@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...core.accuracy.reading import read_for_pairing
+from ...core.accuracy.reading import plot_members, read_for_pairing
 from ...core.accuracy.rules import Rule
 from ...core.accuracy.scoring import ReferencePlot, near
 from ...core.io.layers import open_layer
@@ -62,14 +62,14 @@ def _by_kind(crowns: Path) -> list[str]:
     frame = layer.frame(job)
     stems, found = (
         read_for_pairing(layer, frame, job),
-        read_for_pairing(open_layer(crowns, job), frame, job).trees,
+        read_for_pairing(open_layer(crowns, job), frame, job),
     )
     plots = read_plots(open_layer(SITE / "test/plots.geojson", job), frame, job)
-    conifer = np.array(layer.read().texts("group"))[stems.rows] == "conifer"
+    conifer = np.array(layer.read().texts("group"))[stems["row"]] == "conifer"
     paired, canopy = np.zeros((2, len(conifer)), bool)
     unpaired = 0
-    for index, members in enumerate(stems.members(plots)):
-        plot = ReferencePlot(plots.shapes.take([index]), stems.trees.take(members), Rule("distance_height"))
+    for index, members in enumerate(plot_members(stems, plots)):
+        plot = ReferencePlot(plots.shapes.take([index]), stems.take(members), Rule("distance_height"))
         verdict = plot.match(found.take(near(plot.outline, found.x, found.y)))
         paired[members[verdict.reference]], canopy[members] = True, plot.scored
         unpaired += int(np.delete(verdict.inside, verdict.detected).sum())

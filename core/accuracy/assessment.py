@@ -18,7 +18,7 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .assignment import touching_boxes
 from .matching import resolve_rule, warn_of_unused_limits
-from .reading import PairingLayer
+from .reading import plot_members
 from .rules import Rule
 from .scoring import NEARBY_M, MatchResult, ReferencePlot, best_blind_grid, near
 
@@ -27,14 +27,12 @@ _MAX_STRAY_SHARE = 0.2
 
 
 class AssessedPlot(NamedTuple):
-    """`detected` are the trees in and near a plot; the rows say where each tree is in its layer."""
+    """`detected` are the trees in and near a plot."""
 
     name: str
     reference: ReferencePlot
     detected: Trees
     result: MatchResult
-    detected_rows: np.ndarray
-    reference_rows: np.ndarray
 
     @property
     def hits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +55,8 @@ class ScoredSizes(NamedTuple):
         for plot in plots:
             detected, reference, result = plot.detected[column], plot.reference.trees[column], plot.result
             i, j = plot.hits
-            parts.append(
-                (detected[i], reference[j], reference[result.false_negative], detected[result.false_positive])
-            )
+            missed, false = reference[result.false_negative], detected[result.false_positive]
+            parts.append((detected[i], reference[j], missed, false))
         return cls(*map(np.concatenate, zip(*parts)))
 
     @property
@@ -96,32 +93,27 @@ class Assessment:
         return ScoredSizes.from_plots(self.plots, "crown_d_m")
 
 
-def assess(
-    detected: PairingLayer, reference: PairingLayer, plots: Plots | None, rule: Rule, job: Job
-) -> Assessment:
+def assess(detected: Trees, reference: Trees, plots: Plots | None, rule: Rule, job: Job) -> Assessment:
     """The reference is taken as complete within `plots`, or without them wherever there are trees."""
-    if not len(reference.trees):
+    if not len(reference):
         raise CrownwiseError("REFERENCE holds no trees, or none in a plot. Check the layers and their CRSs.")
-    rule = resolve_rule(rule, reference.trees)
+    rule = resolve_rule(rule, reference)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
-    warn_of_unused_limits(rule, reference.trees, job)
-    _check_detected(detected.trees, reference.trees, rule, job)
+    warn_of_unused_limits(rule, reference, job)
+    _check_detected(detected, reference, rule, job)
     if plots is None:
-        plots = _enclosing_plot(detected.trees, reference.trees, job)
-        members = [np.arange(len(reference.trees))]
+        plots = _enclosing_plot(detected, reference, job)
+        members = [np.arange(len(reference))]
     else:
-        members = reference.members(plots)
+        members = plot_members(reference, plots)
     if not any(map(len, members)):
         raise CrownwiseError("None of the reference trees lies in a plot. Check both layers and their CRSs.")
 
     assessed = []
     for index, (name, own) in enumerate(zip(plots.names, members)):
-        plot = ReferencePlot(plots.shapes.take([index]), reference.trees.take(own), rule)
-        close = np.flatnonzero(near(plot.outline, detected.trees.x, detected.trees.y))
-        trees = detected.trees.take(close)
-        assessed.append(
-            AssessedPlot(name, plot, trees, plot.match(trees), detected.rows[close], reference.rows[own])
-        )
+        plot = ReferencePlot(plots.shapes.take([index]), reference.take(own), rule)
+        close = detected.take(np.flatnonzero(near(plot.outline, detected.x, detected.y)))
+        assessed.append(AssessedPlot(name, plot, close, plot.match(close)))
         job.advance(0.3 * (index + 1) / len(plots))
     if empty := [plot.name for plot in assessed if len(plot.reference.trees) and not len(plot.detected)]:
         job.warn(

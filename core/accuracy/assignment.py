@@ -9,6 +9,7 @@ import heapq
 
 import numpy as np
 
+from ..filters.grouped import counting_sort
 from ..runtime.jit import kernel
 
 
@@ -16,12 +17,13 @@ def touching_boxes(
     first: np.ndarray, second: np.ndarray, reach: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Indices into each of the boxes that come within `reach` metres on both axes, ordered by `second`."""
-    return _sweep(first, np.argsort(first[:, 0], kind="stable"), second, float(reach))
+    from_west = np.argsort(first[:, 0], kind="stable")
+    return _sweep(first, from_west, first[from_west, 0], second, float(reach))
 
 
 @kernel
 def _sweep(
-    first: np.ndarray, from_west: np.ndarray, second: np.ndarray, reach: float
+    first: np.ndarray, from_west: np.ndarray, wests: np.ndarray, second: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
     widest = 0.0
     for i in range(len(first)):
@@ -31,15 +33,7 @@ def _sweep(
     for filling in range(2):
         count = 0
         for j in range(len(second)):
-            low, high = 0, len(first)
-            while low < high:
-                middle = (low + high) // 2
-                if first[from_west[middle], 0] < second[j, 0] - reach - widest:
-                    low = middle + 1
-                else:
-                    high = middle
-            for position in range(low, len(first)):
-                i = from_west[position]
+            for i in from_west[np.searchsorted(wests, second[j, 0] - reach - widest) :]:
                 if first[i, 0] > second[j, 2] + reach:
                     break
                 same_rows = first[i, 1] <= second[j, 3] + reach and first[i, 3] >= second[j, 1] - reach
@@ -61,11 +55,7 @@ def assign(
     The allowed pairs come sorted by row, with costs from 0 to 1. This is the Hungarian method by
     shortest augmenting paths, in which column `col_count + row` stands for leaving a row unpaired.
     """
-    starts = np.zeros(row_count + 1, np.int64)
-    for row in rows:
-        starts[row + 1] += 1
-    for row in range(row_count):
-        starts[row + 1] += starts[row]
+    _, starts = counting_sort(rows, row_count)
     columns, unpaired_cost = col_count + row_count, row_count + 1.0
     col_of, row_of = np.full(row_count, -1, np.int64), np.full(columns, -1, np.int64)
     row_price, col_price, distance = np.zeros(row_count), np.zeros(columns), np.zeros(columns)

@@ -52,11 +52,8 @@ def match(detected: Trees, reference: Trees, rule: Rule) -> Pairs:
         return _match_tops_inside(detected, reference)
     if rule.name == "staged_overlap":
         return _match_in_stages(detected, reference, rule)
-    (i, j), cost = (
-        _overlap_costs(detected, reference, rule)
-        if rule.needs_crowns
-        else _distance_costs(detected, reference, rule)
-    )
+    costs = _overlap_costs if rule.needs_crowns else _distance_costs
+    (i, j), cost = costs(detected, reference, rule)
     allowed = cost <= 1
     partner = assign(j[allowed], i[allowed], cost[allowed], len(reference), len(detected))
     paired = np.flatnonzero(partner >= 0)

@@ -69,11 +69,9 @@ def _draw_plot(axes: Any, view: PlotView) -> None:
             ("false", detected, result.false_positive, "X", VERMILION),
         ]
     size = float(np.clip(2000 / max(len(detected), 1), 2, 22))
+    style = {"edgecolors": "black", "linewidths": 0.3, "zorder": 3}
     for label, trees, which, marker, colour in marks:
-        axes.scatter(
-            trees.x[which], trees.y[which], size, colour, marker=marker, label=label, edgecolors="black",
-            linewidths=0.3, zorder=3,
-        )  # fmt: skip
+        axes.scatter(trees.x[which], trees.y[which], size, colour, marker=marker, label=label, **style)
     west, south, east, north = view.outline.bounds()[0]
     rim = 0.06 * max(east - west, north - south)
     axes.set(xlim=(west - rim, east + rim), ylim=(south - rim, north + rim), aspect="equal")
@@ -88,9 +86,8 @@ def _draw_rings(axes: Any, shapes: Shapes, colour: str, width: float) -> None:
 
 def _backdrop_rgba(scene: Scene) -> np.ndarray:
     """Red, green, blue and opacity: a photo's own colours where it has them, and otherwise greys."""
-    colours = next(
-        (c for c in (("red", "green", "blue"), ("nir", "red", "green")) if set(c) <= {*scene.bands}), ()
-    )
+    composites = ("red", "green", "blue"), ("nir", "red", "green")
+    colours = next((bands for bands in composites if scene.bands.keys() >= set(bands)), ())
     grey = next(iter(scene.bands.values())) if scene.bands else scene.canopy
     image = np.dstack([scene.bands[colour] for colour in colours] or [grey] * 3)
     low, high = np.percentile(image[scene.valid], (1, 99.5))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,30 +28,22 @@ class SizeFields(NamedTuple):
     east_west_width: str = ""
 
 
-@dataclass(frozen=True)
-class PairingLayer:
-    """A layer's trees, with the row that each came from and the plot that it names, if any."""
+def plot_members(trees: Trees, plots: Plots) -> list[np.ndarray]:
+    """The indices of each plot's trees: those that name it and stand near, or else stand inside.
 
-    trees: Trees
-    rows: np.ndarray
-    plot_names: np.ndarray
-
-    def members(self, plots: Plots) -> list[np.ndarray]:
-        """The indices of each plot's trees: those that name it and stand near, or else stand inside.
-
-        Field crews count a tree on the line by their own measurement, so their word comes first.
-        """
-        x, y = self.trees.x, self.trees.y
-        nearby = [np.flatnonzero(near(plots.shapes.take([index]), x, y)) for index in range(len(plots))]
-        # A name that belongs to a plot far away is of another numbering, and says nothing.
-        unnamed = np.ones(len(x), bool)
-        for name, close in zip(plots.names, nearby):
-            unnamed[close] &= self.plot_names[close] != name
-        members = []
-        for index, (name, close) in enumerate(zip(plots.names, nearby)):
-            inside = plots.shapes.contains(index, x[close], y[close])
-            members.append(close[np.where(unnamed[close], inside, self.plot_names[close] == name)])
-        return members
+    Field crews count a tree on the line by their own measurement, so their word comes first.
+    """
+    x, y, named = trees.x, trees.y, trees["plot"]
+    nearby = _near_each(plots, x, y)
+    # A name that belongs to a plot far away is of another numbering, and says nothing.
+    unnamed = np.ones(len(x), bool)
+    for name, close in zip(plots.names, nearby):
+        unnamed[close] &= named[close] != name
+    members = []
+    for index, (name, close) in enumerate(zip(plots.names, nearby)):
+        inside = plots.shapes.contains(index, x[close], y[close])
+        members.append(close[np.where(unnamed[close], inside, named[close] == name)])
+    return members
 
 
 def read_for_pairing(
@@ -63,9 +54,10 @@ def read_for_pairing(
     *,
     plots: Plots | None = None,
     draw_crowns: bool = False,
-) -> PairingLayer:
+) -> Trees:
     """Reads stems, tops, boxes or outlines; given `plots`, only those near one.
 
+    Each tree has its `row` in the layer, and the `plot` that it names, if any.
     `draw_crowns` gives trees that are points an ellipse of their measured widths.
     """
     if layer.count and layer.geometry not in ("point", "polygon"):
@@ -94,11 +86,11 @@ def read_for_pairing(
             "row": first_row + np.arange(len(batch)),
             "plot": np.array(batch.texts(plot) if plot else [""] * len(batch), str),
         }
-        wanted = ~np.isnan(x) if plots is None else _near_any(plots, x, y)
+        wanted = ~np.isnan(x)
+        if plots is not None:
+            wanted = np.isin(np.arange(len(x)), np.concatenate([[], *_near_each(plots, x, y)]))
         parts.append(Trees(columns, batch.shapes(frame)).take(np.flatnonzero(wanted)))
         first_row += len(batch)
-    if not parts:
-        return PairingLayer(Trees.from_tops(np.empty(0), np.empty(0)), np.empty(0, int), np.empty(0, str))
 
     table = Trees.join(parts)
     if np.count_nonzero(table.height > MAX_TREE_HEIGHT) > 0.1 * len(table):
@@ -114,7 +106,7 @@ def read_for_pairing(
         outlines = _ellipses(table.x, table.y, np.nan_to_num(dx), np.nan_to_num(dy))
     diameter = (dx + dy) / 2 if east_west else None
     trees = Trees.from_tops(table.x, table.y, table.height, outlines=outlines, diameter=diameter)
-    return PairingLayer(trees, table["row"], table["plot"])
+    return trees.with_columns(row=table["row"].astype(int), plot=table["plot"])
 
 
 def _sizes(batch: Features, name: str | None) -> np.ndarray:
@@ -123,11 +115,8 @@ def _sizes(batch: Features, name: str | None) -> np.ndarray:
     return np.where(sizes > 0, sizes, np.nan)
 
 
-def _near_any(plots: Plots, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    close = np.zeros(len(x), bool)
-    for index in range(len(plots)):
-        close |= near(plots.shapes.take([index]), x, y)
-    return close
+def _near_each(plots: Plots, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(near(plots.shapes.take([index]), x, y)) for index in range(len(plots))]
 
 
 def _ellipses(x: np.ndarray, y: np.ndarray, east_west: np.ndarray, north_south: np.ndarray) -> Shapes:

@@ -47,13 +47,9 @@ def write_report(
     )
     page.warnings(warnings)
     page.text(rule_text(assessment.rule, len(assessment.heights.all_references) > 0))
-    page.table(
-        ("", *_COUNTS_HEADER, "Omission", "Commission"),
-        [
-            (name, *_cells(row), row.omission, row.commission)
-            for name, row in (("Detected", counts), ("Blind grid", assessment.blind))
-        ],
-    )
+    compared = {"Detected": counts, "Blind grid": assessment.blind}
+    rows = [(name, *_cells(row), row.omission, row.commission) for name, row in compared.items()]
+    page.table(("", *_COUNTS_HEADER, "Omission", "Commission"), rows)
     page.text(
         "Omission is the share of the reference that is missed, and commission the share of the detections that "
         "is false. Quality is hits over hits, misses and false trees together. The accuracy index is hits less "
@@ -82,9 +78,8 @@ def _diameter_classes(assessment: Assessment) -> Sequence[float]:
     if assessment.rule.name == "staged_overlap":
         return SEEDLING_CLASSES
     known = assessment.diameters.all_references
-    return (
-        sorted({float(f"{third:.2g}") for third in np.quantile(known, (1 / 3, 2 / 3))}) if len(known) else ()
-    )
+    terciles = np.quantile(known, (1 / 3, 2 / 3)) if len(known) else ()
+    return sorted({float(f"{metres:.2g}") for metres in terciles})
 
 
 def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> None:
@@ -103,10 +98,8 @@ def _by_size(page: Page, assessment: Assessment, classes: Sequence[float]) -> No
         page.table(("Height (m)", *_COUNTS_HEADER), rows)
     if len(diameters.all_references):
         labels = {0.0: "all", **{low: f"over {low:g}" for low in classes}}
-        page.table(
-            ("Crown diameter (m)", *_COUNTS_HEADER),
-            [(label, *_cells(diameters.counts(low))) for low, label in labels.items()],
-        )
+        rows = [(label, *_cells(diameters.counts(low))) for low, label in labels.items()]
+        page.table(("Crown diameter (m)", *_COUNTS_HEADER), rows)
         page.table(
             ("Crown diameter (m)", "Error in density (%)", "In mean diameter (%)", "In mean height (%)"),
             [(label, *site_errors(assessment, low)) for low, label in labels.items()],
@@ -126,11 +119,7 @@ def _measurements(page: Page, assessment: Assessment, classes: Sequence[float]) 
     page.heading("Measurements of the hits")
     page.table(
         ("", "Trees", "Bias (m)", "MAE (m)", "MAE (%)", "RMSE (m)", "RMSE (%)", "R²", "Slope", "Offset (m)"),
-        [
-            (name, e.pairs, e.bias, e.mae, e.mae_percent, e.rmse, e.rmse_percent, e.r2, e.slope, e.offset)
-            for name, e in errors.items()
-            if e.pairs
-        ],
+        [(name, *row) for name, row in errors.items() if row.pairs],
     )
     panels = [
         (sizes.reference, sizes.detected, f"Reference {name.lower()} (m)", f"Detected {name.lower()} (m)")
@@ -172,7 +161,7 @@ def _by_plot(page: Page, plots: Sequence[AssessedPlot]) -> None:
             f"{format_value(observed.std())}."
         )
         add_agreement(page, [(observed, detected, "Reference trees", "Detected trees")], caption)
-    page.table(
-        ("Plot", "Reference", "Detected", *_COUNTS_HEADER),
-        [(plot.name, observed[i], detected[i], *_cells(plot.result.counts)) for i, plot in enumerate(plots)],
-    )
+    rows = [
+        (plot.name, observed[i], detected[i], *_cells(plot.result.counts)) for i, plot in enumerate(plots)
+    ]
+    page.table(("Plot", "Reference", "Detected", *_COUNTS_HEADER), rows)

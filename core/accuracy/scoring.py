@@ -40,12 +40,8 @@ class MatchResult(NamedTuple):
 
     @property
     def counts(self) -> ConfusionCounts:
-        return ConfusionCounts(
-            *(
-                int(np.count_nonzero(mask))
-                for mask in (self.true_positive, self.false_negative, self.false_positive)
-            )
-        )
+        masks = self.true_positive, self.false_negative, self.false_positive
+        return ConfusionCounts(*(int(np.count_nonzero(mask)) for mask in masks))
 
 
 @dataclass(frozen=True)
@@ -120,6 +116,5 @@ def _blind_grid(plot: ReferencePlot, detected: Trees, spacing: float, width: flo
         distance, nearest = cKDTree(np.column_stack([detected.x, detected.y])).query(np.column_stack([x, y]))
         covered = ~(distance > detected.crown_diameter[nearest] / 2)
         x, y, heights = x[covered], y[covered], detected.height[nearest[covered]]
-    return Trees.from_tops(
-        x, y, heights, outlines=Shapes.circles(x, y, width / 2, corners=12) if width else None
-    )
+    outlines = Shapes.circles(x, y, width / 2, corners=12) if width else None
+    return Trees.from_tops(x, y, heights, outlines=outlines)

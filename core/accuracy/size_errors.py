@@ -25,10 +25,11 @@ class SizeErrors(NamedTuple):
     """Of detected against reference sizes, in metres. `r2` is that of the line of detected on reference."""
 
     pairs: int = 0
-    reference_mean: float = math.nan
     bias: float = math.nan
     mae: float = math.nan
+    mae_percent: float = math.nan
     rmse: float = math.nan
+    rmse_percent: float = math.nan
     r2: float = math.nan
     slope: float = math.nan
     offset: float = math.nan
@@ -38,29 +39,14 @@ class SizeErrors(NamedTuple):
         detected, reference = _both_known(detected, reference)
         if not len(reference):
             return cls()
-        errors = cls(
-            len(reference),
-            float(reference.mean()),
-            metrics.bias(reference, detected),
-            metrics.mae(reference, detected),
-            metrics.rmse(reference, detected),
-        )
+        mean, bias = float(reference.mean()), metrics.bias(reference, detected)
+        mae, rmse = metrics.mae(reference, detected), metrics.rmse(reference, detected)
+        errors = cls(len(reference), bias, mae, 100 * mae / mean, rmse, 100 * rmse / mean)
         if np.ptp(reference) == 0 or np.ptp(detected) == 0:
             return errors
         slope = float(np.cov(reference, detected)[0, 1] / reference.var(ddof=1))
-        return errors._replace(
-            r2=float(np.corrcoef(reference, detected)[0, 1] ** 2),
-            slope=slope,
-            offset=float(detected.mean() - slope * reference.mean()),
-        )
-
-    @property
-    def mae_percent(self) -> float:
-        return 100 * self.mae / self.reference_mean
-
-    @property
-    def rmse_percent(self) -> float:
-        return 100 * self.rmse / self.reference_mean
+        r2 = float(np.corrcoef(reference, detected)[0, 1] ** 2)
+        return errors._replace(r2=r2, slope=slope, offset=float(detected.mean()) - slope * mean)
 
 
 class ClassAgreement(NamedTuple):
@@ -72,9 +58,7 @@ class ClassAgreement(NamedTuple):
 
     @classmethod
     def from_sizes(cls, sizes: ScoredSizes, breaks: Sequence[float]) -> ClassAgreement:
-        detected, reference = (
-            np.digitize(values, breaks) for values in _both_known(sizes.detected, sizes.reference)
-        )
+        detected, reference = np.digitize(_both_known(sizes.detected, sizes.reference), breaks)
         if not len(reference):
             return cls(0, math.nan, math.nan)
         share_of_hits, share_of_all = (

@@ -115,8 +115,8 @@ def _write_marks(assessment: Assessment, frame: MetricCRS, path: str | Path) -> 
             columns = {
                 "result": results,
                 "plot": [plot.name] * len(i),
-                "input_row": _at(plot.detected_rows + 1, i),
-                "ref_row": _at(plot.reference_rows + 1, j),
+                "input_row": _at(detected["row"] + 1, i),
+                "ref_row": _at(reference["row"] + 1, j),
                 "offset_m": np.hypot(x - reference_x, y - reference_y).round(3),
                 "height_m": _at(detected.height, i),
                 "ref_h_m": _at(reference.height, j),

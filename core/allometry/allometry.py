@@ -56,12 +56,12 @@ class Allometry:
         """`dbh_cm` as given or else from the crown, and `dbh_src`, which says which."""
         dbh = trees.measured_dbh
         given = np.isfinite(dbh)
+        implied = self.equation.removeprefix("jucker_") if self.equation.startswith("jucker_") else ""
         for group in np.unique(trees["group"]):
             which = (trees["group"] == group) & ~given
-            equation = eq.diameter_equation(self.region, group or self._implied_group())
-            dbh[which] = equation(height_m=trees.height[which], crown_d_m=trees.crown_diameter[which]).round(
-                2
-            )
+            equation = eq.diameter_equation(self.region, group or implied)
+            from_crown = equation(height_m=trees.height[which], crown_d_m=trees.crown_diameter[which])
+            dbh[which] = from_crown.round(2)
         source = np.where(given, GIVEN, FROM_CROWN).astype(object)
         source[np.isnan(dbh)] = None
         return {"dbh_cm": dbh, "dbh_src": source}
@@ -76,7 +76,7 @@ class Allometry:
             if self.species and (table_rows := self.species.rows_for(species, group)):
                 sizes = dbh[which], trees.height[which], trees.crown_diameter[which]
                 fraction = self.carbon_fraction or CHAIN_CARBON_FRACTION
-                yields = [share * np.array(row.chain(*sizes, fraction)) for row, share in table_rows]
+                yields = [share * row.chain(*sizes, fraction) for row, share in table_rows]
                 volume[which], biomass[which], carbon[which] = np.sum(yields, axis=0)
                 used[which] = BY_SPECIES_TABLE
             else:
@@ -87,9 +87,6 @@ class Allometry:
             carbon[which] = self.carbon * biomass[which]
         used[np.isnan(biomass)] = None
         return {**columns, "agb_kg": biomass, "carbon_kg": carbon, "agb_eq": used, "volume_m3": volume}
-
-    def _implied_group(self) -> str:
-        return self.equation.removeprefix("jucker_") if self.equation.startswith("jucker_") else ""
 
     def _choose(self, trees: Trees, which: np.ndarray, species: str, group: str) -> np.ndarray | str:
         if self.expression:

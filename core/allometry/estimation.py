@@ -26,6 +26,7 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from . import equations as eq
 from .allometry import Allometry
+from .species_table import ANY_SPECIES
 
 _OTHER_SOURCES = {
     eq.CUSTOM: "the user's own expression",
@@ -60,7 +61,7 @@ class BiomassEstimator:
             kg = self._calibrated_kg[self.count : self.count + len(trees)]
             used = np.where(np.isnan(kg), np.array(None), BY_MODEL)
             columns.update(agb_kg=kg, carbon_kg=allometry.carbon * kg, agb_eq=used)
-        self._note(trees, columns["agb_eq"])
+        self._count(trees, columns["agb_eq"])
         return columns
 
     def log(self) -> None:
@@ -92,7 +93,7 @@ class BiomassEstimator:
                 "their group's rows, or else the row *, or else EQUATION."
             )
 
-    def _note(self, trees: Trees, used: np.ndarray) -> None:
+    def _count(self, trees: Trees, used: np.ndarray) -> None:
         self.count += len(trees)
         self._used.update(used)
         self._species.update(np.unique(trees["species"]))
@@ -137,11 +138,10 @@ def describe_source(name: str) -> str:
 
 
 def _require_measurements(reader: TreeReader, allometry: Allometry, name: str) -> None:
-    if allometry.species and not (
-        reader.has("species") or reader.has("group") or allometry.species.lists("*")
-    ):
+    table = allometry.species
+    if table and not (reader.has("species") or reader.has("group") or table.lists(ANY_SPECIES)):
         raise CrownwiseError(
-            f"{name} has no field species or group to look up in {allometry.species.name}. Add one with "
+            f"{name} has no field species or group to look up in {table.name}. Add one with "
             "predictattribute, name it as SPECIES_FIELD, or give the table a row * for all trees."
         )
     if allometry.expression:

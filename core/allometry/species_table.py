@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -34,12 +34,6 @@ _BREAST_HEIGHT = 1.3
 _SECTIONS = 50
 
 
-class Yield(NamedTuple):
-    volume_m3: np.ndarray
-    agb_kg: np.ndarray
-    carbon_kg: np.ndarray
-
-
 @dataclass(frozen=True)
 class SpeciesRow:
     """One row of the table. `numbers` holds only the cells that are filled."""
@@ -56,7 +50,8 @@ class SpeciesRow:
             return power[0] * dbh ** power[1] * height ** power[2]
         return self.numbers.get("form_factor", np.nan) * basal_area(dbh) * height
 
-    def chain(self, dbh: np.ndarray, height: np.ndarray, crown_d: np.ndarray, carbon: float) -> Yield:
+    def chain(self, dbh: np.ndarray, height: np.ndarray, crown_d: np.ndarray, carbon: float) -> np.ndarray:
+        """Three rows: volume in m³, and biomass and carbon in kg."""
         volume, density = self.volume(dbh, height), self.numbers.get("wood_density", np.nan)
         if self.equation:
             equation = BIOMASS_EQUATIONS[self.equation]
@@ -64,7 +59,7 @@ class SpeciesRow:
         else:
             crown = filter(None, (self._terms(_BRANCH), self._terms(_FOLIAGE)))
             biomass = 1000 * density * volume + sum(a * dbh**b for a, b in crown)
-        return Yield(volume, biomass, biomass * self.numbers.get("carbon_fraction", carbon))
+        return np.array([volume, biomass, biomass * self.numbers.get("carbon_fraction", carbon)])
 
     def _terms(self, names: tuple[str, ...]) -> list[float]:
         return [self.numbers[name] for name in names if name in self.numbers]
@@ -82,11 +77,10 @@ class SpeciesTable:
         """The rows to average for a tree, with their shares: its own, or its group's, or the `*` row."""
         if self.lists(species):
             return [(self.rows[name_key(species)], 1.0)]
-        kin = [
-            (row, row.numbers.get("abundance", 1.0)) for row in self.rows.values() if group == row.group != ""
-        ]
-        if total := sum(abundance for _, abundance in kin):
-            return [(row, abundance / total) for row, abundance in kin if abundance]
+        in_group = [row for row in self.rows.values() if group and row.group == group]
+        abundances = [row.numbers.get("abundance", 1.0) for row in in_group]
+        if total := sum(abundances):
+            return [(row, abundance / total) for row, abundance in zip(in_group, abundances) if abundance]
         return [(self.rows[ANY_SPECIES], 1.0)] if ANY_SPECIES in self.rows else []
 
 
@@ -128,16 +122,15 @@ def read_species_table(layer: Layer, job: Job) -> SpeciesTable:
             raise CrownwiseError(f"{layer.name} {problem}. Give each species one row.")
         if groups[i] and not group_named(groups[i]):
             raise CrownwiseError(f"In {layer.name}, the group of {name} must be conifer or broadleaf.")
-        row = SpeciesRow(
-            name, group_named(groups[i]) or genus_facts(name).group, equations[i].lower(), filled
-        )
-        rows[name_key(name)] = _checked(row, layer.name, job)
+        group = group_named(groups[i]) or genus_facts(name).group
+        rows[name_key(name)] = SpeciesRow(name, group, equations[i].lower(), filled)
+        _check(rows[name_key(name)], layer.name, job)
     if not rows:
         raise CrownwiseError(f"{layer.name} lists no species. Give it a row for each.")
     return SpeciesTable(layer.name, rows)
 
 
-def _checked(row: SpeciesRow, table: str, job: Job) -> SpeciesRow:
+def _check(row: SpeciesRow, table: str, job: Job) -> None:
     def refuse(problem: str) -> NoReturn:
         raise CrownwiseError(f"In {table}, {row.name} {problem}")
 
@@ -152,18 +145,17 @@ def _checked(row: SpeciesRow, table: str, job: Job) -> SpeciesRow:
         refuse(f"has the equation {row.equation}. Choose one of: {listing(BIOMASS_EQUATIONS, 30)}.")
     dbh, height = np.array([30.0]), np.array([20.0])
     with np.errstate(all="ignore"):
-        sample = row.chain(dbh, height, np.array([5.0]), CHAIN_CARBON_FRACTION)
-    if np.isnan(sample.agb_kg[0]):
+        volume, biomass, _ = row.chain(dbh, height, np.array([5.0]), CHAIN_CARBON_FRACTION)[:, 0]
+    if np.isnan(biomass):
         refuse(
             "has too little to give a biomass. It needs wood_density and a volume (form_factor, vol_a to "
             "vol_c, or taper_a0 to taper_b6), or else a built-in equation."
         )
-    form = sample.volume_m3[0] / (basal_area(dbh)[0] * height[0])
+    form = volume / (basal_area(dbh)[0] * height[0])
     if form < 0.1 or form > 1.2:
         refuse(
-            f"gives {sample.volume_m3[0]:.3g} m³ for a stem of 30 cm and 20 m, which holds about 0.7 m³. "
+            f"gives {volume:.3g} m³ for a stem of 30 cm and 20 m, which holds about 0.7 m³. "
             "The coefficients must be for centimetres, metres and cubic metres."
         )
     if not row.equation and "branch_a" not in row.numbers:
         job.warn(f"Rows of {table} with no branch_a and branch_b give biomass without branches.")
-    return row

@@ -18,8 +18,7 @@ from ..io.numbers import BLANKS, decimal_marks
 from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from .inputs import MIN_PER_CLASS, InputColumn, eligible_columns, read_columns
-from .model import MAX_CLASSES, RESERVED_FIELDS
+from .model import MAX_CLASSES, MIN_PER_CLASS, RESERVED_FIELDS, InputColumn, eligible_columns, read_columns
 
 MIN_PAIRS = 20
 
@@ -76,13 +75,12 @@ def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, jo
     group = trees.require(options.group_field) if options.group_field else ""
     frame = crowns.frame(job)
     surveyed = read_for_pairing(trees, frame, job, SizeFields(height=options.height_field))
-    records = _take(trees.read(), surveyed.rows)
-    pairable = _pairable_stems(surveyed.trees, trees, records, options, job)
-    stems, records = surveyed.trees.take(pairable), _take(records, pairable)
+    stems = _pairable_stems(surveyed, trees, options.max_distance, job)
+    records = _take(trees.read(), stems["row"])
 
     near, rule = _crowns_near(crowns, stems, frame, job), _pairing_rule(stems, options, job)
     crown_rows, stem_rows = match(_as_trees(crowns, near, frame), stems, rule)
-    stem_count = len(surveyed.trees)
+    stem_count = len(surveyed)
     job.info(f"{len(crown_rows):,} of {stem_count:,} stems pair with a crown. Trees pair when {rule}.")
     if len(crown_rows) < MIN_PAIRS:
         raise CrownwiseError(
@@ -135,27 +133,24 @@ def _take(features: Features, rows: np.ndarray) -> Features:
     return Features(columns, [features.wkb[row] for row in rows], features.crs, features.source)
 
 
-def _pairable_stems(
-    stems: Trees, layer: Layer, records: Features, options: AttributeOptions, job: Job
-) -> np.ndarray:
+def _pairable_stems(stems: Trees, layer: Layer, max_distance: float, job: Job) -> Trees:
     """The stems that may own a crown. One with no height is passed over where a thicker one stands by."""
     from scipy.spatial import cKDTree
 
     unmeasured = np.isnan(stems.height)
     if stems.has_crowns or not unmeasured.any():
-        return np.arange(len(stems))
-    diameter = layer.find("dbh_cm", "dbh")
+        return stems
     job.warn(
         f"{unmeasured.sum():,} stems of {layer.name} have no height, so one below the canopy may be paired "
         "with the crown above it. Name their heights as HEIGHT_FIELD, or leave overtopped stems out."
     )
-    if not diameter:
-        return np.arange(len(stems))
+    if not (diameter := layer.find("dbh_cm", "dbh")):
+        return stems
     index = cKDTree(np.column_stack([stems.x, stems.y]))
-    a, b = index.query_pairs(2 * options.max_distance, output_type="ndarray").T
-    thickness, overtopped = records.numbers(diameter), np.zeros(len(stems), bool)
+    a, b = index.query_pairs(2 * max_distance, output_type="ndarray").T
+    thickness, overtopped = layer.read([diameter]).numbers(diameter)[stems["row"]], np.zeros(len(stems), bool)
     overtopped[a[thickness[a] < thickness[b]]] = overtopped[b[thickness[b] < thickness[a]]] = True
-    return np.flatnonzero(~(overtopped & unmeasured))
+    return stems.take(np.flatnonzero(~(overtopped & unmeasured)))
 
 
 def _crowns_near(crowns: Layer, stems: Trees, frame: MetricCRS, job: Job) -> Features:

@@ -12,8 +12,7 @@ from ..io.features import Layer
 from ..io.layer_writing import create_layer
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from .inputs import read_columns
-from .model import AttributeModel
+from .model import AttributeModel, read_columns
 
 # Fewer crowns than this can lack a metric, or be outliers, by chance.
 _MIN_CROWNS_TO_CHECK = 20

@@ -8,20 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.fields import TREE_FIELDS
 from ..metrics.trees.fields import LEAF_OFF, METRICS
 from ..ml.metrics import confusion_matrix
 from ..reports.agreement import add_agreement
 from ..reports.colours import BLUE
 from ..reports.page import Page, format_value
 from ..runtime.arithmetic import ratio
-from .training import AttributeTraining, method_title
+from .training import AttributeTraining
 
-_ALIASES = {
-    "height_m": "Height (m)",
-    "crown_m2": "Crown area (m²)",
-    "crown_d_m": "Crown diameter (m)",
-    **{field.name: field.alias for field in (*METRICS, *LEAF_OFF)},
-}
+_ALIASES = {field.name: field.alias for field in (*TREE_FIELDS, *METRICS, *LEAF_OFF)}
 _SCORE_NAMES = {
     "balanced_accuracy": "Balanced accuracy",
     "accuracy": "Accuracy",
@@ -34,8 +30,7 @@ _MAX_BARS = 12
 
 def write_report(training: AttributeTraining, path: str | Path, warnings: Sequence[str] = ()) -> None:
     pairs, model = training.pairs, training.model
-    title = method_title(model.method, bool(model.classes))
-    page = Page(f"Predicting {model.target}", f"{title.capitalize()} on {len(pairs):,} paired trees")
+    page = Page(f"Predicting {model.target}", f"{model.title.capitalize()} on {len(pairs):,} paired trees")
     page.warnings(warnings)
     if model.classes:
         _add_classes(page, training)
@@ -50,16 +45,8 @@ def write_report(training: AttributeTraining, path: str | Path, warnings: Sequen
         "for this survey's sensor and season."
     )
     shown = [name for name in _SCORE_NAMES if name in training.methods[0].scores]
-    page.table(
-        ["Method", *(_SCORE_NAMES[name] for name in shown)],
-        [
-            [
-                method_title(validated.method, bool(model.classes)).capitalize(),
-                *(validated.scores[n] for n in shown),
-            ]
-            for validated in training.methods
-        ],
-    )
+    rows = [[tried.models[0].title.capitalize(), *map(tried.scores.get, shown)] for tried in training.methods]
+    page.table(["Method", *(_SCORE_NAMES[name] for name in shown)], rows)
     _add_importance(page, training)
     page.save(path)
 
@@ -75,14 +62,12 @@ def _add_classes(page: Page, training: AttributeTraining) -> None:
     )
     page.heading("Confusion matrix")
     page.text("Rows are what the field crew recorded; columns are what was predicted.")
-    counts = confusion_matrix(
-        training.pairs.observed, training.methods[0].held_out.argmax(axis=1), len(classes)
-    )
+    predicted = training.methods[0].held_out.argmax(axis=1)
+    counts = confusion_matrix(training.pairs.observed, predicted, len(classes))
     recall, precision = (ratio(np.diag(counts), counts.sum(axis=axis)) for axis in (1, 0))
     rows = [[name, *row.tolist(), share] for name, row, share in zip(classes, counts, recall)]
-    page.table(
-        ["In the field", *classes, "Share found"], [*rows, ["Share of predictions right", *precision, None]]
-    )
+    rows.append(["Share of predictions right", *precision, None])
+    page.table(["In the field", *classes, "Share found"], rows)
 
 
 def _add_numbers(page: Page, training: AttributeTraining) -> None:
@@ -116,10 +101,8 @@ def _add_importance(page: Page, training: AttributeTraining) -> None:
     )
     page.figure(draw, "The metrics that matter most.")
     used = set(training.model.inputs.columns)
-    page.table(
-        ["Field", "Meaning", "In the model", "Rise in error (%)"],
-        [
-            [str(column), meaning, "yes" if column in used else "no", format_value(round(rise, 1) + 0.0, 1)]
-            for column, meaning, rise in zip(columns, meanings, rises)
-        ],
-    )
+    rows = [
+        [str(column), meaning, "yes" if column in used else "no", format_value(round(rise, 1) + 0.0, 1)]
+        for column, meaning, rise in zip(columns, meanings, rises)
+    ]
+    page.table(["Field", "Meaning", "In the model", "Rise in error (%)"], rows)

@@ -14,8 +14,7 @@ from ..runtime.dependencies import require
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import DEFAULT_SEED, Job
 from .estimators import Estimator, fit_forest, fit_linear
-from .inputs import InputColumn, ModelInputs, eligible_columns
-from .model import AttributeModel
+from .model import AttributeModel, InputColumn, ModelInputs, eligible_columns
 from .pairs import PairedTrees
 
 _FOLDS = 5
@@ -29,7 +28,6 @@ _MIN_SKILL = 0.1
 class ValidatedMethod:
     """One method's model for each fold, and their predictions for the trees that they had not seen."""
 
-    method: str
     models: list[AttributeModel]
     held_out: np.ndarray
     scores: dict[str, float]
@@ -55,11 +53,6 @@ def train_attribute(
     pairs: PairedTrees, job: Job, method: str = "auto", balance: bool = True, seed: int = DEFAULT_SEED
 ) -> AttributeTraining:
     """`method` is `linear`, `forest` or `auto`. With `balance`, a rare class counts as much as a common one."""
-    if pairs.groups.max() < 1:
-        raise CrownwiseError(
-            "All paired stems are in one group, so none can be held out to measure the error. "
-            "Give GROUP_FIELD at least two values, or leave it empty."
-        )
     if not balance and not pairs.classes:
         job.warn("A model of a number has no use for BALANCE.")
     folds = grouped_folds(pairs.groups, _FOLDS, seed)
@@ -72,20 +65,14 @@ def train_attribute(
             job.part(0, 0.05) if name == "linear" else job.part(0.05, 0.75),
         )
         held_out = np.array(validation.held_out)
-        methods.append(ValidatedMethod(name, validation.models, held_out, _scores(pairs, held_out)))
+        methods.append(ValidatedMethod(validation.models, held_out, _scores(pairs, held_out)))
     methods.sort(key=lambda validated: validated.loss)
     best = methods[0]
-    model = _fit(pairs, best.method, balance, seed, np.ones(len(pairs), bool), job.part(0.75, 0.9))
+    model = _fit(pairs, best.models[0].method, balance, seed, np.ones(len(pairs), bool), job.part(0.75, 0.9))
     _log_result(pairs, best, job)
     importance = _permutation_importance(pairs, best, folds, seed, job.part(0.9, 1))
-    return AttributeTraining(
-        replace(model, scores={**best.scores, "trees": len(pairs)}), pairs, methods, importance
-    )
-
-
-def method_title(method: str, classes: bool) -> str:
-    linear = "logistic regression" if classes else "least squares"
-    return "random forest" if method == "forest" else linear
+    scores = {**best.scores, "trees": len(pairs)}
+    return AttributeTraining(replace(model, scores=scores), pairs, methods, importance)
 
 
 def _fit(
@@ -181,7 +168,7 @@ def _log_result(pairs: PairedTrees, best: ValidatedMethod, job: Job) -> None:
     else:
         result, skill = f"an RMSE of {scores['rmse']:.3g}", scores["r2"]
     job.info(
-        f"The model is {method_title(best.method, bool(classes))}, with {result} "
+        f"The model is {best.models[0].title}, with {result} "
         f"on {len(pairs):,} trees held out in {pairs.grouping}."
     )
     if skill < _MIN_SKILL:

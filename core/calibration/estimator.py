@@ -15,17 +15,8 @@ from ..ml.metrics import rmse
 from ..ml.validation import cross_validate
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
-from .ridge_and_forest import (
-    ALL_METRICS,
-    Combined,
-    RandomForest,
-    Ridge,
-    best_few,
-    fit_area_based,
-    fit_combined,
-    fit_random_forest,
-)
-from .stepwise import Stepwise, fit_stepwise
+from . import regressions
+from .regressions import ALL_METRICS, Combined, RandomForest, Ridge, Stepwise, best_few
 from .tree_equation import TreeEquation, fit_height_density, fit_power_law, fit_ratio
 
 # Each can `predict` values per hectare, `describe` itself, and name the metrics and tree columns that it
@@ -37,10 +28,10 @@ _REGRESSORS: dict[str, tuple[_Fit, type[Regressor]]] = {
     "ratio": (fit_ratio, TreeEquation),
     "power_law": (fit_power_law, TreeEquation),
     "height_density": (fit_height_density, TreeEquation),
-    "stepwise": (fit_stepwise, Stepwise),
-    "area_based": (fit_area_based, Ridge),
-    "combined": (fit_combined, Combined),
-    "random_forest": (fit_random_forest, RandomForest),
+    "stepwise": (regressions.fit_stepwise, Stepwise),
+    "area_based": (regressions.fit_area_based, Ridge),
+    "combined": (regressions.fit_combined, Combined),
+    "random_forest": (regressions.fit_random_forest, RandomForest),
 }
 _SUMS_OF_TREES = (TreeEquation, Combined)
 _SIZE_ANCHORS, _COUNT_ANCHORS = ("crown_volume", "height_squares"), ("crown_cover", "trees")

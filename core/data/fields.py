@@ -33,6 +33,8 @@ HEIGHT_NAMES = ("height_m", "height", "h_m", "ht")
 
 # Optional, and 1 where absent: what one row counts for in a stand's sums.
 STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
+# Numbers the squares of a grid that serve as stands.
+GRID_CELL = Field("cell_id", "integer", "Grid cell")
 
 # What estimating biomass adds.
 VOLUME_FIELD = Field("volume_m3", alias="Stem volume (m³)")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.grid import Bounds, Grid, Window
+from ..geometry.grid import Grid, Window
 from .mapped_area import BLOCK, EMPTY, FULL, MappedArea, Place, block_window, by_block
 from .trees import Trees
 
@@ -28,20 +28,14 @@ class InferredArea(MappedArea):
     tolerance, doubtful_m2 = 0.1, np.pi * _OPEN_M**2
 
     def __init__(self, trees: Trees, wooded_only: bool = False) -> None:
-        placed = np.flatnonzero(np.isfinite(trees.x))
-        self._x, self._y, self._diameter, self._cut = (
-            trees.x,
-            trees.y,
-            trees.crown_diameter,
-            trees["edge"] > 0,
-        )
+        self._x, self._y, self._diameter = trees.x, trees.y, trees.crown_diameter
+        self._placed, self._cut = np.flatnonzero(np.isfinite(trees.x)), trees["edge"] > 0
         self._wooded_only, self._has_border = wooded_only, bool(self._cut.any())
         self._cache: dict[Place, np.ndarray] = {}
-        self._placed = placed
-        west, south, east, north = _bounds(trees) if len(placed) else (0.0, 0.0, 0.0, 0.0)
-        self.grid = Grid.covering((west, south, east, north), 1.0)
-        beyond = _BEYOND_M if len(placed) and not trees.origin.from_field else np.inf
-        self.bounds = west - beyond, south - beyond, east + beyond, north + beyond
+        x, y = (trees.x[self._placed], trees.y[self._placed]) if trees.knows("x") else np.zeros((2, 1))
+        self.grid = Grid.covering((x.min(), y.min(), x.max(), y.max()), 1.0)
+        beyond = _BEYOND_M if trees.knows("x") and not trees.origin.from_field else np.inf
+        self.bounds = x.min() - beyond, y.min() - beyond, x.max() + beyond, y.max() + beyond
 
     def windows(self) -> list[Window]:
         reach = _MARGIN_M if self._wooded_only else 0
@@ -100,7 +94,3 @@ class InferredArea(MappedArea):
     @functools.cached_property
     def _by_block(self) -> dict[Place, np.ndarray]:
         return {place: self._placed[which] for place, which in by_block(*self._cells(self._placed)).items()}
-
-
-def _bounds(trees: Trees) -> Bounds:
-    return np.nanmin(trees.x), np.nanmin(trees.y), np.nanmax(trees.x), np.nanmax(trees.y)

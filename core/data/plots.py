@@ -38,9 +38,8 @@ class Plots:
         job.warn(f"Skipping plots that {reason}: {listing(itertools.compress(self.names, unusable), 30)}.")
         keep = ~unusable
         values = {name: column[keep] for name, column in self.values.items()}
-        return Plots(
-            list(itertools.compress(self.names, keep)), self.shapes.take(keep), self.groups[keep], values
-        )
+        names = list(itertools.compress(self.names, keep))
+        return Plots(names, self.shapes.take(keep), self.groups[keep], values)
 
     def require_enough(self) -> None:
         if len(self) < MIN_PLOTS:

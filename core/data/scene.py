@@ -16,7 +16,7 @@ from ..runtime.errors import CrownwiseError
 class Scene:
     """The cells of `window`, on `grid`, whose cell (0, 0) is the arrays' first.
 
-    Methods must treat void cells and cells beyond the arrays alike.
+    Methods must treat cells of nodata and cells beyond the arrays alike.
     """
 
     grid: Grid

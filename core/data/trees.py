@@ -12,8 +12,9 @@ from ..geometry.shapes import Shapes
 from .fields import FROM_CROWN
 from .provenance import Origin
 
+_TEXT_COLUMNS = ("species", "group", "crown_class", "dbh_src", "plot")
 # What a column that is absent reads as, where that is not NaN.
-_DEFAULTS = {"stems": 1.0, "edge": 0.0, **dict.fromkeys(("species", "group", "crown_class", "dbh_src"), "")}
+_DEFAULTS = {"stems": 1.0, "edge": 0.0, **dict.fromkeys(_TEXT_COLUMNS, "")}
 _UNKNOWN_ORIGIN = Origin()
 
 
@@ -21,7 +22,7 @@ _UNKNOWN_ORIGIN = Origin()
 class Trees:
     """An array for each column, under the name of its field in a layer. Lengths are metres; NaN is unknown.
 
-    Beside the fields there may be `broadleaf`, which is 1 or 0, and `plot`, the name of a stem's plot.
+    Beside the fields there may be `broadleaf`, which is 1 or 0; `plot`, the name of a stem's plot; and `row`.
     Crowns are drawn as `outlines`, as `crown_boxes` alone, or not at all.
     """
 
@@ -58,9 +59,8 @@ class Trees:
         columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
         outlines = [part.outlines for part in parts if part.outlines is not None]
         boxes = [part.crown_boxes for part in parts if part.crown_boxes is not None]
-        return cls(
-            columns, Shapes.join(outlines) if outlines else None, np.concatenate(boxes) if boxes else None
-        )
+        joined = Shapes.join(outlines) if outlines else None
+        return cls(columns, joined, np.concatenate(boxes) if boxes else None)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -117,9 +117,7 @@ class Trees:
 
     def numbers_only(self) -> Trees:
         """The trees in little memory: without outlines, text, or any column but `x` that is all unknown."""
-        kept = (
-            name for name, column in self.columns.items() if column.dtype.kind in "fib" and self.knows(name)
-        )
+        kept = [name for name in self.columns if self[name].dtype.kind in "fib" and self.knows(name)]
         return Trees({name: self[name] for name in ("x", *kept)}, origin=self.origin)
 
     def take(self, which: np.ndarray) -> Trees:

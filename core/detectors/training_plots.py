@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..accuracy.matching import resolve_rule, warn_of_unused_limits
-from ..accuracy.reading import PairingLayer, SizeFields, read_for_pairing
+from ..accuracy.reading import SizeFields, plot_members, read_for_pairing
 from ..accuracy.rules import Rule
 from ..accuracy.scoring import ReferencePlot
 from ..data.plots import Plots
@@ -105,7 +105,7 @@ def read_training_plots(
     plots: Plots,
     job: Job,
     *,
-    trees: PairingLayer | None = None,
+    trees: Trees | None = None,
     rule: Rule | None = None,
     count_field: str = "",
     biomass_field: str = "",
@@ -113,7 +113,7 @@ def read_training_plots(
     """The usable plots, after naming the others. Counts come from `count_field`, or else from `trees`."""
     plots = _plots_with_data(source, plots, job)
     plots.require_enough()
-    references = _references(plots, trees, rule or Rule(), job) if trees else [None] * len(plots)
+    references = _references(plots, trees, rule or Rule(), job) if trees is not None else [None] * len(plots)
     return [
         TrainingPlot(
             name,
@@ -128,18 +128,16 @@ def read_training_plots(
     ]
 
 
-def _references(plots: Plots, layer: PairingLayer, rule: Rule, job: Job) -> list[ReferencePlot | None]:
-    members = layer.members(plots)
+def _references(plots: Plots, trees: Trees, rule: Rule, job: Job) -> list[ReferencePlot | None]:
+    members = plot_members(trees, plots)
     if not any(map(len, members)):
         raise CrownwiseError("None of the TREES lies in a plot. Check both layers and their CRSs.")
     if empty := [name for name, own in zip(plots.names, members) if not len(own)]:
         job.warn(f"Some plots hold none of the TREES, and are taken as treeless: {listing(empty, 30)}.")
-    rule = resolve_rule(rule, layer.trees)
+    rule = resolve_rule(rule, trees)
     job.info(f"The rule is {rule.name}: trees pair when {rule}.")
-    warn_of_unused_limits(rule, layer.trees, job)
-    return [
-        ReferencePlot(plots.shapes.take([i]), layer.trees.take(own), rule) for i, own in enumerate(members)
-    ]
+    warn_of_unused_limits(rule, trees, job)
+    return [ReferencePlot(plots.shapes.take([i]), trees.take(own), rule) for i, own in enumerate(members)]
 
 
 def _plots_with_data(source: Source, plots: Plots, job: Job) -> Plots:

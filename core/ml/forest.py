@@ -66,11 +66,6 @@ class Forest:
             nodes.value[leaves].astype(np.float32).astype(str).astype(np.float64),
         )
 
-    @property
-    def outputs(self) -> int:
-        """1 for regression, or else the number of classes."""
-        return len(self.base)
-
     def predict(self, samples: np.ndarray) -> np.ndarray:
         """For (sample, input) values, one number each, or (sample, class) probabilities. NaN is allowed."""
         samples = np.ascontiguousarray(samples, np.float64)
@@ -81,7 +76,7 @@ class Forest:
         sums = self.base + _sum_leaves(
             samples, self.trees, self.features, rank, self.thresholds, self.missing_left, self.leaves
         )
-        return sums[:, 0] if self.outputs == 1 else sums
+        return sums[:, 0] if len(self.base) == 1 else sums
 
     @classmethod
     def from_dict(cls, saved: JsonField, inputs: int, outputs: int = 1) -> Forest:

@@ -88,9 +88,8 @@ class ConfusionCounts(NamedTuple):
 
     @property
     def f1(self) -> float:
-        return _share(
-            2 * self.true_positives, 2 * self.true_positives + self.false_negatives + self.false_positives
-        )
+        hits, misses, false = self
+        return _share(2 * hits, 2 * hits + misses + false)
 
     @property
     def omission(self) -> float:

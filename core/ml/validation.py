@@ -59,7 +59,7 @@ def grouped_folds(groups: np.ndarray, max_folds: int, seed: int) -> list[np.ndar
     _, member_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < 2:
         raise CrownwiseError(
-            "All plots are in one group, so none can be held out to measure the error. "
+            "All plots or stems are in one group, so none can be held out to measure the error. "
             "Give GROUP_FIELD at least two values, or leave it empty."
         )
     shuffled = np.random.default_rng(seed).permutation(len(sizes))

@@ -67,7 +67,7 @@ class CountingRules:
 
     def members_by_name(self, trees: Trees, stands: Stands, job: Job) -> Members:
         keys = stands.rows.texts(self.stand_field)
-        all_codes, names = encode_labels([*trees.columns.get("plot", ()), *keys])
+        all_codes, names = encode_labels([*trees["plot"], *keys])
         tree_codes, codes = np.split(np.array(all_codes, np.int64), [len(trees)])
         if twice := [key for key, code in zip(keys, codes) if code >= 0 and np.sum(codes == code) > 1]:
             raise CrownwiseError(

@@ -33,7 +33,6 @@ STAND_FIELDS = (
     Field("extrap_pct", alias="Area outside the training range (%)"),
     Field("flags", "text", "Cautions"),
 )
-GRID_CELL = Field("cell_id", "integer", "Grid cell")
 # These appear only where the trees, or the settings, give them a meaning.
 FURTHER_FIELDS = (
     *map(_per_hectare, OPTIONAL),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.quantities import BIOMASS, STEMS
 from ..geometry.grid import Grid
-from ..runtime.arithmetic import ratio
+from ..metrics.plots.cells import weighted_means
 from ..runtime.dependencies import require
 from .summary import Summary
 
@@ -25,23 +25,15 @@ def draw_map(summary: Summary, figure: Any) -> None:
     width = max(east - west, north - south)
     single = len(summary.stands) == 1 and np.isfinite(summary.sums.column("x")).any()
     colours, label = (_draw_trees if single else _draw_stands)(axes, summary, width)
-    if label:
-        figure.colorbar(colours, ax=axes, label=label, shrink=0.6, fraction=0.05)
+    figure.colorbar(colours, ax=axes, label=label, shrink=0.6, fraction=0.05)
     margin = 0.04 * width
     axes.set(xlim=(west - margin, east + margin), ylim=(south - 2.5 * margin, north + margin), aspect="equal")
     axes.set_axis_off()
     axes.set_anchor("C")
-    length = max(
-        size for k in range(-1, 8) for size in (10**k, 2 * 10**k, 5 * 10**k) if size <= max(width / 4, 0.1)
-    )
-    axes.plot(
-        [west, west + length],
-        [south - 1.5 * margin] * 2,
-        color="black",
-        linewidth=3,
-        solid_capstyle="butt",
-        clip_on=False,
-    )
+    round_lengths = (digit * 10**power for power in range(-1, 8) for digit in (1, 2, 5))
+    length = max(size for size in round_lengths if size <= max(width / 4, 0.1))
+    bar = {"color": "black", "linewidth": 3, "solid_capstyle": "butt", "clip_on": False}
+    axes.plot([west, west + length], [south - 1.5 * margin] * 2, **bar)
     scale = f"  {length / 1000:g} km" if length >= 1000 else f"  {length:g} m"
     axes.text(west + length, south - 1.5 * margin, scale, va="center", fontsize=9)
 
@@ -59,16 +51,8 @@ def _draw_stands(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
     x, y = stands.shapes.centroids()
     tiny = known & (np.sqrt(stands.shapes.areas()) < _VISIBLE * width)
     if edges:
-        axes.scatter(
-            x[tiny],
-            y[tiny],
-            45,
-            values[tiny],
-            cmap="YlGn",
-            norm=colours.norm,
-            edgecolors="#333",
-            linewidths=0.5,
-        )
+        dots = {"cmap": "YlGn", "norm": colours.norm, "edgecolors": "#333", "linewidths": 0.5}
+        axes.scatter(x[tiny], y[tiny], 45, values[tiny], **dots)
     if len(stands) <= _MAX_LABELS:
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         for i in np.flatnonzero(np.isfinite(x) & ~tiny):
@@ -80,9 +64,9 @@ def _draw_trees(axes: Any, summary: Summary, width: float) -> tuple[Any, str]:
     _outlines(axes, summary, np.ones(1, bool), facecolor="#f4f1e8", linewidth=0.8)
     x, y, height, crown = map(summary.sums.column, ("x", "y", "height_m", "crown_d_m"))
     crown = np.fmax(crown, width / 300)
-    values, label = (
-        (height, "Tree height (m)") if np.isfinite(height).any() else (crown, "Crown diameter (m)")
-    )
+    values, label = height, "Tree height (m)"
+    if np.isnan(height).all():
+        values, label = crown, "Crown diameter (m)"
     if len(x) > _MAX_CROWNS:
         return _draw_means(axes, x, y, values, max(width / _PIXELS, 15.0)), label
     order = np.argsort(values)
@@ -99,8 +83,7 @@ def _draw_means(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, pix
     known = np.isfinite(x + values)
     rows, cols = (axis.astype(np.int64) for axis in grid.locate(x[known], y[known]))
     cell = np.ravel_multi_index((rows, cols), grid.extent.shape, mode="clip")
-    sums, counts = (np.bincount(cell, weights, grid.extent.cells) for weights in (values[known], None))
-    means = ratio(sums, counts)
+    means = weighted_means(cell, values[known], np.ones(len(cell)), grid.extent.cells)
     west, south, east, north = grid.bounds
     return axes.imshow(means.reshape(grid.extent.shape), extent=(west, east, south, north), zorder=2)
 

@@ -10,10 +10,9 @@ from ..calibration.model import BiomassModel
 from ..data.trees import Trees
 from ..io.features import Layer
 from ..metrics.plots.inputs import CanopyData, InventoryInputs, open_inputs
-from ..metrics.plots.stands import Stands, read_stands, whole_area
+from ..metrics.plots.stands import GridStands, Stands, read_stands, whole_area
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from .grid_stands import GridStands
 
 
 @dataclass(frozen=True)

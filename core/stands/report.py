@@ -24,6 +24,7 @@ from .summary import Summary
 from .sums import StandSums
 
 _MAX_ROWS = 300
+_SIZES = {"height_m": "Height (m)", "dbh_cm": "Stem diameter (cm)", "crown_d_m": "Crown diameter (m)"}
 _MARKS = {
     cautions.NO_DATA: "∅",
     cautions.PARTLY_NO_DATA: "*",
@@ -38,10 +39,8 @@ def write_inventory_report(
     """`source` names the data, and `steps` say how the trees were found in it, where that is known."""
     totals = summary.totals
     area = f"{format_value(totals['data_ha'])} ha"
-    page = Page(
-        "Forest inventory",
-        f"{source or summary.sums.trees.origin.name} · {area} · {datetime.date.today():%d %B %Y}",
-    )
+    name = source or summary.sums.trees.origin.name
+    page = Page("Forest inventory", f"{name} · {area} · {datetime.date.today():%d %B %Y}")
     page.headlines((f"{_name(q)} ({q.rate_unit})", totals[q.field], _certainty(summary, q)) for q in HEADLINE)
     if summary.stands.shapes.areas().any():
         page.heading("Map")
@@ -63,7 +62,7 @@ def write_inventory_report(
 
 
 def _name(quantity: Quantity) -> str:
-    """A count heads its total too, which "density" would not suit."""
+    """ "Stems" rather than "Stem density", since the name also stands beside the total."""
     return quantity.title if quantity.unit else quantity.label
 
 
@@ -94,15 +93,8 @@ def _totals(page: Page, summary: Summary) -> None:
         if np.isfinite(value):
             unit = f" ({quantity.unit})" if quantity.unit else ""
             note = ", uncalibrated" if summary.model and np.isnan(low) else ""
-            rows.append(
-                [
-                    _name(quantity) + unit + note,
-                    value,
-                    _span(low, high),
-                    value * hectares,
-                    _span(low * hectares, high * hectares),
-                ]
-            )
+            in_all = value * hectares, _span(low * hectares, high * hectares)
+            rows.append([_name(quantity) + unit + note, value, _span(low, high), *in_all])
     _table(page, ["", "Per hectare", "90% interval", "In all", "90% interval"], rows)
 
 
@@ -143,51 +135,38 @@ def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) 
 
 
 def _distributions(page: Page, sums: StandSums) -> None:
-    sizes = [
-        (values, label, colour)
-        for name, label, colour in (
-            ("height_m", "Height (m)", GREEN),
-            ("dbh_cm", "Stem diameter (cm)", BLUE),
-            ("crown_d_m", "Crown diameter (m)", BLUE),
-        )
-        if np.isfinite(values := sums.column(name)).any()
-    ][:2]
+    sizes = [name for name in _SIZES if np.isfinite(sums.column(name)).any()][:2]
     if not sizes or not sums.hectares.any():
         return
 
     def draw(figure: Any) -> None:
-        for axes, (values, label, colour) in zip(figure.subplots(1, len(sizes), squeeze=False)[0], sizes):
+        for axes, name in zip(figure.subplots(1, len(sizes), squeeze=False)[0], sizes):
+            values, colour = sums.column(name), GREEN if name == "height_m" else BLUE
             known, top = np.isfinite(values), np.nanmax(values)
             step = next((step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10) if top / step <= 24), top / 24)
-            counts, edges = np.histogram(
-                values[known], np.arange(0, top + 1.001 * step, step), weights=sums.weight[known]
-            )
+            edges = np.arange(0, top + 1.001 * step, step)
+            counts, _ = np.histogram(values[known], edges, weights=sums.weight[known])
             axes.bar(edges[:-1], counts / sums.hectares.sum(), 0.9 * step, align="edge", color=colour)
-            axes.set(xlabel=label, ylabel="Trees per hectare")
+            axes.set(xlabel=_SIZES[name], ylabel="Trees per hectare")
 
     page.heading("Tree sizes")
-    seen = (
-        "listed trees"
-        if sums.trees.origin.from_field
-        else "detected trees; those hidden under the canopy are not shown"
-    )
+    detected = "detected trees; those hidden under the canopy are not shown"
+    seen = "listed trees" if sums.trees.origin.from_field else detected
     page.figure(draw, f"The sizes of the {seen}.", (7.5, 2.8))
 
 
 def _species(page: Page, summary: Summary) -> None:
     if not summary.species:
         return
-    sums, by_basal_area = summary.sums, BASAL_AREA.field in summary.columns
-    amounts = (
-        np.nan_to_num(summary.columns[BASAL_AREA.field if by_basal_area else STEMS.field]) * sums.hectares
-    )
+    basis = BASAL_AREA if BASAL_AREA.field in summary.columns else STEMS
+    amounts = np.nan_to_num(summary.columns[basis.field]) * summary.sums.hectares
     if amounts.any():
         page.heading("Species")
         shares = [
             [name, np.average(np.nan_to_num(summary.columns[field]), weights=amounts)]
             for field, name in summary.species.items()
         ]
-        page.table(["Species", f"Share of {'basal area' if by_basal_area else 'stems'} (%)"], shares)
+        page.table(["Species", f"Share of {basis.label.lower()} (%)"], shares)
 
 
 def _method(summary: Summary) -> Iterable[str]:

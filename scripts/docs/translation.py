@@ -19,6 +19,7 @@ from crownwise.core.data.fields import (
     BIOMASS_FIELDS,
     DBH_SOURCE,
     EQUATION_USED,
+    GRID_CELL,
     STEMS_FIELD,
     TREE_FIELDS,
     VOLUME_FIELD,
@@ -26,7 +27,7 @@ from crownwise.core.data.fields import (
 from crownwise.core.detectors.template_matching.manual_labels import CANDIDATE_FIELDS
 from crownwise.core.metrics.trees.fields import LEAF_OFF, METRICS, POINT_COUNT
 from crownwise.core.simulation.files import PLOT_FIELDS, STEM_FIELDS
-from crownwise.core.stands.fields import FURTHER_FIELDS, GRID_CELL, STAND_FIELDS
+from crownwise.core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
 
 CONTEXT = "Crownwise"
 # The fields of the output layers, whose aliases are translated too.

@@ -16,8 +16,7 @@ from stacking_support import write_points, write_scan
 from support import NORTH, WEST, box, read_layer, write_layer
 
 from crownwise.core.accuracy.rules import Rule
-from crownwise.core.attributes.inputs import InputColumn
-from crownwise.core.attributes.model import AttributeModel
+from crownwise.core.attributes.model import AttributeModel, InputColumn
 from crownwise.core.attributes.pairs import PairedTrees, neighbourhoods
 from crownwise.core.attributes.training import train_attribute
 from crownwise.core.ml.metrics import equivalence_margin

@@ -13,10 +13,8 @@ from support import WEST, box, read_layer, write_layer
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.metrics.trees.fields import INTENSITY, LEAF_OFF, METRICS, RETURN_INTENSITY, RETURNS, SHAPE
-from crownwise.core.metrics.trees.hulls import convex_hulls
-from crownwise.core.metrics.trees.membership import points_in_shapes
-from crownwise.core.metrics.trees.point_metrics import Surroundings
-from crownwise.core.metrics.trees.profiles import corrected_width
+from crownwise.core.metrics.trees.point_geometry import convex_hulls, points_in_shapes
+from crownwise.core.metrics.trees.point_metrics import Surroundings, corrected_width
 
 CROWNS = [box(WEST + west, SOUTH + 6, WEST + west + 8, SOUTH + 14) for west in (4, 24, 44)]
 

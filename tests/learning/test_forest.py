@@ -31,7 +31,7 @@ def test_a_saved_forest_predicts_as_scikit_learn_does(estimator, target):
     estimator.set_params(random_state=0).fit(SAMPLES, target)
     expected = getattr(estimator, "predict_proba", estimator.predict)(FRESH)
     forest = Forest.from_sklearn(estimator)
-    restored = Forest.from_dict(as_saved(asdict(forest)), 4, forest.outputs)
+    restored = Forest.from_dict(as_saved(asdict(forest)), 4, len(forest.base))
     np.testing.assert_allclose(forest.predict(FRESH), expected, atol=1e-5)
     np.testing.assert_array_equal(restored.predict(FRESH), forest.predict(FRESH))
 

@@ -12,7 +12,7 @@ from support import WEST, Log, write_raster
 
 from crownwise.core.calibration.methods import METHODS
 from crownwise.core.calibration.model import BiomassModel, load_biomass_model
-from crownwise.core.calibration.stepwise import candidates
+from crownwise.core.calibration.regressions import stepwise_terms
 from crownwise.core.calibration.training import calibrate, height_density_model, train_biomass
 from crownwise.core.calibration.uncertainty import Uncertainty
 from crownwise.core.data.quantities import BIOMASS
@@ -118,7 +118,7 @@ def test_auto_recovers_an_exact_law_and_the_hidden_stems(crowns, tmp_path, job):
 def test_stepwise_has_19_candidates_and_finds_the_published_form():
     rng = np.random.default_rng(0)
     sample = random_sample(rng)
-    assert len(candidates(sample.metrics, False)) == len(candidates(sample.metrics, True)) == 19
+    assert len(stepwise_terms(sample.metrics, False)) == len(stepwise_terms(sample.metrics, True)) == 19
     model = fitted(sample, 20 + 0.4 * sample.metrics["h50"] ** 2, "stepwise").model
     line = model.quantities[BIOMASS].estimator.members["stepwise"]
     assert (line.terms, line.logged) == (("H50²",), False)

@@ -10,8 +10,8 @@ from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb
 from crownwise.core.metrics.plots.cells import polygon_cells, polygon_members
 from crownwise.core.metrics.plots.plot_metrics import RankedHeights
+from crownwise.core.metrics.plots.stands import GridStands
 from crownwise.core.runtime.job import Job
-from crownwise.core.stands.grid_stands import GridStands
 
 EVERYWHERE = InferredArea(Trees({}))
 

@@ -1,21 +1,32 @@
-"""The areas that are summed over: the user's polygons or plots, or all the data."""
+"""The areas that are summed over: the user's polygons or plots, the squares of a grid, or all the data."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...data.fields import Field
+from ...data.fields import GRID_CELL, Field
 from ...data.mapped_area import MappedArea
+from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
+from ...geometry.grid import Grid, Window
 from ...geometry.shapes import Shapes
 from ...io.features import Features, Layer
 from ...io.plots import read_outlines
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
+from ...tiling.tiles import plan_tiles
 from .cells import Cells, Members, polygon_cells, polygon_members
+
+MAX_SQUARES = 2_000_000
+# Samples along each piece, by which its share with data is measured, and pieces along a tile of them.
+_SAMPLES, _TILE = 10, 64
+_ROW = 2**32
 
 
 class Stands:
@@ -69,3 +80,83 @@ def read_stands(layer: Layer, frame: MetricCRS, job: Job, radius: float | None =
         stands.rows = Features(features.columns, circles, layer.crs or frame.crs, layer.name)
         stands.geometry = "polygon"
     return stands
+
+
+class GridStands(Stands):
+    """The squares that hold data or trees, in reading order. Grid lines fall on multiples of `size`."""
+
+    fields = (GRID_CELL,)
+
+    def __init__(self, size: float, mapped_area: MappedArea, trees: Trees, job: Job) -> None:
+        self._size = size
+        self._grid = Grid(0.0, 0.0, size, 0, 0)
+        boxes = (mapped_area.grid.cropped(window).bounds for window in mapped_area.windows())
+        windows = [self._grid.window((w + 1e-6, s + 1e-6, e - 1e-6, n - 1e-6)) for w, s, e, n in boxes]
+        everywhere = Window(-_ROW // 2, -_ROW // 2, _ROW, _ROW)
+        self._tiles = [tile.core for tile in plan_tiles(everywhere, _TILE, 0, windows)]
+        if sum(tile.cells for tile in self._tiles) > MAX_SQUARES:
+            raise CrownwiseError(
+                f"A GRID_SIZE of {size:g} m makes more than {MAX_SQUARES:,} cells here. Choose a larger one."
+            )
+        rows, cols, _ = self._pieces(mapped_area, 1, job)
+        placed = np.isfinite(trees.x)
+        self._keys = np.union1d(_key(rows, cols), _keys_of(size, trees.x[placed], trees.y[placed]))
+        rows, cols = np.divmod(self._keys, _ROW)
+        west, north = self._grid.corner(rows, cols - _ROW // 2)
+        squares = Shapes.boxes(np.column_stack([west, north - size, west + size, north]))
+        numbers = np.arange(len(squares)) + 1
+        super().__init__([f"cell {number}" for number in numbers], squares, trees.origin.frame)
+        self.hectares = np.full(len(squares), size**2 / 10_000)
+        self.rows = replace(self.rows, columns={GRID_CELL.name: numbers})
+
+    def members(self, x: np.ndarray, y: np.ndarray) -> Members:
+        return _locate(self._size, self._keys, x, y)
+
+    def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
+        """Squares larger than a cell are divided, and smaller ones share a cell with their neighbours."""
+        side = math.sqrt(cell_ha * 10_000)
+        split, joined = max(round(self._size / side), 1), max(round(side / self._size), 1)
+        rows, cols, share = self._pieces(mapped_area, split, job)
+        stand, listed = _find(self._keys, _key(rows // split, cols // split))
+        rows, cols, share, stand = rows[listed], cols[listed], share[listed], stand[listed]
+        covered = np.bincount(stand, share)[stand] / split**2
+        # A square that is all but covered counts as whole.
+        share = share / np.where(covered >= 1 - mapped_area.tolerance, covered, 1)
+        hectares = share * self.hectares[stand] / split**2
+        keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
+        return Cells(stand, cell, hectares, len(self), partial(_locate, self._size * joined / split, keys))
+
+    def _pieces(self, mapped_area: MappedArea, split: int, job: Job) -> list[np.ndarray]:
+        """The row, column and share with data of the squares' parts that have any."""
+        step = self._size / split
+        samples = max(_SAMPLES, min(math.ceil(step / 2), 100))
+        found: list[tuple[np.ndarray, ...]] = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+        for tile in self._tiles:
+            fine = Window(*(split * number for number in tile))
+            for (top, left, rows, cols), _, _ in plan_tiles(fine, _TILE * _SAMPLES * 2 // samples, 0):
+                x = (left + (np.arange(cols * samples) + 0.5) / samples) * step
+                y = -(top + (np.arange(rows * samples) + 0.5) / samples) * step
+                share = mapped_area.covers(x, y).reshape(rows, samples, cols, samples).mean(axis=(1, 3))
+                row, col = np.nonzero(share)
+                found.append((row + top, col + left, share[row, col]))
+                job.check()
+        return [np.concatenate(column) for column in zip(*found)]
+
+
+def _key(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return rows * _ROW + cols + _ROW // 2
+
+
+def _keys_of(size: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return _key(-1 - np.floor(y / size).astype(np.int64), np.floor(x / size).astype(np.int64))
+
+
+def _find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    places = np.searchsorted(keys, wanted)
+    return places, np.append(keys, np.iinfo(np.int64).max)[places] == wanted
+
+
+def _locate(size: float, keys: np.ndarray, x: np.ndarray, y: np.ndarray) -> Members:
+    placed = np.flatnonzero(np.isfinite(x))
+    places, listed = _find(keys, _keys_of(size, x[placed], y[placed]))
+    return Members(placed[listed], places[listed])

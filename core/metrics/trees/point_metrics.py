@@ -10,9 +10,7 @@ from ...clouds.cloud import Points
 from ...filters.grouped import GroupedArray
 from ...geometry.shapes import Shapes
 from ...runtime.arithmetic import ratio
-from .hulls import convex_hulls
-from .membership import points_in_shapes
-from .profiles import radial_profile, vertical_profiles
+from .point_geometry import convex_hulls, greatest_widths, points_in_shapes
 
 Metrics = dict[str, np.ndarray]
 
@@ -26,6 +24,8 @@ _CAP_DEPTHS_M = (2, 4, 8)
 # A neighbourhood is a square of 7 by 7 cells, on a grid that all tiles share.
 _CELL_M, _REACH_CELLS = 5.0, 3
 REACH_M = _CELL_M * (_REACH_CELLS + 1)
+_RINGS = 10
+_MIN_RING_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ def crown_metrics(shapes: Shapes, points: Points) -> Metrics:
         "points": grouped.sizes,
         "top_m": top,
         **{f"h{share}_pct": 100 * grouped.quantile(z, share / 100) / top for share in (25, 50, 90)},
-        **vertical_profiles(grouped, x, y, z),
-        **radial_profile(grouped, x, y),
+        **_vertical_profiles(grouped, x, y, z),
+        **_radial_profile(grouped, x, y),
         **_footprint(crowns, points.take(points.classification == _GROUND_CLASS)),
         **_apex(crowns),
         **_returns(crowns),
@@ -136,10 +136,8 @@ def _intensity(crowns: _CrownPoints, prefix: str) -> Metrics:
 def _relative_intensity(crowns: _CrownPoints, points: Points) -> Metrics:
     """Intensity as a share of the nearby canopy's in the same strip, which cancels range and gain."""
     canopy = points.first & (points.z >= _CANOPY_M)
-    nearby_mean = Surroundings(points.x, points.y, points.strip).mean(
-        points.intensity, canopy, crowns.members
-    )
-    relative = ratio(crowns.points.intensity, nearby_mean)
+    around = Surroundings(points.x, points.y, points.strip)
+    relative = ratio(crowns.points.intensity, around.mean(points.intensity, canopy, crowns.members))
     first, single = crowns.points.first & np.isfinite(relative), crowns.points.return_count == 1
     mean, deviation, _, _ = crowns.grouped.where(first).moments(relative[first])
     return {
@@ -198,3 +196,57 @@ def _unique(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
     distinct, inverse = np.unique(keys[starts], return_inverse=True)
     return distinct, np.repeat(inverse, np.diff(starts, append=len(keys)))
+
+
+def _vertical_profiles(crowns: GroupedArray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Metrics:
+    """Statistics of the width and the count in each metre, for points that rise within each crown.
+
+    A profile runs from the lowest metre that holds a point to the highest.
+    """
+    metre = np.floor(z).astype(int)
+    top = crowns.max(z)
+    lowest, highest = -crowns.max(-metre), np.floor(top)
+    profiles = GroupedArray.from_lengths(np.nan_to_num(highest - lowest + 1).astype(int))
+    offset = profiles.starts[:-1] - np.nan_to_num(lowest).astype(int)
+    bins = GroupedArray(metre + crowns.spread(offset), len(profiles.owner))
+    middles = np.arange(bins.groups) - profiles.spread(offset) + 0.5
+
+    metrics = {}
+    for name, profile in (("wid", greatest_widths(bins, x, y)), ("cnt", bins.sizes.astype(float))):
+        metrics.update(_shape_statistics(name, profiles, middles, profile))
+        peak = np.append(middles, np.nan)[profiles.argmax(profile)]
+        metrics[f"{name}_peak"] = np.minimum(100 * peak / top, 100)
+    return metrics
+
+
+def _radial_profile(crowns: GroupedArray, x: np.ndarray, y: np.ndarray) -> Metrics:
+    """Statistics of the counts in rings of equal area about each crown's middle, and the corrected width."""
+    square = (x - crowns.spread(crowns.mean(x))) ** 2 + (y - crowns.spread(crowns.mean(y))) ** 2
+    farthest = crowns.max(square)
+    ring = np.minimum(_RINGS * square / crowns.spread(np.maximum(farthest, 1e-12)), _RINGS - 1).astype(int)
+    counts = np.bincount(crowns.owner * _RINGS + ring, minlength=crowns.groups * _RINGS).astype(float)
+    profiles = GroupedArray.from_lengths(np.full(crowns.groups, _RINGS))
+    return {
+        **_shape_statistics("rad", profiles, np.tile(np.arange(_RINGS, dtype=float), crowns.groups), counts),
+        "corr_w_m": corrected_width(counts.reshape(-1, _RINGS), np.sqrt(farthest)),
+    }
+
+
+def corrected_width(counts: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The outer diameter of the ring beyond which the count falls most, which trims bits of neighbours."""
+    beyond = np.pad(counts[:, 1:], ((0, 0), (0, 1)))
+    eligible = (counts > 0) & (counts >= _MIN_RING_SHARE * counts.sum(axis=1, keepdims=True))
+    fall = np.where(eligible, ratio(counts - beyond, counts), -np.inf)
+    outermost = _RINGS - fall[:, ::-1].argmax(axis=1)
+    return 2 * radius * np.sqrt(outermost / _RINGS)
+
+
+def _shape_statistics(name: str, bins: GroupedArray, positions: np.ndarray, profile: np.ndarray) -> Metrics:
+    middle, _, skewness, kurtosis = bins.moments(positions, profile)
+    continued = np.diff(bins.owner) == 0
+    steps = GroupedArray(bins.owner[1:][continued], bins.groups).mean(np.diff(profile)[continued])
+    return {
+        f"{name}_skew": skewness,
+        f"{name}_kurt": kurtosis,
+        f"{name}_step": np.where(np.isnan(middle), np.nan, steps),
+    }

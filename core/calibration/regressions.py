@@ -1,4 +1,6 @@
-"""Regressions on many metrics at once: ridge, which is not upset by their collinearity, and a random forest."""
+"""Regressions on a plot's metrics: ridge, which their collinearity does not upset; a random forest; and
+Bortolot's two stepwise ones on the tree count and the quartiles of height.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +13,7 @@ from ..data.quantities import Quantity
 from ..metrics.plots.canopy_metrics import CHM_METRICS, POINT_METRICS
 from ..metrics.plots.plot_metrics import TREE_METRICS, PlotMetrics
 from ..ml.forest import Forest
-from ..ml.least_squares import usable_columns
+from ..ml.least_squares import stepwise, usable_columns
 from ..ml.metrics import rmse
 from ..runtime.arithmetic import ratio
 from ..runtime.dependencies import require
@@ -36,6 +38,8 @@ _HANDICAPS = np.where(_PENALTIES < 1, 1.5, 1.0)
 _REACH = 0.25
 # A nearly bare plot with some biomass must not set the factor for all.
 _MAX_FACTOR = 4.0
+_QUARTILES = ("H25", "H50", "H75")
+_RATIOS = (("H50", "H75"), ("H75", "H50"), ("H75", "H25"))
 
 
 @dataclass(frozen=True)
@@ -188,3 +192,66 @@ def _fit_scale(x: np.ndarray, y: np.ndarray, scale: str) -> tuple[float, np.ndar
     best = int(np.argmin(errors * _HANDICAPS))
     slopes = vt.T @ (along * singular / (singular**2 + _PENALTIES[best])) / spread
     return errors[best], np.r_[gains[best], response.mean() - centre @ slopes, slopes]
+
+
+def stepwise_terms(metrics: Mapping[str, np.ndarray], logged: bool) -> dict[str, np.ndarray]:
+    """The 19 terms by name. T is trees per hectare. A term is not finite where it is undefined."""
+    unknown = np.full(len(metrics["trees"]), np.nan)
+    sizes = {"T": metrics["trees"], **{h: metrics.get(h.lower(), unknown) for h in _QUARTILES}}
+    with np.errstate(all="ignore"):
+        products = {f"T·{h}": sizes["T"] * sizes[h] for h in _QUARTILES}
+        products.update({f"{a}/{b}": sizes[a] / sizes[b] for a, b in _RATIOS})
+        if logged:
+            sizes = {f"ln({name})": np.log(values) for name, values in sizes.items()}
+            products = {f"ln({name})": np.log(values) for name, values in products.items()}
+            products["ln(T·H50)²"] = products["ln(T·H50)"] ** 2
+        else:
+            products["T·H50²"] = sizes["T"] * sizes["H50"] ** 2
+        powers = (("{}", 1), ("{}²", 2), ("√{}", 0.5))
+        return {**{form.format(n): v**power for n, v in sizes.items() for form, power in powers}, **products}
+
+
+@dataclass(frozen=True)
+class Stepwise:
+    logged: bool
+    terms: tuple[str, ...]
+    intercept: float
+    slopes: np.ndarray
+
+    @property
+    def uses(self) -> set[str]:
+        return {"trees", *(h.lower() for h in _QUARTILES if any(h in term for term in self.terms))}
+
+    def predict(self, plots: PlotMetrics) -> np.ndarray:
+        terms, total = stepwise_terms(plots.metrics, self.logged), np.full(len(plots), self.intercept)
+        for name, slope in zip(self.terms, self.slopes):
+            total += slope * np.nan_to_num(terms[name], posinf=0, neginf=0)
+        return np.exp(np.minimum(total, 20)) if self.logged else total
+
+    def describe(self) -> str:
+        terms = (f"{slope:+.4g} · {name}" for name, slope in zip(self.terms, self.slopes))
+        total = " ".join([f"{self.intercept:.4g}", *terms])
+        return f"exp({total})" if self.logged else total
+
+    @classmethod
+    def from_dict(cls, saved: JsonField) -> Stepwise:
+        logged = saved["logged"].flag()
+        terms = saved["terms"].texts(stepwise_terms({"trees": np.empty(0)}, logged))
+        return cls(logged, terms, saved["intercept"].number(), saved["slopes"].array(len(terms)))
+
+
+def fit_stepwise(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, _seed: int) -> Stepwise:
+    """Whichever of the plain and the logarithmic regression fits the plain values better."""
+    fits = [
+        _fit_terms(plots, observed, logged) for logged in (False, True) if not logged or observed.min() > 0
+    ]
+    return min(fits, key=lambda fit: rmse(observed, fit.predict(plots)))
+
+
+def _fit_terms(plots: PlotMetrics, observed: np.ndarray, logged: bool) -> Stepwise:
+    terms = stepwise_terms(plots.metrics, logged)
+    x = np.column_stack(list(terms.values()))
+    line = stepwise(x, np.log(observed) if logged else observed)
+    # The mean of logarithms lies below the logarithm of the mean.
+    shift = np.log(observed.sum() / np.exp(line.predict(x)).sum()) if logged else 0.0
+    return Stepwise(logged, tuple(list(terms)[i] for i in line.columns), line.intercept + shift, line.slopes)
