@@ -78,24 +78,12 @@ def measure_trees(
         highest, edge = peaks[rows, cols], np.zeros(len(x), bool)
 
     score = np.full(len(x), np.nan) if found.score is None else found.score[kept]
-    trees = crown_table(x, y, _heights(found, scene, kept, highest), area, score, edge, outlines)
+    height = _heights(found, scene, kept, highest).astype(float)
+    sizes = {"height_m": height, "crown_m2": area, "crown_d_m": circle_diameter(area)}
+    trees = Trees({"x": x, "y": y, **sizes, "score": score.astype(float), "edge": edge}, outlines)
     trees = trees.with_columns(**{name: column[kept] for name, column in found.columns.items()})
     too_low = trees.height < min_height
     return trees.take(~too_low) if too_low.any() else trees
-
-
-def crown_table(
-    x: np.ndarray,
-    y: np.ndarray,
-    height: np.ndarray,
-    area: np.ndarray,
-    score: np.ndarray,
-    edge: np.ndarray,
-    outlines: Shapes,
-) -> Trees:
-    """The columns that every detected tree has."""
-    sizes = {"height_m": height.astype(float), "crown_m2": area, "crown_d_m": circle_diameter(area)}
-    return Trees({"x": x, "y": y, **sizes, "score": score.astype(float), "edge": edge}, outlines)
 
 
 def _valid_tops(found: Detection, scene: Scene, keep_rim: bool = False) -> np.ndarray:

@@ -17,7 +17,7 @@ from crownwise.core.detectors.layer_stacking.assignment import (
 from crownwise.core.detectors.layer_stacking.declaration import LayerStackingSettings
 from crownwise.core.detectors.layer_stacking.footprints import Footprints, draw_footprints
 from crownwise.core.detectors.layer_stacking.method import stack_layers
-from crownwise.core.detectors.layer_stacking.overlap import TreeCentres, local_heights, overlap_map
+from crownwise.core.detectors.layer_stacking.overlap import StemCentres, local_heights, overlap_map
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.ml.metrics import ConfusionCounts
@@ -69,7 +69,7 @@ def rectangles(*boxes):
 
 def centres(*cells):
     rows, cols = np.array(cells).T
-    return TreeCentres(500 * cols + 250, 500 * rows + 250, np.ones(len(cells)))
+    return StemCentres(500 * cols + 250, 500 * rows + 250, np.ones(len(cells)))
 
 
 @BOTH

@@ -9,7 +9,7 @@ import numpy as np
 from ...filters.grouped import GroupedArray, counting_sort
 from ...runtime.jit import kernel
 from .footprints import Footprints
-from .overlap import TreeCentres
+from .overlap import StemCentres
 from .slices import CELL_MM, Slices
 
 _SAMPLES_PER_SIDE = 5
@@ -18,7 +18,7 @@ _MIN_CORE_SHARE, _SUMMIT_CORE_SHARE = 0.1, 0.5
 _MIN_RADIUS_M, _RADIUS_PER_HEIGHT = 1.5, 0.15
 
 
-def core_shares(centres: TreeCentres, radius: float, shape: tuple[int, int]) -> Any:
+def core_shares(centres: StemCentres, radius: float, shape: tuple[int, int]) -> Any:
     """A sparse matrix of the share of each core (column) that lies in each cell (row)."""
     from scipy import sparse
 
@@ -92,7 +92,7 @@ def grazing(core_share: np.ndarray, areas: np.ndarray, heights: np.ndarray) -> n
 
 
 def extrude(
-    slices: Slices, footprints: Footprints, trees: np.ndarray, centres: TreeCentres, core_radius: float
+    slices: Slices, footprints: Footprints, trees: np.ndarray, centres: StemCentres, core_radius: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tree of each point and, for each cell, the tree that is highest over it (or -1) and how high.
 
@@ -124,7 +124,7 @@ def extrude(
     return labels, crown_labels.reshape(slices.shape), levels.reshape(slices.shape)
 
 
-def _core_cells(centres: TreeCentres, radius: float, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _core_cells(centres: StemCentres, radius: float, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The cells whose middles lie in a core, and whose core that is."""
     reach = int(1000 * radius / CELL_MM) + 1
     down, across = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)

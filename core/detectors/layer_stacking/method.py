@@ -12,7 +12,7 @@ from .assignment import assign_footprints, core_contacts, core_shares, distinct_
 from .clusters import canopy_surface, cluster_layers
 from .declaration import LayerStackingSettings
 from .footprints import draw_footprints
-from .overlap import LOCAL_RADIUS_M, TreeCentres, find_centres, local_heights, overlap_map
+from .overlap import LOCAL_RADIUS_M, StemCentres, find_centres, local_heights, overlap_map
 from .slices import CELL_M, Slices, without_undergrowth
 
 # A top this far under the canopy is overtopped, and a widened crown ends at this share of its height.
@@ -24,7 +24,7 @@ class StackedTrees(NamedTuple):
     """Tree i has its top at the point `tops[i]`, and is i + 1 in `crown_labels` (cells) and `point_labels`."""
 
     tops: np.ndarray
-    centres: TreeCentres
+    centres: StemCentres
     crown_labels: np.ndarray
     point_labels: np.ndarray
 

@@ -13,15 +13,15 @@ from .slices import CELL_M, CELL_MM
 LOCAL_RADIUS_M = 2.0
 
 
-class TreeCentres(NamedTuple):
+class StemCentres(NamedTuple):
     """Millimetres as in `Slices`, with the smoothed overlap."""
 
     east: np.ndarray
     south: np.ndarray
     overlap: np.ndarray
 
-    def take(self, which: np.ndarray) -> TreeCentres:
-        return TreeCentres(*(column[which] for column in self))
+    def take(self, which: np.ndarray) -> StemCentres:
+        return StemCentres(*(column[which] for column in self))
 
 
 def local_heights(highest: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def overlap_map(footprints: Footprints, reference: np.ndarray, apex_weight: floa
 
 def find_centres(
     overlap: np.ndarray, peak_radius: float, min_overlap: float, merge_distance: float
-) -> TreeCentres:
+) -> StemCentres:
     """The strong maxima of the map's 3 × 3 mean. Each linked group of close ones stands at its middle."""
     from scipy import ndimage, sparse, spatial
     from scipy.sparse import csgraph
@@ -61,4 +61,4 @@ def find_centres(
         np.bincount(group, along * CELL_MM, count).astype(np.int64) // sizes for along in (cols, rows)
     )
     np.maximum.at(strongest, group, mean[rows, cols])
-    return TreeCentres(east + CELL_MM // 2, south + CELL_MM // 2, strongest)
+    return StemCentres(east + CELL_MM // 2, south + CELL_MM // 2, strongest)

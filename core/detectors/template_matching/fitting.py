@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +13,7 @@ from ...imagery.indices import possible_indices
 from ...ml.metrics import ConfusionCounts
 from ...ml.validation import cross_validate
 from ...runtime.job import Job
-from ...tiling.tiles import run_tasks
+from ...tiling.tiles import run_side_by_side
 from ..method import FittedMethod
 from ..training_plots import TrainingPlot
 from ..training_set import TrainingSet
@@ -158,14 +158,10 @@ def _with_best_threshold(
                 yield [ConfusionCounts()] * len(options)
 
     if folds := training_set.tuning_splits(max_folds):
-        counts = cross_validate(fit, predict, folds, job, _on_threads).held_out
+        counts = cross_validate(fit, predict, folds, job, run_side_by_side).held_out
     else:
         counts = list(predict(classifier, np.ones(len(plots), bool)))
     return options[int(_f1(counts).argmax())]
-
-
-def _on_threads(task: Callable[[int, Job], Any], count: int, job: Job) -> Iterator[Any]:
-    return run_tasks(lambda number: task(number, job), range(count), job)
 
 
 def _subsample(method: TemplateMatching, training_set: TrainingSet, max_cells: float) -> np.ndarray:

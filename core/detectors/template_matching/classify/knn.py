@@ -109,7 +109,7 @@ def fit_knn(
         ((table - table.mean(axis=0)) / std)[subset], labels[subset], groups[subset], held_out, neighbours
     )
 
-    columns = np.arange(len(features))
+    columns: np.ndarray = np.arange(len(features))
     log_params = np.log(np.append(np.ones(len(features)), _START_WIDTH))
     for _ in range(3):
         check()

@@ -105,10 +105,11 @@ def find_candidates(
     min_correlation: float,
 ) -> CandidateCrowns:
     """The peaks above `min_correlation` whose apexes lie in the `zone` that the library is for."""
-    rows, cols = (np.flatnonzero(zone.any(axis=axis)).tolist() for axis in (1, 0))
+    rows, cols = np.flatnonzero(zone.any(axis=1)), np.flatnonzero(zone.any(axis=0))
     scene, padding = Window(0, 0, *zone.shape), image.padding
     # Peaks from beyond the zone count too.
-    searched = Window.between(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1).grown(padding) & scene
+    searched = Window.between(int(rows[0]), int(cols[0]), int(rows[-1]) + 1, int(cols[-1]) + 1)
+    searched = searched.grown(padding) & scene
     correlator = Correlator(image.matched[searched.grown(padding).within(scene.grown(padding))], padding)
     parts = []
     for family in library:

@@ -99,7 +99,8 @@ def _overlaps(rows: np.ndarray, cols: np.ndarray, family: np.ndarray, runs: np.n
     The crowns must come in the order of their columns.
     """
     span = runs.shape[1]
-    pairs, count = np.empty((16 * len(rows), 4), np.int64), 0
+    pairs: np.ndarray = np.empty((16 * len(rows), 4), np.int64)
+    count = 0
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
             down, across, common = rows[j] - rows[i], cols[j] - cols[i], 0
