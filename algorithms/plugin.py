@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import ExitStack
 from importlib.util import find_spec
 
 from qgis.core import QgsApplication
+from qgis.PyQt.QtCore import QTranslator
 
-from .framework.qt import install_translation
+from .framework.qt import PLUGIN_FOLDER
 from .provider import Provider
 
 
 class Plugin:
     def __init__(self) -> None:
         self._provider: Provider | None = None
-        self._remove_action: Callable[[], None] | None = None
-        self._translator = install_translation()
+        self._undo = ExitStack()
+        translator = QTranslator()
+        if translator.load(f"crownwise_{QgsApplication.locale()}", str(PLUGIN_FOLDER / "i18n")):
+            QgsApplication.installTranslator(translator)
+            self._undo.callback(QgsApplication.removeTranslator, translator)
 
     def initProcessing(self) -> None:
         if self._provider is None:
             self._provider = Provider()
             QgsApplication.processingRegistry().addProvider(self._provider)
+            self._undo.callback(QgsApplication.processingRegistry().removeProvider, "crownwise")
 
     def initGui(self) -> None:
         self.initProcessing()
         if find_spec("processing"):
             from .framework.modeler import add_modeler_action
 
-            self._remove_action = add_modeler_action()
+            self._undo.callback(add_modeler_action())
 
     def unload(self) -> None:
-        if self._remove_action is not None:
-            self._remove_action()
-            self._remove_action = None
-        if self._provider is not None:
-            QgsApplication.processingRegistry().removeProvider("crownwise")
-            self._provider = None
-        if self._translator is not None:
-            QgsApplication.removeTranslator(self._translator)
+        self._undo.close()
+        self._provider = None

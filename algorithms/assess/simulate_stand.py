@@ -62,7 +62,7 @@ class SimulateStand(Algorithm):
     def execute(self, call: Call) -> None:
         from ...core.simulation import files
         from ...core.simulation.growing import simulate_stand
-        from ...core.simulation.plots import field_plots
+        from ...core.simulation.stand import field_plots
 
         cloud, chm, photo, trees, plot_layer = outputs = (
             call.optional_output("OUTPUT"),

@@ -120,9 +120,8 @@ class Algorithm(QgsProcessingAlgorithm):
         except MemoryError:
             message = tr("The machine ran out of memory. Lower TILE_SIZE or THREADS, or use larger cells.")
         except OSError as error:
-            cure = (
-                "Free some disk space." if error.errno == errno.ENOSPC else "Check the file and its folder."
-            )
+            is_full = error.errno == errno.ENOSPC
+            cure = "Free some disk space." if is_full else "Check the file and its folder."
             message = f"{error.filename or 'A file'} could not be read or written ({error.strerror or error}). {cure}"
         raise QgsProcessingException(message)
 

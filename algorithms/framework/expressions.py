@@ -49,11 +49,11 @@ def _evaluate(text: str, batch: Features) -> np.ndarray:
             f"{listing(batch.columns, 30)}."
         )
     fields, columns = QgsFields(), []
-    for name in map(spellings.__getitem__, used):
+    for name in (spellings[each] for each in used):
         fields.append(QgsField(name))
         values = batch.columns[name]
         values = values.tolist() if isinstance(values, np.ndarray) else values
-        columns.append([None if value != value else value for value in values])
+        columns.append([None if value != value else value for value in values])  # NaN is NULL.
     context = QgsExpressionContext()
     context.appendScope(QgsExpressionContextUtils.globalScope())
     context.setFields(fields)

@@ -5,23 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsApplication
-from qgis.PyQt.QtCore import QCoreApplication, QTranslator
+from qgis.PyQt.QtCore import QCoreApplication
 
 PLUGIN_FOLDER = Path(__file__).parents[2]
 
 
 def tr(text: str) -> str:
     return QCoreApplication.translate("Crownwise", text)
-
-
-def install_translation() -> QTranslator | None:
-    """Loads i18n/crownwise_<language>.qm, where there is one for QGIS's language."""
-    translator = QTranslator()
-    if not translator.load(f"crownwise_{QgsApplication.locale()}", str(PLUGIN_FOLDER / "i18n")):
-        return None
-    QCoreApplication.installTranslator(translator)
-    return translator
 
 
 def is_null(value: Any) -> bool:

@@ -81,12 +81,8 @@ def _symbol(layer: QgsVectorLayer, colour: QColor, opacity: float = 0.45, shape:
         )
     fill = QColor(colour)
     fill.setAlphaF(opacity)
-    properties = {
-        "color": QgsSymbolLayerUtils.encodeColor(fill),
-        "outline_color": solid,
-        "outline_width": "0.25",
-    }
-    return QgsFillSymbol.createSimple(properties)
+    translucent = QgsSymbolLayerUtils.encodeColor(fill)
+    return QgsFillSymbol.createSimple({"color": translucent, "outline_color": solid, "outline_width": "0.25"})
 
 
 def _graduated(names: Sequence[str], colours: Sequence[str], opacity: float, layer: QgsVectorLayer) -> Any:

@@ -52,8 +52,7 @@ class TreeMask(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.imagery.mask_examples import read_mask_examples
-        from ...core.imagery.masks import cluster_rule, index_rule, write_mask
+        from ...core.imagery.masks import cluster_rule, index_rule, read_mask_examples, write_mask
 
         job, value = call.job, call.value
         photo, layer = call.raster("INPUT", "photo"), call.optional_layer("EXAMPLES")

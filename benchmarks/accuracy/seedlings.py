@@ -19,8 +19,7 @@ from ...core.io.layers import open_layer
 from ...core.runtime.job import Job
 from ...core.simulation import files
 from ...core.simulation.growing import simulate_stand
-from ...core.simulation.plots import field_plots
-from ...core.simulation.stand import CRS, NORTH, WEST, Stand
+from ...core.simulation.stand import CRS, NORTH, WEST, Stand, field_plots
 from ..harness import run, table
 
 # The defaults were chosen on seeds above 100.

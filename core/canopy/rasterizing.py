@@ -52,15 +52,12 @@ def triangulated(returns: Returns, max_radius: float) -> np.ndarray:
     window = returns.window
     rows, cols = np.floor(returns.rows).astype(np.int64), np.floor(returns.cols).astype(np.int64)
     inside = np.flatnonzero(window.holds(rows, cols))
-    is_top = (
-        returns.heights[inside] == returns.highest()[rows[inside] - window.row, cols[inside] - window.col]
-    )
-    tops = returns.take(inside[is_top])
+    highest = returns.highest()[rows[inside] - window.row, cols[inside] - window.col]
+    tops = returns.take(inside[returns.heights[inside] == highest])
     y, x = (np.floor(axis * _SUBCELLS).astype(np.int64) for axis in (tops.rows, tops.cols))
     centre = (window.col + window.cols // 2) * _SUBCELLS, (window.row + window.rows // 2) * _SUBCELLS
-    down, across = (
-        np.mgrid[window.row : window.bottom, window.col : window.right] * _SUBCELLS + _SUBCELLS // 2
-    )
+    cells = np.mgrid[window.row : window.bottom, window.col : window.right]
+    down, across = cells * _SUBCELLS + _SUBCELLS // 2
     surface = Triangulation(centre).add(x, y, tops.heights)
     heights = surface.interpolate(across.ravel(), down.ravel(), max_radius * _SUBCELLS)
     return heights.reshape(window.shape).astype(np.float32)

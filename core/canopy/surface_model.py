@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -35,12 +35,10 @@ class SurfaceGround:
     terrain: PointTerrain
 
     def around(self, window: Window) -> SurfaceGround:
-        top, left, bottom, right = (
-            int(n * self.grid.cell * MM // BIN) for n in (*window[:2], window.bottom, window.right)
-        )
-        return replace(
-            self, terrain=self.terrain.around(Window.between(-bottom - 1, left, 1 - top, right + 1))
-        )
+        edges = window.row, window.col, window.bottom, window.right
+        top, left, bottom, right = (int(edge * self.grid.cell * MM // BIN) for edge in edges)
+        bins = Window.between(-bottom - 1, left, 1 - top, right + 1)
+        return SurfaceGround(self.grid, self.terrain.around(bins))
 
     def under(self, window: Window, valid: np.ndarray) -> np.ndarray:
         """Elevations in metres under the valid cells of a window, and NaN under the others."""
@@ -72,7 +70,7 @@ def write_normalized_surface(
         total = HeightCounts.total(all_counts)
         if not total.known + total.unknown:
             raise CrownwiseError(f"{surface.name} holds no elevations. Choose a surface model that has some.")
-        total.check(surface.name, dtm.name if dtm else None, job)
+        total.check(surface.name, dtm, job)
 
 
 def _heights_in(
@@ -113,7 +111,6 @@ def _lowest_cells(surface: Raster, window: Window, folder: Path, number: int) ->
 
 def _millimetres(grid: Grid, window: Window, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, cols = np.nonzero(chosen)
-    east, south = (
-        np.rint((n + 0.5) * grid.cell * MM).astype(np.int64) for n in (cols + window.col, rows + window.row)
-    )
+    east = np.rint((cols + window.col + 0.5) * grid.cell * MM).astype(np.int64)
+    south = np.rint((rows + window.row + 0.5) * grid.cell * MM).astype(np.int64)
     return east, -south

@@ -90,9 +90,8 @@ class Cloud:
     def around(self, bounds: Bounds) -> Cloud:
         """The part needed to read `bounds`, which is small enough to send to a worker."""
         bins = self._bins(bounds)
-        return replace(
-            self, store=self.store.around(bins), terrain=self.terrain and self.terrain.around(bins)
-        )
+        terrain = self.terrain.around(bins) if self.terrain else None
+        return replace(self, store=self.store.around(bins), terrain=terrain)
 
     def read(self, bounds: Bounds) -> Points:
         """The points within `bounds`, edges included, in an order that all areas share."""

@@ -98,9 +98,8 @@ def _densify(points: np.ndarray, is_ground: np.ndarray, is_isolated: np.ndarray)
         if (loose := np.isnan(level)).any():
             level[loose], reach[loose] = local_planes(points[is_ground], x[loose], y[loose])
         above = z - level
-        fits = (above <= np.minimum(_MAX_DISTANCE, _MAX_SLOPE * reach)) & (
-            (above > -_MAX_DISTANCE) | ~is_isolated[waiting]
-        )
+        fits = above <= np.minimum(_MAX_DISTANCE, _MAX_SLOPE * reach)
+        fits &= (above > -_MAX_DISTANCE) | ~is_isolated[waiting]
         lowest_first = np.flatnonzero(fits)[np.argsort(above[fits], kind="stable")]
         new = waiting[lowest_first[np.unique(triangles[lowest_first], return_index=True)[1]]]
         if not len(new):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..geometry.grid import Bounds, Window, enclosing
 from ..io.points.files import BUILDING, GROUND, ISOLATED, NOISE, WATER, is_terrain
+from ..io.rasters import Raster
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.limits import MAX_TREE_HEIGHT
@@ -56,9 +57,9 @@ class HeightCounts(NamedTuple):
     def total(cls, parts: Iterable[HeightCounts]) -> HeightCounts:
         return cls(*map(sum, zip(*parts)))
 
-    def check(self, name: str, dtm: str | None, job: Job) -> None:
-        """`name` is the input's, and `dtm` that of the user's terrain model, if there is one."""
-        terrain = dtm or "the ground that was found"
+    def check(self, name: str, dtm: Raster | None, job: Job) -> None:
+        """`name` is the input's, and `dtm` is the user's terrain model, if there is one."""
+        terrain = dtm.name if dtm else "the ground that was found"
         if not self.known:
             raise CrownwiseError(f"{name} and {terrain} do not overlap. Check that each has the right CRS.")
         if max(self.too_tall, self.below_ground if dtm else 0) > _MAX_MISFIT_SHARE * self.known:
@@ -75,7 +76,7 @@ class HeightCounts(NamedTuple):
             job.warn(f"Up to {share:.1%} of {name} lies beyond {terrain}, and is left out.")
         if dtm and self.low < _MIN_LOW_SHARE * self.known:
             job.warn(
-                f"{name} hardly ever comes near {dtm}. If their vertical datums differ, every tree is too tall."
+                f"{name} hardly ever comes near {terrain}. If their vertical datums differ, every tree is too tall."
             )
 
 
@@ -95,9 +96,7 @@ def subtract_terrain(decoded: Decoded, ground: Ground, job: Job) -> tuple[Store,
     if sum(noise):
         job.info(f"{sum(noise):,} isolated points are noise, having few others within {RADIUS / MM:g} m.")
     if options.ground != "none":
-        HeightCounts.total(all_counts).check(
-            decoded.survey.name, options.dtm.name if options.dtm else None, job
-        )
+        HeightCounts.total(all_counts).check(decoded.survey.name, options.dtm, job)
     store = Store.from_entries(folder, entries)
     if not any(boxes):
         return store, None

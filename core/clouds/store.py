@@ -67,9 +67,7 @@ class Store:
     def around(self, bins: Window) -> Store:
         """The part within a window, which is small enough to send to a worker."""
         rows = np.arange(bins.row, bins.bottom)
-        starts, stops = (
-            np.searchsorted(self.entries["key"], _key(rows, col)) for col in (bins.col, bins.right)
-        )
+        starts, stops = np.searchsorted(self.entries["key"], [_key(rows, bins.col), _key(rows, bins.right)])
         lengths = stops - starts
         chosen = np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
         return replace(self, entries=self.entries[chosen])

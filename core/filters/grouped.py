@@ -67,10 +67,9 @@ class GroupedArray:
     def quantile(self, ascending: np.ndarray, share: float) -> np.ndarray:
         """The interpolated quantile of values that are sorted within each group."""
         filled = self.sizes > 0
-        place = share * (self.sizes[filled] - 1)
-        below, above = (
-            ascending[self.starts[:-1][filled] + f(place).astype(int)] for f in (np.floor, np.ceil)
-        )
+        firsts, place = self.starts[:-1][filled], share * (self.sizes[filled] - 1)
+        below = ascending[firsts + np.floor(place).astype(int)]
+        above = ascending[firsts + np.ceil(place).astype(int)]
         result = np.full(self.groups, np.nan)
         result[filled] = below + (place % 1) * (above - below)
         return result

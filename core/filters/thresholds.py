@@ -33,9 +33,8 @@ def index_threshold(index: str, values: np.ndarray, green_ground: bool = False) 
 
 def otsu_cut(counts: np.ndarray, classes: int = 2) -> int:
     """The first bin of the last of two or three classes, cut to leave least variance within (Otsu 1979)."""
-    size, total = (
-        np.append(0, np.cumsum(each, dtype=float)) for each in (counts, counts * np.arange(len(counts)))
-    )
+    size = np.append(0, np.cumsum(counts, dtype=float))
+    total = np.append(0, np.cumsum(counts * np.arange(len(counts)), dtype=float))
     # What a class from one edge (row) to another (column) adds to the variance between classes.
     members = size - size[:, None]
     gain = np.where(members >= 0, (total - total[:, None]) ** 2 / np.maximum(members, 1), -np.inf)
@@ -51,7 +50,6 @@ def _last_valley(counts: np.ndarray, first: int) -> int | None:
     blurred = np.convolve(counts, np.exp(-0.5 * (np.arange(-12, 13) / 4) ** 2), "same")
     peak_beyond, beyond = np.maximum.accumulate(blurred[::-1])[::-1], np.cumsum(counts[::-1])[::-1]
     dips = (blurred <= np.roll(blurred, 1)) & (blurred < np.roll(blurred, -1))
-    valleys = np.flatnonzero(
-        dips & (blurred < _VALLEY_DEPTH * peak_beyond) & (beyond > _MIN_SHARE * beyond[0])
-    )
+    is_deep = blurred < _VALLEY_DEPTH * peak_beyond
+    valleys = np.flatnonzero(dips & is_deep & (beyond > _MIN_SHARE * beyond[0]))
     return int(valleys[-1]) if len(valleys) and valleys[-1] >= first else None

@@ -62,9 +62,8 @@ class Shapes:
 
     def take(self, which: np.ndarray | Sequence[int]) -> Shapes:
         """The shapes at these indices, or where this mask is true."""
-        rings, shape_starts = _gather(
-            self.shape_starts, np.arange(len(self))[np.asarray(which)] if len(which) else []
-        )
+        chosen = np.arange(len(self))[np.asarray(which)] if len(which) else np.empty(0, int)
+        rings, shape_starts = _gather(self.shape_starts, chosen)
         vertices, ring_starts = _gather(self.ring_starts, rings)
         return Shapes(self.xy.take(vertices, axis=0), ring_starts, shape_starts)
 
@@ -102,8 +101,8 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(lengths, dtype=np.int64)])
 
 
-def _gather(starts: np.ndarray, which: np.ndarray | list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The members of the chosen runs, and where each run starts among them."""
+def _gather(starts: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members of the chosen groups, and where each group starts among them."""
     lengths = np.diff(starts)[which]
     new_starts = _starts(lengths)
     return np.arange(new_starts[-1]) + np.repeat(starts[:-1][which] - new_starts[:-1], lengths), new_starts

@@ -52,12 +52,10 @@ def fit_clusters(
     """
     rng = np.random.default_rng(seed)
     sample, trees, others = (_subsample(pixels, rng) for pixels in (sample, trees, others))
-    centres = _k_means(
-        np.concatenate([sample, trees[: len(sample) // 4], others[: len(sample) // 4]]), count, rng
-    )
-    for_tree, against = (
-        np.bincount(_assign(p, centres), minlength=len(centres)) / len(p) for p in (trees, others)
-    )
+    quarter = len(sample) // 4
+    centres = _k_means(np.concatenate([sample, trees[:quarter], others[:quarter]]), count, rng)
+    for_tree = np.bincount(_assign(trees, centres), minlength=len(centres)) / len(trees)
+    against = np.bincount(_assign(others, centres), minlength=len(centres)) / len(others)
     nearest_is_tree = _assign(centres, np.concatenate([others, trees])) >= len(others)
     votes = for_tree + against
     share = np.divide(for_tree, votes, out=nearest_is_tree.astype(float), where=votes > 0)

@@ -103,11 +103,10 @@ class RasterFile:
                     usable &= (stored < _MAX_VALUE) & (stored > _MIN_VALUE / min(abs(scale), 1))
                     usable &= stored != -9999
                 layer[~usable] = 0
+                is_float = stored.dtype.kind == "f"
                 for nodata in (band.GetNoDataValue(), *self.sentinels):
                     if nodata is not None:
-                        usable &= stored != (
-                            stored.dtype.type(nodata) if stored.dtype.kind == "f" else nodata
-                        )
+                        usable &= stored != (stored.dtype.type(nodata) if is_float else nodata)
             valid |= usable
         if self.alpha:
             valid &= dataset.GetRasterBand(self.alpha).ReadAsArray(*region) > 0

@@ -96,9 +96,8 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
 
     bands = tuple(numbers) if kind == "photo" else (kind,)
     paths = tuple(dataset.GetFileList() or ())
-    return Raster(
-        file, kind, bands, crs, transform, frame, _grid(extent, transform, frame), tuple(filled), paths, white
-    )
+    grid = _grid(extent, transform, frame)
+    return Raster(file, kind, bands, crs, transform, frame, grid, tuple(filled), paths, white)
 
 
 def _open_dataset(path: str) -> gdal.Dataset:
@@ -137,18 +136,14 @@ def _grid(extent: Window, transform: Transform, frame: MetricCRS) -> Grid:
     x, y = frame.to_metres(x0 + np.array([0, a, b]), y0 + np.array([0, c, d]))
     area = abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0]))
     cell = float(f"{math.sqrt(area):.2g}")
-    return Grid(
-        west, north, cell, math.ceil((north - south) / cell - 1e-6), math.ceil((east - west) / cell - 1e-6)
-    )
-
-
-def _bands(dataset: gdal.Dataset) -> list[gdal.Band]:
-    return [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
+    rows, cols = (math.ceil(length / cell - 1e-6) for length in (north - south, east - west))
+    return Grid(west, north, cell, rows, cols)
 
 
 def _band_numbers(dataset: gdal.Dataset, name: str, chosen: Mapping[str, int]) -> dict[str, int]:
-    interpretations = [gdal.GetColorInterpretationName(b.GetColorInterpretation()) for b in _bands(dataset)]
-    numbers = assign_bands([b.GetDescription() for b in _bands(dataset)], interpretations, chosen, name)
+    bands = [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
+    interpretations = [gdal.GetColorInterpretationName(b.GetColorInterpretation()) for b in bands]
+    numbers = assign_bands([b.GetDescription() for b in bands], interpretations, chosen, name)
     return {GREY: numbers["alpha"]} if list(numbers) == ["alpha"] else numbers
 
 

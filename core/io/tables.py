@@ -83,9 +83,8 @@ class Table(Layer):
         if not self.crs and _look_like_degrees(x, y):
             job.warn(f"{east} and {north} of {self.name} look like degrees, and are taken as WGS 84.")
             self.crs = spatial_reference("EPSG:4326").ExportToWkt()
-        return [
-            point if known else None for point, known in zip(to_wkb(Shapes.points(x, y)), np.isfinite(x + y))
-        ]
+        points = to_wkb(Shapes.points(x, y))
+        return [point if known else None for point, known in zip(points, np.isfinite(x + y))]
 
 
 def read_table(path: str, crs: str, job: Job) -> Table:
@@ -153,9 +152,8 @@ def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], li
     if not lines:
         raise CrownwiseError(f"{name} is empty. It needs a row of column names, and a row for each record.")
     filled = [sum(map(bool, cells)) for _, cells in lines]
-    first = next(
-        i for i, count in enumerate(filled) if count >= min(2, max(filled)) and 2 * count > max(filled)
-    )
+    widest = max(filled)
+    first = next(i for i, count in enumerate(filled) if count >= min(2, widest) and 2 * count > widest)
     header = lines[first][1]
     records = []
     for number, cells in lines[first + 1 :]:
@@ -187,9 +185,8 @@ def _without_units_and_totals(
         numeric = [
             cell for i, cell in enumerate(records[0]) if decimal_marks([record[i] for record in records[1:]])
         ]
-        if any(map(_UNIT.fullmatch, numeric)) and not any(
-            decimal_marks([c]) for c in units.values() if c != "-"
-        ):
+        has_numbers = any(decimal_marks([cell]) for cell in units.values() if cell != "-")
+        if any(map(_UNIT.fullmatch, numeric)) and not has_numbers:
             stated = listing(f"{column} in {unit}" for column, unit in units.items())
             job.warn(f"The row of units in {name} is skipped, and nothing is converted: {stated}.")
             records = records[1:]

@@ -105,11 +105,8 @@ def _fingerprint(name: str) -> str:
             for value in vars(module).values()
             if isinstance(value, ModuleType) or is_jitted(value)
         }
-        parts = [
-            name,
-            numba.__version__,
-            *(_fingerprints[n] for n in sorted(imported & _fingerprints.keys())),
-        ]
+        inherited = [_fingerprints[other] for other in sorted(imported & _fingerprints.keys())]
+        parts = [name, numba.__version__, *inherited]
         source = Path(cast(str, module.__file__)).read_bytes()
         _fingerprints[name] = hashlib.sha256(source + " ".join(parts).encode()).hexdigest()[:16]
     return _fingerprints[name]

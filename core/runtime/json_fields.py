@@ -18,9 +18,7 @@ class JsonField:
         self.value, self._file, self._path = value, file, path
 
     def __getitem__(self, key: str) -> JsonField:
-        if not isinstance(self.value, dict):
-            self.refuse("should be an object")
-        return JsonField(self.value.get(key), self._file, f"{self._path}.{key}".lstrip("."))
+        return JsonField(self.mapping().get(key), self._file, f"{self._path}.{key}".lstrip("."))
 
     @property
     def missing(self) -> bool:
@@ -79,11 +77,8 @@ class JsonField:
         if array.shape == (0,) and shape[0] in (None, 0):
             array = np.empty([size or 0 for size in shape], np.int64)
         fits = array.ndim == len(shape) and all(size in (None, n) for size, n in zip(shape, array.shape))
-        if (
-            not fits
-            or array.dtype.kind not in ("i" if whole else "if")
-            or not np.all((array >= low) & (array <= high))
-        ):
+        is_numeric = array.dtype.kind in ("i" if whole else "if")
+        if not (fits and is_numeric and np.all((array >= low) & (array <= high))):
             sizes = " × ".join("n" if size is None else str(size) for size in shape)
             numbers = "whole numbers" if whole else "numbers"
             self.refuse(f"should hold {sizes} {numbers} from {low:g} to {high:g}")

@@ -21,9 +21,8 @@ from ..tiling.tiles import run_tasks
 from .canopy import blocks, heights_block, top_is_visible
 from .cloud import cloud_block, pulse_grid
 from .photo import photo_block
-from .plots import FieldPlots
 from .scenarios import DEFAULT_SUN, Sun
-from .stand import CRS, NORTH, WEST, Stand
+from .stand import CRS, NORTH, WEST, FieldPlots, Stand
 
 STEM_FIELDS = (
     Field("tree_id", "integer", "Tree"),

@@ -108,9 +108,8 @@ def _stem_diameter(stems: _Stems, rng: np.random.Generator) -> np.ndarray:
 
 def _natural_form(stems: _Stems, rng: np.random.Generator) -> np.ndarray:
     count = len(stems.xy)
-    depth, taper = (
-        trait[stems.kind] * rng.lognormal(0, 0.1, count) for trait in (SPECIES.depth, SPECIES.taper)
-    )
+    depth = SPECIES.depth[stems.kind] * rng.lognormal(0, 0.1, count)
+    taper = SPECIES.taper[stems.kind] * rng.lognormal(0, 0.1, count)
     return np.column_stack([depth, taper, rng.uniform(0.04, 0.12, count), rng.uniform(0, 2 * np.pi, count)])
 
 

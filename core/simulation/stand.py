@@ -1,7 +1,8 @@
-"""A simulated stand and its species: the truth from which its cloud, its rasters and its plots are made."""
+"""A simulated stand with its species and field plots: the truth from which its cloud and rasters are made."""
 
 from __future__ import annotations
 
+import math
 import zlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry.grid import Grid
+from ..geometry.shapes import Shapes
 from ..runtime.errors import CrownwiseError
 from .scenarios import SCENARIOS, Scenario
 
@@ -18,6 +20,8 @@ WEST, NORTH = 500_000.0, 5_000_000.0
 
 _NOISE_PERIOD = 128
 _MAX_ALONG_SIDE = 20_000
+_MAX_PLOTS_ALONG_SIDE = 10
+_SPACING_IN_RADII = 2.5
 
 
 class SpeciesTraits(NamedTuple):
@@ -111,6 +115,37 @@ class Stand:
         return 800 + 0.12 * east - 0.07 * south + swells
 
 
+class FieldPlots(NamedTuple):
+    """Circles measured without error, which are numbered from 1 in this order."""
+
+    x: np.ndarray
+    y: np.ndarray
+    radius: float
+    outlines: Shapes
+    stems: np.ndarray
+    trees_ha: np.ndarray
+    agb_t_ha: np.ndarray
+    # For each tree of the stand, the index of its plot, or -1.
+    of_tree: np.ndarray
+
+
+def field_plots(stand: Stand, radius: float | None = None) -> FieldPlots:
+    """Plots of `radius` metres on a square grid: as many each way as fit apart, up to ten."""
+    radius = min(radius or stand.survey.plot_radius, stand.size / _SPACING_IN_RADII)
+    fitting = int(stand.size / (_SPACING_IN_RADII * radius) + 1e-9)
+    along_side = min(_MAX_PLOTS_ALONG_SIDE, fitting)
+    steps = (np.arange(along_side) + 0.5) * stand.size / along_side
+    x, y = (axis.ravel() for axis in np.meshgrid(WEST + steps, NORTH - steps))
+    outlines, of_tree = Shapes.circles(x, y, radius), np.full(len(stand), -1)
+    for plot in range(len(x)):
+        of_tree[outlines.contains(plot, stand.x, stand.y)] = plot
+    inside, hectares = of_tree >= 0, math.pi * radius**2 / 1e4
+    stems = np.bincount(of_tree[inside], minlength=len(x))
+    # A seedling below breast height has no known biomass, and then neither has its plot.
+    tonnes = np.bincount(of_tree[inside], stand.agb_kg[inside], len(x)) / 1000
+    return FieldPlots(x, y, radius, outlines, stems, stems / hectares, tonnes / hectares, of_tree)
+
+
 def random_stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
     """Random numbers of their own for each product and block, so that none depends on another."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *place])
@@ -121,9 +156,8 @@ def patches(seed: int, purpose: str, metres: float, x: Any, y: Any) -> np.ndarra
     knots = random_stream(seed, purpose).normal(0, 1.3, (_NOISE_PERIOD, _NOISE_PERIOD)).astype(np.float32)
     # Turned, so that the patches do not line up with the cells of a raster.
     east, south = (x - WEST) / metres, (NORTH - y) / metres
-    (left, right, across), (top, bottom, down) = map(
-        _between_knots, (0.8 * east + 0.6 * south, 0.8 * south - 0.6 * east)
-    )
+    left, right, across = _between_knots(0.8 * east + 0.6 * south)
+    top, bottom, down = _between_knots(0.8 * south - 0.6 * east)
     upper = knots[top, left] * (1 - across) + knots[top, right] * across
     lower = knots[bottom, left] * (1 - across) + knots[bottom, right] * across
     return upper * (1 - down) + lower * down

@@ -6,7 +6,7 @@ from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.simulation.canopy import top_is_visible
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.plots import field_plots
+from crownwise.core.simulation.stand import field_plots
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from crownwise.algorithms.provider import MODELS
 from crownwise.core.runtime.job import Job
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.plots import field_plots
+from crownwise.core.simulation.stand import field_plots
 
 
 @pytest.fixture(scope="module")

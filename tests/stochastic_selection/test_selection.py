@@ -17,7 +17,7 @@ from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.ml.metrics import ConfusionCounts
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.plots import field_plots
+from crownwise.core.simulation.stand import field_plots
 
 STAND = simulate_stand("touching", seed=7)
 

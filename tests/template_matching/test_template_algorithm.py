@@ -21,8 +21,8 @@ from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.plots import field_plots
 from crownwise.core.simulation.scenarios import Sun
+from crownwise.core.simulation.stand import field_plots
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/models/detector_template_matching.json"
 COLOURS = ("red", "green", "blue", "nir")

@@ -14,8 +14,8 @@ from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import to_json
 from crownwise.core.simulation import files
 from crownwise.core.simulation.growing import simulate_stand
-from crownwise.core.simulation.plots import field_plots
 from crownwise.core.simulation.scenarios import Sun
+from crownwise.core.simulation.stand import field_plots
 
 GIVEN = {"library_samples": 4, "renderer": "opaque", "sun_azimuth": 150}
 SCALE = {"min_radius": 1.5, "max_radius": 3.0, "working_cell": 0.5}

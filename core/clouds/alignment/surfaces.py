@@ -98,8 +98,7 @@ def _layers(points: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.
     """Where there are points, their mean height about that of all, and its square."""
     rows, cols = grid.locate(points[:, 0], points[:, 1])
     cells = np.ravel_multi_index((rows.astype(int), cols.astype(int)), grid.extent.shape, mode="clip")
-    count, total = (
-        np.bincount(cells, w, grid.extent.cells) for w in (None, points[:, 2] - points[:, 2].mean())
-    )
+    count = np.bincount(cells, minlength=grid.extent.cells)
+    total = np.bincount(cells, points[:, 2] - points[:, 2].mean(), grid.extent.cells)
     mean = (total / np.maximum(count, 1)).reshape(grid.extent.shape)
     return (count > 0).reshape(mean.shape).astype(float), mean, mean**2

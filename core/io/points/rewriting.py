@@ -70,13 +70,11 @@ def _edited_runs(
     survey: Survey, file: PointFile, first: int, edit: Edit, job: Job
 ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
     """Each run's records with its changes, in the file's own units."""
-    total = survey.count
     for run in file.runs():
         points = file.read(run, parallel=not job.threads)
         index = slice(first + run.start, first + run.stop)
-        changes = dict(
-            edit(Chunk(*file.metres(points, survey.frame), np.array(points.classification), index))
-        )
+        chunk = Chunk(*file.metres(points, survey.frame), np.array(points.classification), index)
+        changes = dict(edit(chunk))
         if "x" in changes:
             changes["x"], changes["y"] = survey.frame.from_metres(changes["x"], changes["y"], file.crs)
         if "z" in changes:
@@ -84,7 +82,7 @@ def _edited_runs(
         if (keep := changes.pop("keep", None)) is not None:
             points, changes = points[keep], {name: values[keep] for name, values in changes.items()}
         yield points, changes
-        job.advance(index.stop / total)
+        job.advance(index.stop / survey.count)
 
 
 def _write(
