@@ -61,7 +61,7 @@ class GeoPackageRows:
                 blobs = to_wkb(geometries) if isinstance(geometries, Shapes) else geometries
                 self._note_bounds(ids, shapes.bounds())
                 columns = [[wkb and self._header + wkb for wkb in blobs], *columns]
-            self._insert(self._table, [ids.tolist(), *columns])
+            self._insert(self._table, [ids, *columns])
 
     def finish(self) -> None:
         """Writes the index and the extent, and commits. Without this step the file is of no use."""
@@ -88,12 +88,12 @@ class GeoPackageRows:
             boxes = np.nextafter(bounds[known][:, [0, 2, 1, 3]].astype(np.float32), outwards)
             self._indexed.append((ids[known], boxes))
 
-    def _insert(self, table: str, columns: list[list[Any]]) -> None:
+    def _insert(self, table: str, columns: Sequence[np.ndarray | list[Any]]) -> None:
         # Many rows to a statement, since each statement has to win the GIL back from the tile threads.
         width = len(columns)
         cells: list[Any] = [None] * (width * len(columns[0]))
         for position, column in enumerate(columns):
-            cells[position::width] = column
+            cells[position::width] = column.tolist() if isinstance(column, np.ndarray) else column
         row = f"({','.join('?' * width)})"
         step = max(_MAX_VARIABLES // width, 1) * width
         for start in range(0, len(cells), step):
@@ -120,9 +120,9 @@ class GeoPackageRows:
             blobs = [
                 _node(part, depth if is_root else 0, len(empty_root)) for part in np.split(cells, starts[1:])
             ]
-            self._insert(nodes, [numbers.tolist(), blobs])
+            self._insert(nodes, [numbers, blobs])
             for start in range(0, len(ids), BATCH_ROWS):
-                links = [column[start : start + BATCH_ROWS].tolist() for column in (ids, holders)]
+                links = [column[start : start + BATCH_ROWS] for column in (ids, holders)]
                 self._insert(f"{self._index}_{'parent' if depth else 'rowid'}", links)
             if is_root:
                 return

@@ -43,7 +43,7 @@ class LayerWriter:
         self._rows.insert([self._cells(field, columns[field.name]) for field in self._fields], geometries)
 
     def _cells(self, field: Field, values: Any) -> list[Any]:
-        cells = values.tolist() if isinstance(values, np.ndarray) else list(map(_plain, values))
+        cells = list(values.tolist() if isinstance(values, np.ndarray) else map(_plain, values))
         if field.kind in ("date", "datetime"):
             return [cell and cell.replace("/", "-").replace(" ", "T") for cell in cells]
         if field.kind == "text" and self._guard_formulas:
