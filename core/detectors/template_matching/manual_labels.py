@@ -55,7 +55,7 @@ class _Marks(NamedTuple):
 
 def write_candidates(
     source: Source, method: TemplateMatching, path: Path, areas: Layer | None, job: Job
-) -> int:
+) -> None:
     """Writes the trees and a sample of the rejected candidates, in `areas` or else in a few patches."""
     source = source.at(method.cell_for(source.grid.cell))
     shapes = None if areas is None else areas.read([]).shapes(source.frame)
@@ -66,9 +66,8 @@ def write_candidates(
         wanted = (source.grid.window(tuple(bounds)) for bounds in shapes.bounds())
         windows = [window & filled for window in wanted for filled in source.raster.filled()]
     margin = source.grid.cells_in(method.margin(source.grid.cell)) + 1
-    tiles = plan_tiles(
-        source.grid.extent, _PATCH_CELLS if shapes is None else 2 * _TILE_CELLS, margin, windows
-    )
+    tile_cells = _PATCH_CELLS if shapes is None else 2 * _TILE_CELLS
+    tiles = plan_tiles(source.grid.extent, tile_cells, margin, windows)
     count = 0
     with create_layer(path, CANDIDATE_FIELDS, "polygon", source.frame.crs) as layer:
         for result in run_tasks(partial(_candidates_of_tile, source, method, shapes), tiles, job.local()):
@@ -79,7 +78,6 @@ def write_candidates(
     if areas is not None and not count:
         job.warn(f"There is no candidate in {areas.name}. Check that its polygons lie on the photo.")
     job.info(f"Wrote {count:,} candidates. Type right or wrong as the label of those that you are sure of.")
-    return count
 
 
 def _candidates_of_tile(
@@ -120,13 +118,13 @@ def _candidates_of_tile(
 def fit_to_marked(source: Source, method: TemplateMatching, layer: Layer, job: Job) -> TemplateMatching:
     """The adapted method, trained. Marked crowns are measured afresh, so the settings may have changed since."""
     source = source.at(method.cell_for(source.grid.cell))
-    label = layer.require(
-        "label", "Give the candidates layer that this algorithm writes, once you have marked it."
+    name, advice = (
+        layer.name,
+        "Give the candidates layer that this algorithm writes, once you have marked it.",
     )
+    label = layer.require("label", advice)
     if layer.count and layer.geometry != "polygon":
-        raise CrownwiseError(
-            f"{layer.name} holds no polygons. Give the candidates layer that this algorithm writes."
-        )
+        raise CrownwiseError(f"{name} holds no polygons. {advice}")
     rows = layer.read()
     labels = _read_labels(rows, label)
     radius = np.sqrt(rows.shapes(source.frame).areas() / np.pi)
@@ -134,26 +132,20 @@ def fit_to_marked(source: Source, method: TemplateMatching, layer: Layer, job: J
         radius = np.where(rows.numbers(diameter) > 0, rows.numbers(diameter) / 2, radius)
     cells = np.floor(source.grid.locate(*rows.tops(source.frame)))
     marked = ~np.isnan(labels)
+    if not marked.any():
+        raise CrownwiseError(f"No candidate of {name} is marked. Type right or wrong in its field {label}.")
     placed = marked & np.isfinite(cells).all(axis=0) & np.isfinite(radius)
     marks = _Marks(cells[0, placed], cells[1, placed], radius[placed], labels[placed])
     windows = [Window(int(row), int(col), 1, 1) for row, col in zip(marks.rows, marks.cols)]
     tiles = plan_tiles(source.grid.extent, _TILE_CELLS, 2 * method.padding(source.grid.cell), windows)
     results = run_tasks(partial(_marked_of_tile, source, method, marks), tiles, job.part(0, 0.7).local())
     parts = [part for of_tile in results for part in of_tile]
-    if skipped := np.count_nonzero(marked) - sum(len(part.labels) for part in parts):
-        if not parts:
-            raise CrownwiseError(
-                f"No marked candidate of {layer.name} lies on {source.raster.name}. Check both."
-            )
-        job.warn(f"Skipping {skipped} marked candidates that do not lie on {source.raster.name}.")
     if not parts:
-        raise CrownwiseError(
-            f"No candidate of {layer.name} is marked. Type right or wrong in its field {label}."
-        )
+        raise CrownwiseError(f"No marked candidate of {name} lies on {source.raster.name}. Check both.")
     labelled = LabelledCandidates.join(parts)
-    labelled.require_both_classes(
-        f"Mark more of {layer.name} as right.", f"Mark more of {layer.name} as wrong."
-    )
+    if skipped := np.count_nonzero(marked) - len(labelled.labels):
+        job.warn(f"Skipping {skipped} marked candidates that do not lie on {source.raster.name}.")
+    labelled.require_both_classes(f"Mark more of {name} as right.", f"Mark more of {name} as wrong.")
     classifier = CandidateClassifier.fit(labelled, method.settings, job.check)
     right = np.count_nonzero(labelled.labels >= 0.5)
     job.info(f"Learned from {right} right and {len(labelled.labels) - right} wrong candidates.")
@@ -192,7 +184,7 @@ def _marked_of_tile(
     # A person marks few crowns, so each is a group of its own, even beside another.
     groups = rows * 2**31 + cols
     rows, cols = rows - scene.window.row, cols - scene.window.col
-    image, parts = method.padded_image(scene), []
+    image, sun, parts = method.padded_image(scene), method.geometry.sun, []
     names = feature_names(scene.bands, scene.heights is not None)
     for view, zone in method.geometry.view.zones(scene.grid, scene.valid):
         library = method.library(scene.cell, view)
@@ -201,10 +193,7 @@ def _marked_of_tile(
         for radius in np.unique(nearest[zone[rows, cols]]):
             own = zone[rows, cols] & (nearest == radius)
             families = (family for family in library if family.radius == radius)
-            matches = [
-                CandidateCrowns.at(image, f, method.geometry.sun, scene.cell, rows[own], cols[own])
-                for f in families
-            ]
+            matches = [CandidateCrowns.at(image, f, sun, rows[own], cols[own]) for f in families]
             best = np.argmax([match.correlation for match in matches], axis=0)
             table = np.array([match.table(names) for match in matches])[best, np.arange(len(best))]
             parts.append(LabelledCandidates(names, table, marks.labels[own], groups[own]))

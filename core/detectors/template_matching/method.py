@@ -67,7 +67,7 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
         image, cell, sun = self.padded_image(scene), scene.cell, self.geometry.sun
         min_correlation = self.settings.min_correlation
         parts = [
-            find_candidates(image, self.library(cell, view), sun, cell, scene.valid, zone, min_correlation)
+            find_candidates(image, self.library(cell, view), sun, scene.valid, zone, min_correlation)
             for view, zone in self.geometry.view.zones(scene.grid, scene.valid)
         ]
         candidates = CandidateCrowns.join(parts)

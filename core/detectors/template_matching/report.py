@@ -32,10 +32,9 @@ _BRIGHTEST = 225
 
 def write_report(path: Path, source: Source, method: TemplateMatching, trees: int, job: Job) -> None:
     source = source.at(method.cell_for(source.grid.cell))
-    geometry, cell = method.geometry, source.grid.cell
-    curve = geometry.curve or estimate_azimuth(
-        sample_scenes(source), method.library_spec(cell, geometry.central_view), job
-    )
+    settings, geometry, cell = method.settings, method.geometry, source.grid.cell
+    spec = method.library_spec(cell, geometry.central_view)
+    curve = geometry.curve or estimate_azimuth(sample_scenes(source), spec, job)
     if not curve.unclear and abs((curve.azimuth - geometry.sun.azimuth + 180) % 360 - 180) > _DISAGREEMENT:
         job.warn(
             f"The photo looks lit from {(curve.azimuth - geometry.north) % 360:.0f}°, "
@@ -43,15 +42,12 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
         )
     library = method.library(cell, geometry.central_view)
     page = Page("Template matching", source.raster.name)
+    elevation_origin = "assumed" if geometry.elevation_assumed else geometry.origin
     page.headlines(
         [
             ("Trees", trees, "trained" if method.learned else "untrained"),
             ("Sun azimuth", f"{geometry.true_azimuth:.0f}°", geometry.origin),
-            (
-                "Sun elevation",
-                f"{90 - geometry.sun.zenith:.0f}°",
-                "assumed" if geometry.elevation_assumed else geometry.origin,
-            ),
+            ("Sun elevation", f"{90 - geometry.sun.zenith:.0f}°", elevation_origin),
             ("Templates", count_templates(library), f"in cells of {cell:.3g} m"),
         ]
     )
@@ -67,12 +63,9 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
 
     page.heading("The templates")
     zones = f" These are of the most upright of {len(geometry.views)} zones." if geometry.views[1:] else ""
-    page.text(
-        f"They show {method.settings.renderer} crowns, and are matched against {method.settings.band}.{zones}"
-    )
-    page.figure(
-        partial(_draw_picture, _library_picture(library)), "A row for each radius, with north up.", (7.5, 4.0)
-    )
+    page.text(f"They show {settings.renderer} crowns, and are matched against {settings.band}.{zones}")
+    caption = "A row for each radius, with north up."
+    page.figure(partial(_draw_picture, _library_picture(library)), caption, (7.5, 4.0))
     by_radius = [list(group) for _, group in itertools.groupby(library, key=lambda family: family.radius)]
     page.table(
         ["Crown diameter (m)", "Masks", "Templates"],
@@ -80,7 +73,7 @@ def write_report(path: Path, source: Source, method: TemplateMatching, trees: in
     )
 
     page.heading("The score")
-    threshold = method.settings.min_probability
+    threshold = settings.min_probability
     if method.learned:
         _describe_classifier(page, method.learned, threshold)
     else:
@@ -102,10 +95,8 @@ def _describe_classifier(page: Page, classifier: CandidateClassifier, threshold:
         "took no part in training, using Assess accuracy."
     )
     weighted = sorted(zip(knn.importance.tolist(), knn.features), reverse=True)
-    page.table(
-        ["Feature", "Meaning", "Weight"],
-        [(name, FEATURE_DESCRIPTIONS[name], weight) for weight, name in weighted],
-    )
+    rows = [(name, FEATURE_DESCRIPTIONS[name], weight) for weight, name in weighted]
+    page.table(["Feature", "Meaning", "Weight"], rows)
 
 
 def _draw_curve(curve: AzimuthCurve, north: float, used: float, figure: Any) -> None:
@@ -113,9 +104,8 @@ def _draw_curve(curve: AzimuthCurve, north: float, used: float, figure: Any) -> 
     axes.plot(azimuths, np.interp(azimuths + north, AZIMUTHS, curve.correlations, period=360), color=BLUE)
     axes.axvline(used, color=VERMILION, label="used")
     axes.axvline((used + 180) % 360, color=GREY, linestyle=":", label="opposite")
-    axes.set(
-        xlim=(0, 360), xticks=azimuths[::45], xlabel="Sun azimuth (° from true north)", ylabel="Correlation"
-    )
+    axes.set(xlim=(0, 360), xticks=azimuths[::45])
+    axes.set(xlabel="Sun azimuth (° from true north)", ylabel="Correlation")
     axes.legend(frameon=False)
 
 
@@ -131,15 +121,10 @@ def _library_picture(library: Sequence[TemplateFamily]) -> np.ndarray:
     for _, families in itertools.groupby(library, key=lambda family: family.radius):
         thumbnails = [_thumbnail(family, values) for family in families for values in family.values]
         height = max(map(len, thumbnails))
-        rows.append(
-            np.hstack(
-                [_padded(thumbnail, height + _GAP, thumbnail.shape[1] + _GAP) for thumbnail in thumbnails]
-            )
-        )
+        rows.append(np.hstack([_padded(each, height + _GAP, each.shape[1] + _GAP) for each in thumbnails]))
     width = max(row.shape[1] for row in rows)
-    sheet = np.pad(
-        np.vstack([_padded(row, len(row), width) for row in rows]), (_GAP, 0), constant_values=_BACKGROUND
-    )
+    sheet = np.vstack([_padded(row, len(row), width) for row in rows])
+    sheet = np.pad(sheet, (_GAP, 0), constant_values=_BACKGROUND)
     zoom = max(_WIDTH // sheet.shape[1], 1)
     return sheet.repeat(zoom, axis=0).repeat(zoom, axis=1)
 
@@ -160,6 +145,5 @@ def _thumbnail(family: TemplateFamily, values: np.ndarray) -> np.ndarray:
 
 
 def _padded(picture: np.ndarray, rows: int, cols: int) -> np.ndarray:
-    return np.pad(
-        picture, [(0, rows - picture.shape[0]), (0, cols - picture.shape[1])], constant_values=_BACKGROUND
-    )
+    widths = [(0, rows - picture.shape[0]), (0, cols - picture.shape[1])]
+    return np.pad(picture, widths, constant_values=_BACKGROUND)

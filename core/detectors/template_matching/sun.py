@@ -149,20 +149,15 @@ def _probes(spec: LibrarySpec, radius: float) -> list[TemplateFamily]:
 def _sweep(probes: list[list[TemplateFamily]], scene: Scene) -> np.ndarray:
     """The weighted sum at each azimuth, followed by the sum of the weights."""
     padding = max(by_azimuth[0].reach for by_azimuth in probes)
-    correlator = Correlator(
-        PaddedImage.from_scene(scene, "green" if "green" in scene.bands else "brightness", padding).matched,
-        padding,
-    )
+    band = "green" if "green" in scene.bands else "brightness"
+    correlator = Correlator(PaddedImage.from_scene(scene, band, padding).matched, padding)
     greenness, sums = compute_index("auto", scene.bands), np.zeros(len(AZIMUTHS) + 1)
     for by_azimuth in probes:
         # The far edge of a cast shadow looks like a crown lit from behind, so only green spots count.
-        near, around = (
-            smooth(greenness, scene.valid, share * by_azimuth[0].radius / scene.cell) for share in (0.5, 1.2)
-        )
+        radius = by_azimuth[0].radius
+        near, around = (smooth(greenness, scene.valid, share * radius / scene.cell) for share in (0.5, 1.2))
         spots = scene.valid & (near > around)
         weights, normaliser = (near - around)[spots].astype(float), correlator.normaliser(by_azimuth[0])
-        correlations = (
-            np.maximum(correlator.max_correlation(probe, normaliser)[spots], 0) for probe in by_azimuth
-        )
-        sums += [*(weights @ each**_POWER for each in correlations), weights.sum()]
+        correlations = (correlator.max_correlation(probe, normaliser)[spots] for probe in by_azimuth)
+        sums += [*(weights @ np.maximum(each, 0) ** _POWER for each in correlations), weights.sum()]
     return sums

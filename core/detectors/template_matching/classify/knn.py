@@ -101,13 +101,10 @@ def fit_knn(
     std = np.maximum(table.std(axis=0), 1e-4)
     subset = np.random.default_rng(seed).permutation(len(labels))[:_MAX_METRIC_SAMPLES]
     held_out = np.arange(len(subset)) < _HELD_OUT_SHARE * len(subset)
-    max_neighbours = (
-        np.count_nonzero(~held_out) - np.unique(groups[subset][~held_out], return_counts=True)[1].max()
-    )
-    neighbours = int(max(min(neighbours, max_neighbours), 1))
-    learner = _MetricLearner(
-        ((table - table.mean(axis=0)) / std)[subset], labels[subset], groups[subset], held_out, neighbours
-    )
+    largest_group = np.unique(groups[subset][~held_out], return_counts=True)[1].max()
+    neighbours = int(max(min(neighbours, np.count_nonzero(~held_out) - largest_group), 1))
+    standardised = (table - table.mean(axis=0)) / std
+    learner = _MetricLearner(standardised[subset], labels[subset], groups[subset], held_out, neighbours)
 
     columns: np.ndarray = np.arange(len(features))
     log_params = np.log(np.append(np.ones(len(features)), _START_WIDTH))
@@ -128,9 +125,8 @@ def fit_knn(
         else:
             step //= 2
     weights, width = np.exp(log_params[:-1]) / std[columns], math.exp(log_params[-1])
-    return VariableKernelKNN(
-        tuple(features[i] for i in columns), weights, width, neighbours, table[:, columns], labels
-    )
+    selected = tuple(features[i] for i in columns)
+    return VariableKernelKNN(selected, weights, width, neighbours, table[:, columns], labels)
 
 
 @dataclass(frozen=True)
@@ -173,41 +169,35 @@ def _no_worse(errors: np.ndarray, before: np.ndarray) -> bool:
 
 
 def leave_one_out_loss(
-    differences: np.ndarray,
-    neighbour_labels: np.ndarray,
-    labels: np.ndarray,
-    start: np.ndarray,
-    log_params: np.ndarray,
+    differences: np.ndarray, votes: np.ndarray, labels: np.ndarray, start: np.ndarray, log_params: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The loss and its gradient, given the squared differences (sample, neighbour, feature)."""
+    """The loss and its gradient, given the squared differences (sample, neighbour, feature).
+
+    `votes` are the labels of each sample's neighbours.
+    """
     weights2, width = np.exp(2 * np.clip(log_params[:-1], -8, 8)), math.exp(np.clip(log_params[-1], -8, 8))
     squares = (differences @ weights2.astype(differences.dtype)).astype(float)
-    probability, shares, kernel_width = _vote(squares, neighbour_labels, width)
+    probability, shares, kernel_width = _vote(squares, votes, width)
     residual = probability - labels
     # By the exponent of each neighbour's kernel, and from there by its squared distance and by the width.
-    by_exponent = 2 * residual[:, None] * shares * (neighbour_labels - probability[:, None])
+    by_exponent = 2 * residual[:, None] * shares * (votes - probability[:, None])
     by_square = -by_exponent / (2 * kernel_width[:, None] ** 2)
     by_log_width = -2 * (by_square * squares).sum(axis=1) * (kernel_width > _MIN_WIDTH)
     closest = np.sqrt(squares[:, :_WIDTH_NEIGHBOURS]) + 1e-9
     by_square[:, :_WIDTH_NEIGHBOURS] += (by_log_width / closest.sum(axis=1))[:, None] / (2 * closest)
-    by_log_weight = (
-        2
-        * weights2
-        * (by_square.astype(differences.dtype).ravel() @ differences.reshape(-1, differences.shape[2]))
-    )
+    by_pair = differences.reshape(-1, differences.shape[2])
+    by_log_weight = 2 * weights2 * (by_square.astype(differences.dtype).ravel() @ by_pair)
     moved = log_params - start
     gradient = np.append(by_log_weight, by_log_width.sum()) + 2 * _REGULARISATION * moved
     return float(residual @ residual + _REGULARISATION * moved @ moved), gradient
 
 
-def _vote(
-    squares: np.ndarray, neighbour_labels: np.ndarray, width: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _vote(squares: np.ndarray, votes: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's probability, its neighbours' shares in that, and its kernel's width."""
     kernel_width = np.maximum(width * np.sqrt(squares[:, :_WIDTH_NEIGHBOURS]).mean(axis=1), _MIN_WIDTH)
     shares = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * kernel_width[:, None] ** 2))
     shares /= shares.sum(axis=1, keepdims=True)
-    return (shares * neighbour_labels).sum(axis=1), shares, kernel_width
+    return (shares * votes).sum(axis=1), shares, kernel_width
 
 
 def _nearest(

@@ -12,7 +12,7 @@ from ....geometry.shapes import Shapes
 from ..render.library import TemplateFamily
 from ..render.views import Direction
 from .correlation import Correlator, find_peaks, match_at
-from .features import PaddedImage, compute_features
+from .features import PaddedImage, match_features
 
 # A crown of which less is on the photo cannot be classified.
 _MIN_VALID_SHARE = 0.55
@@ -31,20 +31,12 @@ class CandidateCrowns:
 
     @classmethod
     def at(
-        cls,
-        image: PaddedImage,
-        family: TemplateFamily,
-        sun: Direction,
-        cell: float,
-        rows: np.ndarray,
-        cols: np.ndarray,
+        cls, image: PaddedImage, family: TemplateFamily, sun: Direction, rows: np.ndarray, cols: np.ndarray
     ) -> CandidateCrowns:
         """The family's best match on each of these cells."""
-        correlation, templates = match_at(image.matched, family, rows + image.padding, cols + image.padding)
-        features = compute_features(image, family, sun, cell, rows, cols, correlation, templates)
-        columns = {name: values.astype(np.float32) for name, values in features.items()}
+        correlation, features = match_features(image, family, sun, rows, cols)
         rows, cols = rows.astype(np.int32), cols.astype(np.int32)
-        return cls([family], rows, cols, np.zeros_like(rows), correlation.astype(np.float32), columns)
+        return cls([family], rows, cols, np.zeros_like(rows), correlation.astype(np.float32), features)
 
     @classmethod
     def join(cls, parts: Sequence[CandidateCrowns]) -> CandidateCrowns:
@@ -99,7 +91,6 @@ def find_candidates(
     image: PaddedImage,
     library: Sequence[TemplateFamily],
     sun: Direction,
-    cell: float,
     valid: np.ndarray,
     zone: np.ndarray,
     min_correlation: float,
@@ -113,12 +104,11 @@ def find_candidates(
     correlator = Correlator(image.matched[searched.grown(padding).within(scene.grown(padding))], padding)
     parts = []
     for family in library:
-        down, across = find_peaks(
-            correlator.max_correlation(family), valid[searched.within(scene)], family, min_correlation
-        )
+        correlation = correlator.max_correlation(family)
+        down, across = find_peaks(correlation, valid[searched.within(scene)], family, min_correlation)
         down, across = down + searched.row, across + searched.col
         own = zone[down, across]
-        candidates = CandidateCrowns.at(image, family, sun, cell, down[own], across[own])
+        candidates = CandidateCrowns.at(image, family, sun, down[own], across[own])
         parts.append(candidates.take(candidates.features["seen"] >= _MIN_VALID_SHARE))
     return CandidateCrowns.join(parts)
 

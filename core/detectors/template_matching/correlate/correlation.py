@@ -21,11 +21,8 @@ class Correlator:
     """
 
     def __init__(self, image: np.ndarray, padding: int) -> None:
-        self._padding, self._rows, self._cols = (
-            padding,
-            image.shape[0] - 2 * padding,
-            image.shape[1] - 2 * padding,
-        )
+        self._padding = padding
+        self._rows, self._cols = image.shape[0] - 2 * padding, image.shape[1] - 2 * padding
         self._size = fft.next_fast_len(image.shape[0]), fft.next_fast_len(image.shape[1], real=True)
         self._flat = (_FLAT * max(float(np.abs(image).max()), 1.0)) ** 2
         centred = image.astype(np.float64) - image.mean(dtype=np.float64)
@@ -66,12 +63,9 @@ def find_peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The valid cells above `min_correlation` that lie in the mask of no better one. Ties go to the first."""
     footprint = family.centroid - family.offsets
-    footprint = footprint[np.argsort((footprint**2).sum(axis=1), kind="stable")]
-    rows, cols = np.nonzero(
-        _non_max_suppression(
-            np.where(valid, correlation, -1.0), np.ascontiguousarray(footprint), float(min_correlation)
-        )
-    )
+    footprint = np.ascontiguousarray(footprint[np.argsort((footprint**2).sum(axis=1), kind="stable")])
+    peaks = _non_max_suppression(np.where(valid, correlation, -1.0), footprint, float(min_correlation))
+    rows, cols = np.nonzero(peaks)
     return rows, cols
 
 

@@ -15,6 +15,7 @@ from ....io.bands import COLOURS, GREY
 from ....runtime.json_fields import JsonField
 from ..render.library import TemplateFamily
 from ..render.views import Direction
+from .correlation import match_at
 
 # The ring around a crown is this share of its radius wide, and at least two cells.
 _RING_SHARE, _MIN_RING = 0.5, 2
@@ -93,6 +94,7 @@ class PaddedImage:
     names: tuple[str, ...]
     matched: np.ndarray
     padding: int
+    cell: float
 
     @classmethod
     def from_scene(cls, scene: Scene, index: str, padding: int) -> PaddedImage:
@@ -110,7 +112,11 @@ class PaddedImage:
             brightness=compute_index("brightness", bands), valid=valid,
         )  # fmt: skip
         return cls(
-            np.stack(list(layers.values()), axis=-1, dtype=np.float32), tuple(layers), matched, padding
+            np.stack(list(layers.values()), axis=-1, dtype=np.float32),
+            tuple(layers),
+            matched,
+            padding,
+            scene.cell,
         )
 
 
@@ -123,18 +129,12 @@ def _fill_nodata(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int
     }
 
 
-def compute_features(
-    image: PaddedImage,
-    family: TemplateFamily,
-    sun: Direction,
-    cell: float,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    correlation: np.ndarray,
-    templates: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """Every feature of candidates of one family, whose apexes are on these cells of the scene."""
-    offsets, weights = _filter_bank(family, sun, cell)
+def match_features(
+    image: PaddedImage, family: TemplateFamily, sun: Direction, rows: np.ndarray, cols: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The correlation and every feature of the family's best match, with its apex on these cells of the scene."""
+    correlation, templates = match_at(image.matched, family, rows + image.padding, cols + image.padding)
+    offsets, weights = _filter_bank(family, sun, image.cell)
     width, depth = image.layers.shape[1:]
     cells, steps = image.layers.reshape(-1, depth), offsets @ [width, 1]
     apexes = (rows + image.padding) * width + cols + image.padding
@@ -181,7 +181,7 @@ def compute_features(
         features.update(
             height=mean["height"], height_core=core["height"] - mean["height"], height_edge=edge("height")
         )
-    return features
+    return correlation, {name: values.astype(np.float32) for name, values in features.items()}
 
 
 def _log_ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -140,10 +140,8 @@ def render_family(
     values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
     kept = greedy_cover((values @ values.T >= spec.similarity) | np.eye(len(values), dtype=bool))
     lit = np.array([renderings[i].lit[representative.mask] for i in kept])
-    offsets = np.argwhere(representative.mask) - representative.reach
-    return TemplateFamily(
-        representative.envelope.radius, offsets, values[kept], lit, representative.envelope.outline(spec.view)
-    )
+    offsets, envelope = np.argwhere(representative.mask) - representative.reach, representative.envelope
+    return TemplateFamily(envelope.radius, offsets, values[kept], lit, envelope.outline(spec.view))
 
 
 @functools.lru_cache(maxsize=128)
@@ -174,11 +172,10 @@ def _source_code() -> bytes:
 
 
 def _read(path: Path) -> list[TemplateFamily]:
+    names = "offsets", "values", "lit", "outline"
     with path.open("rb") as file, np.load(file) as archive:
         return [
-            TemplateFamily(
-                radius, *(archive[f"{name}{i}"] for name in ("offsets", "values", "lit", "outline"))
-            )
+            TemplateFamily(radius, *(archive[f"{name}{i}"] for name in names))
             for i, radius in enumerate(archive["radii"].tolist())
         ]
 
@@ -193,7 +190,6 @@ def _write(library: list[TemplateFamily], path: Path) -> None:
     np.savez(draft, **arrays)
     draft.replace(path)
     with contextlib.suppress(FileNotFoundError):
-        for old in sorted(path.parent.glob("*.npz"), key=lambda file: file.stat().st_mtime)[
-            :-_MAX_CACHED_FILES
-        ]:
+        by_age = sorted(path.parent.glob("*.npz"), key=lambda file: file.stat().st_mtime)
+        for old in by_age[:-_MAX_CACHED_FILES]:
             old.unlink()
