@@ -31,7 +31,10 @@ def plots(tmp_path_factory):
     source = source_of(folder / "photo.tif", job)
     trees = read_for_pairing(open_layer(folder / "trees.gpkg", job), source.frame, job)
     read = read_plots(open_layer(folder / "plots.gpkg", job), source.frame, job)
-    return read_training_plots(source, read, job, trees=trees)
+    plots = read_training_plots(source, read, job, trees=trees)
+    yield plots
+    # They hold the photo open, and closing it after QGIS has shut GDAL down would crash.
+    plots.clear()
 
 
 def fitted(method, plots, job, fixed, purpose="validation"):
