@@ -55,7 +55,8 @@ def _biomass_rows() -> list[list[object]]:
         own = [tree for tree in trees if tree["pft"] in kinds and float(tree["height_m"]) >= 5]
         height, crown, kg = _numbers(own, "height_m", "crown_diameter_m", "agb_kg")
         for used in (eq.CONIFER, eq.BROADLEAF):
-            rows.append(_row(f"jucker_{used}", group, eq.jucker_biomass(height, crown, used), kg, "kg"))
+            estimated = eq.BIOMASS_EQUATIONS[f"jucker_{used}"](height_m=height, crown_d_m=crown)
+            rows.append(_row(f"jucker_{used}", group, estimated, kg, "kg"))
     return sorted(rows, key=lambda row: f"`jucker_{row[1]}`" != row[0])
 
 

@@ -10,13 +10,12 @@ import numpy as np
 from ...core.calibration.model import BiomassModel
 from ...core.calibration.training import calibrate
 from ...core.crowns.measuring import measure_trees
-from ...core.data.inferred_area import InferredArea
 from ...core.data.quantities import BIOMASS, STEMS, Quantity
 from ...core.data.scene import Scene
 from ...core.detectors.registry import DETECTORS
 from ...core.geometry.crs import MetricCRS
 from ...core.geometry.shapes import Shapes
-from ...core.metrics.plots.inputs import InventoryInputs
+from ...core.metrics.plots.inputs import CanopyData, measure_stands
 from ...core.metrics.plots.plot_metrics import PlotMetrics
 from ...core.metrics.plots.stands import Stands
 from ...core.runtime.job import Feedback, Job
@@ -136,8 +135,7 @@ class _Simulated:
         scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
         method = DETECTORS["local_maxima"].method("chm")
         found = measure_trees(method.detect(method.prepare(scene)), scene)
-        trees = found.numbers_only()
-        self.inputs = InventoryInputs(trees, InferredArea(trees))
+        self.trees = found.numbers_only()
 
     def interior(self) -> Shapes:
         return Shapes.boxes(np.array(self.grid.bounds) + _BORDER * np.array([1, 1, -1, -1]))
@@ -157,10 +155,7 @@ class _Simulated:
     def train(self, rng: np.random.Generator, job: Job) -> BiomassModel:
         plots = _stands(self.plots(_PLOTS, rng))
         sample = PlotMetrics.from_trees(
-            self.inputs.trees,
-            plots.members(self.inputs.trees["x"], self.inputs.trees["y"]),
-            plots.hectares,
-            {},
+            self.trees, plots.members(self.trees.x, self.trees.y), plots.hectares, {}
         )
         neighbours = np.argwhere(np.triu(np.ones((_PLOTS, _PLOTS)), 1))
         return calibrate(
@@ -169,11 +164,8 @@ class _Simulated:
 
     def held(self, model: BiomassModel, shapes: Shapes, job: Job) -> list[float]:
         stands = _stands(shapes)
-        cells = stands.cells(self.inputs.mapped_area, model.plot_ha, job)
-        found, truths = (
-            estimate_stands(model, self.inputs, stands, cells, job).stands,
-            self.true_values(stands),
-        )
+        measured = measure_stands(self.trees, CanopyData(), stands, model.plot_ha, (), job)
+        found, truths = estimate_stands(model, measured, job).stands, self.true_values(stands)
         return [
             np.mean((found[name].low <= true) & (true <= found[name].high)) for name, true in truths.items()
         ]

@@ -104,8 +104,9 @@ def read_for_pairing(
     outlines = table.outlines if layer.geometry == "polygon" else None
     if outlines is None and draw_crowns and not np.isnan(dx).all():
         outlines = _ellipses(table.x, table.y, np.nan_to_num(dx), np.nan_to_num(dy))
-    diameter = (dx + dy) / 2 if east_west else None
-    trees = Trees.from_tops(table.x, table.y, table.height, outlines=outlines, diameter=diameter)
+    trees = Trees.from_tops(table.x, table.y, table.height, outlines=outlines)
+    if east_west:
+        trees = trees.with_columns(crown_d_m=(dx + dy) / 2)
     return trees.with_columns(row=table["row"].astype(int), plot=table["plot"])
 
 

@@ -30,13 +30,9 @@ _MAX_HEIGHT_CLASSES = 7
 
 
 def write_report(
-    assessment: Assessment,
-    path: str | Path,
-    subtitle: str,
-    warnings: Sequence[str],
-    classes: Sequence[float] = (),
+    assessment: Assessment, path: str | Path, subtitle: str, warnings: Sequence[str], classes: Sequence[float]
 ) -> None:
-    """`classes` are the crown diameters over which scores are repeated; by default they suit the reference."""
+    """`classes` are the crown diameters over which scores are repeated; with none, they suit the reference."""
     page, counts = Page("Accuracy of the detected trees", subtitle), assessment.counts
     page.headlines(
         [

@@ -107,9 +107,8 @@ def _blind_grid(plot: ReferencePlot, detected: Trees, spacing: float, width: flo
 
     west, south, east, north = plot.outline.bounds()[0]
     spacing = max(spacing, math.sqrt((east - west) * (north - south) / _MAX_GRID_POINTS))
-    x, y = np.meshgrid(
-        np.arange(west + spacing / 2, east, spacing), np.arange(south + spacing / 2, north, spacing)
-    )
+    half = spacing / 2
+    x, y = np.meshgrid(np.arange(west + half, east, spacing), np.arange(south + half, north, spacing))
     inside = plot.outline.contains(0, x, y)
     x, y, heights = x[inside], y[inside], None
     if detected.knows("height_m"):

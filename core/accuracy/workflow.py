@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..data.fields import Field
+from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
-from ..geometry.wkb import to_wkb
 from ..io.features import Layer
 from ..io.layer_writing import create_layer
 from ..io.plots import read_plots
@@ -108,33 +108,26 @@ def _write_marks(assessment: Assessment, frame: MetricCRS, path: str | Path) -> 
     """Points at the detected tops, and at the reference trees that were missed. Rows count from 1."""
     with create_layer(path, MARK_FIELDS, "point", frame.crs) as layer:
         for plot in assessment.plots:
-            results, i, j = _marks(plot)
-            detected, reference = plot.detected, plot.reference.trees
-            x, y = _at(detected.x, i), _at(detected.y, i)
-            reference_x, reference_y = _at(reference.x, j), _at(reference.y, j)
-            columns = {
-                "result": results,
-                "plot": [plot.name] * len(i),
-                "input_row": _at(detected["row"] + 1, i),
-                "ref_row": _at(reference["row"] + 1, j),
-                "offset_m": np.hypot(x - reference_x, y - reference_y).round(3),
-                "height_m": _at(detected.height, i),
-                "ref_h_m": _at(reference.height, j),
-                "crown_d_m": _at(detected.crown_diameter, i).round(4),
-                "ref_d_m": _at(reference.crown_diameter, j).round(4),
-            }
-            positions = frame.from_metres(np.where(i < 0, reference_x, x), np.where(i < 0, reference_y, y))
-            layer.write(columns, to_wkb(Shapes.points(*positions)))
+            marks = _marks(plot)
+            positions = Shapes.points(*frame.from_metres(marks.x, marks.y))
+            layer.write({**marks.columns, "plot": [plot.name] * len(marks)}, positions)
 
 
-def _marks(plot: AssessedPlot) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Each mark's result, and its index among the detected and the reference trees, or -1."""
-    i, j = plot.hits
-    missed, false = np.flatnonzero(plot.result.false_negative), np.flatnonzero(plot.result.false_positive)
-    results = ["hit"] * len(i) + ["miss"] * len(missed) + ["false"] * len(false)
-    return results, np.r_[i, np.full(len(missed), -1), false], np.r_[j, missed, np.full(len(false), -1)]
+def _marks(plot: AssessedPlot) -> Trees:
+    """The hits, the misses and the false trees, under the names of `MARK_FIELDS`."""
+    detected = _as_marks(plot.detected, "input_row", "height_m", "crown_d_m")
+    reference = _as_marks(plot.reference.trees, "ref_row", "ref_h_m", "ref_d_m")
+    found, partners = detected.take(plot.hits[0]), reference.take(plot.hits[1])
+    offsets = np.hypot(found.x - partners.x, found.y - partners.y).round(3)
+    by_result = {
+        "hit": partners.with_columns(**found.columns, offset_m=offsets),
+        "miss": reference.take(plot.result.false_negative),
+        "false": detected.take(plot.result.false_positive),
+    }
+    parts = [part.with_columns(result=np.full(len(part), name)) for name, part in by_result.items()]
+    return Trees.join(parts)
 
 
-def _at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """NaN at the index -1."""
-    return np.append(values.astype(float), np.nan)[indices]
+def _as_marks(trees: Trees, row: str, height: str, diameter: str) -> Trees:
+    sizes = {height: trees.height, diameter: trees.crown_diameter.round(4)}
+    return Trees({"x": trees.x, "y": trees.y, row: trees["row"] + 1, **sizes})

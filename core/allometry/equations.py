@@ -98,8 +98,3 @@ def diameter_equation(region: str, group: str) -> Equation:
     if group not in by_group:
         return GLOBAL_DIAMETER
     return _of_crown(f"Jucker's {region.replace('_', ' ')} diameter equation for {group}s", *by_group[group])
-
-
-def jucker_biomass(height_m: Any, crown_d_m: Any, group: str) -> Any:
-    """Kilograms, for a `conifer` or a `broadleaf`."""
-    return BIOMASS_EQUATIONS[f"jucker_{group}"](height_m=height_m, crown_d_m=crown_d_m)

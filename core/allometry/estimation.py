@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +27,7 @@ from . import equations as eq
 from .allometry import Allometry
 from .species_table import ANY_SPECIES
 
+_OUR_NAMES = {"height": HEIGHT.name, "species": "species", "group": "group"}
 _OTHER_SOURCES = {
     eq.CUSTOM: "the user's own expression",
     BY_MODEL: "a model fitted to field plots",
@@ -113,11 +113,10 @@ def write_biomass(
         _require_measurements(reader, allometry, layer.name)
     estimator = BiomassEstimator(allometry, job, calibrated_kg)
     # What the user's layer calls otherwise is repeated under our name, so that the stand summary finds it.
-    renamed = reader.fields.get("height", HEIGHT.name).lower() != HEIGHT.name
-    heights = [HEIGHT] if renamed or (reader.has("height") and allometry.columns.metres_per_unit != 1) else []
-    labels = [
-        Field(role, "text") for role in ("species", "group") if reader.fields.get(role, role).lower() != role
-    ]
+    renamed = {role for role, name in _OUR_NAMES.items() if reader.fields.get(role, name).lower() != name}
+    in_other_unit = reader.has("height") and allometry.columns.metres_per_unit != 1
+    heights = [HEIGHT] if "height" in renamed or in_other_unit else []
+    labels = [Field(role, "text") for role in ("species", "group") if role in renamed]
     fields = with_computed(layer.fields, [*heights, *labels, *estimator.fields], job)
     with create_layer(output, fields, layer, layer.crs) as writer:
         for batch in layer.batches():
@@ -147,16 +146,15 @@ def _require_measurements(reader: TreeReader, allometry: Allometry, name: str) -
     if allometry.expression:
         return
     equation = eq.BIOMASS_EQUATIONS.get(allometry.equation)
-    needed: Iterable[str] = equation.exponents if equation else ["dbh_cm"]
-    has_crown = reader.has("height") and reader.has("crown_d")
-    lacks = {
-        "height_m": not reader.has("height") and "heights. Name their field as HEIGHT_FIELD",
-        "crown_d_m": not reader.has("crown_d")
-        and "crowns. For a stem list, choose an EQUATION of diameter: auto, or one by Jenkins",
-        "dbh_cm": not (reader.has("dbh") or has_crown)
-        and "stem diameters, nor crowns with heights. Name the field as DBH_FIELD or HEIGHT_FIELD",
-        "wood_density": not (reader.has("wood_density") or allometry.wood_density)
-        and "field wood_density. Add one, or give WOOD_DENSITY for all trees",
-    }
-    if lack := next(filter(None, map(lacks.get, needed)), None):
-        raise CrownwiseError(f"The equation {allometry.equation} cannot be used: {name} has no {lack}.")
+    needs = equation.exponents.keys() if equation else {"dbh_cm"}
+    problem = f"The equation {allometry.equation} cannot be used: {name} has no"
+    if "wood_density" in needs and not (reader.has("wood_density") or allometry.wood_density):
+        raise CrownwiseError(f"{problem} field wood_density. Add one, or give WOOD_DENSITY for all trees.")
+    if "dbh_cm" in needs and not (reader.has("dbh") or (reader.has("height") and reader.has("crown_d"))):
+        cure = "Name the field as DBH_FIELD or HEIGHT_FIELD."
+        raise CrownwiseError(f"{problem} stem diameters, nor crowns with heights. {cure}")
+    if "height_m" in needs and not reader.has("height"):
+        raise CrownwiseError(f"{problem} heights. Name their field as HEIGHT_FIELD.")
+    if "crown_d_m" in needs and not reader.has("crown_d"):
+        cure = "For a stem list, choose an EQUATION of diameter: auto, or one by Jenkins."
+        raise CrownwiseError(f"{problem} crowns. {cure}")

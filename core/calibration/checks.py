@@ -7,10 +7,9 @@ import math
 
 import numpy as np
 
-from ..allometry.equations import jucker_biomass
+from ..allometry.equations import BIOMASS_EQUATIONS
 from ..data.plots import Plots
 from ..data.quantities import BIOMASS, STEMS, Quantity
-from ..data.species import CONIFER
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..ml.least_squares import collinear_pairs
 from ..runtime.errors import CrownwiseError, listing
@@ -90,5 +89,5 @@ def _usual_biomass(plots: PlotMetrics) -> float:
     """The median t/ha by a published crown equation, or NaN where that cannot be applied."""
     if not (plots.has("height_m") and plots.has("crown_d_m")):
         return math.nan
-    kg = jucker_biomass(plots.trees.height, plots.trees.crown_diameter, CONIFER)
+    kg = BIOMASS_EQUATIONS["jucker_conifer"](**plots.trees.columns)
     return float(np.median(plots.per_hectare(kg)[plots.wooded])) / 1000

@@ -17,6 +17,7 @@ from ..detectors.choosing import first_release_record, record_of_model
 from ..detectors.model import load_detector
 from ..io.model_files import read_model, write_model
 from ..metrics.plots.canopy_metrics import CANOPY_METRICS, POINT_METRICS
+from ..metrics.plots.inputs import MeasuredStands
 from ..metrics.plots.plot_metrics import TREE_COLUMNS, TREE_METRICS, PlotMetrics
 from ..ml.metrics import baseline_rmse, bias, rmse
 from ..runtime.errors import CrownwiseError
@@ -130,10 +131,14 @@ class BiomassModel:
                 "Detect them in the same way, or train a model on these."
             )
 
-    def require_metrics(self, plots: PlotMetrics) -> None:
-        lacking = {name for name in self.uses & {*POINT_METRICS} if np.isnan(plots.metrics[name]).all()}
-        if lacking and np.isfinite(plots.metrics["points_mean"]).any():
+    def checked_metrics(self, measured: MeasuredStands, job: Job) -> PlotMetrics:
+        """The metrics of the cells, once it is certain that they hold all that the model needs."""
+        self.check_trees(measured.trees, job)
+        canopy = measured.canopy_metrics
+        lacks_some = any(np.isnan(canopy[name]).all() for name in self.uses & {*POINT_METRICS})
+        if lacks_some and np.isfinite(canopy["points_mean"]).any():
             self._require({"returns"})
+        return measured.cell_metrics()
 
     def outside_range(self, plots: PlotMetrics) -> np.ndarray:
         """Which cells hold trees, and have a metric outside the range of the training plots."""

@@ -242,9 +242,9 @@ class Stepwise:
 
 def fit_stepwise(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity, _seed: int) -> Stepwise:
     """Whichever of the plain and the logarithmic regression fits the plain values better."""
-    fits = [
-        _fit_terms(plots, observed, logged) for logged in (False, True) if not logged or observed.min() > 0
-    ]
+    fits = [_fit_terms(plots, observed, logged=False)]
+    if observed.min() > 0:
+        fits.append(_fit_terms(plots, observed, logged=True))
     return min(fits, key=lambda fit: rmse(observed, fit.predict(plots)))
 
 

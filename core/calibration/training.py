@@ -18,7 +18,7 @@ from ..io.features import Layer
 from ..io.plots import read_plots
 from ..io.tree_reading import read_trees
 from ..metrics.plots.cells import Members
-from ..metrics.plots.inputs import CanopyData, open_inputs, working_frame
+from ..metrics.plots.inputs import CanopyData, measure_stands, working_frame
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..metrics.plots.stands import Stands
 from ..ml.validation import grouped_folds
@@ -112,15 +112,14 @@ def calibrate(
     """The fitting itself, given what is known of each plot. `neighbours` are pairs of plots close together."""
     folds = grouped_folds(groups, _FOLDS if len(plots) < _MANY_PLOTS else _FOLDS_FOR_MANY, seed)
     methods = _methods(method, plots, len(folds), job)
-    choices, quantities = {}, {}
+    choices, calibrations = {}, {}
     for i, (quantity, values) in enumerate(observed.items()):
         part = job.part(i / len(observed), (i + 1) / len(observed))
-        choice = choices[quantity] = select_estimator(plots, values, quantity, methods, folds, seed, part)
-        quantities[quantity] = Calibration.from_held_out(
-            choice.estimator, values, choice.held_out, neighbours
-        )
-        _log_result(quantity, quantities[quantity], job)
-    return BiomassTraining(_model(method, plots, quantities), names, len(folds), observed, choices)
+        choice = select_estimator(plots, values, quantity, methods, folds, seed, part)
+        calibration = Calibration.from_held_out(choice.estimator, values, choice.held_out, neighbours)
+        choices[quantity], calibrations[quantity] = choice, calibration
+        _log_result(quantity, calibration, job)
+    return BiomassTraining(_model(method, plots, calibrations), names, len(folds), observed, choices)
 
 
 def height_density_model(
@@ -147,9 +146,8 @@ def height_density_model(
 def _measure_plots(plots: Plots, trees: Trees, canopy: CanopyData, job: Job) -> tuple[Plots, PlotMetrics]:
     """The plots that lie on the data, and their metrics."""
     stands = Stands(plots.names, plots.shapes, trees.origin.frame)
-    with open_inputs(trees, canopy, job.part(0, 0.8), needs_points=True, stands=stands) as inputs:
-        cells = stands.cells(inputs.mapped_area, math.inf, job.part(0.8, 0.8))
-        metrics = inputs.measure(stands, cells, canopy.kinds, job.part(0.8, 1))
+    measured = measure_stands(trees, canopy, stands, math.inf, canopy.kinds, job)
+    cells, metrics = measured.cells, measured.cell_metrics()
     usable = metrics.has_canopy & (cells.hectares >= _MIN_DATA_SHARE * plots.hectares[cells.stand])
     unusable = ~np.isin(np.arange(len(plots)), cells.stand[usable])
     plots = plots.without(unusable, "lie partly or wholly off the data", job)

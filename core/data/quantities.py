@@ -52,16 +52,9 @@ class Quantity:
         return f"{self.unit or self.label.lower()}/ha"
 
     @property
-    def low_field(self) -> str:
-        return f"{self.prefix}_lo"
-
-    @property
-    def high_field(self) -> str:
-        return f"{self.prefix}_hi"
-
-    @property
     def interval_fields(self) -> tuple[str, str, str]:
-        return self.field, self.low_field, self.high_field
+        """The fields of the value, and of the low and the high end of its interval."""
+        return self.field, f"{self.prefix}_lo", f"{self.prefix}_hi"
 
     @property
     def raw_field(self) -> str:

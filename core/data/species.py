@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -60,11 +61,8 @@ def genus_facts(species: str) -> GenusFacts:
     if words[:2] in (["acer", "saccharum"], ["sugar", "maple"]):
         return GenusFacts(BROADLEAF, "jenkins_oak_beech")
     # The first word that names a genus counts, since Picea abies and Douglas-fir are not firs.
-    known = (
-        GenusFacts(group, f"jenkins_{eq}")
-        for word in words
-        for eq, group, names in _GENERA
-        if word in names.split()
-    )
+    for word, (equation, group, names) in itertools.product(words, _GENERA):
+        if word in names.split():
+            return GenusFacts(group, f"jenkins_{equation}")
     # As a species, one letter is a local code: B is a fir in British Columbia.
-    return next(known, GenusFacts(group_named(species) if len(species.strip()) > 1 else "", ""))
+    return GenusFacts(group_named(species) if len(species.strip()) > 1 else "", "")

@@ -40,17 +40,16 @@ class Trees:
         *,
         boxes: np.ndarray | None = None,
         outlines: Shapes | None = None,
-        diameter: np.ndarray | None = None,
     ) -> Trees:
-        """Trees from whatever is known. A crown's diameter defaults to the mean side of its box."""
+        """Trees from whatever is known. A crown's diameter is the mean side of its box."""
+        columns = {"x": x, "y": y} if height is None else {"x": x, "y": y, "height_m": height}
         if boxes is None and outlines is not None:
             boxes = outlines.bounds()
-        if diameter is None and boxes is not None:
+        if boxes is not None:
             sides = (boxes[:, 2] - boxes[:, 0] + boxes[:, 3] - boxes[:, 1]) / 2
-            diameter = np.where(sides > 0, sides, np.nan)
-        given = {"x": x, "y": y, "height_m": height, "crown_d_m": diameter}
-        columns = {name: np.asarray(values, float) for name, values in given.items() if values is not None}
-        return cls(columns, outlines, None if boxes is None else np.ascontiguousarray(boxes, float))
+            columns["crown_d_m"] = np.where(sides > 0, sides, np.nan)
+            boxes = np.ascontiguousarray(boxes, float)
+        return cls({name: np.asarray(values, float) for name, values in columns.items()}, outlines, boxes)
 
     @classmethod
     def join(cls, parts: Sequence[Trees]) -> Trees:

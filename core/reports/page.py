@@ -63,9 +63,8 @@ class Page:
 
         def line(tag: str, cells: Sequence[object]) -> str:
             opening = (f'<{tag} class="number">' if right else f"<{tag}>" for right in numeric)
-            return (
-                f"<tr>{''.join(f'{o}{escape(format_value(c))}</{tag}>' for o, c in zip(opening, cells))}</tr>"
-            )
+            tagged = (f"{start}{escape(format_value(cell))}</{tag}>" for start, cell in zip(opening, cells))
+            return f"<tr>{''.join(tagged)}</tr>"
 
         body = "\n".join(line("td", row) for row in rows)
         self._parts.append(f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>")

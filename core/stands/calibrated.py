@@ -12,14 +12,13 @@ from ..calibration.tree_equation import usual_equation
 from ..calibration.uncertainty import Interval
 from ..data.quantities import BIOMASS, Quantity
 from ..data.trees import Trees
-from ..metrics.plots.cells import Cells, Members
-from ..metrics.plots.inputs import CanopyData, InventoryInputs
+from ..metrics.plots.cells import Members
+from ..metrics.plots.inputs import CanopyData, MeasuredStands
 from ..metrics.plots.plot_metrics import PlotMetrics
-from ..metrics.plots.stands import Stands
 from ..runtime.arithmetic import ratio
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from .options import StandOptions, open_stands
+from .options import StandOptions
 
 
 class StandEstimates(NamedTuple):
@@ -31,15 +30,12 @@ class StandEstimates(NamedTuple):
     outside: np.ndarray
 
 
-def estimate_stands(
-    model: BiomassModel, inputs: InventoryInputs, stands: Stands, cells: Cells, job: Job
-) -> StandEstimates:
-    metrics = inputs.measure(stands, cells, model.needs, job)
-    model.require_metrics(metrics)
+def estimate_stands(model: BiomassModel, measured: MeasuredStands, job: Job) -> StandEstimates:
+    metrics, cells = model.checked_metrics(measured, job), measured.cells
     cells = replace(cells, hectares=cells.hectares * metrics.has_canopy[cells.cell])
     by_stand, overall = {}, {}
     for quantity, (estimator, uncertainty, _) in model.quantities.items():
-        values = estimator.predict(metrics) if len(inputs.trees) else np.zeros(len(metrics))
+        values = estimator.predict(metrics) if len(measured.trees) else np.zeros(len(metrics))
         by_stand[quantity] = uncertainty.stand_intervals(values, cells, model.plot_ha)
         overall[quantity] = uncertainty.overall_interval(values, cells, model.plot_ha)
     outside = cells.stand_means(model.outside_range(metrics))
@@ -66,14 +62,10 @@ def calibrated_biomass(
         everything = Members(np.arange(len(trees)), np.zeros(len(trees), np.int64))
         return 1000 * equation.tree_values(PlotMetrics.from_trees(trees, everything, np.ones(1), {}))
 
-    with open_stands(trees, options, canopy, model, job.part(0, 0.4)) as (inputs, stands):
-        cells = stands.cells(inputs.mapped_area, model.plot_ha, job.part(0.4, 0.6))
-        metrics = inputs.measure(stands, cells, model.needs, job.part(0.6, 1))
-    model.require_metrics(metrics)
+    metrics = model.checked_metrics(options.measure(trees, canopy, model, job), job)
     shares = (equation or usual_equation(metrics, BIOMASS)).tree_values(metrics)
-    scale = np.where(
-        metrics.has_canopy, ratio(estimator.predict(metrics), metrics.per_hectare(shares)), np.nan
-    )
+    scale = ratio(estimator.predict(metrics), metrics.per_hectare(shares))
+    scale[~metrics.has_canopy] = np.nan
     members, kg = Members(metrics.trees["row"], metrics.plot), np.full(len(trees), np.nan)
     kg[members.point] = 1000 * shares * scale[members.owner]
     if members.overlap:

@@ -12,7 +12,7 @@ from ..data.fields import BY_MODEL
 from ..data.quantities import BIOMASS, STEMS
 from ..data.trees import Trees
 from ..metrics.plots.cells import Members
-from ..metrics.plots.inputs import InventoryInputs
+from ..metrics.plots.inputs import MeasuredStands
 from ..metrics.plots.stands import Stands
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
@@ -48,21 +48,18 @@ def stand_flags(
     }
     for flag, which in flagged.items():
         stands.warn(which, _MEANINGS[flag], job)
-    return np.array(
-        ["; ".join(itertools.compress(flagged, row)) or None for row in zip(*flagged.values())], object
-    )
+    by_stand = zip(*flagged.values())
+    return np.array(["; ".join(itertools.compress(flagged, row)) or None for row in by_stand], object)
 
 
-def check_stands(
-    inputs: InventoryInputs, members: Members, hectares: np.ndarray, options: StandOptions, job: Job
-) -> None:
+def check_stands(measured: MeasuredStands, members: Members, options: StandOptions, job: Job) -> None:
     """Checks that the stands and the trees belong together."""
-    trees, name = inputs.trees, inputs.trees.origin.name
-    if inputs.area_is_inferred and not len(trees):
+    trees, name = measured.trees, measured.trees.origin.name
+    if measured.area_is_inferred and not len(trees):
         job.warn(f"{name} holds no trees. Give CHM or POINTS to tell bare ground from ground with no data.")
     if not options.layer:
         return
-    if not hectares.any():
+    if not measured.cells.hectares.any():
         raise CrownwiseError(
             f"The stands in {options.layer.name} do not overlap the data of {name}. Check both and their CRSs."
         )
@@ -70,7 +67,7 @@ def check_stands(
         job.warn(f"No tree of {name} stands in {options.layer.name}. Check both and their CRSs.")
     if members.overlap:
         job.warn("Some stands overlap. Their shared trees count in each, and so twice in the totals.")
-    if inputs.area_is_inferred and len(trees) and not trees.origin.from_field:
+    if measured.area_is_inferred and len(trees) and not trees.origin.from_field:
         job.info(
             "Where the data ends is judged from the crowns that its border cuts. CHM or POINTS tell exactly."
         )

@@ -50,7 +50,7 @@ class CountingRules:
                 if given and isinstance(given, str):
                     raise CrownwiseError(f"The field {given} needs STANDS to be given.")
             return self
-        link = self.plot_field
+        link, omission, commission = self.plot_field, self.omission, self.commission
         if not link and trees.geometry == "none" and not with_model:
             link = next((name for name in NAME_FIELDS if trees.find(name) and stands.find(name)), None)
         cure = "PLOT_FIELD must have the same name in the trees and in the stands."
@@ -59,10 +59,8 @@ class CountingRules:
             plot_field=link and trees.require(link, cure),
             stand_field=stands.require(link, cure) if link else "",
             count_field=self.count_field and stands.require(self.count_field),
-            omission=stands.require(self.omission) if isinstance(self.omission, str) else self.omission,
-            commission=stands.require(self.commission)
-            if isinstance(self.commission, str)
-            else self.commission,
+            omission=stands.require(omission) if isinstance(omission, str) else omission,
+            commission=stands.require(commission) if isinstance(commission, str) else commission,
         )
 
     def members_by_name(self, trees: Trees, stands: Stands, job: Job) -> Members:
@@ -99,9 +97,8 @@ class CountingRules:
             known = (counts >= 0) & ((listed > 0) == (counts > 0))
             weight = weight * ratio(np.where(known, counts, 0), listed, 0.0)[members.owner]
             stands.warn(~known, f"lack either a count in {self.count_field} or trees to expand to it", job)
-            stands.warn(
-                known & (counts < listed - 1e-9), f"list more trees than {self.count_field} counts", job
-            )
+            too_many = known & (counts < listed - 1e-9)
+            stands.warn(too_many, f"list more trees than {self.count_field} counts", job)
         elif self.plot_field or trees.origin.from_field:
             stands.warn(listed == 0, f"have no trees in {trees.origin.name}, and are taken as empty", job)
         if self.min_dbh and len(trees):

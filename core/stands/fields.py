@@ -11,10 +11,11 @@ def _per_hectare(quantity: Quantity) -> Field:
 
 
 def _with_interval(quantity: Quantity) -> tuple[Field, ...]:
+    _, low, high = quantity.interval_fields
     return (
         _per_hectare(quantity),
-        Field(quantity.low_field, alias=f"{quantity.label}, low end of the 90% interval"),
-        Field(quantity.high_field, alias=f"{quantity.label}, high end of the 90% interval"),
+        Field(low, alias=f"{quantity.label}, low end of the 90% interval"),
+        Field(high, alias=f"{quantity.label}, high end of the 90% interval"),
     )
 
 

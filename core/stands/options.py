@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..calibration.model import BiomassModel
 from ..data.trees import Trees
 from ..io.features import Layer
-from ..metrics.plots.inputs import CanopyData, InventoryInputs, open_inputs
-from ..metrics.plots.stands import GridStands, Stands, read_stands, whole_area
+from ..metrics.plots.inputs import CanopyData, MeasuredStands, measure_stands
+from ..metrics.plots.stands import read_stands
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
+
+# Without a model, cells serve only to measure the area with data.
+_MEASURING_HA = 0.25
 
 
 @dataclass(frozen=True)
@@ -33,32 +34,15 @@ class StandOptions:
     def is_whole_area(self) -> bool:
         return not (self.layer or self.grid_size)
 
-
-@contextmanager
-def open_stands(
-    trees: Trees, options: StandOptions, canopy: CanopyData, model: BiomassModel | None, job: Job
-) -> Iterator[tuple[InventoryInputs, Stands]]:
-    """The stands, and all that the model needs of the ground on which they lie."""
-    if len(trees) and not trees.knows("x"):
-        raise CrownwiseError(
-            f"The trees in {trees.origin.name} have no positions. Give the table columns x and y or, to sum a "
-            "stem list by plot, give STANDS and a PLOT_FIELD that both have."
-        )
-    frame, needs_points = trees.origin.frame, bool(model and "points" in model.needs)
-    given = read_stands(options.layer, frame, job, options.plot_radius) if options.layer else None
-    with open_inputs(
-        trees, canopy, job, needs_points=needs_points, stands=given, wooded_only=options.is_whole_area
-    ) as inputs:
-        if model:
-            model.check_trees(inputs.trees, job)
-        if given is not None:
-            yield inputs, given
-        elif options.grid_size:
-            yield inputs, GridStands(options.grid_size, inputs.mapped_area, trees, job)
-        else:
-            if inputs.area_is_inferred:
-                job.warn(
-                    "With no STANDS, CHM or POINTS, the area is that of the trees and of gaps up to 30 m wide. "
-                    "Give one of them for figures per hectare that include open ground."
-                )
-            yield inputs, whole_area(inputs.mapped_area, frame, job)
+    def measure(
+        self, trees: Trees, canopy: CanopyData, model: BiomassModel | None, job: Job
+    ) -> MeasuredStands:
+        """The stands in cells the size of the model's plots, with all that it needs of their canopy."""
+        if len(trees) and not trees.knows("x"):
+            raise CrownwiseError(
+                f"The trees in {trees.origin.name} have no positions. Give the table columns x and y or, to "
+                "sum a stem list by plot, give STANDS and a PLOT_FIELD that both have."
+            )
+        stands = read_stands(self.layer, trees.origin.frame, job, self.plot_radius) if self.layer else None
+        cell_ha, needs = (model.plot_ha, model.needs) if model else (_MEASURING_HA, set())
+        return measure_stands(trees, canopy, stands, cell_ha, needs, job, self.grid_size)

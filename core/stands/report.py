@@ -67,10 +67,10 @@ def _name(quantity: Quantity) -> str:
 
 
 def _certainty(summary: Summary, quantity: Quantity) -> str:
-    low, high = summary.totals[quantity.low_field], summary.totals[quantity.high_field]
+    value, low, high = (summary.totals[name] for name in quantity.interval_fields)
     if np.isfinite(low):
         return f"90% interval {_span(low, high)}"
-    if np.isnan(summary.totals[quantity.field]):
+    if np.isnan(value):
         return "not estimated"
     return "from a field list" if summary.sums.trees.origin.from_field else "uncalibrated; no interval"
 

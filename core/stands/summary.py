@@ -23,11 +23,9 @@ from .calibrated import StandEstimates, estimate_stands
 from .cautions import check_stands, stand_flags, warn_if_uncalibrated
 from .counting import CountingRules
 from .fields import FURTHER_FIELDS, STAND_FIELDS
-from .options import StandOptions, open_stands
+from .options import StandOptions
 from .sums import StandSums
 
-# Without a model, cells serve only to measure the area with data.
-_MEASURING_HA = 0.25
 _Number = TypeVar("_Number", float, np.ndarray)
 
 
@@ -69,13 +67,11 @@ def summarize_stands(
         stands = read_stands(options.layer, trees.origin.frame, job, options.plot_radius)
         members, hectares = counting.members_by_name(trees, stands, job), stands.hectares
     else:
-        with open_stands(trees, options, canopy, model, job.part(0, 0.4)) as (inputs, stands):
-            cell_ha = model.plot_ha if model else _MEASURING_HA
-            cells = stands.cells(inputs.mapped_area, cell_ha, job.part(0.4, 0.6))
-            estimates = estimate_stands(model, inputs, stands, cells, job.part(0.6, 0.9)) if model else None
-        trees, members = inputs.trees, stands.members(trees.x, trees.y)
-        hectares = cells.stand_hectares
-        check_stands(inputs, members, hectares, options, job)
+        measured = options.measure(trees, canopy, model, job.part(0, 0.9))
+        estimates = estimate_stands(model, measured, job) if model else None
+        trees, stands, hectares = measured.trees, measured.stands, measured.cells.stand_hectares
+        members = stands.members(trees.x, trees.y)
+        check_stands(measured, members, options, job)
     job.check()
     weight, known = counting.weights(trees, members, stands, job)
     sums = StandSums(trees, members, weight, hectares * known)
@@ -128,14 +124,13 @@ def _carbon(figures: Mapping[str, _Number], fraction: _Number) -> dict[str, _Num
 def _totals(
     columns: Mapping[str, np.ndarray], hectares: np.ndarray, estimates: StandEstimates | None
 ) -> dict[str, float]:
-    totals = {name: float(np.nansum(columns[name])) for name in ("area_ha", "detected")}
+    totals = {name: np.nan for quantity in CALIBRATED for name in quantity.interval_fields}
+    totals.update({name: float(np.nansum(columns[name])) for name in ("area_ha", "detected")})
     totals["data_ha"], counted = float(hectares.sum()), hectares > 0
     for name in (*(quantity.field for quantity in (*SUMMED, CO2)), "cover_pct"):
         if name in columns:
             # One stand that is unknown makes the total unknown.
             totals[name] = float(ratio(np.array(columns[name][counted] @ hectares[counted]), hectares.sum()))
-    for quantity in CALIBRATED:
-        totals[quantity.low_field] = totals[quantity.high_field] = np.nan
     for quantity, interval in estimates.overall.items() if estimates else ():
         totals.update(zip(quantity.interval_fields, (float(value[0]) for value in interval)))
     fraction = totals[CARBON.field] / totals[BIOMASS.field] if totals[BIOMASS.field] else CARBON_FRACTION

@@ -11,8 +11,10 @@ from crownwise.core.data.species import genus_facts
 
 
 def test_crown_equations_give_the_check_values():
-    assert eq.jucker_biomass(20, 6, "broadleaf") == pytest.approx(250.4, abs=0.05)
-    assert eq.jucker_biomass(20, 6, "conifer") == pytest.approx(586.4, abs=0.05)
+    assert eq.BIOMASS_EQUATIONS["jucker_broadleaf"](height_m=20, crown_d_m=6) == pytest.approx(
+        250.4, abs=0.05
+    )
+    assert eq.BIOMASS_EQUATIONS["jucker_conifer"](height_m=20, crown_d_m=6) == pytest.approx(586.4, abs=0.05)
     assert eq.GLOBAL_DIAMETER(height_m=20, crown_d_m=6) == pytest.approx(26.83, abs=0.005)
 
 

@@ -77,30 +77,30 @@ def models(folder, crowns, canopy):
     return found
 
 
-def random_sample(rng, units=30):
-    unit = np.repeat(np.arange(units), rng.integers(10, 40, units))
-    height = rng.uniform(10, 30, units)[unit] * rng.uniform(0.7, 1.1, len(unit))
-    trees = Trees({"height_m": height, "crown_d_m": rng.uniform(2, 6, len(unit))})
-    return PlotMetrics.from_trees(trees, Members(np.arange(len(unit)), unit), np.full(units, 0.07), {})
+def random_plots(rng, count=30):
+    plot = np.repeat(np.arange(count), rng.integers(10, 40, count))
+    height = rng.uniform(10, 30, count)[plot] * rng.uniform(0.7, 1.1, len(plot))
+    trees = Trees({"height_m": height, "crown_d_m": rng.uniform(2, 6, len(plot))})
+    return PlotMetrics.from_trees(trees, Members(np.arange(len(plot)), plot), np.full(count, 0.07), {})
 
 
-def fitted(sample, observed, method, groups=5):
-    names, no_pairs = [""] * len(sample), np.empty((0, 2), int)
+def fitted(plots, observed, method, groups=5):
+    names, no_pairs = [""] * len(plots), np.empty((0, 2), int)
     return calibrate(
-        sample, {BIOMASS: observed}, names, np.arange(len(sample)) % groups, no_pairs, method, 1, Job(Log())
+        plots, {BIOMASS: observed}, names, np.arange(len(plots)) % groups, no_pairs, method, 1, Job(Log())
     )
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_estimates_stands_and_its_trees_add_up(models, crowns, canopy, tmp_path, job, method):
-    areas = StandOptions(stands_layer(tmp_path / "stands.gpkg", job, HALVES))
-    columns = summarize_layer(crowns, job, areas, model=models[method], canopy=canopy).columns
+    options = StandOptions(stands_layer(tmp_path / "stands.gpkg", job, HALVES))
+    columns = summarize_layer(crowns, job, options, model=models[method], canopy=canopy).columns
     north = (FOREST.y >= 75) * 1
     assert columns["agb_t"] == pytest.approx(np.bincount(north, FOREST.kg) / 1000, rel=0.2)
     assert (columns["agb_lo"] < columns["agb_t_ha"]).all()
     assert columns["co2_hi"] == pytest.approx(columns["agb_hi"] * 0.47 * 44 / 12)
     assert np.isnan(columns["trees_lo"]).all()
-    kg = tree_biomass(crowns, models[method], areas, canopy, job)
+    kg = tree_biomass(crowns, models[method], options, canopy, job)
     assert np.bincount(north, kg) / 1000 == pytest.approx(columns["agb_t"])
 
 
@@ -117,21 +117,21 @@ def test_auto_recovers_an_exact_law_and_the_hidden_stems(crowns, tmp_path, job):
 
 def test_stepwise_has_19_candidates_and_finds_the_published_form():
     rng = np.random.default_rng(0)
-    sample = random_sample(rng)
-    assert len(stepwise_terms(sample.metrics, False)) == len(stepwise_terms(sample.metrics, True)) == 19
-    model = fitted(sample, 20 + 0.4 * sample.metrics["h50"] ** 2, "stepwise").model
+    plots = random_plots(rng)
+    assert len(stepwise_terms(plots.metrics, False)) == len(stepwise_terms(plots.metrics, True)) == 19
+    model = fitted(plots, 20 + 0.4 * plots.metrics["h50"] ** 2, "stepwise").model
     line = model.quantities[BIOMASS].estimator.members["stepwise"]
     assert (line.terms, line.logged) == (("H50²",), False)
     assert (line.intercept, *line.slopes) == pytest.approx((20, 0.4))
 
 
-def test_a_held_out_plot_has_no_say_in_its_own_estimate_or_in_the_choice():
+def test_a_held_out_plot_has_no_part_in_its_own_estimate_or_in_the_choice():
     rng = np.random.default_rng(1)
-    sample = random_sample(rng)
-    observed = sample.metrics["h50"] ** 2 * rng.uniform(0.3, 0.7, len(sample))
-    in_fold = np.arange(len(sample)) % 5 == 0
+    plots = random_plots(rng)
+    observed = plots.metrics["h50"] ** 2 * rng.uniform(0.3, 0.7, len(plots))
+    in_fold = np.arange(len(plots)) % 5 == 0
     before, after = (
-        fitted(sample, values, "auto").choices[BIOMASS].held_out
+        fitted(plots, values, "auto").choices[BIOMASS].held_out
         for values in (observed, np.where(in_fold, 5 * observed[::-1], observed))
     )
     assert before[in_fold] == pytest.approx(after[in_fold])
@@ -146,12 +146,12 @@ def test_a_fold_that_holds_every_tree_is_not_fitted_to_itself():
 
 
 def test_a_stand_is_the_sum_of_its_cells_and_not_a_prediction_from_its_own_metrics(tmp_path, job):
-    sample = random_sample(np.random.default_rng(0))
-    model = replace(fitted(sample, 0.4 * sample.metrics["h50"] ** 2, "stepwise").model, plot_ha=0.0625)
+    plots = random_plots(np.random.default_rng(0))
+    model = replace(fitted(plots, 0.4 * plots.metrics["h50"] ** 2, "stepwise").model, plot_ha=0.0625)
     x, y = (axis.ravel() for axis in np.meshgrid(np.arange(2.5, 100, 5), np.arange(2.5, 25, 5)))
     trees = trees_layer(tmp_path / "t.gpkg", job, x, y, height_m=np.where(x < 25, 25, 15), crown_d_m=4.0)
-    areas = StandOptions(stands_layer(tmp_path / "s.gpkg", job, [rectangle(0, 0, 100, 25)]))
-    found = summarize_layer(trees, job, areas, model=model).columns["agb_t_ha"]
+    options = StandOptions(stands_layer(tmp_path / "s.gpkg", job, [rectangle(0, 0, 100, 25)]))
+    found = summarize_layer(trees, job, options, model=model).columns["agb_t_ha"]
     assert found == pytest.approx([0.4 * (25**2 + 3 * 15**2) / 4])
 
 
@@ -159,8 +159,8 @@ def test_a_stand_is_the_sum_of_its_cells_and_not_a_prediction_from_its_own_metri
 def test_unlike_stands_are_flagged_and_nothing_is_negative(models, canopy, tmp_path, job, method):
     seedlings = FOREST.y < 75
     crowns = FOREST.layer(tmp_path / "t.gpkg", job, height_m=np.where(seedlings, 0.5, FOREST.height))
-    areas = StandOptions(stands_layer(tmp_path / "s.gpkg", job, HALVES))
-    columns = summarize_layer(crowns, job, areas, model=models[method], canopy=canopy).columns
+    options = StandOptions(stands_layer(tmp_path / "s.gpkg", job, HALVES))
+    columns = summarize_layer(crowns, job, options, model=models[method], canopy=canopy).columns
     assert list(columns["flags"]) == ["outside training range", None]
     assert 0 <= columns["agb_lo"][0] <= columns["agb_t_ha"][0] < 5
 
@@ -322,11 +322,11 @@ def test_any_mutation_of_a_model_is_refused_or_gives_sound_numbers(models, folde
     for key in parents:
         saved = saved[key]
     saved[last] = value
-    sample = random_sample(np.random.default_rng(0), 3)
-    sample = replace(sample, metrics={**dict.fromkeys(models[method].uses, np.ones(3)), **sample.metrics})
+    plots = random_plots(np.random.default_rng(0), 3)
+    plots = replace(plots, metrics={**dict.fromkeys(models[method].uses, np.ones(3)), **plots.metrics})
     try:
         values = (
-            BiomassModel.from_dict(JsonField(content), "model").quantities[BIOMASS].estimator.predict(sample)
+            BiomassModel.from_dict(JsonField(content), "model").quantities[BIOMASS].estimator.predict(plots)
         )
     except CrownwiseError as error:
         assert "is damaged" in str(error)

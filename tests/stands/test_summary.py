@@ -59,7 +59,7 @@ def test_ground_without_data_is_flagged_and_does_not_dilute(plantation, summariz
     rng = np.random.default_rng(0)
     canopy = CanopyData()
     if source == "chm":
-        # Single void cells hide no trees, and must not count as missing ground.
+        # Single cells of nodata hide no trees, and must not count as missing ground.
         heights = np.where(rng.random((200, 200)) < 0.2, np.nan, rng.uniform(0, 20, (200, 200)))
         path = write_raster(tmp_path / "chm.tif", heights, transform=(WEST, 0.5, 0, SOUTH + 100, 0, -0.5))
         canopy = CanopyData(open_raster(path, "chm", job))
@@ -152,8 +152,10 @@ def test_a_sample_is_expanded_to_each_plots_count(tmp_path, job):
     (tmp_path / "stems.csv").write_text("plot;dbh_cm;agb_kg\n007;8,5;20\n7;20;100\nB;30;400\nC;30;400\n")
     (tmp_path / "plots.csv").write_text("plot,n\n7,10\nB,\nD,0\nE,4\n")
     stems, plots = (open_layer(tmp_path / name, job) for name in ("stems.csv", "plots.csv"))
-    areas = StandOptions(plots, plot_radius=np.sqrt(1000 / np.pi))
-    columns = summarize_layer(stems, job, areas, counting=CountingRules(count_field="n", min_dbh=10)).columns
+    options = StandOptions(plots, plot_radius=np.sqrt(1000 / np.pi))
+    columns = summarize_layer(
+        stems, job, options, counting=CountingRules(count_field="n", min_dbh=10)
+    ).columns
     assert columns["trees_ha"] == pytest.approx([50, np.nan, 0, np.nan], nan_ok=True)
     assert columns["agb_t_ha"] == pytest.approx([5, np.nan, 0, np.nan], nan_ok=True)
     assert "no stand has their plot: C" in job.feedback.text
@@ -168,11 +170,11 @@ def test_bortolots_plot_biomass_is_reproduced(shared, tmp_path, job, limit, with
     write_biomass(
         open_layer(folder / "trees.csv", job), tmp_path / "t.gpkg", job, Allometry("naidu_loblolly")
     )
-    areas, counting = (
+    options, counting = (
         StandOptions(open_layer(folder / "plots.csv", job), plot_radius=15),
         CountingRules(count_field="count_dbh7", min_dbh=limit),
     )
-    found = summarize_layer(open_layer(tmp_path / "t.gpkg", job), job, areas, counting=counting).columns[
+    found = summarize_layer(open_layer(tmp_path / "t.gpkg", job), job, options, counting=counting).columns[
         "agb_t_ha"
     ]
     plots = list(csv.DictReader((folder / "plots.csv").read_text().splitlines()))

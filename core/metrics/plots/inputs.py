@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ..coverage import cloud_coverage, raster_coverage
 from .canopy_metrics import chm_metrics, point_metrics, with_heights
 from .cells import Cells, Locate, Members
 from .plot_metrics import PlotMetrics
-from .stands import Stands
+from .stands import GridStands, Stands, whole_area
 
 if TYPE_CHECKING:
     from ...clouds.cloud import Cloud
@@ -53,33 +53,18 @@ class CanopyData:
         return {name for name, given in (("chm", self.chm), ("points", self.survey or self.cloud)) if given}
 
 
-@dataclass(frozen=True)
-class InventoryInputs:
-    """Trees that lie off the data have `stems` of 0. `is_masked` if the data reaches beyond the `mapped_area`."""
+class MeasuredStands(NamedTuple):
+    """Stands that are cut into cells, with the trees on them. Those off the data have `stems` of 0."""
 
     trees: Trees
-    mapped_area: MappedArea
-    chm: Raster | None = None
-    cloud: Cloud | None = None
-    is_masked: bool = False
+    stands: Stands
+    cells: Cells
+    canopy_metrics: dict[str, np.ndarray]
+    area_is_inferred: bool
 
-    @property
-    def area_is_inferred(self) -> bool:
-        return isinstance(self.mapped_area, InferredArea)
-
-    def measure(self, stands: Stands, cells: Cells, kinds: Collection[str], job: Job) -> PlotMetrics:
-        """Measures each cell's trees, and its canopy in those `kinds` of data that are at hand."""
-        members = cells.locate(self.trees.x, self.trees.y)
-        if self.is_masked:
-            # A cell's outline spans the masked ground in it, whose canopy must not count.
-            cells = replace(cells, locate=partial(_locate_within, self.mapped_area, cells.locate))
-        metrics: dict[str, np.ndarray] = {}
-        if self.chm and "chm" in kinds:
-            metrics.update(chm_metrics(self.chm, cells, _boxes_around(stands), job.part(0, 0.4)))
-        if self.cloud and "points" in kinds:
-            metrics.update(point_metrics(self.cloud, cells, job.part(0.4, 0.9)))
-        job.check()
-        return PlotMetrics.from_trees(self.trees, members, cells.cell_hectares, metrics)
+    def cell_metrics(self) -> PlotMetrics:
+        members = self.cells.locate(self.trees.x, self.trees.y)
+        return PlotMetrics.from_trees(self.trees, members, self.cells.cell_hectares, self.canopy_metrics)
 
 
 def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: Job) -> MetricCRS:
@@ -94,48 +79,58 @@ def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: J
     if stands and stands.geometry != "none":
         return stands.frame(job)
     # An empty layer may still record its mapped area, which is in metres.
-    return MetricCRS(
-        trees.crs, trees.crs, spatial_reference(trees.crs).GetLinearUnits() if trees.crs else 1.0
-    )
+    unit = spatial_reference(trees.crs).GetLinearUnits() if trees.crs else 1.0
+    return MetricCRS(trees.crs, trees.crs, unit)
 
 
-@contextmanager
-def open_inputs(
+def measure_stands(
     trees: Trees,
     canopy: CanopyData,
+    stands: Stands | None,
+    cell_ha: float,
+    kinds: Collection[str],
     job: Job,
-    *,
-    needs_points: bool,
-    stands: Stands | None = None,
-    wooded_only: bool = False,
-) -> Iterator[InventoryInputs]:
-    """Settles the mapped area: what the trees' layer records, within what the canopy data covers.
+    grid_size: float | None = None,
+) -> MeasuredStands:
+    """Cuts the mapped ground of `stands`, or of a grid, or else all of it, into cells of about `cell_ha`.
 
-    With neither, it is inferred from the crowns, and `wooded_only` then leaves open ground out.
+    The mapped area is what the trees' layer records, within what the canopy data covers. With neither, it is
+    inferred from the crowns. The cells' canopy is measured in those `kinds` of data that are at hand.
     """
     frame, recorded = trees.origin.frame, trees.origin.mapped_area
     chm, photo = (raster and _in_frame(raster, frame) for raster in (canopy.chm, canopy.photo))
     with ExitStack() as stack:
-        cloud = canopy.cloud
-        if canopy.survey and not cloud and (needs_points or not (chm or photo)):
+        cloud, raster = canopy.cloud, photo or chm
+        if canopy.survey and not cloud and ("points" in kinds or not raster):
             from ...clouds.loading import load_cloud
 
             within = _boxes_around(stands, _POINTS_AROUND_STANDS_M) if stands else None
             survey = canopy.survey.onto(frame)
-            cloud = stack.enter_context(load_cloud(survey, job.part(0, 0.6), within=within or None))
-        if raster := photo or chm:
-            area, name = canopy.coverage or raster_coverage(raster, job.part(0.6, 0.9)), raster.name
-        elif cloud:
-            area, name = cloud_coverage(cloud, job.part(0.6, 0.9)), "the point cloud"
-        else:
-            yield InventoryInputs(trees, recorded or InferredArea(trees, wooded_only))
-            return
-        trees = _on_data(trees, area, name, stands, job)
+            cloud = stack.enter_context(load_cloud(survey, job.part(0, 0.25), within=within or None))
+        covered = cloud_coverage(cloud, job.part(0.25, 0.35)) if cloud and not raster else None
+        if raster:
+            covered = canopy.coverage or raster_coverage(raster, job.part(0.25, 0.35))
+        if covered:
+            trees = _on_data(trees, covered, raster.name if raster else "the point cloud", stands, job)
         if chm and len(trees) and not trees.knows("height_m"):
             job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
-            trees = with_heights(trees, chm, job.part(0.9, 1))
-        mapped = area.within(recorded) if recorded else area
-        yield InventoryInputs(trees, mapped, chm, cloud, mapped.cell_count < area.cell_count)
+            trees = with_heights(trees, chm, job.part(0.35, 0.4))
+
+        surveyed = covered.within(recorded) if covered and recorded else covered or recorded
+        area = surveyed or InferredArea(trees, wooded_only=stands is None and not grid_size)
+        if stands is None:
+            stands = GridStands(grid_size, area, trees, job) if grid_size else whole_area(area, frame, job)
+        cells = canopy_cells = stands.cells(area, cell_ha, job.part(0.4, 0.6))
+        if covered and surveyed and surveyed.cell_count < covered.cell_count:
+            # A cell's outline spans the masked ground in it, whose canopy must not count.
+            canopy_cells = replace(cells, locate=partial(_locate_within, area, cells.locate))
+
+        metrics: dict[str, np.ndarray] = {}
+        if chm and "chm" in kinds:
+            metrics.update(chm_metrics(chm, canopy_cells, _boxes_around(stands), job.part(0.6, 0.75)))
+        if cloud and "points" in kinds:
+            metrics.update(point_metrics(cloud, canopy_cells, job.part(0.75, 1)))
+    return MeasuredStands(trees, stands, cells, metrics, surveyed is None)
 
 
 def _locate_within(area: MappedArea, locate: Locate, x: np.ndarray, y: np.ndarray) -> Members:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ...data.fields import GRID_CELL, Field
+from ...data.inferred_area import InferredArea
 from ...data.mapped_area import MappedArea
 from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
@@ -58,6 +59,11 @@ class Stands:
 
 def whole_area(mapped_area: MappedArea, frame: MetricCRS, job: Job) -> Stands:
     """One stand that covers all the data."""
+    if isinstance(mapped_area, InferredArea):
+        job.warn(
+            "With no STANDS, CHM or POINTS, the area is that of the trees and of gaps up to 30 m wide. "
+            "Give one of them for figures per hectare that include open ground."
+        )
     stands = Stands(["Whole area"], mapped_area.outline(job), frame)
     stands.geometry = "multipolygon"
     return stands

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -22,7 +22,7 @@ from ...io.points.survey import Survey
 from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
-from . import fields as metric_fields
+from .fields import INTENSITY, LEAF_OFF, METRICS, POINT_COUNT, RETURN_INTENSITY, RETURNS
 from .point_metrics import REACH_M, Metrics, crown_metrics, leaf_off_metrics
 
 _MAX_CROWN_WIDTH_M = 200.0
@@ -37,7 +37,7 @@ class _Flight(NamedTuple):
 
     cloud: Cloud
     measure: Callable[[Shapes, Points], Metrics]
-    fields: Sequence[Field]
+    fields: Collection[Field]
 
 
 def write_metrics(
@@ -46,11 +46,7 @@ def write_metrics(
     """Copies the crowns, with their metrics. Those of a crown that holds no points are NULL."""
     if crowns.count and crowns.geometry != "polygon":
         raise CrownwiseError(f"{crowns.name} holds no polygons. Give the crowns, not the treetops.")
-    computed = [
-        metric_fields.POINT_COUNT,
-        *metric_fields.METRICS,
-        *(metric_fields.LEAF_OFF if leaf_off else ()),
-    ]
+    computed = [POINT_COUNT, *METRICS, *(LEAF_OFF if leaf_off else ())]
     fields = with_computed(crowns.fields, computed, job)
     with ExitStack() as stack:
         layer = stack.enter_context(create_layer(path, fields, crowns, crowns.crs))
@@ -84,28 +80,24 @@ def _load_flights(
     cloud = stack.enter_context(load_cloud(survey, job.part(0, share), within=within))
     flights = [_Flight(cloud, crown_metrics, _measurable(cloud, survey.name, job))]
     if leaf_off:
-        leafless = stack.enter_context(
-            load_cloud(leaf_off.onto(survey.frame), job.part(share, 1), within=within)
-        )
+        leaf_off = leaf_off.onto(survey.frame)
+        leafless = stack.enter_context(load_cloud(leaf_off, job.part(share, 1), within=within))
         if leafless.has_intensity:
-            flights.append(_Flight(leafless, leaf_off_metrics, metric_fields.LEAF_OFF))
+            flights.append(_Flight(leafless, leaf_off_metrics, LEAF_OFF))
         else:
             job.warn(f"{leaf_off.name} has no intensity, so the leaf-off metrics are NULL.")
     return flights
 
 
-def _measurable(cloud: Cloud, name: str, job: Job) -> list[Field]:
+def _measurable(cloud: Cloud, name: str, job: Job) -> set[Field]:
+    fields = {POINT_COUNT, *METRICS}
     if not cloud.has_intensity:
         job.warn(f"{name} has no intensity, so the intensity metrics are NULL.")
+        fields -= {*INTENSITY, *RETURN_INTENSITY}
     if not cloud.has_returns:
         job.warn(f"{name} has no return numbers, so the metrics of single and first returns are NULL.")
-    return [
-        metric_fields.POINT_COUNT,
-        *metric_fields.SHAPE,
-        *(metric_fields.INTENSITY if cloud.has_intensity else ()),
-        *(metric_fields.RETURNS if cloud.has_returns else ()),
-        *(metric_fields.RETURN_INTENSITY if cloud.has_intensity and cloud.has_returns else ()),
-    ]
+        fields -= {*RETURNS, *RETURN_INTENSITY}
+    return fields
 
 
 def _measure(flight: _Flight, shapes: Shapes, metrics: Metrics, job: Job) -> None:
@@ -120,9 +112,8 @@ def _measure(flight: _Flight, shapes: Shapes, metrics: Metrics, job: Job) -> Non
     for rows in squares:
         reach = grown((*bounds[rows, :2].min(axis=0), *bounds[rows, 2:].max(axis=0)), REACH_M)
         tasks.append((flight.cloud.around(reach), reach, shapes.take(rows)))
-    results = run_tasks(
-        partial(_measure_square, flight.measure), tasks, job, [str(flight.cloud.store.folder)]
-    )
+    paths = [str(flight.cloud.store.folder)]
+    results = run_tasks(partial(_measure_square, flight.measure), tasks, job, paths)
     for measured, rows in zip(results, squares):
         if measured:
             for field in flight.fields:
