@@ -38,7 +38,7 @@ def create_rasters(grid: Grid, frame: MetricCRS, *outputs: RasterOutput) -> Iter
 
         def write(window: Window, *layers: np.ndarray) -> None:
             for writer, values in zip(writers, layers):
-                if writer and np.isfinite(values).any():
+                if writer:
                     writer(window, values)
 
         yield write
@@ -52,9 +52,11 @@ def _create_raster(path: Path, grid: Grid, frame: MetricCRS, kind: str, descript
     dataset = _create_tiff(tiff, grid, frame, kind, description)
 
     def write(window: Window, values: np.ndarray) -> None:
+        if not (known := np.isfinite(values)).any():
+            return
         with writing(path.name):
             band = dataset.GetRasterBand(1)
-            cells = np.where(np.isfinite(values), values, band.GetNoDataValue())
+            cells = values if known.all() else np.where(known, values, band.GetNoDataValue())
             band.WriteArray(cells.astype(np.float32, copy=False), window.col, window.row)
             band.FlushCache()
 
