@@ -42,7 +42,7 @@ class LinearEstimator:
         return cls(saved["intercepts"].array(outputs), saved["slopes"].array(inputs, outputs))
 
 
-Estimator = Union[LinearEstimator, Forest]
+AttributeEstimator = Union[LinearEstimator, Forest]
 
 
 def fit_linear(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[LinearEstimator, np.ndarray]:

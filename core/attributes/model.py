@@ -14,7 +14,7 @@ from ..io.features import Features, Layer
 from ..io.model_files import read_model, write_model
 from ..ml.forest import Forest
 from ..runtime.json_fields import JsonField
-from .estimators import Estimator, LinearEstimator
+from .estimators import AttributeEstimator, LinearEstimator
 
 MIN_PER_CLASS = 10
 
@@ -107,7 +107,7 @@ class AttributeModel:
 
     target: str
     inputs: ModelInputs
-    estimator: Estimator
+    estimator: AttributeEstimator
     classes: list[str]
     class_weights: np.ndarray
     limits: tuple[float, float]

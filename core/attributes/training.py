@@ -13,7 +13,7 @@ from ..ml.validation import cross_validate, grouped_folds
 from ..runtime.dependencies import require
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import DEFAULT_SEED, Job
-from .estimators import Estimator, fit_forest, fit_linear
+from .estimators import AttributeEstimator, fit_forest, fit_linear
 from .model import AttributeModel, InputColumn, ModelInputs, eligible_columns
 from .pairs import PairedTrees
 
@@ -85,7 +85,7 @@ def _fit(
     # A fold in which every column is mostly NULL still needs something to read.
     if len(eligible):
         inputs, matrix = inputs.take(eligible), matrix.take(eligible, axis=1)
-    estimator: Estimator
+    estimator: AttributeEstimator
     if method == "linear":
         estimator, used = fit_linear(inputs.transform(matrix), y, classes)
         inputs = inputs.take(used)

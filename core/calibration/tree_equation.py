@@ -39,11 +39,6 @@ class TreeEquation:
     def uses(self) -> set[str]:
         return {_TERMS[term] for term in self.terms}
 
-    @property
-    def is_additive(self) -> bool:
-        """Whether a tree's value is the same wherever it stands."""
-        return "density" not in self.terms
-
     def tree_values(self, plots: PlotMetrics) -> np.ndarray:
         return np.exp(np.minimum(self.coefficients[0] + self.logs(plots) @ self.coefficients[1:], 20))
 

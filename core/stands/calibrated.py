@@ -57,7 +57,8 @@ def calibrated_biomass(
     estimator = model.quantities[BIOMASS].estimator
     equation = estimator.tree_equation
     job.info("Each tree's biomass includes its share of the undetected stems that the field plots counted.")
-    if equation and equation.is_additive and all(map(trees.knows, model.needs)):
+    # Without the term of density, a tree's value is the same wherever it stands.
+    if equation and "density" not in equation.terms and all(map(trees.knows, model.needs)):
         model.check_trees(trees, job)
         everything = Members(np.arange(len(trees)), np.zeros(len(trees), np.int64))
         return 1000 * equation.tree_values(PlotMetrics.from_trees(trees, everything, np.ones(1), {}))

@@ -70,8 +70,8 @@ class PlotMetrics:
     @property
     def has_canopy(self) -> np.ndarray:
         """Which plots are reached by all the canopy data that was measured."""
-        means = [self.metrics.get(name, np.zeros(len(self))) for name in ("chm_mean", "points_mean")]
-        return np.isfinite(means).all(axis=0)
+        means = (self.metrics.get(name, 0.0) for name in ("chm_mean", "points_mean"))
+        return np.isfinite(sum(means, np.zeros(len(self))))
 
     def take(self, keep: np.ndarray) -> PlotMetrics:
         """The plots where this mask is true."""
