@@ -11,7 +11,7 @@ from ..runtime.job import Job
 from ..runtime.json_fields import JsonField, to_json
 from .declaration import KIND_NAMES
 from .method import Method
-from .model import DetectorModel
+from .model import DetectorModel, saved_method
 from .registry import DETECTORS
 
 # The setting that a threshold replaces, in the detectors whose score is a probability.
@@ -60,7 +60,8 @@ def repeat_method(
     if record.model:
         saved = JsonField(record.model, "The biomass model", "detector.model")
         return choose_method(source, DetectorModel.from_dict(saved), job, min_height)
-    method = DETECTORS[record.method].method(source.kind, settings)
+    saved = JsonField(settings, "The biomass model", "detector.settings")
+    method = saved_method(DETECTORS[record.method], source.kind, saved)
     return method.adapted(source, job), record_of_method(method, source, min_height)
 
 

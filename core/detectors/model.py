@@ -99,7 +99,7 @@ class DetectorModel:
         members = [saved["parameters"], *saved["other_members"].items(0, _MAX_MEMBERS)]
         bands = saved["bands"].items(1, _MAX_BANDS) if kind == "photo" else saved["bands"].items(0, 0)
         return cls(
-            [_member(detector, kind, settings, learned) for settings in members],
+            [saved_method(detector, kind, settings, learned) for settings in members],
             saved["cell_size"].number(1e-4, 1000),
             tuple(band.text() for band in bands),
             saved["min_height"].number(0, 100),
@@ -159,7 +159,7 @@ def load_detector(path: str | Path) -> DetectorModel:
     return DetectorModel.from_dict(read_model(path, "detector"))
 
 
-def _member(detector: Detector, kind: str, saved: JsonField, learned: Any) -> Method:
+def saved_method(detector: Detector, kind: str, saved: JsonField, learned: Any = None) -> Method:
     settings = saved.mapping()
     try:
         return detector.method(kind, settings, learned)

@@ -27,6 +27,7 @@ def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None
         "detector": origin.detector.to_dict() if origin.detector else None,
         "mapped_area": origin.mapped_area.to_dict() if origin.mapped_area else None,
         "plane": origin.frame.plane,
+        "unit": origin.frame.unit,
         "count": count,
     }
     for path in filter(None, layers):
@@ -42,6 +43,9 @@ def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origi
         detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
         area = None if saved["mapped_area"].missing else SurveyedArea.from_dict(saved["mapped_area"])
         count, plane = saved["count"].integer(), saved["plane"].text()
+        if not len(trees):
+            # With no tree to go by, the record alone says where the work was done.
+            frame = MetricCRS(frame.crs, plane, saved["unit"].number(1e-6))
         same_plane = same_crs(plane, frame.plane)
     except (ValueError, RecursionError, CrownwiseError):
         job.warn(f"The record in {layer.name} of how its trees were found is damaged, and is not used.")

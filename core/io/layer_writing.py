@@ -95,9 +95,13 @@ def _create_package(path: Path, name: str, fields: Sequence[Field], geometry: st
         del layer, dataset
 
 
+def keeps_record(path: str | Path) -> bool:
+    return Path(path).suffix.lower() == ".gpkg"
+
+
 def save_record(path: Path, record: str) -> None:
     """Adds a `record` to a finished layer, if its format has room."""
-    if path.suffix.lower() == ".gpkg":
+    if keeps_record(path):
         with writing(path.name):
             dataset = ogr.Open(str(path), update=True)
             dataset.GetLayer(0).SetMetadataItem(RECORD_KEY, record, RECORD_DOMAIN)

@@ -29,13 +29,10 @@ _FINEST_CELL_M = 0.5
 def raster_coverage(
     raster: Raster, job: Job, mask: Raster | None = None, complete: Sequence[Bounds] = ()
 ) -> SurveyedArea:
-    """Where a raster has data and the `mask` allows trees. Boxes known to be `complete` are not read.
-
-    A mask from `treemask` leaves nothing out: it shows where there are no trees, and that ground was surveyed.
-    """
+    """Where a raster has data and the `mask` allows trees. Boxes known to be `complete` are not read."""
     known = np.clip(np.reshape(complete, (-1, 2, 2)), raster.grid.bounds[:2], raster.grid.bounds[2:])
     raster = raster.at(max(raster.grid.cell, _FINEST_CELL_M))
-    mask = mask.onto(raster.grid, raster.frame) if mask and mask.file.description != TREE_MASK else None
+    mask = mask.onto(raster.grid, raster.frame) if mask and excludes_ground(mask) else None
     reach = raster.grid.cells_in(_NARROW_GAP_M / 2)
     # Tiles shrink to the data, which would cut off the narrow gaps between its pieces.
     filled = [window.grown(reach) for window in raster.filled()]
@@ -48,6 +45,11 @@ def raster_coverage(
     )
     full = ((tile.core, np.ones(tile.core.shape, bool)) for tile in sorted({*tiles} - {*unread}))
     return SurveyedArea.from_masks(raster.grid, itertools.chain(masks, full))
+
+
+def excludes_ground(mask: Raster | None) -> bool:
+    """A mask from `treemask` leaves nothing out: it shows where there are no trees, and that ground was surveyed."""
+    return mask is not None and mask.file.description != TREE_MASK
 
 
 def cloud_coverage(cloud: Cloud, job: Job) -> SurveyedArea:

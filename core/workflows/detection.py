@@ -9,9 +9,10 @@ from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..geometry.grid import Bounds
 from ..io.layer_records import write_origin
+from ..io.layer_writing import keeps_record
 from ..io.source import Source
 from ..io.tree_writing import numbered, write_trees
-from ..metrics.coverage import raster_coverage
+from ..metrics.coverage import excludes_ground, raster_coverage
 from ..runtime.job import Job
 
 
@@ -26,6 +27,11 @@ def write_crowns(
     smooth: bool = False,
 ) -> int:
     """Maps the trees of an adapted method, and returns how many there are."""
+    if excludes_ground(source.mask) and not keeps_record(crowns):
+        job.warn(
+            f"{Path(crowns).name} has no room to record which ground MASK left out, so figures per hectare from it "
+            "will take that ground as treeless. Save the crowns as a GeoPackage."
+        )
     complete: list[Bounds] = []
     trees = map_trees(
         source, method, job.part(0, 0.95), min_height=record.min_height, smooth=smooth, complete=complete

@@ -23,38 +23,21 @@ FIXTURES = CHECKOUT / "tests/fixtures/models"
 HEIGHTS = cone_forest(240, 150)
 WEST_HALF = np.broadcast_to(np.arange(240) < 120, HEIGHTS.shape).astype(np.uint8)
 UNLIKE = "were not found with the settings"
-# Biomass models that record no detector rely on these staying the defaults of localmaxima.
+# Biomass models that record no detector rely on these staying the defaults of localmaxima, for heights and photos.
 FIRST_DEFAULTS = {
-    "chm": {
-        "smoothing": 0.25,
-        "window": 1.5,
-        "window_growth": 0.04,
-        "min_height": 2.0,
-        "max_radius": 8.0,
-        "crown_base": 0.4,
-        "crown_depth": 10.0,
-        "index": "auto",
-        "threshold": None,
-        "crown_index": None,
-        "crown_texture": None,
-        "min_likeness": 0.4,
-        "working_cell": 0.5,
-    },
-    "photo": {
-        "smoothing": None,
-        "window": None,
-        "window_growth": 0.04,
-        "min_height": 2.0,
-        "max_radius": None,
-        "crown_base": 0.35,
-        "crown_depth": 10.0,
-        "index": "auto",
-        "threshold": None,
-        "crown_index": None,
-        "crown_texture": None,
-        "min_likeness": 0.4,
-        "working_cell": 0.4,
-    },
+    "smoothing": (0.25, None),
+    "window": (1.5, None),
+    "window_growth": (0.04, 0.04),
+    "min_height": (2.0, 2.0),
+    "max_radius": (8.0, None),
+    "crown_base": (0.4, 0.35),
+    "crown_depth": (10.0, 10.0),
+    "index": ("auto", "auto"),
+    "threshold": (None, None),
+    "crown_index": (None, None),
+    "crown_texture": (None, None),
+    "min_likeness": (0.4, 0.4),
+    "working_cell": (0.5, 0.4),
 }
 
 
@@ -219,7 +202,8 @@ def test_a_model_that_records_no_detector_is_for_the_defaults_of_the_first_relea
     assert "detector" not in json.loads(model.read_text(encoding="utf-8"))
     assert UNLIKE not in summarize(run, detect("localmaxima"), MODEL=model)["log"]
     assert "not local_maxima" in summarize(run, detect("adaptivepeaks"), MODEL=model)["log"]
-    assert {kind: first_release_record(kind).settings for kind in ("chm", "photo")} == FIRST_DEFAULTS
+    heights, photo = (first_release_record(kind).settings for kind in ("chm", "photo"))
+    assert {name: (heights[name], photo[name]) for name in FIRST_DEFAULTS} == FIRST_DEFAULTS
 
 
 @pytest.mark.parametrize(("cell", "working_cell"), [(0.5, 0.5), (0.3, 0.7), (0.11, 0.4), (0.5, 1.3)])
@@ -233,3 +217,16 @@ def test_the_tiles_that_detection_has_read_give_the_same_mapped_area(tmp_path, c
     assert complete
     quick, thorough = (raster_coverage(source.raster, job, complete=known) for known in (complete, ()))
     assert sorted(quick.to_dict()["blocks"]) == sorted(thorough.to_dict()["blocks"])
+
+
+def test_a_format_that_cannot_record_a_mask_gets_a_warning(run, chm, tmp_path):
+    mask = write_raster(tmp_path / "mask.tif", WEST_HALF)
+    assert "no room to record" in run("detecttrees", INPUT=chm, MASK=mask, OUTPUT=tmp_path / "a.shp")["log"]
+    assert "Warning" not in run("detecttrees", INPUT=chm, MASK=mask, OUTPUT=tmp_path / "b.gpkg")["log"]
+
+
+def test_bare_ground_in_a_distorting_crs_keeps_its_area(run, detect, tmp_path):
+    # At 60° north, Mercator's metres are half as long as they say.
+    place = {"crs": 3857, "transform": (1e6, 1, 0, 8_399_738, 0, -1)}
+    result = summarize(run, detect(INPUT=write_raster(tmp_path / "bare.tif", np.zeros((200, 200)), **place)))
+    assert (result["AREA_HA"], result["TREES_HA"]) == pytest.approx((1, 0), rel=0.02)

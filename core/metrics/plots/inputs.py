@@ -13,7 +13,7 @@ import numpy as np
 from ...data.inferred_area import InferredArea
 from ...data.mapped_area import MappedArea, SurveyedArea
 from ...data.trees import Trees
-from ...geometry.crs import MetricCRS, spatial_reference
+from ...geometry.crs import MetricCRS
 from ...geometry.grid import Bounds, Grid
 from ...io.features import Layer
 from ...io.rasters import Raster, pixel_bounds
@@ -76,11 +76,7 @@ def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: J
         return trees.frame(job)
     if other := canopy.chm or canopy.photo or canopy.cloud or canopy.survey:
         return other.frame
-    if stands and stands.geometry != "none":
-        return stands.frame(job)
-    # An empty layer may still record its mapped area, which is in metres.
-    unit = spatial_reference(trees.crs).GetLinearUnits() if trees.crs else 1.0
-    return MetricCRS(trees.crs, trees.crs, unit)
+    return (stands if stands and stands.geometry != "none" else trees).frame(job)
 
 
 def measure_stands(
