@@ -25,13 +25,17 @@ SIGMOIDS = [
 
 
 @pytest.fixture(scope="module")
-def sources(tmp_path_factory):
+def files(tmp_path_factory):
     folder, bands = tmp_path_factory.mktemp("stand"), photo_bands(STAND, cell=CELL)
-    paths = {
+    return {
         "photo": write_raster(folder / "photo.tif", np.array(list(bands.values())), CELL, names=tuple(bands)),
         "chm": write_raster(folder / "chm.tif", canopy_heights(STAND, CELL), CELL),
     }
-    return {kind: Source(open_raster(path, kind, Job())) for kind, path in paths.items()}
+
+
+def source_of(path):
+    """Opened anew in each test, since a dataset that a fixture holds would outlive GDAL."""
+    return Source(open_raster(path, path.stem, Job()))
 
 
 def settings_after_fitting(name, source, given, job):
@@ -59,13 +63,13 @@ def settings_after_fitting(name, source, given, job):
         ("learned", "photo", {"steps": 1, "working_cell": 0.77}),
     ],
 )
-def test_given_settings_are_kept_and_the_rest_are_found(sources, job, name, kind, given):
-    settings = settings_after_fitting(name, sources[kind], given, job)
+def test_given_settings_are_kept_and_the_rest_are_found(files, job, name, kind, given):
+    settings = settings_after_fitting(name, source_of(files[kind]), given, job)
     assert {key: settings[key] for key in given} == given
     assert {key for key, value in settings.items() if value is None} <= {"expected_density"}
 
 
-def test_self_fit_selects_with_the_given_numbers_in_every_round(sources, job, monkeypatch):
+def test_self_fit_selects_with_the_given_numbers_in_every_round(files, job, monkeypatch):
     method = DETECTORS["stochastic_selection"].method("chm", {"overlap_midpoint": 0.123, "self_fit": True})
     select, used = type(method).select, set()
 
@@ -74,16 +78,17 @@ def test_self_fit_selects_with_the_given_numbers_in_every_round(sources, job, mo
         return select(self, candidates, sigmoids)
 
     monkeypatch.setattr(type(method), "select", spy)
-    method.adapted(sources["chm"], job)
+    method.adapted(source_of(files["chm"]), job)
     assert len(used) > 1
     assert {sigmoids.overlap.midpoint for sigmoids in used} == {0.123}
 
 
-def test_self_fit_in_training_ignores_the_reference_trees(sources, job):
+def test_self_fit_in_training_ignores_the_reference_trees(files, job):
     given = {"self_fit": True}
-    alone = DETECTORS["stochastic_selection"].method("chm", given).adapted(sources["chm"], job)
+    alone = DETECTORS["stochastic_selection"].method("chm", given).adapted(source_of(files["chm"]), job)
     assert (
-        settings_after_fitting("stochastic_selection", sources["chm"], given, job) == alone.settings.to_dict()
+        settings_after_fitting("stochastic_selection", source_of(files["chm"]), given, job)
+        == alone.settings.to_dict()
     )
 
 
@@ -94,6 +99,6 @@ def test_self_fit_in_training_ignores_the_reference_trees(sources, job):
         ({**dict.fromkeys(SIGMOIDS, 0.3), "self_fit": True}, "SELF_FIT has nothing to fit"),
     ],
 )
-def test_the_log_names_a_setting_that_others_leave_without_use(sources, job, given, words):
-    settings_after_fitting("stochastic_selection", sources["chm"], given, job)
+def test_the_log_names_a_setting_that_others_leave_without_use(files, job, given, words):
+    settings_after_fitting("stochastic_selection", source_of(files["chm"]), given, job)
     assert words in job.feedback.text

@@ -22,7 +22,7 @@ from crownwise.core.detectors.stochastic_selection.merging import flip, new_trai
 from crownwise.core.simulation.growing import simulate_stand
 
 TOUCHING = PRESETS["touching"]
-ENERGY = Energy(*np.ravel(TOUCHING).tolist(), 0.5, 0.5, 2.0, 12.0)
+ENERGY = Energy(TOUCHING, 0.5, 0.5, 2.0, 12.0)
 PUBLISHED = {"preset": "touching", "window_share": 0.2, "smoothing": 0.0, "max_radius": 6.0}
 
 
@@ -46,7 +46,7 @@ def energy_of(basins, owner):
     discs = measure_discs(basins, owner)
     trees = sum(tree_energy(ENERGY, *disc) for disc in zip(*discs) if disc[0])
     overlaps = overlapping_pairs(basins, np.minimum(discs.radius, ENERGY.max_radius))[2]
-    return trees + sum(false_probability(each, *TOUCHING.overlap) for each in overlaps) / 2
+    return trees + sum(false_probability(each, TOUCHING.overlap) for each in overlaps) / 2
 
 
 def merged_afresh(candidates, selected):
@@ -66,15 +66,15 @@ def merged_afresh(candidates, selected):
 
 
 def test_a_perfect_tree_earns_nearly_a_half():
-    assert false_probability(0.0, *TOUCHING.asymmetry) - 1 == pytest.approx(-0.9820, abs=5e-5)
-    assert false_probability(1.0, *TOUCHING.area_ratio) - 1 == pytest.approx(-0.9864, abs=5e-5)
+    assert false_probability(0.0, TOUCHING.asymmetry) - 1 == pytest.approx(-0.9820, abs=5e-5)
+    assert false_probability(1.0, TOUCHING.area_ratio) - 1 == pytest.approx(-0.9864, abs=5e-5)
     assert tree_energy(ENERGY, 6.0, 0.0, 1.0) == pytest.approx(-0.4921, abs=5e-5)
     assert tree_energy(ENERGY, 1.9, 0.0, 1.0) == tree_energy(ENERGY, 12.1, 0.0, 1.0) == 10
 
 
 def test_overlap_is_the_share_of_the_smaller_disc():
     assert overlap(3.0, 3.0, 3.0) == pytest.approx(0.3910, abs=5e-5)
-    assert false_probability(overlap(3.0, 3.0, 3.0), *TOUCHING.overlap) / 2 == pytest.approx(0.3984, abs=5e-5)
+    assert false_probability(overlap(3.0, 3.0, 3.0), TOUCHING.overlap) / 2 == pytest.approx(0.3984, abs=5e-5)
     assert overlap(1.0, 4.0, 2.0) == 1
     x, y = np.mgrid[-2:2:0.005, -2:2:0.005]
     assert overlap(2.5, 4.0, 2.0) == pytest.approx(
@@ -96,7 +96,7 @@ def test_branches_on_cones_are_pruned():
     discs = measure_discs(candidates.basins, selection.owner)
     assert discs.area_ratio[selection.trees].tolist() == [1] * 9
     # The discs are disjoint, so they add nothing.
-    assert selection.energy == pytest.approx(selection.tree_energy.sum())
+    assert energy_of(candidates.basins, selection.owner) == pytest.approx(selection.tree_energy.sum())
     assert energy_of(candidates.basins, owners(candidates.basins, np.zeros(18, bool))) == 0
 
 
@@ -107,7 +107,9 @@ def test_annealing_finds_the_minimum_of_exhaustive_enumeration(heights, corner):
     assert basins.size >= 8
     states = itertools.product((False, True), repeat=basins.size)
     minimum = min(energy_of(basins, owners(basins, np.array(state))) for state in states)
-    assert min(search(basins, seed=seed).energy for seed in range(10)) == pytest.approx(minimum, abs=1e-9)
+    assert min(energy_of(basins, search(basins, seed=seed).owner) for seed in range(10)) == pytest.approx(
+        minimum, abs=1e-9
+    )
 
 
 def test_a_seed_fixes_the_random_stream(heights):
@@ -138,16 +140,28 @@ def test_merged_basins_agree_with_flooding_again(heights):
 
 
 @pytest.mark.parametrize("expected", [0.0, 50.0])
-def test_the_running_energy_equals_a_recalculation(heights, expected):
+def test_the_running_energies_equal_a_recalculation(heights, expected):
     basins = candidates_of(heights).basins
     selection = search(basins, np.full(20, 3.0), expected=expected)
-    assert selection.energy == pytest.approx(energy_of(basins, selection.owner), abs=1e-6)
+    discs = measure_discs(basins, selection.owner)
+    assert selection.radius == pytest.approx(np.minimum(discs.radius, ENERGY.max_radius))
+    assert selection.tree_energy == pytest.approx(
+        [tree_energy(ENERGY, *d) if d[0] else 0 for d in zip(*discs)]
+    )
+
+
+def test_no_single_flip_improves_on_the_result(heights):
+    basins = candidates_of(heights).basins
+    selected = search(basins).radius > 0
+    reached = energy_of(basins, owners(basins, selected))
+    flipped = selected ^ np.eye(basins.size, dtype=bool)
+    assert min(energy_of(basins, owners(basins, state)) for state in flipped) > reached - 1e-6
 
 
 def test_cooling_does_better_than_plain_descent(heights):
     basins = candidates_of(heights).basins
-    descent = search(basins, np.zeros(100)).energy
-    reached = {schedule: search(basins, schedule).energy for schedule in SCHEDULES}
+    descent = energy_of(basins, search(basins, np.zeros(100)).owner)
+    reached = {schedule: energy_of(basins, search(basins, schedule).owner) for schedule in SCHEDULES}
     assert max(reached["quick"], reached["thorough"]) < descent
     assert max(reached.values()) < 0.99 * descent
 

@@ -50,8 +50,10 @@ def test_the_scores_are_those_of_the_publication():
 def test_a_sigmoid_is_recovered_from_its_samples():
     values, draws = np.random.default_rng(0).random((2, 100_000))
     false = draws < 1 / (1 + np.exp(-(values - 0.4) / 0.1))
-    assert fit_sigmoid(values, false, 1) == pytest.approx((0.4, 0.1), abs=0.01)
-    assert fit_sigmoid(values, values < 0.7, -1) == pytest.approx((0.7, -0.01), abs=0.002)
+    assert fit_sigmoid(values, false, 1, np.mean(~false) / np.mean(false)) == pytest.approx(
+        (0.4, 0.1), abs=0.01
+    )
+    assert fit_sigmoid(values, values < 0.7, -1, 3 / 7) == pytest.approx((0.7, -0.01), abs=0.002)
 
 
 def test_features_with_the_wrong_trend_or_few_samples_keep_their_values():

@@ -59,11 +59,8 @@ def search_circles(
     Whole chunks of cells are searched at once, which vectorises and is several times faster than one by one.
     """
     radii, strengths = np.zeros(len(valley), np.int32), np.zeros(len(valley), np.float32)
-    total, lowest, last = (
-        np.empty(_CHUNK, np.float32),
-        np.empty(_CHUNK, np.float32),
-        np.empty(_CHUNK, np.int32),
-    )
+    total, lowest = np.empty(_CHUNK, np.float32), np.empty(_CHUNK, np.float32)
+    last = np.empty(_CHUNK, np.int32)
     max_radius, start, end = len(ring_ends) - 1, 0, len(valley)
     samples = np.empty(len(ring_cells), np.int64)
     while end > 0 and not is_candidate[end - 1]:

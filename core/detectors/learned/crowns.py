@@ -8,7 +8,7 @@ from ...crowns.watershed import grow_crowns
 from ...data.scene import Scene
 from ...filters.smoothing import smooth
 from ...runtime.jit import kernel
-from .centres import TreeCentres
+from .heatmap import HeatmapPeaks
 
 # A crown may outgrow its learned size by this factor, where the photo has just the colour of its centre.
 OVERREACH = 1.25
@@ -20,7 +20,7 @@ _CANOPY_BLUR_M, _CROWN_BASE = 0.3, 0.5
 
 
 def draw_crowns(
-    scene: Scene, image: np.ndarray, centres: TreeCentres, radius: float | None, min_height: float
+    scene: Scene, image: np.ndarray, centres: HeatmapPeaks, radius: float | None, min_height: float
 ) -> np.ndarray:
     """Crown labels. With no learned sizes, give the `radius` of every crown in cells."""
     if scene.bands:
@@ -34,7 +34,7 @@ def draw_crowns(
     return grow_crowns(surface, eligible, *tops, radii, _CROWN_BASE * surface[tops])
 
 
-def _in_photo(scene: Scene, image: np.ndarray, centres: TreeCentres, radius: float | None) -> np.ndarray:
+def _in_photo(scene: Scene, image: np.ndarray, centres: HeatmapPeaks, radius: float | None) -> np.ndarray:
     """Labels of the cells that lie near a centre and are like it in colour."""
     middles = (centres.boxes[:, :2] + centres.boxes[:, 2:]) / 2
     if radius is None:

@@ -22,9 +22,8 @@ from ...runtime.job import Job
 from ...tiling.tiles import run_side_by_side
 from ..training_set import TrainingSet
 from .batches import BatchSampler
-from .centres import MIN_PEAK, find_centres
 from .declaration import LearnedSettings
-from .heatmap import INITIAL_OUTPUTS, loss_gradient
+from .heatmap import INITIAL_OUTPUTS, MIN_PEAK, find_centres, loss_gradient
 from .model import NetworkModel
 from .training_data import LabelledImage, TrainingData
 
@@ -93,7 +92,11 @@ def _train_and_score(
         rng = np.random.default_rng([training_set.seed, number])
         network = UNet.untrained(len(data.channels.mean), INITIAL_OUTPUTS, rng)
         sampler = BatchSampler(list(itertools.compress(data.plots, rows)), max_rotation, rng)
-        for _step in _descend(network, sampler, steps):
+        optimiser = Muon(network.parameters, steps)
+        for _step in range(steps):
+            batch, record = sampler.sample(), Activations()
+            outputs = network.forward(batch.images, batch.valid, record)
+            optimiser.step(network.backward(record, loss_gradient(outputs, batch.targets, batch.weights)))
             if stopped.is_set():
                 raise CancelledError
             if (done := next(steps_done)) % 20 == 0:
@@ -115,16 +118,6 @@ def _train_and_score(
         # After an error in one thread, the others would train on to the end.
         stopped.set()
     return result.models, np.sum(result.held_out, axis=0)
-
-
-def _descend(network: UNet, sampler: BatchSampler, steps: int) -> Iterator[None]:
-    """Trains the network in place, and yields after each step."""
-    optimiser = Muon(network.parameters, steps)
-    for _ in range(steps):
-        batch, record = sampler.sample(), Activations()
-        outputs = network.forward(batch.images, batch.valid, record)
-        optimiser.step(network.backward(record, loss_gradient(outputs, batch.targets, batch.weights)))
-        yield
 
 
 def _score_plot(network: UNet, plot: LabelledImage, max_radius: float | None) -> np.ndarray:

@@ -13,17 +13,16 @@ from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ..method import FittedMethod, Method
-from . import centres, channels
-from .centres import TreeCentres, find_centres
 from .crowns import OVERREACH, draw_crowns
 from .declaration import LearnedSettings
-from .model import MAX_RADIUS, NetworkModel
+from .heatmap import DECODING_REACH, HeatmapPeaks, find_centres
+from .model import CHANNEL_REACH, NetworkModel
 
 if TYPE_CHECKING:
     from ..training_set import TrainingSet
 
 # The cells around a centre that decide it.
-_REACH = channels.REACH + unet.REACH + centres.REACH
+_REACH = CHANNEL_REACH + unet.REACH + DECODING_REACH
 _MAX_UPSAMPLING = 8.0
 # The log warns where a greater share of the photo has no heights.
 _NOTABLY_UNKNOWN = 0.1
@@ -35,7 +34,7 @@ class ScoredScene(NamedTuple):
 
     scene: Scene
     image: np.ndarray
-    centres: TreeCentres
+    centres: HeatmapPeaks
 
 
 class Learned(Method[LearnedSettings, ScoredScene]):
@@ -93,9 +92,8 @@ class Learned(Method[LearnedSettings, ScoredScene]):
         return False
 
     def margin(self, cell: float) -> float:
-        radius = self.learned.radius if self.learned else MAX_RADIUS
         # A crown ends at a neighbour's, whose centre may itself give way to a third.
-        return cell * (_REACH + 3 * OVERREACH * radius)
+        return cell * (_REACH + 3 * OVERREACH * self.model.radius)
 
     def prepare(self, scene: Scene) -> ScoredScene:
         model = self.model

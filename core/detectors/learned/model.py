@@ -1,4 +1,4 @@
-"""What the learned detector has learned, and its part of a model file."""
+"""What the learned detector has learned: the scaling of its input, its networks and their calibration."""
 
 from __future__ import annotations
 
@@ -7,16 +7,81 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.scene import Scene
+from ...filters.smoothing import gaussian_reach, smooth
 from ...ml.logistic import Logistic
 from ...ml.network.unet import UNet
+from ...runtime.errors import CrownwiseError
 from ...runtime.json_fields import JsonField
-from .channels import Channels
 from .heatmap import OUTPUTS
 
 # In working cells. The network sees little further.
 MAX_RADIUS = 48.0
 # Training makes at most four. The limit keeps a damaged file from asking for endless work.
 _MAX_NETWORKS = 16
+
+# Keeps the noise of deep shadow from dominating the logarithm.
+_LOG_OFFSET = np.float32(0.02)
+# Relief is the height above a blur of this many cells, levelling off at about this many metres.
+_RELIEF_BLUR, _RELIEF_METRES = 3.0, 3.0
+_MIN_SPREAD, _MAX_Z_SCORE = 1e-3, 10.0
+_MAX_BANDS = 1000
+
+CHANNEL_REACH = gaussian_reach(_RELIEF_BLUR)
+
+
+class Channels(NamedTuple):
+    """Log brightness and log colour ratios of the `bands`, then height and relief.
+
+    Each is standardised by the `mean` and the standard deviation (`spread`) of the training plots.
+    """
+
+    bands: tuple[str, ...]
+    heights: bool
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def fit(cls, scenes: Sequence[Scene]) -> Channels:
+        bands, heights = tuple(scenes[0].bands), scenes[0].heights is not None
+        values = np.concatenate([_unscaled(scene, bands, heights)[scene.valid][::5] for scene in scenes])
+        spread = np.maximum(values.std(axis=0, dtype=float), _MIN_SPREAD)
+        return cls(bands, heights, values.mean(axis=0, dtype=float).round(5), spread.round(5))
+
+    def transform(self, scene: Scene) -> np.ndarray:
+        """Float32 (row, column, channel), zero where there is no data."""
+        if set(scene.bands) != set(self.bands):
+            raise CrownwiseError(
+                f"The model expects the bands {', '.join(self.bands) or 'of no photo'}, and the input has "
+                f"{', '.join(scene.bands) or 'only heights'}. Train a model on this kind of input."
+            )
+        image = _unscaled(scene, self.bands, self.heights)
+        image -= self.mean.astype(np.float32)
+        image /= self.spread.astype(np.float32)
+        image[~scene.valid] = 0
+        return np.clip(image, -_MAX_Z_SCORE, _MAX_Z_SCORE, out=image)
+
+    @classmethod
+    def from_dict(cls, saved: JsonField) -> Channels:
+        heights = saved["heights"].flag()
+        bands = tuple(band.text() for band in saved["bands"].items(0 if heights else 1, _MAX_BANDS))
+        count = len(bands) + 2 * heights
+        mean = saved["mean"].array(count, low=-1e3, high=1e3)
+        return cls(bands, heights, mean, saved["spread"].array(count, low=_MIN_SPREAD, high=1e3))
+
+
+def _unscaled(scene: Scene, bands: Sequence[str], heights: bool) -> np.ndarray:
+    planes = []
+    if bands:
+        logs = [np.log(np.maximum(scene.bands[band], 0) + _LOG_OFFSET) for band in bands]
+        base = bands.index("green") if "green" in bands else 0
+        planes += [np.mean(logs, axis=0), *(log - logs[base] for i, log in enumerate(logs) if i != base)]
+    if heights:
+        height = np.maximum(scene.canopy, 0)
+        relief = np.tanh((height - smooth(height, scene.valid, _RELIEF_BLUR)) / _RELIEF_METRES)
+        # Beside a photo, what matters most is telling low trees from the ground.
+        planes += [np.sqrt(height) if bands else height, relief]
+    return np.stack(planes, axis=-1).astype(np.float32, copy=False)
 
 
 class NetworkModel(NamedTuple):

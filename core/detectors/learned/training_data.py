@@ -16,8 +16,7 @@ from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
 from ..training_plots import TrainingPlot
-from .channels import Channels
-from .model import MAX_RADIUS
+from .model import MAX_RADIUS, Channels
 
 # How many cells span a typical crown or, where there are none, the way to the nearest neighbour.
 _CELLS_ACROSS, _CELLS_APART = 14.5, 12.0

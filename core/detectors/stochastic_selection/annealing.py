@@ -25,7 +25,6 @@ class AnnealedState(NamedTuple):
     owner: np.ndarray
     radius: np.ndarray
     tree_energy: np.ndarray
-    energy: float
 
     @property
     def trees(self) -> np.ndarray:
@@ -54,10 +53,10 @@ def anneal(
     owner = np.append(np.arange(basins.size), -1)
     # As in `owner`, a last entry stands for no tree.
     radius, energies, areas = np.zeros(len(owner)), np.zeros(len(owner)), basins.tops[:, AREA].copy()
-    total = _anneal(
+    _anneal(
         *basins, energy, cooling, keys, float(expected), owner, areas, radius, energies, new_trail(basins)
     )
-    return AnnealedState(owner, radius[:-1], energies[:-1], total)
+    return AnnealedState(owner, radius[:-1], energies[:-1])
 
 
 @kernel
@@ -75,7 +74,7 @@ def _anneal(
     radius: np.ndarray,
     energies: np.ndarray,
     trail: np.ndarray,
-) -> float:
+) -> None:
     def measure(tree: int, area: int) -> None:
         radius[tree] = energies[tree] = 0.0
         if tree >= 0 and owner[tree] == tree:
@@ -87,10 +86,8 @@ def _anneal(
         return pair_energy(energy, tops, neighbours, radius, tree, skipped) if radius[tree] > 0 else 0.0
 
     count = selected = len(keys)
-    total = 0.0
     for tree in range(count):
         measure(tree, areas[tree])
-        total += energies[tree] + overlaps(tree, tree)
 
     for sweep in range(len(cooling)):
         changed = False
@@ -117,13 +114,12 @@ def _anneal(
                 change += overlaps(tree, tree) + overlaps(other, tree)
             if change < max_change:
                 areas[tree], areas[other] = areas[tree] + gained, areas[other] - gained
-                total, selected, changed = total + change, selected + step, True
+                selected, changed = selected + step, True
             else:
                 reassign(owner, trail, moved, former)
                 radius[tree], energies[tree], radius[other], energies[other] = saved
         if cooling[sweep] == 0 and not changed:
             break
-    return total
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...runtime.jit import kernel
 from .candidates import AREA, COL, FIRST_NEIGHBOUR, ROW, Basins
+from .declaration import Sigmoid, Sigmoids
 
 # Stands in for the infinite energy of a radius out of bounds, so that differences stay defined.
 OUT_OF_BOUNDS = 10.0
@@ -17,14 +18,9 @@ _DOWN, _ACROSS = np.array([0, 1, 1, 1, 0, -1, -1, -1]), np.array([1, 1, 0, -1, -
 
 
 class Energy(NamedTuple):
-    """The parameters of the energy, flat and all floats, as kernels need them. Radii are in cells."""
+    """Every number is a float, so that kernels compile once. Radii are in cells."""
 
-    asymmetry_midpoint: float
-    asymmetry_width: float
-    area_ratio_midpoint: float
-    area_ratio_width: float
-    overlap_midpoint: float
-    overlap_width: float
+    sigmoids: Sigmoids
     data_weight: float
     symmetry_weight: float
     min_radius: float
@@ -114,17 +110,17 @@ def overlap(distance: float, first: float, second: float) -> float:
 
 
 @kernel
-def false_probability(value: float, midpoint: float, width: float) -> float:
-    """A `Sigmoid` at one value. Kernels cannot call the function for arrays in `ml`."""
-    return 1 / (1 + math.exp((midpoint - value) / width))
+def false_probability(value: float, curve: Sigmoid) -> float:
+    """Kernels cannot call `ml.logistic.sigmoid`, which is for arrays."""
+    return 1 / (1 + math.exp((curve.midpoint - value) / curve.width))
 
 
 @kernel
 def tree_energy(energy: Energy, radius: float, asymmetry: float, area_ratio: float) -> float:
     if not energy.min_radius <= radius <= energy.max_radius:
         return OUT_OF_BOUNDS
-    lopsided = false_probability(asymmetry, energy.asymmetry_midpoint, energy.asymmetry_width)
-    lobed = false_probability(area_ratio, energy.area_ratio_midpoint, energy.area_ratio_width)
+    lopsided = false_probability(asymmetry, energy.sigmoids.asymmetry)
+    lobed = false_probability(area_ratio, energy.sigmoids.area_ratio)
     return energy.data_weight * (energy.symmetry_weight * lopsided + (1 - energy.symmetry_weight) * lobed - 1)
 
 
@@ -141,5 +137,5 @@ def pair_energy(
             break
         if squared < (radius[tree] + radius[other]) ** 2 and radius[other] > 0 and other != skipped:
             shared = overlap(math.sqrt(squared), radius[tree], radius[other])
-            total += false_probability(shared, energy.overlap_midpoint, energy.overlap_width)
+            total += false_probability(shared, energy.sigmoids.overlap)
     return (1 - energy.data_weight) * total

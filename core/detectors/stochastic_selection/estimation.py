@@ -50,16 +50,14 @@ def sample_pool(basins: Basins, usable: np.ndarray, max_radius: float, rng: np.r
     return tuple(FeatureSamples(*map(np.concatenate, zip(*feature))) for feature in zip(*drawn))
 
 
-def fit_sigmoid(
-    values: np.ndarray, false: np.ndarray, direction: int, odds: float | None = None
-) -> Sigmoid | None:
+def fit_sigmoid(values: np.ndarray, false: np.ndarray, direction: int, odds: float) -> Sigmoid | None:
     """The probability of being false, or None where samples are too few or show no trend in `direction`.
 
-    Given `odds`, the true samples together weigh that many times the false ones.
+    The true samples together weigh `odds` times the false ones.
     """
     if min(np.count_nonzero(false), np.count_nonzero(~false)) < _MIN_SAMPLES:
         return None
-    weights = None if odds is None else np.where(false, 1 / false.mean(), odds / (1 - false.mean()))
+    weights = np.where(false, 1 / false.mean(), odds / (1 - false.mean()))
     intercept, (slope,) = fit_logistic(values, false, weights)
     if slope * direction * SHAPE_LIMIT < 1 or abs(intercept / slope) > SHAPE_LIMIT:
         return None

@@ -73,15 +73,8 @@ class StochasticSelection(Method[StochasticSelectionSettings, CandidateTops]):
 
     def select(self, candidates: CandidateTops, sigmoids: Sigmoids) -> AnnealedState:
         s, scene, basins = self.settings, candidates.scene, candidates.basins
-        energy = Energy(
-            *sigmoids.asymmetry,
-            *sigmoids.area_ratio,
-            *sigmoids.overlap,
-            s.data_weight,
-            s.symmetry_weight,
-            s.min_radius / scene.cell,
-            s.max_radius / scene.cell,
-        )
+        min_radius, max_radius = s.min_radius / scene.cell, s.max_radius / scene.cell
+        energy = Energy(sigmoids, s.data_weight, s.symmetry_weight, min_radius, max_radius)
         keys = candidate_keys(basins.rows + scene.window.row, basins.cols + scene.window.col, s.seed)
         expected = (s.expected_density or 0) * np.count_nonzero(scene.allowed) * scene.cell**2 / 10_000
         return anneal(basins, energy, temperatures(SCHEDULES[s.schedule]), keys, expected)
