@@ -66,7 +66,7 @@ def assess_layers(
     """
     rule = rule or Rule()
     frame = (detected if detected.count else reference).frame(job)
-    if plot_radius and (plots is None or plots.geometry != "point"):
+    if plot_radius and plots is None:
         job.warn("Only PLOTS that are points have a use for PLOT_RADIUS.")
     areas = read_plots(plots, frame, job, radius=plot_radius) if plots else None
     reference_trees = read_for_pairing(

@@ -41,6 +41,8 @@ class BiomassEstimator:
     def __init__(self, allometry: Allometry, job: Job, calibrated_kg: np.ndarray | None = None) -> None:
         if calibrated_kg is not None and allometry.is_chosen:
             job.warn("The biomass comes from the model, so EQUATION is not used.")
+        if allometry.wood_density and allometry.equation != "chave_tropical":
+            job.warn("Only the equation chave_tropical has a use for WOOD_DENSITY.")
         self._allometry, self._job, self._calibrated_kg = allometry, job, calibrated_kg
         self.fields = [*BIOMASS_FIELDS, VOLUME_FIELD] if allometry.species else list(BIOMASS_FIELDS)
         self.count = self._grouped = self._ungrouped = self._unclassed = 0

@@ -62,6 +62,8 @@ def read_outlines(
         raise CrownwiseError(
             f"The plots in {layer.name} are points. Give their radius in metres as PLOT_RADIUS."
         )
+    if layer.geometry == "polygon" and radius:
+        job.warn(f"{layer.name} holds polygons, which have no use for PLOT_RADIUS.")
     if located and frame.crs and not layer.crs:
         job.warn(
             f"{layer.name} has no CRS, so it is taken to be in that of the main input. "

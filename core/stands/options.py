@@ -43,6 +43,8 @@ class StandOptions:
                 f"The trees in {trees.origin.name} have no positions. Give the table columns x and y or, to "
                 "sum a stem list by plot, give STANDS and a PLOT_FIELD that both have."
             )
+        if self.plot_radius and not self.layer:
+            job.warn("Only STANDS that are points have a use for PLOT_RADIUS.")
         stands = read_stands(self.layer, trees.origin.frame, job, self.plot_radius) if self.layer else None
         cell_ha, needs = (model.plot_ha, model.needs) if model else (_MEASURING_HA, set())
         return measure_stands(trees, canopy, stands, cell_ha, needs, job, self.grid_size)

@@ -30,7 +30,7 @@ def estimate_biomass(
     options, canopy = options or StandOptions(), canopy or CanopyData()
     if model is None:
         if canopy.kinds or not options.is_whole_area:
-            job.info("With no MODEL, there is no use for STANDS, GRID_SIZE, CHM or POINTS.")
+            job.warn("With no MODEL, there is no use for STANDS, GRID_SIZE, CHM or POINTS.")
         write_biomass(layer, output, job, allometry)
         return
     frame = working_frame(layer, options.layer, canopy, job)

@@ -95,3 +95,15 @@ def test_ready_made_models_are_listed_and_fit_their_algorithms(provider, path):
     assert provider.algorithm(model.name())
     for child in model.childAlgorithms().values():
         assert all(map(child.algorithm().parameterDefinition, child.parameterSources()))
+
+
+@pytest.mark.parametrize(
+    ("settings", "with_stands"),
+    [({"WOOD_DENSITY": 0.6}, False), ({"PLOT_RADIUS": 15}, False), ({"PLOT_RADIUS": 15}, True)],
+)
+def test_a_setting_that_has_no_use_is_named(run, tmp_path, settings, with_stands):
+    inputs = {"INPUT": write_raster(tmp_path / "chm.tif", cone_forest()), "OUTPUT": "memory:"}
+    if with_stands:
+        inputs["STANDS"] = write_layer(tmp_path / "stands.gpkg", [box(WEST, NORTH - 80, WEST + 40, NORTH)])
+    assert f"use for {min(settings)}" in run("forestinventory", **inputs, **settings)["log"]
+    assert "use for" not in run("forestinventory", **inputs)["log"]
