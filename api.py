@@ -30,7 +30,7 @@ from .core.detectors.choosing import choose_method
 from .core.detectors.mapping import map_trees
 from .core.detectors.method import Method
 from .core.detectors.model import load_detector
-from .core.detectors.training_plots import read_training_layers
+from .core.detectors.training_plots import read_training_plots
 from .core.imagery.indices import write_index
 from .core.io.arrays import write_array
 from .core.io.features import Layer
@@ -180,7 +180,7 @@ def train_detector(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
     with _run(job, options) as run:
-        training_plots = read_training_layers(
+        training_plots = read_training_plots(
             Source(run.raster(raster), run.heights(chm)),
             run.layer(plots),
             run.job.part(0, 0.02),

@@ -10,10 +10,9 @@ from qgis.PyQt.QtGui import QIcon
 from ..core.runtime.dependencies import VERSION
 from .assess.assess_accuracy import AssessAccuracy
 from .assess.simulate_stand import SimulateStand
-from .detect.declared import FindAdaptivePeaks, FindLocalMaxima, SelectStochastically
+from .detect.declared import FindAdaptivePeaks, FindLocalMaxima, SelectStochastically, YoungConifers
 from .detect.detect_trees import DetectTrees
 from .detect.layer_stacking import LayerStacking
-from .detect.regeneration import YoungConifers
 from .detect.template_matching import MatchTemplates
 from .framework.algorithm import Algorithm, icon_path
 from .inventory.forest_inventory import ForestInventory

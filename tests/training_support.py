@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 from support import NORTH, WEST, box, write_layer, write_raster
 
-from crownwise.core.accuracy.reading import read_for_pairing
 from crownwise.core.detectors.training_plots import read_training_plots
 from crownwise.core.io.layers import open_layer
-from crownwise.core.io.plots import read_plots
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 
@@ -46,10 +44,9 @@ class Forest:
 
     def training_plots(self, job, trees=False, biomass=""):
         source = Source(open_raster(self.chm, "chm", job))
-        plots = read_plots(open_layer(self.plots, job), source.frame, job, values=["count", "t_ha"])
-        mapped = read_for_pairing(open_layer(self.trees, job), source.frame, job) if trees else None
+        mapped = open_layer(self.trees, job) if trees else None
         return read_training_plots(
-            source, plots, job, trees=mapped, count_field="count", biomass_field=biomass
+            source, open_layer(self.plots, job), job, trees=mapped, count_field="count", biomass_field=biomass
         )
 
 

@@ -1,14 +1,14 @@
-"""The algorithm of a declared detector, made from its declaration."""
+"""The algorithms that are made from a detector's declaration, and what all detection algorithms share."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from ...core.detectors.adaptive_peaks.declaration import ADAPTIVE_PEAKS
-from ...core.detectors.declaration import KIND_NAMES, Detector
+from ...core.detectors.declaration import Detector
 from ...core.detectors.local_maxima.declaration import LOCAL_MAXIMA
+from ...core.detectors.regeneration.declaration import REGENERATION
 from ...core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECTION
-from ...core.runtime.errors import listing
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -16,6 +16,7 @@ from ..framework.call import Call
 if TYPE_CHECKING:
     from ...core.data.provenance import DetectorRecord
     from ...core.detectors.method import Method
+    from ...core.detectors.regeneration.method import Regeneration
     from ...core.io.source import Source
 
 _INPUT_LABELS: dict[tuple[str, ...], str] = {("chm",): "Canopy height model", ("photo",): "Aerial photo"}
@@ -42,7 +43,7 @@ def read_source(call: Call) -> Source:
     )
 
 
-def tree_outputs() -> list[p.Definition]:
+def tree_outputs(*further: p.Definition) -> list[Any]:
     smooth_help = (
         "Cuts the corners of the cells. Crowns still never overlap, and their areas stay those of the cells."
     )
@@ -50,6 +51,8 @@ def tree_outputs() -> list[p.Definition]:
         p.advanced(p.switch("SMOOTH_OUTLINES", "Smooth the outlines", False, smooth_help)),
         p.layer_output("OUTPUT", "Crowns", "polygon"),
         p.layer_output("TOPS", "Treetops", "point", optional=True),
+        *further,
+        p.number_output("TREE_COUNT", "Number of trees"),
     ]
 
 
@@ -61,10 +64,6 @@ def write_detection(call: Call, source: Source, method: Method, record: Detector
     tops = call.optional_output("TOPS", "tops", method.extra_fields)
     job, smooth = call.job.part(0.05, 1), call.value("SMOOTH_OUTLINES")
     return {"TREE_COUNT": write_crowns(source, method, record, crowns, job, tops=tops, smooth=smooth)}
-
-
-def tree_count() -> Any:
-    return p.number_output("TREE_COUNT", "Number of trees")
 
 
 class DeclaredAlgorithm(Algorithm):
@@ -85,28 +84,21 @@ class DeclaredAlgorithm(Algorithm):
             *(p.raster_reading() if "photo" in kinds else [p.input_kind(), p.z_unit(), p.pixel_size()]),
             *p.tiling(),
             *tree_outputs(),
-            tree_count(),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
         source = read_source(call)
-        method, record = self.method(call, source)
-        return write_detection(call, source, method.adapted(source, call.job.part(0, 0.05)), record)
+        return write_detection(call, source, *self.method(call, source))
 
     def method(self, call: Call, source: Source) -> tuple[Method, DetectorRecord]:
-        """The detector as the user set it, not yet adapted to the input, and its record."""
+        """The detector as the user set it, adapted to the input, and its record."""
         from ...core.detectors.choosing import record_of_method
 
         given = call.settings(self.detector.parameters)
         method = self.detector.method(source.kind, given)
-        if unused := [
-            each.name.upper()
-            for each in self.detector.parameters
-            if not each.applies_to(source.kind) and given[each.name] not in (None, each.default)
-        ]:
-            call.job.warn(f"On {KIND_NAMES[source.kind]}, this method has no use for {listing(unused)}.")
         method.warn_of_unused(self.detector.changed_settings(source.kind, given), source, call.job)
-        return method, record_of_method(method, source, method.settings.to_dict().get("min_height") or 0.0)
+        record = record_of_method(method, source, method.settings.to_dict().get("min_height") or 0.0)
+        return method.adapted(source, call.job.part(0, 0.05)), record
 
 
 class FindLocalMaxima(DeclaredAlgorithm, detector=LOCAL_MAXIMA):
@@ -119,3 +111,19 @@ class FindAdaptivePeaks(DeclaredAlgorithm, detector=ADAPTIVE_PEAKS):
 
 class SelectStochastically(DeclaredAlgorithm, detector=STOCHASTIC_SELECTION):
     pass
+
+
+class YoungConifers(DeclaredAlgorithm, detector=REGENERATION):
+    def parameters(self) -> list[Any]:
+        return [*super().parameters(), p.report_output("Report with the smoothing curve")]
+
+    def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.regeneration.report import write_report
+
+        source, report = read_source(call), call.optional_output("REPORT")
+        method, record = self.method(call, source)
+        results = write_detection(call, source, method, record)
+        if report:
+            count = results["TREE_COUNT"]
+            write_report(report, source, cast("Regeneration", method), count, call.job.part(1, 1))
+        return results

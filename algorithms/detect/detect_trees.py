@@ -5,7 +5,7 @@ from typing import Any
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from .declared import read_source, source_parameters, tree_count, tree_outputs, write_detection
+from .declared import read_source, source_parameters, tree_outputs, write_detection
 
 _THRESHOLD_HELP = (
     "For a model of the learned method. Lower it to miss fewer trees, or raise it for fewer false ones. "
@@ -36,7 +36,6 @@ class DetectTrees(Algorithm):
             *p.raster_reading(),
             *p.tiling(),
             *tree_outputs(),
-            tree_count(),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from ...core.detectors.layer_stacking.declaration import LayerStackingSettings
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-from .declared import tree_count, tree_outputs
+from .declared import tree_outputs
 
 
 class LayerStacking(Algorithm):
@@ -24,13 +24,12 @@ class LayerStacking(Algorithm):
 
     def parameters(self) -> list[Any]:
         labelled_help = "A copy of the survey with a tree_id for each point; 0 is no tree."
+        labelled = p.folder_output("LABELLED", "Points labelled by tree", labelled_help, optional=True)
         return [
             *p.survey(),
             *map(p.declared, LayerStackingSettings.parameters()),
             *p.tiling(),
-            *tree_outputs(),
-            p.folder_output("LABELLED", "Points labelled by tree", labelled_help, optional=True),
-            tree_count(),
+            *tree_outputs(labelled),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:

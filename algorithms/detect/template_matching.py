@@ -13,7 +13,6 @@ from .declared import DeclaredAlgorithm, read_source, write_detection
 if TYPE_CHECKING:
     from ...core.detectors.model import DetectorModel
     from ...core.detectors.template_matching.method import TemplateMatching
-    from ...core.io.source import Source
     from ...core.runtime.job import Job
 
 
@@ -43,6 +42,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
 
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.detectors.choosing import record_of_method, record_of_model
+        from ...core.detectors.model import DetectorModel
         from ...core.detectors.template_matching.manual_labels import (
             CANDIDATE_FIELDS,
             fit_to_marked,
@@ -69,26 +69,20 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
             method = method.adapted(source, call.job.part(0, 0.05))
         if marked:
             method = fit_to_marked(source, method, marked, call.job.part(0.05, 0.05))
-            record = record_of_model(_as_model(method, source), source)
+            record = record_of_model(DetectorModel.from_method(method, source), source)
         method.warn_of_unused(TEMPLATE_MATCHING.changed_settings(source.kind, given), source, call.job)
 
         results, last = write_detection(call, source, method, record), call.job.part(1, 1)
         if candidates:
             write_candidates(source, method, candidates, areas, last)
         if output_model:
-            _as_model(method, source).save(output_model)
+            DetectorModel.from_method(method, source).save(output_model)
         if picture:
             library = method.library(method.cell_for(source.grid.cell), method.geometry.central_view)
             save_library_picture(library, picture)
         if report:
             write_report(report, source, method, results["TREE_COUNT"], last)
         return {**results, "AZIMUTH": round(method.geometry.true_azimuth, 1)}
-
-
-def _as_model(method: TemplateMatching, source: Source) -> DetectorModel:
-    from ...core.detectors.model import DetectorModel
-
-    return replace(DetectorModel.from_method(method, source), min_height=method.settings.min_height)
 
 
 def _model_with_settings(path: str, given: Mapping[str, Any], job: Job) -> DetectorModel:

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...core.detectors.registry import DETECTORS
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, TrainingOptions, parse_settings
@@ -10,9 +10,6 @@ from ..detect.declared import read_source, source_parameters
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
-
-if TYPE_CHECKING:
-    from ...core.detectors.training_plots import TrainingPlot
 
 # The other rules intersect outlines, which is too slow to do thousands of times.
 _RULES = ("auto", "distance", "distance_height", "box_iou", "top_inside")
@@ -58,10 +55,22 @@ class TrainDetector(Algorithm):
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.detectors.training_plots import read_training_plots
         from ...core.training.report import write_report
         from ...core.training.trainer import train_detector
 
-        plots = _read_plots(call)
+        plots = read_training_plots(
+            read_source(call),
+            call.layer("PLOTS"),
+            call.job.part(0, 0.02),
+            trees=call.optional_layer("TREES"),
+            count_field=call.value("COUNT_FIELD") or "",
+            biomass_field=call.value("BIOMASS_FIELD") or "",
+            height_field=call.value("HEIGHT_FIELD") or "",
+            plot_radius=call.value("PLOT_RADIUS"),
+            group_field=call.value("GROUP_FIELD") or "",
+            rule=read_rule(call),
+        )
         options = TrainingOptions(
             method=call.value("METHOD"),
             optimizer=call.value("OPTIMIZER"),
@@ -106,27 +115,9 @@ def _search_parameters() -> list[p.Definition]:
 
 def _biomass_parameters() -> list[p.Definition]:
     field_help = "Fits a per-tree biomass equation together with the counts. It needs heights."
+    weight = TrainingOptions.biomass_weight
     weight_help = "Against a weight of 1 for the counts. The published figures used 0.002."
     return [
         p.field("BIOMASS_FIELD", "Plot biomass (t/ha)", "PLOTS", field_help),
-        p.number(
-            "BIOMASS_WEIGHT", "Weight of the biomass", TrainingOptions.biomass_weight, weight_help, high=1000
-        ),
+        p.number("BIOMASS_WEIGHT", "Weight of the biomass", weight, weight_help, high=1000),
     ]
-
-
-def _read_plots(call: Call) -> list[TrainingPlot]:
-    from ...core.detectors.training_plots import read_training_layers
-
-    return read_training_layers(
-        read_source(call),
-        call.layer("PLOTS"),
-        call.job.part(0, 0.02),
-        trees=call.optional_layer("TREES"),
-        count_field=call.value("COUNT_FIELD") or "",
-        biomass_field=call.value("BIOMASS_FIELD") or "",
-        height_field=call.value("HEIGHT_FIELD") or "",
-        plot_radius=call.value("PLOT_RADIUS"),
-        group_field=call.value("GROUP_FIELD") or "",
-        rule=read_rule(call),
-    )

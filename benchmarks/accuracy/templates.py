@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ...core.accuracy.reading import read_for_pairing
 from ...core.crowns.measuring import to_trees
 from ...core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from ...core.detectors.template_matching.render.renderer import Light
@@ -18,7 +17,6 @@ from ...core.detectors.template_matching.sun_view import sample_scenes
 from ...core.detectors.training_plots import TrainingPlot, read_training_plots
 from ...core.detectors.training_set import TrainingSet
 from ...core.io.layers import open_layer
-from ...core.io.plots import read_plots
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source
 from ...core.ml.metrics import ConfusionCounts
@@ -75,8 +73,8 @@ def _sun_errors(scenario: str, work: Path) -> tuple[str, str, str]:
 def _objective_scores(site: str, step: int) -> list[float]:
     job = Job()
     source = Source(open_raster(DATA / site / "photo.vrt", "photo", job))
-    plots = read_plots(open_layer(DATA / site / "train/plots.geojson", job), source.frame, job)
-    trees = read_for_pairing(open_layer(DATA / site / "train/trees.geojson", job), source.frame, job)
+    plots = open_layer(DATA / site / "train/plots.geojson", job)
+    trees = open_layer(DATA / site / "train/trees.geojson", job)
     training_plots = read_training_plots(source, plots, job, trees=trees)[::step]
     confusion = _confusion(training_plots[::2], training_plots[1::2], job) + _confusion(
         training_plots[1::2], training_plots[::2], job

@@ -12,7 +12,6 @@ from ...core.detectors.method import Method
 from ...core.detectors.registry import DETECTORS
 from ...core.detectors.training_plots import TrainingPlot, read_training_plots
 from ...core.io.layers import open_layer
-from ...core.io.plots import read_plots
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source
 from ...core.runtime.job import Job
@@ -28,10 +27,8 @@ _EVALUATIONS, _THREADS = 5000, 2
 def measure(work: Path) -> str:
     job = Job(threads=_THREADS)
     source = Source(open_raster(site_chm("vercors", work), "chm", job))
-    plots = read_plots(
-        open_layer(DATA / "vercors/train/plots.geojson", job), source.frame, job, values=["count"]
-    )
-    plots = read_training_plots(source, plots, job, count_field="count")
+    layer = open_layer(DATA / "vercors/train/plots.geojson", job)
+    plots = read_training_plots(source, layer, job, count_field="count")
     detector = DETECTORS["adaptive_peaks"]
     space, base = SearchSpace(detector, "chm", detector.crown_parameters), detector.method("chm")
     methods = [space.method_at(point, base) for point in space.draws(_EVALUATIONS, np.random.default_rng(1))]

@@ -14,7 +14,7 @@ from ..io.source import Source
 from ..runtime.errors import listing
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
-from .declaration import Detector, DetectorSettings
+from .declaration import KIND_NAMES, Detector, DetectorSettings
 
 if TYPE_CHECKING:
     from .training_set import TrainingSet
@@ -35,7 +35,7 @@ class FittedMethod:
 class Method(ABC, Generic[MethodSettings, Prepared]):
     """A detector with its settings, and whatever it has `learned` that no parameter can hold.
 
-    A subclass that learns states the type, as in `learned: Clusters | None`.
+    A subclass that learns states the type, as in `learned: Clusters | None`, which has a `to_dict`.
     It never changes once made, so that threads can share it, and it pickles.
     """
 
@@ -87,8 +87,10 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
         return {}
 
     def warn_of_unused(self, given: Collection[str], source: Source, job: Job) -> None:
-        """Names those of the `unused_settings` that the user has `given`."""
-        for reason, names in self.unused_settings(source).items():
+        """Names each `given` setting that is for another kind of input, or among the `unused_settings`."""
+        other_kind = tuple(each.name for each in self.detector.parameters if not each.applies_to(self.kind))
+        reasons = {f"On {KIND_NAMES[self.kind]}": other_kind, **self.unused_settings(source)}
+        for reason, names in reasons.items():
             if unused := [name.upper() for name in names if name in given]:
                 job.warn(f"{reason}, this method has no use for {listing(unused)}.")
 
@@ -120,7 +122,7 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
 
     def to_dict(self) -> Any:
         """`learned` as a model file holds it: dictionaries, lists, arrays and numbers."""
-        return self.learned
+        return self.learned and self.learned.to_dict()
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> Any:

@@ -1,4 +1,4 @@
-"""A trained detector: its model file, and its use on new input."""
+"""A trained detector: its model file, and the checks that new input is like what it was trained on."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..data.scene import Scene
 from ..io.model_files import read_model, write_model
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
@@ -17,10 +20,19 @@ from .declaration import KIND_NAMES, Detector
 from .ensemble import Ensemble
 from .method import Method
 from .registry import DETECTORS
-from .value_ranges import Ranges, sampled_ranges, warn_if_unlike
 
 _MAX_MEMBERS, _MAX_BANDS = 20, 1000
 _NOTABLY_COARSER = 1.25
+_HEIGHT = "height"
+# For each band, and for the height of the canopy: the 2nd, 50th and 98th percentile.
+Ranges = Mapping[str, Sequence[float]]
+
+_PERCENTILES = (2, 50, 98)
+_CANOPY_M = 2.0
+_SAMPLES, _SAMPLE_CELLS = 16, 128
+_MAX_CELLS_PER_SCENE = 20_000
+# Input is unlike the training data beyond this share of their range, or this ratio of the two ranges.
+_SHIFT, _STRETCH = 0.35, 2.0
 
 
 class DetectorScores(NamedTuple):
@@ -64,9 +76,8 @@ class DetectorModel:
     def from_method(cls, method: Method, source: Source) -> DetectorModel:
         """The model of a method that was fitted to `source` in some other way than on plots."""
         cell = method.cell_for(source.grid.cell)
-        return cls(
-            [method], max(cell, source.grid.cell), photo_bands(source), ranges=sampled_ranges(source.at(cell))
-        )
+        min_height, ranges = method.settings.to_dict()["min_height"], _sampled_ranges(source.at(cell))
+        return cls([method], max(cell, source.grid.cell), photo_bands(source), min_height, ranges)
 
     @property
     def detector(self) -> Detector:
@@ -147,7 +158,7 @@ class DetectorModel:
                 f"The cells of {name} ({source.grid.cell:.3g} m) are coarser than those that the model was "
                 f"trained on ({self.cell_size:.3g} m), so it will miss small trees. Train on input like this."
             )
-        warn_if_unlike(self.ranges, source.at(mapped.cell_for(source.grid.cell)), job)
+        _warn_if_unlike(self.ranges, source.at(mapped.cell_for(source.grid.cell)), job)
 
 
 def photo_bands(source: Source) -> tuple[str, ...]:
@@ -165,3 +176,47 @@ def saved_method(detector: Detector, kind: str, saved: JsonField, learned: Any =
         return detector.method(kind, settings, learned)
     except CrownwiseError as error:
         saved.refuse(f"is not valid ({str(error).rstrip('.')})")
+
+
+def value_ranges(scenes: Sequence[Scene]) -> Ranges:
+    samples: dict[str, list[np.ndarray]] = {}
+    for scene in scenes:
+        layers = {name: band[scene.valid] for name, band in scene.bands.items()}
+        if scene.heights is not None:
+            layers[_HEIGHT] = scene.heights[scene.valid & (scene.heights >= _CANOPY_M)]
+        for name, values in layers.items():
+            samples.setdefault(name, []).append(values[:: len(values) // _MAX_CELLS_PER_SCENE + 1])
+    joined = {name: np.concatenate(parts).astype(float) for name, parts in samples.items()}
+    return {name: np.percentile(v, _PERCENTILES).round(4).tolist() for name, v in joined.items() if len(v)}
+
+
+def _sampled_ranges(source: Source) -> Ranges:
+    return value_ranges(source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell))
+
+
+def _warn_if_unlike(trained: Ranges, source: Source, job: Job) -> None:
+    """Compares a sample of the input with the training data."""
+    found = _sampled_ranges(source)
+    unlike = [name for name in trained if name in found and _differ(trained[name], found[name])]
+    if unlike:
+        details = "; ".join(
+            f"{name} is {_span(name, found[name])}, against {_span(name, trained[name])}" for name in unlike
+        )
+        job.warn(
+            f"The values of {source.raster.name} lie outside the range that the model was trained on: {details}. "
+            "Its trees may be far less accurate than the model's scores say. Train on plots in this data."
+        )
+
+
+def _differ(trained: Sequence[float], found: Sequence[float]) -> bool:
+    (low, middle, high), (new_low, new_middle, new_high) = trained, found
+    width = high - low
+    shifted = abs(new_middle - middle) > _SHIFT * width or not low <= new_middle <= high
+    return shifted or new_high - new_low > _STRETCH * width
+
+
+def _span(name: str, values: Sequence[float]) -> str:
+    low, middle, high = values
+    if name == _HEIGHT:
+        return f"{low:.0f}–{high:.0f} m (median {middle:.0f})"
+    return f"{low:.0%}–{high:.0%} of white (median {middle:.0%})"

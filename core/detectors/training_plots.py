@@ -68,7 +68,7 @@ class TrainingPlot:
         return self.outline.contains(0, *scene.grid.centre(*np.indices(scene.valid.shape)))
 
 
-def read_training_layers(
+def read_training_plots(
     source: Source,
     layer: Layer,
     job: Job,
@@ -81,7 +81,7 @@ def read_training_layers(
     group_field: str = "",
     rule: Rule | None = None,
 ) -> list[TrainingPlot]:
-    """The usable plots of a `layer`, with their counts or the reference `trees` in them."""
+    """The usable plots of a `layer`, after naming the others. Counts come from `count_field`, or else `trees`."""
     if not (count_field or trees):
         raise CrownwiseError(
             "There is nothing to learn from. Give COUNT_FIELD, or a layer of trees as TREES."
@@ -94,26 +94,12 @@ def read_training_layers(
         )
     values = list(filter(None, (count_field, biomass_field)))
     plots = read_plots(layer, source.frame, job, values=values, radius=plot_radius, group=group_field)
-    reference = read_for_pairing(trees, source.frame, job, SizeFields(height_field)) if trees else None
-    return read_training_plots(
-        source, plots, job, trees=reference, rule=rule, count_field=count_field, biomass_field=biomass_field
-    )
-
-
-def read_training_plots(
-    source: Source,
-    plots: Plots,
-    job: Job,
-    *,
-    trees: Trees | None = None,
-    rule: Rule | None = None,
-    count_field: str = "",
-    biomass_field: str = "",
-) -> list[TrainingPlot]:
-    """The usable plots, after naming the others. Counts come from `count_field`, or else from `trees`."""
+    mapped = read_for_pairing(trees, source.frame, job, SizeFields(height_field)) if trees else None
     plots = _plots_with_data(source, plots, job)
     plots.require_enough()
-    references = _references(plots, trees, rule or Rule(), job) if trees is not None else [None] * len(plots)
+    references = (
+        _references(plots, mapped, rule or Rule(), job) if mapped is not None else [None] * len(plots)
+    )
     return [
         TrainingPlot(
             name,

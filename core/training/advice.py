@@ -39,8 +39,8 @@ def warn_of_unused_options(
         job.warn(f"The method {method} needs no search here, so it has no use for {listing(unused)}.")
     elif is_set["COMBINE"] and options.members == 1:
         job.warn("With MEMBERS at 1 there is nothing to combine, so training has no use for COMBINE.")
-    applicable = {p.name for p in trainer.detector.parameters if p.applies_to(task.source.kind)}
-    if unused := sorted(options.fixed.keys() - applicable - {"min_height"}):
+    own = {parameter.name for parameter in trainer.detector.parameters}
+    if unused := sorted(options.fixed.keys() - own - {"min_height"}):
         job.warn(f"On this input, the method {method} has no use for these SETTINGS: {listing(unused)}.")
     has_heights = task.training_set.has_heights or any(trees.knows("height_m") for trees in held_out.trees)
     if task.min_height and not has_heights:

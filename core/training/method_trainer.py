@@ -117,9 +117,8 @@ class MethodTrainer:
             return _FoldModel(method, SceneCache(method.margin(method.cell_for(task.source.grid.cell))))
         searcher = self._searcher(method, job)
         # Folds that share a searcher wait for each other here, so the one at work takes all threads.
-        (start,) = searcher.starts(
-            training_set.plots, 1, job.local(all_threads) if method is self._base else job
-        )
+        start_job = job.local(all_threads) if method is self._base else job
+        (start,) = searcher.starts(training_set.plots, 1, start_job)
         search = searcher.optimise(start, training_set.plots, number, job)
         if not task.objective.has_biomass:
             return _FoldModel(search.method, searcher.scenes)

@@ -69,7 +69,7 @@ def _predictions(page: Page, trained: TrainedDetector) -> None:
     counted, detected = plot_counts(held_out.results)
     panels = [(counted, detected, "Trees counted in the plot", "Trees detected")]
     if held_out.biomass:
-        observed = np.array(observed_biomass(held_out.results))
+        observed = observed_biomass(held_out.results)
         panels.append((observed, np.array(held_out.biomass), "Plot biomass (t/ha)", "Predicted (t/ha)"))
 
     page.heading("Predicted against observed")
@@ -86,11 +86,8 @@ def _predictions(page: Page, trained: TrainedDetector) -> None:
 def _view(trained: TrainedDetector, index: int) -> PlotView:
     result = trained.held_out.results[index]
     plot, width = result.plot, 100 * math.sqrt(result.plot.hectares)
-    summary = (
-        f"F1 {result.matched.f1:.2f}"
-        if plot.reference
-        else f"{result.detected} found, {plot.count:g} counted"
-    )
+    counts = f"{result.detected} found, {plot.count:g} counted"
+    summary = f"F1 {result.matched.f1:.2f}" if plot.reference else counts
     backdrop = plot.scene(max(plot.source.grid.cell, width / _BACKDROP_CELLS), 0.1 * width)
     found = trained.held_out.trees[index]
     return PlotView(f"{plot.name}\n{summary}", plot.outline, found, plot.reference, backdrop)
@@ -147,15 +144,12 @@ def _settings(page: Page, model: DetectorModel) -> None:
     mapped = model.members[0]
     settings = mapped.settings.to_dict()
     page.heading("Settings")
-    values = ((p, settings[p.name]) for p in model.detector.parameters if p.applies_to(mapped.kind))
-    page.table(
-        ("Setting", "Name", "Value"),
-        [
-            (p.label, p.name.upper(), f"{value:.4g} {p.unit}" if isinstance(value, float) else str(value))
-            for p, value in values
-            if value is not None
-        ],
-    )
+    rows = []
+    for each in model.detector.parameters:
+        if each.applies_to(mapped.kind) and (value := settings[each.name]) is not None:
+            text = f"{value:.4g} {each.unit}" if isinstance(value, float) else str(value)
+            rows.append((each.label, each.name.upper(), text))
+    page.table(("Setting", "Name", "Value"), rows)
 
 
 def _equation(page: Page, trained: TrainedDetector) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,13 +46,6 @@ class TrainingObjective:
 
     name: str
     biomass_weight: float = 0.5
-
-    @classmethod
-    def for_plot(cls, plot: TrainingPlot, biomass_weight: float) -> TrainingObjective:
-        """The objective for plots that were measured as this one was."""
-        if plot.reference:
-            return cls("trees")
-        return cls("counts" if math.isnan(plot.biomass) else "counts_and_biomass", biomass_weight)
 
     @property
     def has_biomass(self) -> bool:
@@ -111,7 +104,7 @@ class HeldOutPlots:
             count_baseline_rmse=baseline_rmse(counted, self.folds),
         )
         if self.biomass:
-            observed = np.array(observed_biomass(self.results))
+            observed = observed_biomass(self.results)
             scores = scores._replace(
                 biomass_rmse=rmse(observed, np.array(self.biomass)),
                 biomass_baseline_rmse=baseline_rmse(observed, self.folds),
@@ -130,9 +123,9 @@ def count_correlation(results: Sequence[PlotResult]) -> float:
     return float(np.corrcoef(detected, counted)[0, 1]) if np.ptp(counted) and np.ptp(detected) else -1.0
 
 
-def observed_biomass(results: Sequence[PlotResult]) -> list[float]:
+def observed_biomass(results: Sequence[PlotResult]) -> np.ndarray:
     """Each plot's measured t/ha."""
-    return [result.plot.biomass for result in results]
+    return np.array([result.plot.biomass for result in results])
 
 
 def fit_biomass(results: Sequence[PlotResult]) -> SumFit:
@@ -143,5 +136,5 @@ def fit_biomass(results: Sequence[PlotResult]) -> SumFit:
     return fit_height_density(heights, plot, hectares, _to_kg(results, observed_biomass(results)))
 
 
-def _to_kg(results: Sequence[PlotResult], t_ha: Sequence[float]) -> np.ndarray:
+def _to_kg(results: Sequence[PlotResult], t_ha: Iterable[float]) -> np.ndarray:
     return np.array([value * (1000 * result.plot.hectares) for result, value in zip(results, t_ha)])

@@ -174,9 +174,8 @@ class Searcher:
         for screened in run_tasks(functools.partial(self._screen, job), shares, job.part(0, 0)):
             self._screened.update(screened)
         own = set(plots)
-        losses = np.array(
-            [self._loss([r for r in self._screened[m.settings] if r.plot in own]) for m in methods]
-        )
+        results = (self._screened[method.settings] for method in methods)
+        losses = np.array([self._loss([each for each in part if each.plot in own]) for part in results])
         order = np.argsort(losses, kind="stable")
         return [methods[i] for i in order], losses[order]
 

@@ -120,13 +120,12 @@ def _run_trial(entrants: Sequence[MethodScore], task: TrainingTask, job: Job) ->
     objective = task.objective
     errors = {}
     for i, entrant in enumerate(entrants):
+        name = entrant.detector.name
         part = job.part(i / len(entrants), (i + 1) / len(entrants))
         if validated := _validate(entrant, trial, _TRIAL_EFFORT, part):
             entrant.trial = validated.held_out.score(objective)
             errors[i] = objective.error(entrant.trial) - (_HEAD_START if entrant.detector.min_trees else 0.0)
-            job.info(
-                f"In a quick trial, {entrant.detector.name} has {objective.score_name} {entrant.trial:.3g}."
-            )
+            job.info(f"In a quick trial, {name} has {objective.score_name} {entrant.trial:.3g}.")
     is_large = sum(plot.hectares for plot in task.plots) > _LARGE_HECTARES
     max_finalists, f1_behind, error_ratio = _LARGE_FINAL if is_large else _SMALL_FINAL
     leader = min(errors.values(), default=0.0)

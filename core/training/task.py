@@ -33,7 +33,10 @@ class TrainingTask:
 
     @property
     def objective(self) -> TrainingObjective:
-        return TrainingObjective.for_plot(self.plots[0], self.options.biomass_weight)
+        if self.training_set.has_trees:
+            return TrainingObjective("trees")
+        name = "counts" if np.isnan(self.plots[0].biomass) else "counts_and_biomass"
+        return TrainingObjective(name, self.options.biomass_weight)
 
     @property
     def min_height(self) -> float:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..calibration.training import height_density_model
-from ..detectors.model import DetectorModel, photo_bands
+from ..detectors.model import DetectorModel, photo_bands, value_ranges
 from ..detectors.training_plots import TrainingPlot
 from ..detectors.training_set import TrainingSet
-from ..detectors.value_ranges import value_ranges
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job, single_threaded_blas
@@ -45,9 +44,8 @@ def train_detector(plots: Sequence[TrainingPlot], options: TrainingOptions, job:
     job = job.local()
     training_set = TrainingSet(plots, options.seed, frozenset(options.fixed), "validation")
     _check_reference(training_set, job)
-    task = TrainingTask(
-        training_set, grouped_folds(training_set.groups, options.folds, options.seed), options
-    )
+    folds = grouped_folds(training_set.groups, options.folds, options.seed)
+    task = TrainingTask(training_set, folds, options)
     (trainer, held_out), method_scores = select_method(task, job.part(0, 0.65))
     warn_of_unused_options(task, trainer, held_out, job)
     job.info(f"Fitting {trainer.detector.name} to all {len(plots)} plots.")

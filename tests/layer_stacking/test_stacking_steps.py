@@ -15,9 +15,14 @@ from crownwise.core.detectors.layer_stacking.assignment import (
     oversized,
 )
 from crownwise.core.detectors.layer_stacking.declaration import LayerStackingSettings
-from crownwise.core.detectors.layer_stacking.footprints import Footprints, draw_footprints
+from crownwise.core.detectors.layer_stacking.footprints import (
+    Footprints,
+    StemCentres,
+    draw_footprints,
+    local_heights,
+    overlap_map,
+)
 from crownwise.core.detectors.layer_stacking.method import stack_layers
-from crownwise.core.detectors.layer_stacking.overlap import StemCentres, local_heights, overlap_map
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.ml.metrics import ConfusionCounts

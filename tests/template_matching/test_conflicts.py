@@ -5,12 +5,22 @@ import itertools
 import numpy as np
 import pytest
 
+from crownwise.core.detectors.template_matching.conflicts import Regions, anneal, resolve_conflicts
 from crownwise.core.detectors.template_matching.correlate.candidates import CandidateCrowns
+from crownwise.core.detectors.template_matching.declaration import TemplateMatchingSettings
 from crownwise.core.detectors.template_matching.render.library import TemplateFamily
-from crownwise.core.detectors.template_matching.resolve.annealing import SelectionObjective, anneal
-from crownwise.core.detectors.template_matching.resolve.conflicts import Regions, resolve_conflicts
 
-THESIS, ADDITIVE = SelectionObjective(False, 10, 5, 1), SelectionObjective(True, 1.0)
+
+def published(overlap, probability, cover):
+    weights = {"overlap_weight": overlap, "probability_weight": probability, "cover_weight": cover}
+    return TemplateMatchingSettings.from_dict({"objective": "published", **weights})
+
+
+def additive(penalty):
+    return TemplateMatchingSettings.from_dict({"overlap_penalty": penalty})
+
+
+THESIS, ADDITIVE = published(10, 5, 1), additive(1.0)
 ONE_REGION = Regions(200, 20)
 
 
@@ -33,11 +43,12 @@ def value(candidates, probability, chosen, objective, deepest=np.inf):
     cover = layers[chosen].sum(axis=0)
     if cover.max() > deepest:
         return -np.inf
-    if objective.additive:
+    if objective.objective == "additive":
         best = (layers[chosen] * probability[chosen, None, None]).max(axis=0)
-        return best.sum() - objective.overlap * (cover > 1).sum()
+        return best.sum() - objective.overlap_penalty * (cover > 1).sum()
     mean = (probability[chosen].mean() - probability.min()) / np.ptp(probability)
-    return np.dot(objective[1:], [1 - (cover > 1).sum() / reachable, mean, (cover > 0).sum() / reachable])
+    weights = objective.overlap_weight, objective.probability_weight, objective.cover_weight
+    return np.dot(weights, [1 - (cover > 1).sum() / reachable, mean, (cover > 0).sum() / reachable])
 
 
 @pytest.mark.parametrize("objective", [THESIS, ADDITIVE])
@@ -49,9 +60,7 @@ def test_a_small_match_on_a_large_crown_gives_way(objective):
     assert resolve_conflicts(candidates, probability, objective, ONE_REGION).tolist() == [0, 1]
 
 
-@pytest.mark.parametrize(
-    "objective", [THESIS, SelectionObjective(False, 10, 1, 5), ADDITIVE, SelectionObjective(True, 0.5)]
-)
+@pytest.mark.parametrize("objective", [THESIS, published(10, 1, 5), ADDITIVE, additive(0.5)])
 def test_annealing_matches_every_selection_in_which_no_three_crowns_meet(objective):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -68,9 +77,7 @@ def test_annealing_matches_every_selection_in_which_no_three_crowns_meet(objecti
 
 def test_two_crowns_never_share_an_apex_even_where_overlap_is_free():
     pairs = np.array([[0, 1, 0, 1], [0, 2, 0, 1], [1, 2, 0, 1]])
-    kept = anneal(
-        np.array([0.6, 0.9, 0.7]), np.full(3, 10.0), pairs, 30, SelectionObjective(True, 0.0), seed=1
-    )
+    kept = anneal(np.array([0.6, 0.9, 0.7]), np.full(3, 10.0), pairs, (1.0, 0.0, 0.0, 0.0, 0.0), 1)
     assert kept.tolist() == [False, True, False]
 
 

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from templates_support import source_of
 
-from crownwise.core.accuracy.reading import read_for_pairing
 from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
 from crownwise.core.detectors.training_plots import TrainingPlot, read_training_plots
 from crownwise.core.detectors.training_set import TrainingSet
 from crownwise.core.io.layers import open_layer
-from crownwise.core.io.plots import read_plots
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import to_json
 from crownwise.core.simulation import files
@@ -29,9 +27,8 @@ def plots(tmp_path_factory):
     files.write_plots(outlines, folder / "plots.gpkg")
     files.write_stems(stand, outlines, folder / "trees.gpkg", True)
     source = source_of(folder / "photo.tif", job)
-    trees = read_for_pairing(open_layer(folder / "trees.gpkg", job), source.frame, job)
-    read = read_plots(open_layer(folder / "plots.gpkg", job), source.frame, job)
-    plots = read_training_plots(source, read, job, trees=trees)
+    trees = open_layer(folder / "trees.gpkg", job)
+    plots = read_training_plots(source, open_layer(folder / "plots.gpkg", job), job, trees=trees)
     yield plots
     # They hold the photo open, and closing it after QGIS has shut GDAL down would crash.
     plots.clear()

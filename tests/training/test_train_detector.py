@@ -73,7 +73,7 @@ def test_troubled_plots_are_named_and_their_names_stay_text(train, forest, tmp_p
     log = train(PLOTS=plots, COUNT_FIELD="count", REPORT=tmp_path / "report.html")["log"]
     for message in (
         "outside the data of chm.tif: p0",
-        "has no data): p1",
+        "partly without data (over 25%): p1",
         "p2 (10%)",
         "p3 and p4",
         "in count: p5",

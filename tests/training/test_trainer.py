@@ -152,7 +152,7 @@ ALL_FIXED = {"window": 5.0, "smoothing": 0.25, "window_growth": 0.0}
         ({"fixed": ALL_FIXED, "optimizer": "genetic"}, "OPTIMIZER, MEMBERS, EVALUATIONS"),
         ({"members": 1, "combination": "error_all"}, "COMBINE"),
         ({"biomass_weight": 0.1}, "BIOMASS_WEIGHT"),
-        ({"fixed": {"min_likeness": 0.5}}, "these SETTINGS: min_likeness"),
+        ({"fixed": {"min_likeness": 0.5}}, "MIN_LIKENESS"),
         ({"fixed": {"working_cell": 0.25}}, "a working_cell of 0.25 m"),
         ({"fixed": {"working_cell": 1.0}, "optimizer": "genetic", "combination": "error_all"}, None),
     ],

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ...filters.grouped import GroupedArray, counting_sort
+from ...geometry.grid import Window
 from ...runtime.jit import kernel
-from .footprints import Footprints
-from .overlap import StemCentres
+from .footprints import Footprints, StemCentres
 from .slices import CELL_MM, Slices
 
 _SAMPLES_PER_SIDE = 5
@@ -20,8 +21,6 @@ _MIN_RADIUS_M, _RADIUS_PER_HEIGHT = 1.5, 0.15
 
 def core_shares(centres: StemCentres, radius: float, shape: tuple[int, int]) -> Any:
     """A sparse matrix of the share of each core (column) that lies in each cell (row)."""
-    from scipy import sparse
-
     reach = int(1000 * radius / CELL_MM) + 1
     samples = (2 * np.arange(_SAMPLES_PER_SIDE) + 1) * CELL_MM // (2 * _SAMPLES_PER_SIDE)
     # Each has the axes (core, cell), and its squares (core, cell, sample).
@@ -35,15 +34,13 @@ def core_shares(centres: StemCentres, radius: float, shape: tuple[int, int]) -> 
     hits = (down[:, :, None, :, None] <= (1000 * radius) ** 2 - across[:, None, :, None, :]).sum(axis=(3, 4))
     core, i, j = np.nonzero(hits)
     row, col, share = rows[core, i], cols[core, j], hits[core, i, j] / hits.sum(axis=(1, 2))[core]
-    on = (row >= 0) & (row < shape[0]) & (col >= 0) & (col < shape[1])
+    on = Window(0, 0, *shape).holds(row, col)
     places = (row * shape[1] + col)[on], core[on]
     return sparse.csr_matrix((share[on], places), (shape[0] * shape[1], len(hits)))
 
 
 def core_contacts(footprints: Footprints, cores: Any) -> Any:
     """A sparse matrix of the share of each core (column) that each footprint (row) covers."""
-    from scipy import sparse
-
     cover = (np.ones(len(footprints.cells)), footprints.cells, footprints.starts)
     return sparse.csr_matrix(cover, (len(footprints), cores.shape[0])) @ cores
 
@@ -98,10 +95,10 @@ def extrude(
 
     What several trees claim goes to the nearest centre.
     """
-    layers = slices.layer.max(initial=0) + 1
+    layers, width = slices.layer.max(initial=0) + 1, slices.shape[1]
     order, point_starts = counting_sort(slices.layer, layers)
     footprint_starts = np.searchsorted(footprints.layer, np.arange(layers + 1))
-    owners, crown_labels, levels = np.full((3, slices.shape[0] * slices.shape[1]), -1, np.int64)
+    owners, crown_labels, levels = np.full((3, slices.shape[0] * width), -1, np.int64)
     highest = np.full(len(centres.east), -1)
     # Layers rise, so each tree's last footprint is its highest.
     highest[trees[trees >= 0]] = footprints.layer[trees >= 0]
@@ -111,13 +108,10 @@ def extrude(
     for layer in range(layers):
         first, last = footprint_starts[layer : layer + 2]
         reaching = highest[core_trees] >= layer
-        claimed = np.append(
-            footprints.cells[footprints.starts[first] : footprints.starts[last]], core_cells[reaching]
-        )
+        covered = footprints.cells[footprints.starts[first] : footprints.starts[last]]
+        claimed = np.append(covered, core_cells[reaching])
         claimants = np.append(np.repeat(trees[first:last], lengths[first:last]), core_trees[reaching])
-        _claim(
-            claimed, claimants, centres.east, centres.south, CELL_MM, slices.shape[1], owners, crown_labels
-        )
+        _claim(claimed, claimants, centres.east, centres.south, CELL_MM, width, owners, crown_labels)
         points = order[point_starts[layer] : point_starts[layer + 1]]
         labels[points] = owners[cells[points]]
         owners[claimed], levels[claimed[claimants >= 0]] = -1, layer + 1
@@ -131,9 +125,7 @@ def _core_cells(centres: StemCentres, radius: float, shape: tuple[int, int]) -> 
     east, south = centres.east[:, None], centres.south[:, None]
     rows, cols = south // CELL_MM + down, east // CELL_MM + across
     squares = (rows * CELL_MM + CELL_MM // 2 - south) ** 2 + (cols * CELL_MM + CELL_MM // 2 - east) ** 2
-    inside = (
-        (squares <= (1000 * radius) ** 2) & (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
-    )
+    inside = (squares <= (1000 * radius) ** 2) & Window(0, 0, *shape).holds(rows, cols)
     return (rows * shape[1] + cols)[inside], np.nonzero(inside)[0]
 
 

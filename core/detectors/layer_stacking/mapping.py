@@ -118,9 +118,8 @@ def _trees_of_tile(
     window = tile.padded
     east = np.rint(1000 * (points.x - grid.west)).astype(np.int64)
     south = np.rint(1000 * (grid.north - points.y)).astype(np.int64)
-    slices = Slices.from_points(
-        east - window.col * CELL_MM, south - window.row * CELL_MM, points.z, window.shape
-    )
+    left, top = window.col * CELL_MM, window.row * CELL_MM
+    slices = Slices.from_points(east - left, south - top, points.z, window.shape)
     if not len(slices):
         return None
     stacked = stack_layers(slices, settings)
@@ -137,10 +136,8 @@ def _trees_of_tile(
     scanned = _scanned(rows, cols, window.shape)
     scene = Scene(grid.cropped(window), window, scanned, np.ones_like(scanned), {}, None, None)
     # A point on the grid's far edge falls in a cell beyond it, which the last tile answers for.
-    core = tile.core
-    core = core._replace(
-        rows=core.rows + (core.bottom == grid.rows), cols=core.cols + (core.right == grid.cols)
-    )
+    is_last_row, is_last_col = tile.core.bottom == grid.rows, tile.core.right == grid.cols
+    core = tile.core._replace(rows=tile.core.rows + is_last_row, cols=tile.core.cols + is_last_col)
     trees = measure_trees(detection, scene, within=core, whole=grid, smooth=smooth)
     if not len(trees):
         return None

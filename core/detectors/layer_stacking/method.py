@@ -9,11 +9,9 @@ import numpy as np
 from ...crowns.watershed import grow_crowns
 from ...filters.grouped import GroupedArray, counting_sort
 from .assignment import assign_footprints, core_contacts, core_shares, distinct_centres, extrude
-from .clusters import canopy_surface, cluster_layers
 from .declaration import LayerStackingSettings
-from .footprints import draw_footprints
-from .overlap import LOCAL_RADIUS_M, StemCentres, find_centres, local_heights, overlap_map
-from .slices import CELL_M, Slices, without_undergrowth
+from .footprints import LOCAL_RADIUS_M, StemCentres, draw_footprints, find_centres, local_heights, overlap_map
+from .slices import CELL_M, Slices, canopy_surface, cluster_layers, without_undergrowth
 
 # A top this far under the canopy is overtopped, and a widened crown ends at this share of its height.
 _OVERTOPPED_M = 2.0
@@ -90,10 +88,9 @@ def _outline_hidden_trees(crown_labels: np.ndarray, top_cells: np.ndarray) -> No
     rows, cols = np.divmod(top_cells, crown_labels.shape[1])
     hidden = crown_labels[rows, cols] != numbers
     for down, across in np.ndindex(3, 3):
-        row, col = rows[hidden] + down - 1, cols[hidden] + across - 1
-        crown_labels[
-            np.clip(row, 0, crown_labels.shape[0] - 1), np.clip(col, 0, crown_labels.shape[1] - 1)
-        ] = numbers[hidden]
+        row = np.clip(rows[hidden] + down - 1, 0, crown_labels.shape[0] - 1)
+        col = np.clip(cols[hidden] + across - 1, 0, crown_labels.shape[1] - 1)
+        crown_labels[row, col] = numbers[hidden]
     crown_labels[rows, cols] = numbers
 
 

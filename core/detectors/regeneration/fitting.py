@@ -26,10 +26,12 @@ _MIN_TREES_FOR_HEIGHTS = 10
 _LARGEST_SAPLING = 2.5
 
 
-def crown_settings(trees: Sequence[Trees], settings: RegenerationSettings, cell: float) -> dict[str, Any]:
+def crown_settings(
+    plots: Sequence[TrainingPlot], settings: RegenerationSettings, cell: float
+) -> dict[str, Any]:
     """The cell size, the largest crown and the line from diameter to height that suit the reference."""
-    diameter = np.concatenate([each.crown_diameter for each in trees])
-    height = np.concatenate([each.height for each in trees])
+    diameter = np.concatenate([plot.trees.crown_diameter for plot in plots])
+    height = np.concatenate([plot.trees.height for plot in plots])
     known, both = diameter[diameter > 0], (diameter > 0) & (height > 0)
     largest = 1.25 * float(np.percentile(known, 99)) if len(known) else _MAX_CROWN_CELLS * cell
     fitted: dict[str, Any] = {"max_diameter": min(max(round(largest, 1), settings.max_diameter), 60.0)}
@@ -71,7 +73,6 @@ def _distance_in_radii(trees: Trees, xy: np.ndarray, cell: float) -> np.ndarray:
     if not len(trees):
         return np.full(len(xy), np.inf)
     radius = np.where(trees.crown_diameter > 0, trees.crown_diameter, _TYPICAL_CROWN_CELLS * cell) / 2
-    distance, tree = cKDTree(np.column_stack([trees.x, trees.y])).query(
-        xy, list(range(1, min(len(trees), 4) + 1))
-    )
+    nearest = list(range(1, min(len(trees), 4) + 1))
+    distance, tree = cKDTree(np.column_stack([trees.x, trees.y])).query(xy, nearest)
     return (distance / radius[tree]).min(axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -78,9 +78,8 @@ class Regeneration(Method[RegenerationSettings, IndexImages]):
         surface = smooth_in_mask(images.band, mask, self._sigma(scene.cell))
         rows, cols = find_tops(surface, mask)
         segments, directions = climb(surface, mask, rows, cols), ray_directions(s.rays)
-        radii = cast_rays(
-            images.outline_band, segments, rows, cols, directions, scene.grid.cells_in(s.max_diameter / 2)
-        )
+        reach = scene.grid.cells_in(s.max_diameter / 2)
+        radii = cast_rays(images.outline_band, segments, rows, cols, directions, reach)
         radii = without_spikes(radii) if s.remove_spikes else radii
         rings = scene.cell * radii[..., None] * directions
         diameter = diameters(rings)
@@ -88,14 +87,12 @@ class Regeneration(Method[RegenerationSettings, IndexImages]):
         kept = diameter >= s.min_diameter
         labels = outlines = None
         if crowns and s.partition:
-            labels = np.append(0, kept * kept.cumsum()).astype(np.int32)[
-                clip_to_outlines(segments, rows, cols, radii)
-            ]
+            renumbered = np.append(0, kept * kept.cumsum()).astype(np.int32)
+            labels = renumbered[clip_to_outlines(segments, rows, cols, radii)]
         rows, cols, diameter = rows[kept], cols[kept], diameter[kept]
         if crowns and not s.partition:
-            outlines = Shapes.from_rings(
-                np.column_stack(scene.grid.centre(rows, cols))[:, None] + rings[kept]
-            )
+            apexes = np.column_stack(scene.grid.centre(rows, cols))
+            outlines = Shapes.from_rings(apexes[:, None] + rings[kept])
         estimated = s.estimate_height and scene.heights is None
         heights = np.maximum(s.height_slope * diameter + s.height_intercept, 0) if estimated else None
         return Detection(rows, cols, surface[rows, cols], labels, outlines, heights, {"crown_d_m": diameter})
@@ -140,16 +137,11 @@ class Regeneration(Method[RegenerationSettings, IndexImages]):
         if not training_set.has_trees:
             return FittedMethod(self)
         native = training_set.source.grid.cell
-        fitted = crown_settings(
-            [plot.trees for plot in training_set.plots], self.settings, self.cell_for(native)
-        )
+        fitted = crown_settings(training_set.plots, self.settings, self.cell_for(native))
         method = self.with_params(**{name: fitted[name] for name in fitted.keys() - training_set.fixed})
         clusters = fit_colour_clusters(training_set.plots, method.cell_for(native), training_set.seed, job)
         note = f"The mask comes from {len(clusters.centres)} clusters of colour, labelled by the reference trees."
         return FittedMethod(method.with_params(clusters), notes=[note])
-
-    def to_dict(self) -> Any:
-        return self.learned and self.learned.to_dict()
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> Clusters | None:

@@ -50,10 +50,8 @@ def write_report(path: Path, source: Source, method: Regeneration, trees: int, j
         )
         page.figure(partial(_draw_sample, method, fullest), "The sample with most in its mask.", (7.5, 4.2))
     page.heading("The curve in numbers")
-    rows = (
-        (f"{sigma * cell:.3f}", f"{sigma:.1f}", count)
-        for sigma, count in zip(SIGMAS[::5], curve.counts[::5].tolist())
-    )
+    points = zip(SIGMAS[::5], curve.counts[::5].tolist())
+    rows = ((f"{sigma * cell:.3f}", f"{sigma:.1f}", count) for sigma, count in points)
     page.table(["Smoothing (m)", "Smoothing (cells)", "Maxima"], rows)
     page.save(path)
 

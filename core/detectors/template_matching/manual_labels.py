@@ -118,10 +118,8 @@ def _candidates_of_tile(
 def fit_to_marked(source: Source, method: TemplateMatching, layer: Layer, job: Job) -> TemplateMatching:
     """The adapted method, trained. Marked crowns are measured afresh, so the settings may have changed since."""
     source = source.at(method.cell_for(source.grid.cell))
-    name, advice = (
-        layer.name,
-        "Give the candidates layer that this algorithm writes, once you have marked it.",
-    )
+    name = layer.name
+    advice = "Give the candidates layer that this algorithm writes, once you have marked it."
     label = layer.require("label", advice)
     if layer.count and layer.geometry != "polygon":
         raise CrownwiseError(f"{name} holds no polygons. {advice}")
@@ -186,7 +184,7 @@ def _marked_of_tile(
     rows, cols = rows - scene.window.row, cols - scene.window.col
     image, sun, parts = method.padded_image(scene), method.geometry.sun, []
     names = feature_names(scene.bands, scene.heights is not None)
-    for view, zone in method.geometry.view.zones(scene.grid, scene.valid):
+    for view, zone in method.geometry.zones(scene):
         library = method.library(scene.cell, view)
         radii = np.unique([family.radius for family in library])
         nearest = radii[np.abs(marks.radius[:, None] - radii).argmin(axis=1)]

@@ -19,14 +19,13 @@ from ...tiling.tiles import run_tasks
 from ..method import FittedMethod, Method
 from ..training_set import TrainingSet
 from .classify.candidate_classifier import CandidateClassifier
+from .conflicts import Regions, resolve_conflicts
 from .correlate.candidates import CandidateCrowns, find_candidates, refined_radii
 from .correlate.features import PaddedImage, feature_names, ring_width
 from .declaration import TemplateMatchingSettings
 from .render.library import LibrarySpec, TemplateFamily, count_templates, library_for, radius_series
 from .render.renderer import Light
 from .render.views import Direction
-from .resolve.annealing import SelectionObjective
-from .resolve.conflicts import Regions, resolve_conflicts
 from .sun_view import SUN_VIEW_SETTINGS, SunViewGeometry, find_geometry, sample_scenes
 
 # The smallest mask has nine cells, and the work of rendering grows with the fourth power of the radius.
@@ -68,7 +67,7 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
         min_correlation = self.settings.min_correlation
         parts = [
             find_candidates(image, self.library(cell, view), sun, scene.valid, zone, min_correlation)
-            for view, zone in self.geometry.view.zones(scene.grid, scene.valid)
+            for view, zone in self.geometry.zones(scene)
         ]
         candidates = CandidateCrowns.join(parts)
         candidates = candidates.take(scene.allowed[candidates.rows, candidates.cols])
@@ -88,14 +87,9 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
         """Step 4: the indices of the candidates that become trees."""
         s, scene = self.settings, prepared.scene
         likely = np.flatnonzero((probability >= s.min_probability) & (probability > 0))
-        if s.objective == "additive":
-            objective = SelectionObjective(True, s.overlap_penalty)
-            score = probability[likely] ** s.emphasis
-        else:
-            objective = SelectionObjective(False, s.overlap_weight, s.probability_weight, s.cover_weight)
-            score = probability[likely]
+        score = probability[likely] ** s.emphasis if s.objective == "additive" else probability[likely]
         candidates, regions = prepared.candidates.take(likely), Regions.for_reach(self._reach(scene.cell))
-        return likely[resolve_conflicts(candidates, score, objective, regions, scene.window[:2], s.seed)]
+        return likely[resolve_conflicts(candidates, score, s, regions, scene.window[:2])]
 
     def detect(self, prepared: SceneCandidates, crowns: bool = True) -> Detection:
         return self.detect_from(prepared, self.classify(prepared.candidates))
@@ -106,7 +100,7 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
         scene, trees = prepared.scene, prepared.candidates.take(chosen)
         radius = trees.radius
         if prepared.image is not None:
-            for view, zone in self.geometry.view.zones(scene.grid, scene.valid):
+            for view, zone in self.geometry.zones(scene):
                 own = zone[trees.rows, trees.cols]
                 radius[own] = refined_radii(prepared.image, self.library(scene.cell, view), trees.take(own))
         outlines = trees.outlines(scene.grid, radius / trees.radius)
@@ -205,9 +199,6 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
             s.library_similarity,
             s.seed,
         )
-
-    def to_dict(self) -> Any:
-        return self.learned and self.learned.to_dict()
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> CandidateClassifier | None:

@@ -68,19 +68,14 @@ def _find_and_label(method: TemplateMatching, plot: TrainingPlot, cell: float) -
     scene, reference = prepared.scene, cast(ReferencePlot, plot.reference)
     x, y = scene.grid.centre(prepared.candidates.rows, prepared.candidates.cols)
     inside = reference.outline.contains(0, x, y)
-    candidates, features = (
-        prepared.candidates.take(inside),
-        feature_names(scene.bands, scene.heights is not None),
-    )
-    groups = (np.floor(y[inside] / _GROUP_METRES) * 2**24 + np.floor(x[inside] / _GROUP_METRES)).astype(
-        np.int64
-    )
+    candidates = prepared.candidates.take(inside)
+    features = feature_names(scene.bands, scene.heights is not None)
+    groups = (np.floor(y / _GROUP_METRES) * 2**24 + np.floor(x / _GROUP_METRES))[inside].astype(np.int64)
     labels = _labels(candidates, scene.grid, reference)
     labelled = LabelledCandidates(features, candidates.table(features), labels, groups)
     # The rasters are not read again, and all plots are in memory at once.
-    return PlotCandidates(
-        reference, prepared._replace(scene=replace(scene, bands={}, heights=None)), labelled
-    )
+    bare = replace(scene, bands={}, heights=None)
+    return PlotCandidates(reference, prepared._replace(scene=bare), labelled)
 
 
 def _labels(candidates: CandidateCrowns, grid: Grid, reference: ReferencePlot) -> np.ndarray:

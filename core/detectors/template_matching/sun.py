@@ -59,9 +59,8 @@ def solar_position(moment: datetime, latitude: float, longitude: float) -> Direc
     """The sun from true north, by the Astronomical Almanac's short formulae. Longitude counts eastwards."""
     days = (moment - _J2000).total_seconds() / 86_400
     anomaly = math.radians(357.528 + 0.9856003 * days)
-    along = math.radians(
-        280.460 + 0.9856474 * days + 1.915 * math.sin(anomaly) + 0.020 * math.sin(2 * anomaly)
-    )
+    mean_longitude = 280.460 + 0.9856474 * days
+    along = math.radians(mean_longitude + 1.915 * math.sin(anomaly) + 0.020 * math.sin(2 * anomaly))
     tilt = math.radians(23.439 - 4e-7 * days)
     ascension = math.atan2(math.cos(tilt) * math.sin(along), math.cos(along))
     declination = math.asin(math.sin(tilt) * math.sin(along))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Union
 
 import numpy as np
 
@@ -16,12 +15,10 @@ from ...runtime.job import Job
 from .declaration import TemplateMatchingSettings
 from .render.library import LibrarySpec
 from .render.renderer import Light
-from .render.views import Camera, Direction, FixedView
+from .render.views import Camera, Direction
 from .sun import AzimuthCurve, estimate_azimuth, parse_time, place_on_earth, solar_position, true_north
 
-View = Union[FixedView, Camera]
-
-# The settings that `SunViewGeometry` depend on. They belong to one photo rather than to a forest.
+# The settings that `SunViewGeometry` depends on. They belong to one photo rather than to a forest.
 SUN_VIEW_SETTINGS = (
     "sun_azimuth", "sun_elevation", "photo_time",
     "view_zenith", "view_azimuth", "camera_x", "camera_y", "flying_height", "heading", "zone_width",
@@ -37,12 +34,12 @@ _SAMPLES, _SAMPLE_CELLS = 12, 128
 class SunViewGeometry:
     """Directions are on the grid, where true north has the azimuth `north`.
 
-    `views` lists the zones, none beyond `max_zenith`. `origin` tells the user how the sun is known, and `curve`
-    is kept where it was estimated.
+    `views` lists the zones, none beyond `max_zenith`; without a `camera` there is one. `origin` tells the user
+    how the sun is known, and `curve` is kept where it was estimated.
     """
 
     sun: Direction
-    view: View = FixedView()  # noqa: RUF009
+    camera: Camera | None = None
     views: Sequence[Direction] = (Direction(),)
     max_zenith: float = 0.0
     north: float = 0.0
@@ -58,6 +55,10 @@ class SunViewGeometry:
     def central_view(self) -> Direction:
         return min(self.views)
 
+    def zones(self, scene: Scene) -> Iterable[tuple[Direction, np.ndarray]]:
+        """Each zone's view, and which of the scene's valid cells lie in it."""
+        return self.camera.zones(scene.grid, scene.valid) if self.camera else [(self.views[0], scene.valid)]
+
 
 def sample_scenes(source: Source) -> list[Scene]:
     return source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
@@ -71,8 +72,11 @@ def find_geometry(
     middle = np.reshape(areas, (-1, 2)).mean(axis=0)
     place = place_on_earth(source.frame, *middle)
     north = true_north(source.frame, place)
-    view = _view(source, settings, north)
-    max_zenith, views = _zones(view, areas, job)
+    if camera := _camera(source, settings, north):
+        max_zenith, views = _zones(camera, areas, job)
+    else:
+        max_zenith, view_azimuth = settings.view_zenith, float(round(settings.view_azimuth + north) % 360)
+        views = [Direction(max_zenith, view_azimuth) if max_zenith else Direction()]
 
     zenith = 90 - (_ASSUMED_ELEVATION if settings.sun_elevation is None else settings.sun_elevation)
     azimuth, curve, origin = settings.sun_azimuth, None, "as given"
@@ -89,7 +93,7 @@ def find_geometry(
     sun = Direction(float(round(zenith)), float(round(azimuth + north) % 360))
     job.info(f"The sun stands at an azimuth of {azimuth % 360:.0f}° and {90 - zenith:.0f}° high ({origin}).")
     assumed = settings.sun_elevation is None and not settings.photo_time.strip()
-    return SunViewGeometry(sun, view, views, max_zenith, north, origin, curve, assumed)
+    return SunViewGeometry(sun, camera, views, max_zenith, north, origin, curve, assumed)
 
 
 def _sun_by_time(
@@ -135,33 +139,30 @@ def _warn_if_unclear(curve: AzimuthCurve, job: Job) -> None:
         )
 
 
-def _view(source: Source, settings: TemplateMatchingSettings, north: float) -> View:
+def _camera(source: Source, settings: TemplateMatchingSettings, north: float) -> Camera | None:
     camera = [settings.camera_x, settings.camera_y, settings.flying_height]
-    heading, zenith = settings.heading, settings.view_zenith
-    if heading is None and camera == [None] * 3:
-        return FixedView(
-            Direction(zenith, float(round(settings.view_azimuth + north) % 360)) if zenith else Direction()
-        )
+    if settings.heading is None and camera == [None] * 3:
+        return None
     if settings.flying_height is None or None in camera:
         raise CrownwiseError(
             "A camera needs all of CAMERA_X, CAMERA_Y and FLYING_HEIGHT. Give them all, or none."
         )
-    if zenith:
+    if settings.view_zenith:
         raise CrownwiseError("The view is given twice. Give either VIEW_ZENITH, or the camera's position.")
     x, y = source.frame.to_metres(np.array(camera[0]), np.array(camera[1]))
-    heading = None if heading is None else heading + north
+    heading = None if settings.heading is None else settings.heading + north
     return Camera(float(x), float(y), settings.flying_height, heading, settings.zone_width)
 
 
-def _zones(view: View, areas: Sequence[Bounds], job: Job) -> tuple[float, list[Direction]]:
-    max_zenith = view.max_zenith(areas)
+def _zones(camera: Camera, areas: Sequence[Bounds], job: Job) -> tuple[float, list[Direction]]:
+    max_zenith = camera.max_zenith(areas)
     if max_zenith > _MAX_VIEW_ZENITH:
         raise CrownwiseError(
             f"From that camera, part of the photo is seen about {max_zenith:.0f}° from the vertical, beyond the "
             f"{_MAX_VIEW_ZENITH:g}° that templates allow. Check FLYING_HEIGHT, and that CAMERA_X and CAMERA_Y are "
             "in the photo's CRS."
         )
-    views = view.directions(areas)
+    views = camera.directions(areas)
     if len(views) > _MAX_ZONES:
         raise CrownwiseError(
             f"The view makes {len(views):,} zones, over the limit of {_MAX_ZONES:,}. Raise ZONE_WIDTH."

@@ -40,12 +40,8 @@ class LabelledCandidates(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence[LabelledCandidates]) -> LabelledCandidates:
-        return cls(
-            parts[0].features,
-            np.concatenate([part.table for part in parts]),
-            np.concatenate([part.labels for part in parts]),
-            np.concatenate([part.groups for part in parts]),
-        )
+        features, *columns = zip(*parts)
+        return cls(features[0], *map(np.concatenate, columns))
 
     def require_both_classes(self, if_few_right: str, if_few_wrong: str) -> None:
         """The arguments are the advice that the error gives."""
@@ -156,9 +152,8 @@ class CandidateClassifier:
         table, labels, groups = data.table[rows], data.labels[rows], data.groups[rows]
         if metric:
             samples = table[:, [data.features.index(name) for name in metric.features]]
-            knn = replace(
-                metric, neighbours=min(metric.neighbours, len(rows)), samples=samples, labels=labels
-            )
+            neighbours = min(metric.neighbours, len(rows))
+            knn = replace(metric, neighbours=neighbours, samples=samples, labels=labels)
         else:
             knn = fit_knn(data.features, table, labels, groups, settings.neighbours, settings.seed, check)
         return cls(prefilter, threshold, knn)

@@ -148,10 +148,8 @@ class _MetricLearner:
         nearest, _ = _nearest(scaled, scaled, self.neighbours, self.groups[~self.held_out])
         differences = np.square(points[nearest] - points[:, None], dtype=np.float32)
         loss = functools.partial(leave_one_out_loss, differences, labels[nearest], labels, log_params)
-        result = minimize(
-            loss, log_params, jac=True, method="CG", options={"maxiter": _GRADIENT_STEPS, "gtol": 0.02}
-        )
-        return np.clip(result.x, -6, 6)
+        options = {"maxiter": _GRADIENT_STEPS, "gtol": 0.02}
+        return np.clip(minimize(loss, log_params, jac=True, method="CG", options=options).x, -6, 6)
 
     def errors(self, columns: np.ndarray, log_params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The squared leave-one-out error of each sample, and 1 for each held-out one that is misclassified."""
@@ -231,10 +229,8 @@ def _scan(
             if squares[j] < bound and not (len(groups) and groups[j] == groups[i]):
                 place = min(filled, count - 1)
                 while place and min_squares[i, place - 1] > squares[j]:
-                    nearest[i, place], min_squares[i, place] = (
-                        nearest[i, place - 1],
-                        min_squares[i, place - 1],
-                    )
+                    nearest[i, place] = nearest[i, place - 1]
+                    min_squares[i, place] = min_squares[i, place - 1]
                     place -= 1
                 nearest[i, place], min_squares[i, place], filled = j, squares[j], filled + 1
                 if filled >= count:

@@ -81,9 +81,8 @@ class CandidateCrowns:
 
     def boxes(self, grid: Grid) -> np.ndarray:
         """The west, south, east and north of each outline."""
-        own = np.array(
-            [[*family.outline.min(axis=0), *family.outline.max(axis=0)] for family in self.families]
-        )
+        rings = np.array([family.outline for family in self.families])
+        own = np.hstack([rings.min(axis=1), rings.max(axis=1)])
         return own[self.family] + np.tile(np.column_stack(grid.centre(self.rows, self.cols)), 2)
 
 
@@ -128,8 +127,7 @@ def refined_radii(
         )
         own = trees.correlation[which]
         # A small mask nearly always fits better, so a slope with no top says nothing of the size.
-        shift = np.where(
-            own >= np.maximum(below, above), (above - below) / (4 * own - 2 * (below + above) + 1e-6), 0
-        )
+        has_top = own >= np.maximum(below, above)
+        shift = np.where(has_top, (above - below) / (4 * own - 2 * (below + above) + 1e-6), 0)
         refined[which] = np.interp(step + shift, np.arange(len(radii)), radii)
     return refined

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from ....data.scene import Scene
 from ....filters.smoothing import convolve
@@ -102,22 +103,16 @@ class PaddedImage:
         given = {band: values for band, values in scene.bands.items() if band in _BANDS} or scene.bands
         if scene.heights is not None:
             given = {**given, "height": scene.heights}
-        layers = _fill_nodata(
-            {name: np.pad(values, padding) for name, values in given.items()}, valid, padding
-        )
+        padded = {name: np.pad(values, padding) for name, values in given.items()}
+        layers = _fill_nodata(padded, valid, padding)
         bands = {name: values for name, values in layers.items() if name != "height"}
         matched, green = compute_index(index, bands), compute_index("auto", bands)
         layers.update(
             matched=matched, matched_squared=matched**2, greenness=green, greenness_squared=green**2,
             brightness=compute_index("brightness", bands), valid=valid,
         )  # fmt: skip
-        return cls(
-            np.stack(list(layers.values()), axis=-1, dtype=np.float32),
-            tuple(layers),
-            matched,
-            padding,
-            scene.cell,
-        )
+        stacked = np.stack(list(layers.values()), axis=-1, dtype=np.float32)
+        return cls(stacked, tuple(layers), matched, padding, scene.cell)
 
 
 def _fill_nodata(layers: Mapping[str, np.ndarray], valid: np.ndarray, reach: int) -> dict[str, np.ndarray]:
@@ -194,8 +189,6 @@ def _filter_bank(family: TemplateFamily, sun: Direction, cell: float) -> tuple[n
     The filters give the means of the crown and of its lit part, the contrast, the means of the core and of the
     ring's sunny and shady sides, and the slopes towards the sun and across it.
     """
-    from scipy.ndimage import distance_transform_edt
-
     width = ring_width(family.radius / cell)
     distance = distance_transform_edt(np.pad(family.to_image(1.0), width) == 0)
     ring = np.argwhere((distance > 0) & (distance <= width)) - family.reach - width

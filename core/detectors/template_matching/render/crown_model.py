@@ -110,11 +110,8 @@ class FoliageShell(NamedTuple):
     def density_at(self, distance: np.ndarray) -> np.ndarray:
         """Leaf area per volume at distances inside the envelope: a beta curve."""
         u, m = np.minimum(distance / self.depth, 1.0), self.peak_depth
-        return (
-            self.density
-            * self.peak_ratio
-            * ((u / m) ** m * ((1 - u) / (1 - m)) ** (1 - m)) ** self.sharpness()
-        )
+        curve = (u / m) ** m * ((1 - u) / (1 - m)) ** (1 - m)
+        return self.density * self.peak_ratio * curve ** self.sharpness()
 
     def sharpness(self) -> float:
         """The exponent of the beta curve at which its peak and its mean are as stated."""
@@ -125,8 +122,7 @@ class FoliageShell(NamedTuple):
         log_top = m * np.log(m) + (1 - m) * np.log(1 - m)
 
         def excess(kappa: float) -> float:
-            return float(
-                betaln(kappa * m + 1, kappa * (1 - m) + 1) - kappa * log_top + np.log(self.peak_ratio)
-            )
+            log_mean = betaln(kappa * m + 1, kappa * (1 - m) + 1)
+            return float(log_mean - kappa * log_top + np.log(self.peak_ratio))
 
         return float(brentq(excess, 0, 1000))

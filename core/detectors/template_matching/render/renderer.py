@@ -106,9 +106,8 @@ class VoxelCrown:
         intercepted = _transmitted(opacity, voxels, *sun) * -np.expm1(-opacity[opacity > 0] * sun.lengths[0])
         flux[opacity > 0] += strengths[0] * intercepted
         values, transmittance = _gather(opacity, flux, self._shifts, self._top, 1 / self.view.vector[0])
-        return self._rendering(
-            values + foliage.background * values[self.mask].mean() * transmittance, foliage, light
-        )
+        showing_through = foliage.background * values[self.mask].mean() * transmittance
+        return self._rendering(values + showing_through, foliage, light)
 
     def opaque(self, foliage: FoliageShell, light: Light) -> Rendering:
         """Minnaert reflection from the envelope."""
@@ -146,9 +145,8 @@ class VoxelCrown:
         arriving = np.sum([_transmitted(opacity, voxels, *ray) for ray in rays], axis=0)
         column = np.minimum(np.rint(self._r / self.cell).astype(int), self._half)[self._ring]
         crossing = np.mean([ray.lengths[0] for ray in rays])
-        return np.ascontiguousarray(
-            arriving.reshape(len(self._z), -1)[:, column] * -np.expm1(-opacity * crossing)
-        )
+        intercepted = -np.expm1(-opacity * crossing)
+        return np.ascontiguousarray(arriving.reshape(len(self._z), -1)[:, column] * intercepted)
 
     @functools.cached_property
     def _nearest(self) -> tuple[np.ndarray, np.ndarray]:

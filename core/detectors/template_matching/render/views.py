@@ -28,24 +28,6 @@ class Direction(NamedTuple):
         return np.array([math.cos(zenith), -flat * math.cos(azimuth), flat * math.sin(azimuth)])
 
 
-class FixedView(NamedTuple):
-    """One direction to the sensor for the whole photo, as in an orthophoto or a satellite image."""
-
-    direction: Direction = Direction()
-
-    def zones(self, grid: Grid, valid: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
-        """Each zone's view, and which of the `valid` cells lie in it."""
-        yield self.direction, valid
-
-    def directions(self, areas: Sequence[Bounds]) -> list[Direction]:
-        """The views of the zones that the areas touch."""
-        return [self.direction]
-
-    def max_zenith(self, areas: Sequence[Bounds]) -> float:
-        """A zenith that no zone of the areas exceeds."""
-        return self.direction.zenith
-
-
 class Camera(NamedTuple):
     """A sensor `height` metres above the crowns at `x`, `y`, with zones of `zone_width` degrees.
 
@@ -59,18 +41,19 @@ class Camera(NamedTuple):
     zone_width: float
 
     def zones(self, grid: Grid, valid: np.ndarray) -> Iterator[tuple[Direction, np.ndarray]]:
+        """Each zone's view, and which of the `valid` cells lie in it."""
         keys = self._zone_keys(*grid.centre(*np.indices(valid.shape)))
         for key in np.unique(keys[valid]):
             yield self._direction(key), valid & (keys == key)
 
     def directions(self, areas: Sequence[Bounds]) -> list[Direction]:
-        lattices = (
-            np.meshgrid(np.linspace(w, e, _PROBES), np.linspace(s, n, _PROBES)) for w, s, e, n in areas
-        )
-        keys = np.unique([self._zone_keys(x, y) for x, y in lattices])
+        """The views of the zones that the areas touch."""
+        sides = ((np.linspace(w, e, _PROBES), np.linspace(s, n, _PROBES)) for w, s, e, n in areas)
+        keys = np.unique([self._zone_keys(*np.meshgrid(x, y)) for x, y in sides])
         return [self._direction(key) for key in keys]
 
     def max_zenith(self, areas: Sequence[Bounds]) -> float:
+        """A zenith that no zone of the areas exceeds."""
         corners = np.array([(x, y) for w, s, e, n in areas for x in (w, e) for y in (s, n)])
         return float(np.abs(self._angles(*corners.T)).max()) + self.zone_width
 

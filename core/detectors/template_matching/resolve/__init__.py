@@ -1,1 +1,0 @@
-"""Step 4: simulated annealing chooses among the candidates that overlap."""
