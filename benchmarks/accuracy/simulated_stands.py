@@ -15,8 +15,7 @@ from ...core.data.scene import Detection
 from ...core.data.trees import Trees
 from ...core.detectors.method import Method
 from ...core.detectors.registry import DETECTORS
-from ...core.detectors.training_plots import TrainingPlot
-from ...core.detectors.training_set import TrainingSet
+from ...core.detectors.training_plots import TrainingPlot, TrainingSet
 from ...core.geometry.shapes import Shapes
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source

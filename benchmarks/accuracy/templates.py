@@ -14,8 +14,7 @@ from ...core.detectors.template_matching.render.renderer import Light
 from ...core.detectors.template_matching.render.views import Direction
 from ...core.detectors.template_matching.sun import estimate_azimuth
 from ...core.detectors.template_matching.sun_view import sample_scenes
-from ...core.detectors.training_plots import TrainingPlot, read_training_plots
-from ...core.detectors.training_set import TrainingSet
+from ...core.detectors.training_plots import TrainingPlot, TrainingSet, read_training_plots
 from ...core.io.layers import open_layer
 from ...core.io.raster_opening import open_raster
 from ...core.io.source import Source

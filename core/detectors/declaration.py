@@ -34,6 +34,11 @@ def cell_setting(default: PerKind, search: PerKind = None) -> Any:
     )
 
 
+def min_height_setting(help: str, default: float = 2.0, advanced: bool = False) -> Any:
+    """Declares `min_height`, which MIN_HEIGHT replaces in training and in a saved model."""
+    return setting("Lowest tree", default, help, unit="m", limits=(0.0, 100.0), advanced=advanced)
+
+
 @dataclass(frozen=True)
 class Detector:
     """A method of finding trees in a raster.

@@ -17,7 +17,7 @@ from ..runtime.json_fields import JsonField
 from .declaration import KIND_NAMES, Detector, DetectorSettings
 
 if TYPE_CHECKING:
-    from .training_set import TrainingSet
+    from .training_plots import TrainingSet
 
 MethodSettings = TypeVar("MethodSettings", bound=DetectorSettings)
 Prepared = TypeVar("Prepared")

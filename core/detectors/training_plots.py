@@ -1,10 +1,12 @@
-"""What a detector learns from: a plot, what was measured in it, and the rasters around it."""
+"""What a detector learns from: plots, what was measured in them, and the rasters around them."""
 
 from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -20,9 +22,10 @@ from ..geometry.shapes import Shapes
 from ..io.features import Layer
 from ..io.plots import read_plots
 from ..io.source import Source
+from ..ml.validation import grouped_folds
 from ..runtime import limits
 from ..runtime.errors import CrownwiseError, listing
-from ..runtime.job import Job
+from ..runtime.job import DEFAULT_SEED, Job
 from ..tiling.tiles import run_tasks
 
 # A plot is named once this share of it has no data, and skipped beyond the maximum.
@@ -66,6 +69,50 @@ class TrainingPlot:
     def inside(self, scene: Scene) -> np.ndarray:
         """Which cells of a scene have their centres in the plot."""
         return self.outline.contains(0, *scene.grid.centre(*np.indices(scene.valid.shape)))
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """The plots to learn from, and the names of the settings that the user has `fixed`.
+
+    `purpose` lets a slow method save work. Only a `final` fit becomes the model. A `validation` fit is
+    scored on other plots, so it must not do better than a final one would. A `trial` only decides whether
+    the method deserves validation, and should take about a tenth of the work.
+    """
+
+    plots: Sequence[TrainingPlot]
+    seed: int = DEFAULT_SEED
+    fixed: frozenset[str] = frozenset()
+    purpose: Literal["trial", "validation", "final"] = "final"
+
+    @property
+    def source(self) -> Source:
+        return self.plots[0].source
+
+    @property
+    def has_trees(self) -> bool:
+        return self.plots[0].reference is not None
+
+    @property
+    def has_heights(self) -> bool:
+        return self.source.kind == "chm" or self.source.chm is not None
+
+    @property
+    def groups(self) -> np.ndarray:
+        return np.array([plot.group for plot in self.plots])
+
+    def take(self, mask: np.ndarray) -> TrainingSet:
+        return replace(self, plots=[plot for plot, kept in zip(self.plots, mask) if kept])
+
+    def tuning_splits(self, max_splits: int) -> list[np.ndarray]:
+        """Masks of plots to set aside in turn, for a method that tunes a threshold on plots it was not fitted to.
+
+        Groups stay together if there are several. A single plot cannot be split, and gives none.
+        """
+        if len(self.plots) < 2:
+            return []
+        groups = self.groups if np.ptp(self.groups) else np.arange(len(self.plots))
+        return grouped_folds(groups, max_splits, self.seed)
 
 
 def read_training_plots(

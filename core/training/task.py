@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..detectors.choosing import DEFAULT_MIN_HEIGHT
-from ..detectors.training_plots import TrainingPlot
-from ..detectors.training_set import TrainingSet
+from ..detectors.training_plots import TrainingPlot, TrainingSet
 from ..io.source import Source
 from .options import TrainingOptions
 from .scoring import TrainingObjective

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..calibration.training import height_density_model
 from ..detectors.model import DetectorModel, photo_bands, value_ranges
-from ..detectors.training_plots import TrainingPlot
-from ..detectors.training_set import TrainingSet
+from ..detectors.training_plots import TrainingPlot, TrainingSet
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job, single_threaded_blas

@@ -9,8 +9,7 @@ from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
 from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.registry import DETECTORS
-from crownwise.core.detectors.training_plots import TrainingPlot
-from crownwise.core.detectors.training_set import TrainingSet
+from crownwise.core.detectors.training_plots import TrainingPlot, TrainingSet
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source

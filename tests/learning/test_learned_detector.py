@@ -21,8 +21,7 @@ from crownwise.core.detectors.learned.training_data import TrainingData
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.model import load_detector
 from crownwise.core.detectors.registry import DETECTORS
-from crownwise.core.detectors.training_plots import TrainingPlot
-from crownwise.core.detectors.training_set import TrainingSet
+from crownwise.core.detectors.training_plots import TrainingPlot, TrainingSet
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source

@@ -9,8 +9,7 @@ from support import as_saved
 
 from crownwise.core.ml.network import layers
 from crownwise.core.ml.network.matmul import matmul
-from crownwise.core.ml.network.optimiser import Muon
-from crownwise.core.ml.network.unet import ALIGNMENT, REACH, STRIDE, Activations, UNet
+from crownwise.core.ml.network.unet import ALIGNMENT, REACH, STRIDE, Activations, Muon, UNet
 
 
 def noise(*shape, seed=0):

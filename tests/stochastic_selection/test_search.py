@@ -9,6 +9,7 @@ from support import scene_of
 
 from crownwise.core.crowns.watershed import grow_crowns
 from crownwise.core.detectors.stochastic_selection.annealing import anneal, candidate_keys, temperatures
+from crownwise.core.detectors.stochastic_selection.candidates import flip, new_trail, owners
 from crownwise.core.detectors.stochastic_selection.declaration import PRESETS, SCHEDULES, STOCHASTIC_SELECTION
 from crownwise.core.detectors.stochastic_selection.energy import (
     Energy,
@@ -18,7 +19,6 @@ from crownwise.core.detectors.stochastic_selection.energy import (
     overlapping_pairs,
     tree_energy,
 )
-from crownwise.core.detectors.stochastic_selection.merging import flip, new_trail, owners
 from crownwise.core.simulation.growing import simulate_stand
 
 TOUCHING = PRESETS["touching"]

@@ -5,8 +5,7 @@ import pytest
 from templates_support import source_of
 
 from crownwise.core.detectors.template_matching.declaration import TEMPLATE_MATCHING
-from crownwise.core.detectors.training_plots import TrainingPlot, read_training_plots
-from crownwise.core.detectors.training_set import TrainingSet
+from crownwise.core.detectors.training_plots import TrainingPlot, TrainingSet, read_training_plots
 from crownwise.core.io.layers import open_layer
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import to_json

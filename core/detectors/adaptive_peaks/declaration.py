@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...imagery.index_names import INDICES
 from ...runtime.parameters import setting
-from ..declaration import Detector, DetectorSettings, cell_setting
+from ..declaration import Detector, DetectorSettings, cell_setting, min_height_setting
 
 if TYPE_CHECKING:
     from .method import AdaptivePeaks
@@ -44,10 +44,7 @@ class AdaptivePeaksSettings(DetectorSettings):
         "Segments are grown downhill from the tops. The method's own circles tend to be too small.",
         choices=("segments", "circles"),
     )
-    min_height: float = setting(
-        "Lowest tree", 2.0, "Nothing lower is a tree or part of a crown.",
-        unit="m", limits=(0.0, 100.0),
-    )
+    min_height: float = min_height_setting("Nothing lower is a tree or part of a crown.")
     index: str = setting(
         "Vegetation index", "auto", "The layer that tells trees from bare ground.",
         choices=("auto", *INDICES), kinds=("photo",),

@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...runtime.parameters import Settings, setting
+from ..declaration import min_height_setting
 
 
 # fmt: off
 @dataclass(frozen=True)
 class LayerStackingSettings(Settings):
-    min_height: float = setting(
-        "Lowest tree", 2.0, "Nothing lower is a tree.", unit="m", limits=(0.0, 100.0),
-    )
+    min_height: float = min_height_setting("Nothing lower is a tree.")
     merge_distance: float = setting(
         "Minimum distance between trees", 1.5,
         "Closer peaks of the overlap map are one tree. About the mean crown radius; lower it for small, dense trees.",

@@ -77,7 +77,6 @@ def _membership(
                 for channel in range(channels):
                     difference += (colours[row, col, channel] - core[channel] / cells) ** 2
                 distance = np.sqrt(((row + 0.5 - y) / tall) ** 2 + ((col + 0.5 - x) / wide) ** 2)
-                membership[row, col] = max(
-                    membership[row, col], 1 - distance - penalty * difference / channels
-                )
+                own = 1 - distance - penalty * difference / channels
+                membership[row, col] = max(membership[row, col], own)
     return membership

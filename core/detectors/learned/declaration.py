@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ...runtime.parameters import setting
-from ..declaration import Detector, DetectorSettings, cell_setting
+from ..declaration import Detector, DetectorSettings, cell_setting, min_height_setting
 
 if TYPE_CHECKING:
     from .method import Learned
@@ -20,9 +20,7 @@ class LearnedSettings(DetectorSettings):
         "Less likely trees are left out. Training chooses the value with the best F1 on plots that it sets aside.",
         limits=(0.0, 1.0),
     )
-    min_height: float = setting(
-        "Lowest tree", 2.0, "Nothing lower is a tree.", unit="m", limits=(0.0, 100.0),
-    )
+    min_height: float = min_height_setting("Nothing lower is a tree.")
     steps: int = setting(
         "Training steps", 0,
         "How long each network trains. With 0 it follows the number of trees. More helps with thousands of trees.",

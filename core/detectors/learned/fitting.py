@@ -6,7 +6,6 @@ import itertools
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from ...accuracy.scoring import ReferencePlot
 from ...data.trees import Trees
 from ...ml.logistic import Logistic, fit_logistic
 from ...ml.metrics import ConfusionCounts
-from ...ml.network.optimiser import Muon
-from ...ml.network.unet import Activations, UNet
+from ...ml.network.unet import Activations, Muon, UNet
 from ...ml.validation import cross_validate
 from ...runtime.errors import CancelledError
 from ...runtime.job import Job
 from ...tiling.tiles import run_side_by_side
-from ..training_set import TrainingSet
+from ..training_plots import TrainingSet
 from .batches import BatchSampler
 from .declaration import LearnedSettings
 from .heatmap import INITIAL_OUTPUTS, MIN_PEAK, find_centres, loss_gradient
@@ -38,21 +36,16 @@ _THRESHOLDS = np.linspace(0.9**0.5, MIN_PEAK**0.5, 48) ** 2
 _MIN_SLOPE = 0.1
 
 
-class NetworkFit(NamedTuple):
+def fit_model(
+    training_set: TrainingSet, settings: LearnedSettings, job: Job
+) -> tuple[NetworkModel, float, float]:
     """A model, its cell size in metres, and the probability from which its trees give the best F1."""
-
-    model: NetworkModel
-    cell: float
-    best_probability: float
-
-
-def fit_model(training_set: TrainingSet, settings: LearnedSettings, job: Job) -> NetworkFit:
     data = TrainingData.read(training_set.plots, settings.working_cell, job.part(0, 0.04))
     splits = _tuning_splits(training_set, data)
     networks, counts = _train_and_score(training_set, data, splits, settings.steps, job.part(0.04, 1))
     model = NetworkModel(data.channels, networks, data.sized, data.radius, calibrate(counts))
     probability = model.probability(np.array([best_threshold(counts)]))[0]
-    return NetworkFit(model, data.cell, math.floor(1000 * probability) / 1000)
+    return model, data.cell, math.floor(1000 * probability) / 1000
 
 
 def _tuning_splits(training_set: TrainingSet, data: TrainingData) -> list[np.ndarray]:

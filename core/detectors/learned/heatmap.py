@@ -111,9 +111,8 @@ def find_centres(
     halves = np.full(sizes.shape, _POINT_HALF) if max_radius is None else np.clip(sizes, 1, max_radius)
     middles = cells + np.round(offsets % 1 * 64) / 64
     halves = np.round(halves * 64) / 64
-    found = HeatmapPeaks(
-        cells[:, 0], cells[:, 1], smoothed[tuple(blocks.T)], np.hstack([middles - halves, middles + halves])
-    )
+    boxes = np.hstack([middles - halves, middles + halves])
+    found = HeatmapPeaks(cells[:, 0], cells[:, 1], smoothed[tuple(blocks.T)], boxes)
     found = found.take(scene.grid.extent.holds(found.rows, found.cols))
     found = found.take(scene.allowed[found.rows, found.cols])
     found = found.take(np.lexsort((found.cols, found.rows)))

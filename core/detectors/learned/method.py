@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ..method import FittedMethod, Method
+from ..training_plots import TrainingSet
 from .crowns import OVERREACH, draw_crowns
 from .declaration import LearnedSettings
 from .heatmap import DECODING_REACH, HeatmapPeaks, find_centres
 from .model import CHANNEL_REACH, NetworkModel
-
-if TYPE_CHECKING:
-    from ..training_set import TrainingSet
 
 # The cells around a centre that decide it.
 _REACH = CHANNEL_REACH + unet.REACH + DECODING_REACH
@@ -110,9 +108,6 @@ class Learned(Method[LearnedSettings, ScoredScene]):
         radius = None if model.sized else model.radius
         labels = draw_crowns(scene, image, found, radius, self.settings.min_height) if crowns else None
         return Detection(found.rows, found.cols, model.probability(found.peak), labels)
-
-    def to_dict(self) -> Any:
-        return self.model.to_dict()
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> NetworkModel:

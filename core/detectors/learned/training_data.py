@@ -99,9 +99,8 @@ def _label(plot: TrainingPlot, reference: ReferencePlot, scene: Scene, channels:
     trees = reference.trees
     west, south, east, north = trees.boxes.T
     rows, cols = scene.grid.locate((west + east) / 2, (south + north) / 2)
-    table = np.column_stack(
-        [rows, cols, (north - south) / (2 * scene.cell), (east - west) / (2 * scene.cell)]
-    )
+    halves = (north - south) / (2 * scene.cell), (east - west) / (2 * scene.cell)
+    table = np.column_stack([rows, cols, *halves])
     visible = reference.scored
     if scene.peaks is not None:
         # Low trees in gaps are not scored, but they are trees. Those under others cannot be seen.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...imagery.index_names import INDICES
 from ...runtime.parameters import setting
-from ..declaration import Detector, DetectorSettings, cell_setting
+from ..declaration import Detector, DetectorSettings, cell_setting, min_height_setting
 
 if TYPE_CHECKING:
     from .method import LocalMaxima
@@ -33,10 +33,7 @@ class LocalMaximaSettings(DetectorSettings):
         "Metres added to the window's diameter for each metre of height.",
         unit="m/m", limits=(0.0, 0.5), search=(0.0, 0.12), kinds=("chm",),
     )
-    min_height: float = setting(
-        "Lowest tree", 2.0, "Nothing lower is a tree or part of a crown.",
-        unit="m", limits=(0.0, 100.0),
-    )
+    min_height: float = min_height_setting("Nothing lower is a tree or part of a crown.")
     max_radius: float = setting(
         "Largest crown radius", {"chm": 8.0, "photo": None},
         "No crown reaches further from its top.",

@@ -22,7 +22,7 @@ from ...runtime.errors import CrownwiseError
 from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ..method import FittedMethod, Method
-from ..training_set import TrainingSet
+from ..training_plots import TrainingSet
 from .declaration import RegenerationSettings
 from .rays import cast_rays, clip_to_outlines, diameters, ray_directions, without_spikes
 from .segmentation import FALLBACK_SIGMA, TRUNCATE, ScaleCurve, climb, count_maxima, find_tops, smooth_in_mask

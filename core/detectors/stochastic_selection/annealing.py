@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.jit import kernel
-from .candidates import AREA, Basins
+from .candidates import AREA, Basins, flip, new_trail, reassign
 from .declaration import Schedule
 from .energy import OUT_OF_BOUNDS, Energy, disc_of, pair_energy, tree_energy
-from .merging import flip, new_trail, reassign
 
 # Descent stops as soon as a sweep changes nothing, which takes a handful.
 _MAX_DESCENTS = 100
@@ -20,7 +19,7 @@ _MIN_GAIN = 1e-9
 
 
 class AnnealedState(NamedTuple):
-    """`owner` is as in `merging`. The other arrays are 0 for candidates that are not selected."""
+    """`owner` is as in `candidates`. The other arrays are 0 for candidates that are not selected."""
 
     owner: np.ndarray
     radius: np.ndarray
@@ -53,18 +52,13 @@ def anneal(
     owner = np.append(np.arange(basins.size), -1)
     # As in `owner`, a last entry stands for no tree.
     radius, energies, areas = np.zeros(len(owner)), np.zeros(len(owner)), basins.tops[:, AREA].copy()
-    _anneal(
-        *basins, energy, cooling, keys, float(expected), owner, areas, radius, energies, new_trail(basins)
-    )
+    _anneal(basins, energy, cooling, keys, float(expected), owner, areas, radius, energies, new_trail(basins))
     return AnnealedState(owner, radius[:-1], energies[:-1])
 
 
 @kernel
 def _anneal(
-    basin_of_cell: np.ndarray,
-    tops: np.ndarray,
-    links: np.ndarray,
-    neighbours: np.ndarray,
+    basins: Basins,
     energy: Energy,
     cooling: np.ndarray,
     keys: np.ndarray,
@@ -75,6 +69,8 @@ def _anneal(
     energies: np.ndarray,
     trail: np.ndarray,
 ) -> None:
+    basin_of_cell, tops, links, neighbours = basins
+
     def measure(tree: int, area: int) -> None:
         radius[tree] = energies[tree] = 0.0
         if tree >= 0 and owner[tree] == tree:

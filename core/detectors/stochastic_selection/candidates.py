@@ -1,6 +1,10 @@
 """Too many treetops, on purpose: selection can drop a false one, but never adds one that was missed.
 
 Each has a watershed basin, and the basins are linked so that the crowns of any subset are unions of them.
+A birth or a death of a tree then changes two crowns at most.
+
+`owner` gives the selected candidate whose crown holds each basin, or -1. Its last entry, which stands for
+the cells of no basin, is always -1. A candidate is selected when it owns its own basin.
 """
 
 from __future__ import annotations
@@ -16,10 +20,13 @@ from ...crowns.treetops import GrowingWindow
 from ...crowns.watershed import grow_crowns
 from ...data.scene import Scene
 from ...filters.smoothing import smooth
+from ...runtime.jit import kernel
 from .declaration import StochasticSelectionSettings
 
 # Columns of `Basins.tops`.
 ROW, COL, AREA, FIRST_LINK, FIRST_NEIGHBOUR = range(5)
+# Columns of a trail: a basin, the one it was reached from, and the rank of the lowest pass on the way.
+_BASIN, _FROM, _LOWEST = range(3)
 
 
 class Basins(NamedTuple):
@@ -83,18 +90,16 @@ def _flood_basins(
 
     areas = np.bincount(basin_of_cell.ravel(), minlength=count + 1)
     tops = np.column_stack([np.append(rows, 0), np.append(cols, 0), areas, first_link, first_neighbour])
-    return Basins(
-        basin_of_cell, *(np.ascontiguousarray(array, np.int64) for array in (tops, links, neighbours))
-    )
+    tops, links, neighbours = (np.ascontiguousarray(array, np.int64) for array in (tops, links, neighbours))
+    return Basins(basin_of_cell, tops, links, neighbours)
 
 
 def _spanning_links(basin_of_cell: np.ndarray, surface: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """The two basins and the rank of each pass that no chain of higher passes bypasses."""
     sides = []
     for a, b in ((np.s_[:, :-1], np.s_[:, 1:]), (np.s_[:-1], np.s_[1:])):
-        meet = (
-            (basin_of_cell[a] != basin_of_cell[b]) & (basin_of_cell[a] < count) & (basin_of_cell[b] < count)
-        )
+        here, beyond = basin_of_cell[a], basin_of_cell[b]
+        meet = (here != beyond) & (here < count) & (beyond < count)
         sides.append([array[side][meet] for array in (basin_of_cell, surface) for side in (a, b)])
     one, other, z_one, z_other = map(np.concatenate, zip(*sides))
     if not len(one):
@@ -114,3 +119,72 @@ def _adjacency_order(
     owner = np.append(one, other)
     order = np.lexsort((np.append(other, one), np.tile(key, 2), owner))
     return order, np.searchsorted(owner[order], np.arange(count + 1))
+
+
+def owners(basins: Basins, selected: np.ndarray) -> np.ndarray:
+    """`owner` for the candidates where the mask is true."""
+    owner = np.append(np.arange(basins.size), -1)
+    _remove(basins.tops, basins.links, owner, np.flatnonzero(~selected), new_trail(basins))
+    return owner
+
+
+def new_trail(basins: Basins) -> np.ndarray:
+    """Working space, in which `flip` lists the basins that change hands."""
+    return np.empty((basins.size, 3), np.int64)
+
+
+@kernel
+def _remove(
+    tops: np.ndarray, links: np.ndarray, owner: np.ndarray, dead: np.ndarray, trail: np.ndarray
+) -> None:
+    for candidate in dead:
+        flip(tops, links, owner, candidate, trail)
+
+
+@kernel
+def flip(
+    tops: np.ndarray, links: np.ndarray, owner: np.ndarray, candidate: int, trail: np.ndarray
+) -> tuple[int, int]:
+    """Selects or drops a candidate. Returns how many basins moved, and the other tree affected, or -1."""
+    former = owner[candidate]
+    moved, receiver = _explore(tops, links, owner, candidate, np.int64(-1), trail)
+    if former == candidate:
+        reassign(owner, trail, moved, receiver)
+        return moved, receiver
+    for i in range(moved):
+        if trail[i, _BASIN] == former:
+            moved, _ = _explore(tops, links, owner, candidate, trail[i, _LOWEST], trail)
+            break
+    reassign(owner, trail, moved, candidate)
+    return moved, former
+
+
+@kernel
+def reassign(owner: np.ndarray, trail: np.ndarray, moved: int, tree: int) -> None:
+    for i in range(moved):
+        owner[trail[i, _BASIN]] = tree
+
+
+@kernel
+def _explore(
+    tops: np.ndarray, links: np.ndarray, owner: np.ndarray, start: int, barrier: int, trail: np.ndarray
+) -> tuple[int, int]:
+    """Lists the basins of a crown on this side of the pass ranked `barrier`.
+
+    Returns their number, and the tree beyond the highest pass out of them, or -1.
+    """
+    trail[0, _BASIN], trail[0, _FROM], trail[0, _LOWEST] = start, -1, -1
+    found, visited, receiver, highest = 1, 0, -1, np.inf
+    while visited < found:
+        basin = trail[visited, _BASIN]
+        for link in range(tops[basin, FIRST_LINK], tops[basin + 1, FIRST_LINK]):
+            beyond, rank = links[link, 0], links[link, 1]
+            if owner[beyond] != owner[start]:
+                if rank < highest:
+                    receiver, highest = owner[beyond], rank
+            elif beyond != trail[visited, _FROM] and rank != barrier:
+                trail[found, _BASIN], trail[found, _FROM] = beyond, basin
+                trail[found, _LOWEST] = max(trail[visited, _LOWEST], rank)
+                found += 1
+        visited += 1
+    return found, receiver

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...runtime.job import DEFAULT_SEED
 from ...runtime.parameters import setting
-from ..declaration import Detector, DetectorSettings, cell_setting
+from ..declaration import Detector, DetectorSettings, cell_setting, min_height_setting
 
 if TYPE_CHECKING:
     from .method import StochasticSelection
@@ -87,7 +87,7 @@ class StochasticSelectionSettings(DetectorSettings):
         "Starts from the preset, and learns the shape of a true crown from a sample of the raster. "
         "Any midpoint or width that you give is kept.",
     )
-    min_height: float = setting("Lowest tree", 5.0, "No lower top is a tree.", unit="m", limits=(0.0, 100.0))
+    min_height: float = min_height_setting("No lower top is a tree.", default=5.0)
     min_radius: float = setting(
         "Smallest crown radius", 1.0, "A smaller crown joins its neighbour, or is dropped.",
         unit="m", limits=(0.0, 20.0), search=(0.5, 1.8),

@@ -58,9 +58,8 @@ def _measure_all(
     discs = np.zeros((3, len(tops) - 1))
     for tree in range(len(tops) - 1):
         if owner[tree] == tree:
-            discs[0, tree], discs[1, tree], discs[2, tree] = disc_of(
-                basin_of_cell, tops, owner, tree, areas[tree]
-            )
+            disc = disc_of(basin_of_cell, tops, owner, tree, areas[tree])
+            discs[0, tree], discs[1, tree], discs[2, tree] = disc
     return discs
 
 

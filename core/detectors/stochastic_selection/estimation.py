@@ -9,10 +9,9 @@ import numpy as np
 
 from ...ml.logistic import fit_logistic
 from ...runtime.job import Job
-from .candidates import Basins
+from .candidates import Basins, owners
 from .declaration import DIRECTIONS, MIN_WIDTH, SHAPE_LIMIT, Sigmoid, Sigmoids
 from .energy import measure_discs, overlapping_pairs
-from .merging import owners
 
 # Random states hold most candidates. With only half, a true crown looks as bad as a false one, having
 # swallowed its missing neighbours.

@@ -19,8 +19,7 @@ from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ...tiling.tiles import run_tasks
 from ..method import FittedMethod, Method
-from ..training_plots import TrainingPlot
-from ..training_set import TrainingSet
+from ..training_plots import TrainingPlot, TrainingSet
 from .annealing import AnnealedState, anneal, candidate_keys, temperatures
 from .candidates import CandidateTops, find_candidates
 from .declaration import DIRECTIONS, PRESETS, SCHEDULES, Sigmoid, Sigmoids, StochasticSelectionSettings
@@ -59,9 +58,8 @@ class StochasticSelection(Method[StochasticSelectionSettings, CandidateTops]):
         trees = state.trees
         rows, cols = basins.rows[trees], basins.cols[trees]
         score = -state.tree_energy[trees] / self.settings.data_weight
-        found = Detection(
-            rows, cols, score, columns={"disc_r_m": (state.radius[trees] * scene.cell).round(3)}
-        )
+        radius = (state.radius[trees] * scene.cell).round(3)
+        found = Detection(rows, cols, score, columns={"disc_r_m": radius})
         if not crowns:
             return found
         label_of = np.zeros(len(state.owner), np.int32)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ...imagery.index_names import INDICES
 from ...runtime.job import DEFAULT_SEED
 from ...runtime.parameters import setting
-from ..declaration import Detector, DetectorSettings, cell_setting
+from ..declaration import Detector, DetectorSettings, cell_setting, min_height_setting
 
 if TYPE_CHECKING:
     from .method import TemplateMatching
@@ -34,10 +34,7 @@ class TemplateMatchingSettings(DetectorSettings):
         "Lower finds more trees, and more false ones. The score is a correlation or, once trained, a probability.",
         limits=(0.0, 1.0), search=(0.3, 0.8),
     )
-    min_height: float = setting(
-        "Lowest tree", 2.0, "Applies where a canopy height model is given.",
-        unit="m", limits=(0.0, 100.0), advanced=True,
-    )
+    min_height: float = min_height_setting("Applies where a canopy height model is given.", advanced=True)
     photo_time: str = setting(
         "Date and time of the photo", "",
         "With its zone, such as 2024-07-15 10:30+02:00. With neither this nor the sun's azimuth, "

@@ -17,7 +17,7 @@ from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
 from ...tiling.tiles import run_tasks
 from ..method import FittedMethod, Method
-from ..training_set import TrainingSet
+from ..training_plots import TrainingSet
 from .classify.candidate_classifier import CandidateClassifier
 from .conflicts import Regions, resolve_conflicts
 from .correlate.candidates import CandidateCrowns, find_candidates, refined_radii
