@@ -33,11 +33,13 @@ def choose_method(
         raise CrownwiseError(
             f"THRESHOLD applies to a model of the learned method, and {given}. Leave it empty."
         )
+    method = model.members[0] if model else DETECTORS["local_maxima"].method(source.kind)
+    method.warn_of_unused(() if min_height is None else ("min_height",), source, job)
     if model:
         model = model.with_params(min_height, **settings)
         return model.method_for(source, job), record_of_model(model, source)
     min_height = DEFAULT_MIN_HEIGHT if min_height is None else min_height
-    method = DETECTORS["local_maxima"].method(source.kind, {"min_height": min_height})
+    method = method.with_params(min_height=min_height)
     job.info(
         f"{source.raster.name} is {KIND_NAMES[source.kind]}. With no model, the method is {method.detector.title}."
     )
@@ -52,14 +54,14 @@ def repeat_method(
     record: DetectorRecord, source: Source, job: Job, min_height: float | None = None
 ) -> tuple[Method, DetectorRecord]:
     """The recorded method adapted to a new source, and the record of that. `min_height` replaces its own."""
+    if record.model:
+        saved = JsonField(record.model, "The biomass model", "detector.model")
+        return choose_method(source, DetectorModel.from_dict(saved), job, min_height)
     settings = dict(record.settings)
     if min_height is None:
         min_height = record.min_height
     elif "min_height" in settings:
         settings["min_height"] = min_height
-    if record.model:
-        saved = JsonField(record.model, "The biomass model", "detector.model")
-        return choose_method(source, DetectorModel.from_dict(saved), job, min_height)
     saved = JsonField(settings, "The biomass model", "detector.settings")
     method = saved_method(DETECTORS[record.method], source.kind, saved)
     return method.adapted(source, job), record_of_method(method, source, min_height)

@@ -84,7 +84,7 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
 
     def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
         """The settings that the others or the input leave without effect, by the reason, such as "Untrained"."""
-        return {}
+        return {"Without a CHM": ("min_height",)} if self.kind == "photo" and not source.chm else {}
 
     def warn_of_unused(self, given: Collection[str], source: Source, job: Job) -> None:
         """Names each `given` setting that is for another kind of input, or among the `unused_settings`."""

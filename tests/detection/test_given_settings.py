@@ -101,3 +101,11 @@ def test_self_fit_in_training_ignores_the_reference_trees(files, job):
 def test_the_log_names_a_setting_that_others_leave_without_use(files, job, given, words):
     settings_after_fitting("stochastic_selection", source_of(files["chm"]), given, job)
     assert words in job.feedback.text
+
+
+@pytest.mark.parametrize("algorithm", ["detecttrees", "localmaxima", "forestinventory"])
+def test_a_lowest_tree_has_no_use_on_a_photo_until_it_has_heights(run, files, algorithm):
+    photo, unused = {"INPUT": files["photo"], "OUTPUT": "memory:"}, "no use for MIN_HEIGHT"
+    assert unused in run(algorithm, MIN_HEIGHT=9, **photo)["log"]
+    assert unused not in run(algorithm, MIN_HEIGHT=9, CHM=files["chm"], **photo)["log"]
+    assert unused not in run(algorithm, **photo)["log"]

@@ -122,7 +122,7 @@ class Regeneration(Method[RegenerationSettings, IndexImages]):
         return count_maxima([(sample.band, self.mask(sample)) for sample in samples], job)
 
     def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
-        unused: dict[str, tuple[str, ...]] = {}
+        unused = {} if self.settings.estimate_height else super().unused_settings(source)
         if self._mask_is_given(source):
             unused["With MASK as the conifer mask"] = ("threshold", "mask_index")
         elif self.learned:

@@ -144,9 +144,7 @@ class TemplateMatching(Method[TemplateMatchingSettings, SceneCandidates]):
             unused["With a VIEW_ZENITH of 0"] = ("view_azimuth",)
         if s.flying_height is None:
             unused["Without a camera"] = ("zone_width",)
-        if not source.chm:
-            unused["Without a CHM"] = ("min_height",)
-        return unused
+        return {**unused, **super().unused_settings(source)}
 
     def with_params(self, learned: Any = None, **settings: Any) -> TemplateMatching:
         other = super().with_params(learned, **settings)
