@@ -42,7 +42,8 @@ def measure(work: Path) -> str:
     gains = np.array([column["**Selection, untrained**"] - column["Its candidates"] for column in columns])
     return (
         "Overall quality in percent on simulated hectares: the mean of five seeds, with the lowest in brackets. "
-        "A top is right when it lies in a true crown, one to one. Local maxima are tuned, and the supervised "
+        "A top is right when it lies in a true crown, one to one. Tops on the raster's rim are dropped, as in "
+        "mapping, so the trees there count as missed. Local maxima are tuned, and the supervised "
         "energy is fitted, on three other seeds of each scenario. The published stands were built from scanned "
         f"trees, so ours are not the same test.\n\n{table(('Method', *PUBLISHED_QUALITY), rows)}\n\n"
         f"Untrained selection beats its own candidates on {np.count_nonzero(gains > 0)} of {gains.size} stands."
