@@ -7,6 +7,8 @@ import importlib
 import re
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 from .harness import CHECKOUT, SHARED
@@ -28,7 +30,10 @@ def main() -> None:
         work = (options.work or Path(temporary)).resolve()
         work.mkdir(parents=True, exist_ok=True)
         for name in options.sections or re.findall(r"<!-- measured: (\w+) -->", page.read_text()):
-            text = importlib.import_module(f".{options.page}.{name}", __package__).measure(work)
+            # A child's peak memory starts at its parent's, so each section gets a parent of its own.
+            with ProcessPoolExecutor(1, get_context("fork")) as process:
+                section = importlib.import_module(f".{options.page}.{name}", __package__)
+                text = process.submit(section.measure, work).result()
             print(f"## {name}\n\n{text}\n", flush=True)
             if not options.print:
                 replace_section(page, name, text)

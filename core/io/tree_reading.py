@@ -172,20 +172,26 @@ def read_trees(
     labels = {"species": reader.fields.get("species"), "plot": plot_field}
     equation_field = layer.find(EQUATION_USED.name)
     wanted = {*reader.fields.values(), *own.values(), *filter(None, (plot_field, equation_field))}
-    parts: list[Trees] = []
+    table: dict[str, np.ndarray] = {}
     equations: set[str] = set()
-    has_measured_stems = False
+    count, has_measured_stems = 0, False
     for batch in layer.batches(wanted):
         trees = reader.read(batch)
         has_measured_stems |= bool(np.isfinite(trees.measured_dbh).any())
         x, y = batch.tops(frame)
         figures = {name: _own_numbers(batch, name, found) for name, found in own.items()}
         texts = {name: _shared_texts(batch.texts(found)) for name, found in labels.items() if found}
-        parts.append(trees.with_columns(x=x, y=y, **figures).numbers_only().with_columns(**texts))
+        numbers = trees.with_columns(x=x, y=y, **figures).numbers_only().columns
+        # Filled in place, since joining the batches at the end would take twice the memory.
+        for name, column in {**numbers, **texts}.items():
+            if name not in table:
+                table[name] = np.full(layer.count, np.nan, column.dtype)
+            table[name][count : count + len(batch)] = column
+        count += len(batch)
         if equation_field:
             equations.update(filter(None, batch.columns[equation_field]))
-        job.advance(sum(map(len, parts)) / layer.count)
-    trees = Trees.join(parts)
+        job.advance(count / layer.count)
+    trees = Trees(table)
     from_field = has_measured_stems and layer.geometry != "polygon" and "edge" not in own
     origin = read_origin(layer, trees, frame, job)
     return replace(trees, origin=replace(origin, from_field=from_field, equations=tuple(sorted(equations))))
