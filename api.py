@@ -7,11 +7,9 @@ cancel. By default it uses every core, and messages go to the `crownwise` logger
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Union
+from typing import Any
 
 import numpy as np
 
@@ -20,28 +18,16 @@ from .core.accuracy.workflow import assess_layers
 from .core.allometry.allometry import Allometry
 from .core.allometry.species_table import read_species_table
 from .core.calibration import training as calibration
-from .core.calibration.model import BiomassModel, load_biomass_model
 from .core.calibration.report import write_training_report
 from .core.canopy.height_model import write_height_model
 from .core.canopy.options import ChmOptions
-from .core.data.provenance import DetectorRecord
 from .core.data.trees import Trees
-from .core.detectors.choosing import choose_method
 from .core.detectors.mapping import map_trees
-from .core.detectors.method import Method
-from .core.detectors.model import load_detector
 from .core.detectors.training_plots import read_training_plots
 from .core.imagery.indices import write_index
-from .core.io.arrays import write_array
-from .core.io.features import Layer
-from .core.io.layers import open_layer
-from .core.io.outputs import Outputs
-from .core.io.points.survey import Survey, open_survey
-from .core.io.raster_opening import RasterOptions, open_raster
-from .core.io.rasters import Raster
+from .core.io.raster_opening import RasterOptions
 from .core.io.source import Source
 from .core.io.tree_writing import as_features, numbered
-from .core.metrics.plots.inputs import CanopyData
 from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
 from .core.stands.options import StandOptions
@@ -50,6 +36,7 @@ from .core.training import trainer
 from .core.training.options import TrainingOptions
 from .core.training.report import write_report as write_detector_report
 from .core.workflows import tree_layers
+from .core.workflows.api_call import File, Image, check_limits, open_call
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
 
@@ -71,22 +58,6 @@ __all__ = [
     "vegetation_index",
 ]
 
-File = Union[str, Path]
-Image = Union[File, np.ndarray]
-
-# What the dialogs allow.
-_LIMITS = {
-    "carbon_fraction": (0.1, 1),
-    "evaluations": (0, 100_000),
-    "folds": (2, 20),
-    "grid_size": (1, 100_000),
-    "max_distance": (0.001, 50),
-    "min_height": (0, 100),
-    "min_overlap": (0.01, 1),
-    "plot_radius": (0.1, 1000),
-    "wood_density": (0.08, 1.5),
-}
-
 
 def vegetation_index(
     photo: File,
@@ -105,8 +76,8 @@ def vegetation_index(
         options: What the photo does not say, such as the numbers of its bands.
         job: Resources, messages and cancelling.
     """
-    with _run(job, options) as run:
-        write_index(run.raster(photo, "photo"), index, run.outputs.file(output), run.job)
+    with open_call(job, options) as call:
+        write_index(call.raster(photo, "photo"), index, call.outputs.file(output), call.job)
 
 
 def canopy_height_model(
@@ -126,8 +97,8 @@ def canopy_height_model(
         job: Resources, messages and cancelling.
         cell_size: In metres. By default it is 0.5, or more for a sparse survey.
     """
-    with _run(job, RasterOptions(z_unit)) as run:
-        write_height_model(run.survey(points), run.outputs.file(output), run.job, ChmOptions(cell_size))
+    with open_call(job, RasterOptions(z_unit)) as call:
+        write_height_model(call.survey(points), call.outputs.file(output), call.job, ChmOptions(cell_size))
 
 
 def train_detector(
@@ -175,25 +146,25 @@ def train_detector(
         The cross-validated `f1`, `precision` and `recall` from 0 to 1, and `count_rmse`, `count_bias` and
         `count_baseline_rmse` in trees a plot. What the reference cannot tell is NaN.
     """
-    _check_limits(plot_radius=plot_radius, min_height=min_height, folds=folds, evaluations=evaluations)
+    check_limits(plot_radius=plot_radius, min_height=min_height, folds=folds, evaluations=evaluations)
     training = TrainingOptions(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
-    with _run(job, options) as run:
+    with open_call(job, options) as call:
         training_plots = read_training_plots(
-            Source(run.raster(raster), run.heights(chm)),
-            run.layer(plots),
-            run.job.part(0, 0.02),
-            trees=run.optional_layer(trees),
+            Source(call.raster(raster), call.heights(chm)),
+            call.layer(plots),
+            call.job.part(0, 0.02),
+            trees=call.optional_layer(trees),
             count_field=count_field,
             plot_radius=plot_radius,
             group_field=group_field,
         )
-        model, report = run.outputs.file(model), run.optional_output(report)
-        trained = trainer.train_detector(training_plots, training, run.job.part(0.02, 1))
+        model, report = call.outputs.file(model), call.optional_output(report)
+        trained = trainer.train_detector(training_plots, training, call.job.part(0.02, 1))
         trained.model.save(model)
         if report:
-            write_detector_report(trained, report, run.job.warnings)
+            write_detector_report(trained, report, call.job.warnings)
         return {
             name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
         }
@@ -230,10 +201,10 @@ def detect_trees(
     Returns:
         The number of trees.
     """
-    with _run(job, options, transform) as run:
-        source, method, record = run.detector(raster, chm, mask, model, min_height)
-        crowns, tops = run.outputs.file(crowns), run.optional_output(tops)
-        return write_crowns(source, method, record, crowns, run.job.part(0.05, 1), tops=tops)
+    with open_call(job, options, transform) as call:
+        source, method, record = call.detector(raster, chm, mask, model, min_height)
+        crowns, tops = call.outputs.file(crowns), call.optional_output(tops)
+        return write_crowns(source, method, record, crowns, call.job.part(0.05, 1), tops=tops)
 
 
 def find_trees(
@@ -264,9 +235,9 @@ def find_trees(
         An array for each field of a crown layer, and each crown as WKB in `geometry`. That, `x` and `y` are in
         the raster's CRS; with no `transform`, an array's upper left corner is 0, 0 and `y` is negative.
     """
-    with _run(job, options, transform) as run:
-        source, method, record = run.detector(raster, chm, mask, model, min_height)
-        batches = map_trees(source, method, run.job.part(0.05, 1), min_height=record.min_height)
+    with open_call(job, options, transform) as call:
+        source, method, record = call.detector(raster, chm, mask, model, min_height)
+        batches = map_trees(source, method, call.job.part(0.05, 1), min_height=record.min_height)
         (trees,) = numbered([Trees.join(list(batches))])
         rows = as_features(trees, source.frame)
         return {**rows.columns, "geometry": np.array(rows.wkb, object)}
@@ -312,25 +283,25 @@ def train_biomass(
     Returns:
         The cross-validated `biomass_rmse` in t/ha and `density_rmse` in stems/ha, as far as they were fitted.
     """
-    _check_limits(plot_radius=plot_radius)
-    with _run(job, options) as run:
-        model, report = run.outputs.file(model), run.optional_output(report)
+    check_limits(plot_radius=plot_radius)
+    with open_call(job, options) as call:
+        model, report = call.outputs.file(model), call.optional_output(report)
         training = calibration.train_biomass(
-            run.layer(crowns),
-            run.layer(plots),
-            run.job,
+            call.layer(crowns),
+            call.layer(plots),
+            call.job,
             biomass_field=biomass_field,
             density_field=density_field,
             count_field=count_field,
             method=method,
-            canopy=run.canopy(chm, points),
+            canopy=call.canopy(chm, points),
             plot_radius=plot_radius,
             group_field=group_field,
             seed=seed,
         )
         training.model.save(model)
         if report:
-            write_training_report(training, report, run.job)
+            write_training_report(training, report, call.job)
         return {
             f"{quantity.name}_rmse": fit.scores.rmse for quantity, fit in training.model.quantities.items()
         }
@@ -367,13 +338,13 @@ def estimate_biomass(
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
     """
-    _check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction)
-    with _run(job, options) as run:
-        species = read_species_table(run.layer(species_table), run.job) if species_table else None
+    check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction)
+    with open_call(job, options) as call:
+        species = read_species_table(call.layer(species_table), call.job) if species_table else None
         allometry = Allometry(equation, None, species, region, wood_density, carbon_fraction)
-        layer, fitted, canopy = run.layer(trees), run.biomass_model(model), run.canopy(chm, points)
+        layer, fitted, canopy = call.layer(trees), call.biomass_model(model), call.canopy(chm, points)
         tree_layers.estimate_biomass(
-            layer, run.outputs.file(output), run.job, allometry, fitted, canopy=canopy
+            layer, call.outputs.file(output), call.job, allometry, fitted, canopy=canopy
         )
 
 
@@ -409,17 +380,21 @@ def summarize_stands(
     Returns:
         The figures for all stands together, as `inventory` does.
     """
-    _check_limits(grid_size=grid_size, plot_radius=plot_radius)
-    with _run(job, options) as run:
-        areas = StandOptions(run.optional_layer(stands), grid_size, plot_radius)
-        output, report = run.optional_output(output), run.optional_output(report)
+    check_limits(grid_size=grid_size, plot_radius=plot_radius)
+    with open_call(job, options) as call:
+        areas = StandOptions(call.optional_layer(stands), grid_size, plot_radius)
+        output, report = call.optional_output(output), call.optional_output(report)
         summary = tree_layers.summarize_layer(
-            run.layer(trees), run.job, areas, model=run.biomass_model(model), canopy=run.canopy(chm, points)
+            call.layer(trees),
+            call.job,
+            areas,
+            model=call.biomass_model(model),
+            canopy=call.canopy(chm, points),
         )
         if output:
-            summary.write(output, run.job)
+            summary.write(output, call.job)
         if report:
-            write_inventory_report(summary, report, run.job)
+            write_inventory_report(summary, report, call.job)
         return summary.totals
 
 
@@ -454,17 +429,17 @@ def assess_accuracy(
         `f1`, `precision`, `recall`, `quality` and `blind_f1` from 0 to 1; `accuracy_index` in percent;
         `height_rmse`, `diameter_rmse` and `diameter_mae` in metres; and `tau`. What is unknown is NaN.
     """
-    _check_limits(plot_radius=plot_radius, max_distance=max_distance, min_overlap=min_overlap)
-    with _run(job) as run:
+    check_limits(plot_radius=plot_radius, max_distance=max_distance, min_overlap=min_overlap)
+    with open_call(job) as call:
         return assess_layers(
-            run.layer(detected),
-            run.layer(reference),
-            run.job,
-            plots=run.optional_layer(plots),
+            call.layer(detected),
+            call.layer(reference),
+            call.job,
+            plots=call.optional_layer(plots),
             plot_radius=plot_radius,
             rule=Rule(rule, max_distance, min_overlap=min_overlap),
-            marks=run.optional_output(output),
-            report=run.optional_output(report),
+            marks=call.optional_output(output),
+            report=call.optional_output(report),
         )
 
 
@@ -507,100 +482,21 @@ def inventory(
         The figures for all stands together, under the names of the stand layer's fields: `trees_ha`,
         `agb_t_ha`, `carb_t_ha` and `co2_t_ha` with their intervals, and `data_ha`, the hectares with data.
     """
-    _check_limits(plot_radius=plot_radius, grid_size=grid_size, min_height=min_height)
+    check_limits(plot_radius=plot_radius, grid_size=grid_size, min_height=min_height)
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
-    with _run(job, options) as run:
-        run.outputs.protect(filter(None, (model, biomass_model)))
+    with open_call(job, options) as call:
+        call.outputs.protect(filter(None, (model, biomass_model)))
         return run_inventory(
-            run.outputs.file(crowns),
-            run.job,
-            raster=None if is_cloud else run.raster(data),
-            survey=run.survey(data) if is_cloud else None,
-            chm=run.heights(chm),
-            options=StandOptions(run.optional_layer(stands), grid_size, plot_radius),
+            call.outputs.file(crowns),
+            call.job,
+            raster=None if is_cloud else call.raster(data),
+            survey=call.survey(data) if is_cloud else None,
+            chm=call.heights(chm),
+            options=StandOptions(call.optional_layer(stands), grid_size, plot_radius),
             allometry=Allometry(equation),
             detector_model=model,
             biomass_model=biomass_model,
             min_height=min_height,
-            summary=run.optional_output(summary),
-            report=run.optional_output(report),
+            summary=call.optional_output(summary),
+            report=call.optional_output(report),
         ).totals
-
-
-def _check_limits(**values: float | None) -> None:
-    for name, value in values.items():
-        low, high = _LIMITS[name]
-        if value is not None and not low <= value <= high:
-            raise CrownwiseError(f"{name} must be a number from {low:g} to {high:g}, not {value}.")
-
-
-class _Run:
-    """Opens the inputs of one call, so that none of its `outputs` can replace them."""
-
-    def __init__(
-        self, job: Job, options: RasterOptions, transform: Sequence[float] | None, stack: ExitStack
-    ) -> None:
-        self.job, self._options, self._transform, self._stack = job, options, transform, stack
-        self.outputs = stack.enter_context(Outputs())
-
-    def raster(self, image: Image, kind: str = "auto", name: str = "raster") -> Raster:
-        """The options speak of the main raster. Of others, only the unit of heights, unless they are arrays."""
-        options = self._options if name == "raster" else RasterOptions(self._options.z_unit)
-        if isinstance(image, np.ndarray):
-            folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
-            image = write_array(image, folder / name, self._transform, self._options)
-        raster = open_raster(image, kind, self.job, options)
-        self.outputs.protect(raster.paths)
-        return raster
-
-    def heights(self, chm: Image | None) -> Raster | None:
-        return self.raster(chm, "chm", "chm") if isinstance(chm, np.ndarray) or chm else None
-
-    def survey(self, points: File) -> Survey:
-        survey = open_survey(points, self.job, self._options.z_unit)
-        self.outputs.protect(survey.paths)
-        return survey
-
-    def canopy(self, chm: File | None, points: File | None) -> CanopyData:
-        return CanopyData(self.heights(chm), self.survey(points) if points else None)
-
-    def layer(self, path: File) -> Layer:
-        layer = open_layer(path, self.job)
-        self.outputs.protect(layer.paths)
-        return layer
-
-    def optional_layer(self, path: File | None) -> Layer | None:
-        return self.layer(path) if path else None
-
-    def optional_output(self, path: File | None) -> Path | None:
-        return self.outputs.file(path) if path else None
-
-    def biomass_model(self, path: File | None) -> BiomassModel | None:
-        self.outputs.protect([path] if path else [])
-        return load_biomass_model(path) if path else None
-
-    def detector(
-        self,
-        raster: Image,
-        chm: Image | None,
-        mask: Image | None,
-        model: File | None,
-        min_height: float | None,
-    ) -> tuple[Source, Method, DetectorRecord]:
-        _check_limits(min_height=min_height)
-        self.outputs.protect([model] if model else [])
-        source = Source(
-            self.raster(raster),
-            self.heights(chm),
-            None if mask is None else self.raster(mask, "mask", "mask"),
-        )
-        trained = load_detector(model) if model else None
-        return source, *choose_method(source, trained, self.job.part(0, 0.05), min_height)
-
-
-@contextmanager
-def _run(
-    job: Job | None, options: RasterOptions | None = None, transform: Sequence[float] | None = None
-) -> Iterator[_Run]:
-    with ExitStack() as stack:
-        yield _Run(job or Job(), options or RasterOptions(), transform, stack)

@@ -30,8 +30,9 @@ def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None
         "unit": origin.frame.unit,
         "count": count,
     }
+    text = json.dumps(to_json(record))
     for path in filter(None, layers):
-        save_record(Path(path), json.dumps(to_json(record)))
+        save_record(Path(path), text)
 
 
 def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:

@@ -1,0 +1,123 @@
+"""One call of the Python API: checks its numbers, opens its inputs and stages its outputs."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Union
+
+import numpy as np
+
+from ..calibration.model import BiomassModel, load_biomass_model
+from ..data.provenance import DetectorRecord
+from ..detectors.choosing import choose_method
+from ..detectors.method import Method
+from ..detectors.model import load_detector
+from ..io.arrays import write_array
+from ..io.features import Layer
+from ..io.layers import open_layer
+from ..io.outputs import Outputs
+from ..io.points.survey import Survey, open_survey
+from ..io.raster_opening import RasterOptions, open_raster
+from ..io.rasters import Raster
+from ..io.source import Source
+from ..metrics.plots.inputs import CanopyData
+from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+
+File = Union[str, Path]
+Image = Union[File, np.ndarray]
+
+# What the dialogs allow.
+_LIMITS = {
+    "carbon_fraction": (0.1, 1),
+    "evaluations": (0, 100_000),
+    "folds": (2, 20),
+    "grid_size": (1, 100_000),
+    "max_distance": (0.001, 50),
+    "min_height": (0, 100),
+    "min_overlap": (0.01, 1),
+    "plot_radius": (0.1, 1000),
+    "wood_density": (0.08, 1.5),
+}
+
+
+def check_limits(**values: float | None) -> None:
+    for name, value in values.items():
+        low, high = _LIMITS[name]
+        if value is not None and not low <= value <= high:
+            raise CrownwiseError(f"{name} must be a number from {low:g} to {high:g}, not {value}.")
+
+
+class ApiCall:
+    """Opens the inputs of one call, so that none of its `outputs` can replace them."""
+
+    def __init__(
+        self, job: Job, options: RasterOptions, transform: Sequence[float] | None, stack: ExitStack
+    ) -> None:
+        self.job, self._options, self._transform, self._stack = job, options, transform, stack
+        self.outputs = stack.enter_context(Outputs())
+
+    def raster(self, image: Image, kind: str = "auto", name: str = "raster") -> Raster:
+        """The options speak of the main raster. Of others, only the unit of heights, unless they are arrays."""
+        options = self._options if name == "raster" else RasterOptions(self._options.z_unit)
+        if isinstance(image, np.ndarray):
+            folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+            image = write_array(image, folder / name, self._transform, self._options)
+        raster = open_raster(image, kind, self.job, options)
+        self.outputs.protect(raster.paths)
+        return raster
+
+    def heights(self, chm: Image | None) -> Raster | None:
+        return self.raster(chm, "chm", "chm") if isinstance(chm, np.ndarray) or chm else None
+
+    def survey(self, points: File) -> Survey:
+        survey = open_survey(points, self.job, self._options.z_unit)
+        self.outputs.protect(survey.paths)
+        return survey
+
+    def canopy(self, chm: File | None, points: File | None) -> CanopyData:
+        return CanopyData(self.heights(chm), self.survey(points) if points else None)
+
+    def layer(self, path: File) -> Layer:
+        layer = open_layer(path, self.job)
+        self.outputs.protect(layer.paths)
+        return layer
+
+    def optional_layer(self, path: File | None) -> Layer | None:
+        return self.layer(path) if path else None
+
+    def optional_output(self, path: File | None) -> Path | None:
+        return self.outputs.file(path) if path else None
+
+    def biomass_model(self, path: File | None) -> BiomassModel | None:
+        self.outputs.protect([path] if path else [])
+        return load_biomass_model(path) if path else None
+
+    def detector(
+        self,
+        raster: Image,
+        chm: Image | None,
+        mask: Image | None,
+        model: File | None,
+        min_height: float | None,
+    ) -> tuple[Source, Method, DetectorRecord]:
+        check_limits(min_height=min_height)
+        self.outputs.protect([model] if model else [])
+        source = Source(
+            self.raster(raster),
+            self.heights(chm),
+            None if mask is None else self.raster(mask, "mask", "mask"),
+        )
+        trained = load_detector(model) if model else None
+        return source, *choose_method(source, trained, self.job.part(0, 0.05), min_height)
+
+
+@contextmanager
+def open_call(
+    job: Job | None, options: RasterOptions | None = None, transform: Sequence[float] | None = None
+) -> Iterator[ApiCall]:
+    with ExitStack() as stack:
+        yield ApiCall(job or Job(), options or RasterOptions(), transform, stack)
