@@ -65,6 +65,11 @@ def closing(values: np.ndarray, radius: int) -> np.ndarray:
     return _spread(_spread(values, radius, np.maximum), radius, np.minimum)
 
 
+def dilation(values: np.ndarray, radius: int) -> np.ndarray:
+    """The highest value in a square of 2 × `radius` + 1 cells around each cell."""
+    return _spread(values, radius, np.maximum)
+
+
 def _spread(values: np.ndarray, radius: int, extreme: np.ufunc) -> np.ndarray:
     """The extreme of a square around each cell, gathered in steps that double."""
     values = values.copy()

@@ -40,8 +40,8 @@ class MetricCRS:
             job.warn(f"{name} has no CRS, so its coordinates are taken as metres.")
             return cls()
         reference = spatial_reference(crs)
-        if reference.IsCompound():
-            reference.StripVertical()
+        if reference.IsCompound() or reference.GetAxesCount() > 2:
+            reference = horizontal_reference(crs)
             crs = reference.ExportToWkt()
         x, y = (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
         if reference.IsGeographic() and (abs(x) > 360 or abs(y) > 90):
@@ -95,14 +95,22 @@ def spatial_reference(crs: str) -> osr.SpatialReference:
     return reference
 
 
+def horizontal_reference(crs: str) -> osr.SpatialReference:
+    """The same without its heights, be they a CRS of their own or a third axis."""
+    reference = spatial_reference(crs)
+    if reference.IsCompound():
+        reference.StripVertical()
+    if reference.GetAxesCount() > 2:
+        reference.DemoteTo2D(None)
+    return reference
+
+
 @functools.lru_cache(maxsize=64)
 def same_crs(first: str, second: str) -> bool:
     """Whether coordinates mean the same in both. No CRS agrees with any."""
     if first == second or not first or not second:
         return True
-    a, b = spatial_reference(first), spatial_reference(second)
-    a.StripVertical()
-    b.StripVertical()
+    a, b = horizontal_reference(first), horizontal_reference(second)
     return bool(a.IsSame(b, ["IGNORE_DATA_AXIS_TO_SRS_AXIS_MAPPING=YES"]))
 
 

@@ -68,3 +68,10 @@ def grouped_folds(groups: np.ndarray, max_folds: int, seed: int) -> list[np.ndar
         fold_of[group] = filled.argmin()
         filled[fold_of[group]] += sizes[group]
     return [fold_of[member_of] == fold for fold in range(len(filled))]
+
+
+def steady_argmax(scores: np.ndarray) -> int:
+    """Where a noisy curve is highest once each score is averaged with its neighbours; the middle of any tie."""
+    smoothed = np.convolve(np.pad(np.nan_to_num(scores), 2, "edge"), [1, 2, 3, 2, 1], "valid")
+    highest = np.flatnonzero(smoothed == smoothed.max())
+    return int(highest[len(highest) // 2])

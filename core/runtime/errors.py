@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 WRITE_CURE = "Check that the disk has room and that the folder can be written to."
+READ_CURE = "It is damaged or incomplete; copy it again."
 
 
 class CrownwiseError(Exception):
@@ -29,10 +30,11 @@ def require_choice(parameter: str, value: object, choices: Collection[str]) -> N
 
 
 @contextmanager
-def gdal_errors(problem: str, cure: str) -> Iterator[None]:
+def gdal_errors(problem: str, cure: str, fatal_warnings: Collection[str] = ()) -> Iterator[None]:
     """Raises `CrownwiseError` if GDAL fails inside the block, and keeps GDAL off the console.
 
-    It works whether or not another plugin has switched GDAL's exceptions on.
+    It works whether or not another plugin has switched GDAL's exceptions on. A warning that holds one of
+    the lower-case `fatal_warnings` counts as a failure.
     """
     from osgeo import gdal
 
@@ -41,6 +43,9 @@ def gdal_errors(problem: str, cure: str) -> Iterator[None]:
     def collect(level: int, _number: int, message: str) -> None:
         if level >= gdal.CE_Failure:
             failures.append(message)
+        elif level == gdal.CE_Warning and any(text in message.lower() for text in fatal_warnings):
+            # What follows in brackets is advice to programmers.
+            failures.append(message.split(" (")[0])
 
     gdal.PushErrorHandler(collect)
     try:
@@ -62,4 +67,5 @@ def writing(name: str) -> AbstractContextManager[None]:
 
 
 def reading(name: str) -> AbstractContextManager[None]:
-    return gdal_errors(f"{name} could not be read", "It is damaged or incomplete; copy it again.")
+    # The JPEG decoder only warns where its data ends early, and paints the rest grey.
+    return gdal_errors(f"{name} could not be read", READ_CURE, ("premature end", "bad huffman code"))

@@ -54,8 +54,9 @@ class Job:
     tile_size: int = DEFAULT_TILE_SIZE
     scheduler: str = ""
     span: tuple[float, float] = (0.0, 1.0)
-    # Shared with every part of the job, so that a report can repeat the warnings.
+    # Shared with every part of the job, so that a report can repeat the warnings and the repairs.
     warnings: list[str] = field(default_factory=list)
+    repairs: list[str] = field(default_factory=list)
     _logged: set[str] = field(default_factory=set)
     _silent: bool = False
 
@@ -83,6 +84,12 @@ class Job:
         if not self._silent and message not in self.warnings:
             self.warnings.append(message)
             self.feedback.warn(message)
+
+    def repaired(self, message: str) -> None:
+        """Logs what was mended in an input, and over how much ground."""
+        if not self._silent and message not in self.repairs:
+            self.repairs.append(message)
+            self.feedback.info(message)
 
     def check(self) -> None:
         """Raises `CancelledError` if the user has asked to stop."""
