@@ -6,12 +6,13 @@ Without it, unsurveyed or masked ground would pass for ground with no trees.
 from __future__ import annotations
 
 import base64
+import copy
 import itertools
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -23,17 +24,23 @@ from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
 from ..runtime.limits import MAX_TILES
 from ..tiling.tiles import plan_tiles
+from .region import EVERYWHERE, Region
 
 BLOCK = 256
 FULL, EMPTY = np.ones((BLOCK, BLOCK), bool), np.zeros((BLOCK, BLOCK), bool)
 # A block's row and column among all blocks.
 Place = tuple[int, int]
+SameArea = TypeVar("SameArea", bound="MappedArea")
 
 
 class MappedArea(ABC):
-    """A mask on `grid`, held in blocks, of which the full and the empty ones take no memory."""
+    """A mask on `grid`, held in blocks, of which the full and the empty ones take no memory.
+
+    It ends at the outline of `region`, wherever that cuts a cell.
+    """
 
     grid: Grid
+    region: Region = EVERYWHERE
     # A stand that does not touch these has no data.
     bounds: Bounds
     # A smaller share of a stand without data is within the mask's own error, and counts as none.
@@ -43,14 +50,24 @@ class MappedArea(ABC):
 
     @abstractmethod
     def block(self, place: Place) -> np.ndarray:
-        """The mask of one block."""
+        """The mask of one block, before `region` cuts it."""
 
     @abstractmethod
     def windows(self) -> list[Window]:
         """Parts of the grid that together hold the data that is worth mapping."""
 
+    def limited_to(self: SameArea, region: Region) -> SameArea:
+        part = copy.copy(self)
+        part.region = self.region & region
+        return part
+
     def covers(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The mask on a lattice: a row for each of the sorted `y`, and a column for each of the sorted `x`."""
+        """The area on a lattice: a row for each of the sorted `y`, and a column for each of the sorted `x`."""
+        mask = self.blocks_cover(x, y)
+        return mask & self.region.covers(x, y) if self.region and mask.any() else mask
+
+    def blocks_cover(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """As `covers`, before `region` cuts the area."""
         rows, cols = self.cells_of(x, y)
         mask = np.empty((len(y), len(x)), bool)
         for (row, down), (col, across) in itertools.product(_runs(rows // BLOCK), _runs(cols // BLOCK)):
@@ -67,7 +84,7 @@ class MappedArea(ABC):
         held = np.zeros(len(x), bool)
         for place, which in by_block(rows, cols).items():
             held[which] = self.block(place)[rows[which] % BLOCK, cols[which] % BLOCK]
-        return held
+        return held & self.region.holds(x, y) if self.region else held
 
     def cells_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, cols = self.grid.locate(x, y)
@@ -84,7 +101,7 @@ class MappedArea(ABC):
             return from_wkb([None])
         # In whole cells, so that the blocks join exactly. Rows count upwards, which keeps rings anticlockwise.
         union = from_wkb([bytes(pieces.UnionCascaded().ExportToIsoWkb(ogr.wkbNDR))])
-        return union.mapped(lambda col, up: self.grid.corner(-up, col))
+        return self.region.clip(union.mapped(lambda col, up: self.grid.corner(-up, col)))
 
 
 class SurveyedArea(MappedArea):
@@ -120,21 +137,24 @@ class SurveyedArea(MappedArea):
         def shared(place: Place) -> tuple[Window, np.ndarray]:
             window, steps = block_window(place), np.arange(BLOCK)
             x, y = self.grid.centre(window.row + steps, window.col + steps)
-            return window, self._blocks[place] & other.covers(x, y)
+            return window, self._blocks[place] & other.blocks_cover(x, y)
 
-        return SurveyedArea.from_masks(self.grid, map(shared, self._blocks))
+        area = SurveyedArea.from_masks(self.grid, map(shared, self._blocks))
+        return area.limited_to(self.region & other.region)
 
     def to_dict(self) -> dict[str, Any]:
         """Each block is its row, its column, and its bits, which are empty for a full one."""
         blocks = [[*place, "" if mask is FULL else _packed(mask)] for place, mask in self._blocks.items()]
-        return {"grid": astuple(self.grid), "blocks": blocks}
+        region = {"region": self.region.to_dict()} if self.region else {}
+        return {"grid": astuple(self.grid), "blocks": blocks, **region}
 
     @classmethod
     def from_dict(cls, saved: JsonField) -> SurveyedArea:
         west, north, cell, rows, cols = saved["grid"].items(5, 5)
         grid = Grid(west.number(), north.number(), cell.number(1e-3, 1e4), rows.integer(), cols.integer())
         blocks = (block.items(3, 3) for block in saved["blocks"].items(0, MAX_TILES))
-        return cls(grid, {(row.integer(), col.integer()): _unpacked(bits) for row, col, bits in blocks})
+        area = cls(grid, {(row.integer(), col.integer()): _unpacked(bits) for row, col, bits in blocks})
+        return area if saved["region"].missing else area.limited_to(Region.from_dict(saved["region"]))
 
 
 def block_window(place: Place) -> Window:

@@ -21,6 +21,7 @@ class DetectorRecord:
     """A detector as it was set, before it estimated anything from its input.
 
     `cell_size` is the one that it worked in, or NaN, and `model` the content of its model file if it was trained.
+    `max_height` is None where no tree was too tall.
     """
 
     method: str
@@ -29,6 +30,7 @@ class DetectorRecord:
     min_height: float
     cell_size: float = math.nan
     model: Mapping[str, Any] | None = None
+    max_height: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -42,6 +44,7 @@ class DetectorRecord:
             saved["min_height"].number(0, 100),
             saved["cell_size"].number_or_nan(1e-4, 1000),
             None if saved["model"].missing else saved["model"].mapping(),
+            None if saved["max_height"].missing else saved["max_height"].number(0, 1000),
         )
 
     def differences(self, expected: DetectorRecord) -> list[str]:
@@ -53,6 +56,8 @@ class DetectorRecord:
             found.append(f"in cells of {self.cell_size:.3g} m, not {expected.cell_size:.3g} m")
         if self.min_height != expected.min_height:
             found.append(f"with MIN_HEIGHT {self.min_height:g}, not {expected.min_height:g}")
+        if self.max_height != expected.max_height:
+            found.append(f"with MAX_HEIGHT {_shown(self.max_height)}, not {_shown(expected.max_height)}")
         if self.method != expected.method:
             found.append(f"by the method {self.method}, not {expected.method}")
         elif self._learned != expected._learned:

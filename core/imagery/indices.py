@@ -76,9 +76,14 @@ def write_index(photo: Raster, index: str, output: str | Path, job: Job) -> None
     index = choose_index(index, photo.bands)
     job.info(f"Computing {index}: {INDICES[index].formula}.")
     with create_rasters(photo.grid, photo.frame, (output, "index", index)) as write:
-        for window, layers in photo.map(partial(_index_of_block, photo, index), 0, job):
+        for window, layers in photo.map(partial(_layers_of_block, photo, index), 0, job):
             write(window, *layers)
 
 
-def _index_of_block(photo: Raster, index: str, block: Block) -> list[np.ndarray]:
-    return [block.masked(compute_index(index, dict(zip(photo.bands, block.values * photo.white))))]
+def index_of_block(photo: Raster, index: str, block: Block) -> np.ndarray:
+    """The index of a block that was read from `photo`, with NaN at nodata."""
+    return block.masked(compute_index(index, dict(zip(photo.bands, block.values * photo.white))))
+
+
+def _layers_of_block(photo: Raster, index: str, block: Block) -> list[np.ndarray]:
+    return [index_of_block(photo, index, block)]

@@ -1,13 +1,14 @@
-"""Works out which band of a photo holds which colour."""
+"""Works out what each band holds from its name, its colour interpretation and the user's numbers."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
 
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, listing
 
-COLOURS = ("red", "green", "blue", "nir")
+VISIBLE = ("red", "green", "blue")
+COLOURS = (*VISIBLE, "nir")
 GREY = "grey"
 _RANKS = {colour: rank for rank, colour in enumerate(COLOURS)}
 
@@ -20,6 +21,12 @@ _WORDS = (
     ("blue", r"\bblue\b|^b$"),
     ("alpha", r"\balpha\b"),
 )
+# Names of a band that holds the top of the canopy, best first, and of those that come with it.
+_TOPS = ("chm", "height", "canopy_height", "max", "maximum", "p100", "p99", "q99", "p98", "p95", "q95")
+_OTHER_STATISTICS = (
+    *("min", "minimum", "mean", "avg", "average", "median", "idw", "range"),
+    *("count", "n", "density", "stdev", "stddev", "std", "sd", "dsm", "dtm"),
+)
 
 
 def colour_named(label: str) -> str | None:
@@ -28,6 +35,28 @@ def colour_named(label: str) -> str | None:
         return None  # A band's number, not blue.
     text = re.sub(r"[_\d]+", " ", label.lower()).strip()
     return next((colour for colour, pattern in _WORDS if re.search(pattern, text)), None)
+
+
+def height_band(descriptions: Sequence[str], name: str) -> int | None:
+    """The band to read, if several bands are named as statistics of heights, as PDAL and lidR name them."""
+    words = [
+        re.sub(r"^((height|elev|elevation)[ _]|[zh](?!eight)[ _]?)", "", d.strip().lower())
+        for d in descriptions
+    ]
+    known = [word for word in words if word in (*_TOPS, *_OTHER_STATISTICS) or re.fullmatch(r"[pq]\d+", word)]
+    if (
+        len(words) < 2
+        or 2 * len(known) < len(words)
+        or any(colour_named(d) in COLOURS[:3] for d in descriptions)
+    ):
+        return None
+    best = next((word for word in _TOPS if word in words), None)
+    if best is None or words.count(best) > 1:
+        raise CrownwiseError(
+            f"{name} holds statistics of heights, in the bands {listing(descriptions)}, and no one band is "
+            "clearly the highest return. Save the band of canopy heights alone, as with Rearrange bands."
+        )
+    return words.index(best) + 1
 
 
 def assign_bands(
@@ -57,5 +86,9 @@ def assign_bands(
             if colour not in bands and spare:
                 bands[colour] = spare.pop(0)
     bands.update({f"band{number}": number for number in spare})
-    # A fixed order, so that the order of the bands in the file changes nothing.
+    return in_fixed_order(bands)
+
+
+def in_fixed_order(bands: Mapping[str, int]) -> dict[str, int]:
+    """So that the order of the bands in the file changes nothing."""
     return dict(sorted(bands.items(), key=lambda item: (_RANKS.get(item[0], len(COLOURS)), item[1])))

@@ -86,6 +86,8 @@ class Layer(ABC):
     paths: tuple[str, ...]
     # What `layer_records` reads, where the layer is one of ours.
     record: str = ""
+    # GDAL's code for its kind of geometry, where it has one.
+    ogr_type: int | None = None
 
     @abstractmethod
     def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:

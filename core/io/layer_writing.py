@@ -16,7 +16,7 @@ from ..geometry.shapes import Shapes
 from ..runtime.errors import CrownwiseError, writing
 from .features import Layer
 from .geopackage import GeoPackageRows
-from .layers import OGR_TYPES, RECORD_DOMAIN, RECORD_KEY, OgrLayer
+from .layers import OGR_TYPES, RECORD_DOMAIN, RECORD_KEY
 from .outputs import formats_for
 
 _GEOMETRY_TYPES = {
@@ -109,7 +109,7 @@ def save_record(path: Path, record: str) -> None:
 
 
 def _geometry_type(geometry: str | Layer) -> int:
-    if isinstance(geometry, OgrLayer):
+    if isinstance(geometry, Layer) and geometry.ogr_type is not None:
         return geometry.ogr_type
     return int(_GEOMETRY_TYPES[geometry if isinstance(geometry, str) else geometry.geometry])
 

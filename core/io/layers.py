@@ -72,7 +72,7 @@ class OgrLayer(Layer):
             self.count = source.GetFeatureCount()
             self.record = source.GetMetadataItem(RECORD_KEY, RECORD_DOMAIN) or ""
             self.geometry = _geometry_kind(source)
-            self.ogr_type: int = ogr.GT_GetLinear(source.GetGeomType())
+            self.ogr_type = ogr.GT_GetLinear(source.GetGeomType())
             # Shapefiles and GeoJSON mix single and multiple polygons, which a GeoPackage layer may not.
             self._promote = self.geometry == "polygon" and dataset.GetDriver().ShortName != "GPKG"
             if self._promote:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from osgeo import gdal
@@ -17,6 +18,8 @@ from ..runtime.errors import reading
 _COVERAGE_STEP = 256
 # Nodata that files use without declaring it.
 _MIN_VALUE, _MAX_VALUE = -999.0, 1e30
+# The zones of a collar.
+RIM, INSIDE = 1, 2
 
 
 class _Handles(threading.local):
@@ -28,11 +31,37 @@ class _Handles(threading.local):
         return _Handles, ()
 
 
+class Collar(NamedTuple):
+    """Where a border of one flat colour stands for nodata, in a part of a file.
+
+    `zones` has a cell for each `stride` × `stride` pixels from the corner of `window`. It is `INSIDE` where
+    all of them are nodata, and `RIM` where those are that lie within `tolerance` of `level` in the bands
+    of these `numbers`.
+    """
+
+    window: Window
+    stride: int
+    zones: np.ndarray
+    numbers: tuple[int, ...]
+    level: float
+    tolerance: float
+
+    def zones_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The zones of a lattice of pixels, with 0 beyond the window."""
+        zones = self.zones
+        for axis, (pixels, start, size) in enumerate(zip((rows, cols), self.window[:2], self.window.shape)):
+            zones = zones.take((pixels - start) // self.stride, axis, mode="clip")
+            zones.swapaxes(0, axis)[(pixels < start) | (pixels >= start + size)] = 0
+        return zones
+
+
 @dataclass(frozen=True)
 class RasterFile:
     """The chosen bands of a file, as `value = stored × scale + offset`.
 
-    Values outside `plausible` are nodata, as are the stored numbers in `sentinels`.
+    Values outside `plausible` are nodata, as are the stored numbers in `sentinels`, and with
+    `low_is_nodata` those from -999 down. With a `palette` of red, green, blue and alpha for each stored number,
+    the file has one band, and `numbers` count those channels.
     """
 
     path: str
@@ -43,6 +72,9 @@ class RasterFile:
     alpha: int | None = None
     sentinels: tuple[float, ...] = ()
     plausible: tuple[float, float] = (-math.inf, math.inf)
+    low_is_nodata: bool = True
+    palette: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    collars: tuple[Collar, ...] = field(default=(), compare=False, repr=False)
     _handles: _Handles = field(default_factory=_Handles, compare=False, repr=False)
 
     @property
@@ -51,7 +83,23 @@ class RasterFile:
 
     @property
     def description(self) -> str:
-        return str(self._dataset().GetRasterBand(self.numbers[0]).GetDescription())
+        return str(self._first_band().GetDescription())
+
+    def scaled(self, factor: float) -> RasterFile:
+        scales, offsets = (
+            tuple(factor * value for value in values) for values in (self.scales, self.offsets)
+        )
+        return replace(self, scales=scales, offsets=offsets)
+
+    def reordered(self, numbers: Iterable[int]) -> RasterFile:
+        """The same bands in another order."""
+        places = [self.numbers.index(number) for number in numbers]
+        return replace(
+            self,
+            numbers=tuple(self.numbers[place] for place in places),
+            scales=tuple(self.scales[place] for place in places),
+            offsets=tuple(self.offsets[place] for place in places),
+        )
 
     def read(self, window: Window, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Values (band, row, column) and validity, of every `stride`-th pixel.
@@ -71,7 +119,7 @@ class RasterFile:
         """Windows that hold all the data, found without reading any of it."""
         found, undecided = [], [self.extent]
         with reading(self.name):
-            band = self._dataset().GetRasterBand(self.numbers[0])
+            band = self._first_band()
             while undecided:
                 window = undecided.pop()
                 status, _ = band.GetDataCoverageStatus(window.col, window.row, window.cols, window.rows)
@@ -88,26 +136,63 @@ class RasterFile:
             self._handles.dataset = gdal.OpenEx(self.path, gdal.OF_RASTER | gdal.OF_VERBOSE_ERROR)
         return self._handles.dataset
 
+    def _first_band(self) -> gdal.Band:
+        return self._dataset().GetRasterBand(1 if self.palette else self.numbers[0])
+
+    def _stored(self, region: tuple[int, ...]) -> Iterator[tuple[np.ndarray, float | None]]:
+        """Each band's stored numbers, with its nodata value."""
+        if self.palette:
+            entries = self._first_band().ReadAsArray(*region)
+            for channel in np.array(self.palette, np.uint8).T[np.subtract(self.numbers, 1)]:
+                yield channel.take(entries, mode="clip"), None
+        else:
+            for band in map(self._dataset().GetRasterBand, self.numbers):
+                yield band.ReadAsArray(*region), band.GetNoDataValue()
+
+    def _in_collars(self, stored: Mapping[int, np.ndarray], window: Window, stride: int) -> np.ndarray:
+        # Of each `stride` pixels, GDAL reads the middle one.
+        rows = stride * np.arange(window.row, window.bottom) + stride // 2
+        cols = stride * np.arange(window.col, window.right) + stride // 2
+        pixels = Window(*(stride * number for number in window))
+        void = np.zeros(window.shape, bool)
+        for collar in self.collars:
+            if (collar.window & pixels).cells and (zones := collar.zones_at(rows, cols)).any():
+                rim = np.nonzero(zones == RIM)
+                distance = np.max(
+                    [abs(stored[n][rim].astype(float) - collar.level) for n in collar.numbers], axis=0
+                )
+                void[rim] |= distance <= collar.tolerance
+                void |= zones == INSIDE
+        return void
+
     def _read_into(self, values: np.ndarray, window: Window, stride: int) -> np.ndarray:
         dataset = self._dataset()
         row, col, rows, cols = window
         region = (stride * col, stride * row, stride * cols, stride * rows, cols, rows)
         valid = np.zeros(window.shape, bool)
-        for layer, number, scale, offset in zip(values, self.numbers, self.scales, self.offsets):
-            band = dataset.GetRasterBand(number)
-            stored = band.ReadAsArray(*region)
+        band, bands = self._first_band(), []
+        for layer, (stored, declared), scale, offset in zip(
+            values, self._stored(region), self.scales, self.offsets
+        ):
+            if self.collars:
+                bands.append(stored)
             with np.errstate(all="ignore"):
                 layer[:] = stored if (scale, offset) == (1, 0) else stored * scale + offset
                 usable = (layer >= self.plausible[0]) & (layer <= self.plausible[1])
                 if stored.dtype.kind != "u":
-                    usable &= (stored < _MAX_VALUE) & (stored > _MIN_VALUE / min(abs(scale), 1))
-                    usable &= stored != -9999
+                    usable &= (stored < _MAX_VALUE) & (stored > -_MAX_VALUE)
+                    if self.low_is_nodata:
+                        usable &= (stored > _MIN_VALUE / min(abs(scale), 1)) & (stored != -9999)
                 layer[~usable] = 0
                 is_float = stored.dtype.kind == "f"
-                for nodata in (band.GetNoDataValue(), *self.sentinels):
+                for nodata in (declared, *self.sentinels):
                     if nodata is not None:
                         usable &= stored != (stored.dtype.type(nodata) if is_float else nodata)
             valid |= usable
+        if self.collars:
+            valid &= ~self._in_collars(dict(zip(self.numbers, bands)), window, stride)
+        if self.palette:
+            valid &= np.array(self.palette)[:, 3].take(band.ReadAsArray(*region), mode="clip") > 0
         if self.alpha:
             valid &= dataset.GetRasterBand(self.alpha).ReadAsArray(*region) > 0
         if band.GetMaskFlags() == gdal.GMF_PER_DATASET:

@@ -16,7 +16,9 @@ from ..runtime.errors import CrownwiseError, writing
 from .outputs import formats_for
 from .raster_opening import KIND_KEY
 
-_MASK_NODATA, _FLOAT_NODATA = 255.0, -9999.0
+# A difference of two 16-bit bands can be -9999.
+_NODATA = {"mask": 255.0, "index": float(np.finfo(np.float32).min)}
+_HEIGHT_NODATA = -9999.0
 
 
 # The path, or None for a raster that is not wanted; its kind; and the description of its band.
@@ -83,7 +85,7 @@ def _create_tiff(path: Path, grid: Grid, frame: MetricCRS, kind: str, descriptio
             dataset.SetProjection(frame.plane)
         dataset.SetMetadataItem(KIND_KEY, kind)
         band = dataset.GetRasterBand(1)
-        band.SetNoDataValue(_MASK_NODATA if kind == "mask" else _FLOAT_NODATA)
+        band.SetNoDataValue(_NODATA.get(kind, _HEIGHT_NODATA))
         band.SetDescription(description)
         if kind in ("chm", "elevation"):
             band.SetUnitType("metre")

@@ -65,6 +65,10 @@ class Raster:
     paths: tuple[str, ...]
     # The file's own value that a photo delivers as 1.
     white: float = 1.0
+    # Each band's name and number as the file labels them, where its pixels showed another order.
+    labels: tuple[tuple[str, int], ...] = ()
+    # Whether the user named the unit of its heights, which are then believed however tall.
+    unit_is_chosen: bool = False
 
     @property
     def name(self) -> str:
@@ -80,6 +84,21 @@ class Raster:
     def onto(self, grid: Grid, frame: MetricCRS) -> Raster:
         """The same raster, delivered on another input's grid."""
         return replace(self, grid=grid, frame=frame, crs=self.crs or frame.crs)
+
+    def as_labelled(self) -> Raster:
+        """The same photo with its bands as the file labels them, whatever its pixels show."""
+        if not self.labels:
+            return self
+        bands, numbers = zip(*self.labels)
+        return replace(self, file=self.file.reordered(numbers), bands=bands, labels=())
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Which of some points, close together, lie on data. On a line between pixels, both must have it."""
+        rows, cols = self._to_pixels(*self.grid.locate(x, y))
+        rows, cols = (np.floor([axis - 0.01, axis + 0.01]).astype(np.int64) for axis in (rows, cols))
+        pixels = Window.between(*map(int, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
+        valid = self.file.read(pixels)[1][rows[:, None] - pixels.row, cols - pixels.col]
+        return np.asarray(valid.all(axis=(0, 1)))
 
     def filled(self) -> list[Window]:
         """Windows of the grid that together hold all the data."""
@@ -165,6 +184,9 @@ class Raster:
         stride = max(int(box.min() // _PIXELS_PER_CELL), 1)
         height, width = np.maximum(box / stride, 1.0)
         rows, cols = (centres / stride for centres in self._cell_centres_in_pixels(window))
+        if self.kind == "chm" and box.max() < 2 and math.isclose(box.prod(), 1, rel_tol=0.1):
+            # Between cells of one size, interpolating would only blur the canopy and merge its small tops.
+            rows, cols, height, width = np.floor(rows) + 0.5, np.floor(cols) + 0.5, 1.0, 1.0
         pixels = Window.between(
             math.floor(rows.min() - height),
             math.floor(cols.min() - width),
@@ -181,6 +203,20 @@ def pixel_bounds(window: Window, transform: Sequence[float]) -> Bounds:
     corners = [(row, col) for row in (window.row, window.bottom) for col in (window.col, window.right)]
     x, y = zip(*((x0 + a * col + b * row, y0 + c * col + d * row) for row, col in corners))
     return min(x), min(y), max(x), max(y)
+
+
+def pixel_grid(extent: Window, transform: Transform, frame: MetricCRS) -> Grid:
+    """The file's own grid if its pixels are square and upright, or else one with cells of equal area."""
+    _, a, b, _, c, d = transform
+    west, south, east, north = frame.bounds_in_metres(pixel_bounds(extent, transform))
+    if not (frame.reprojects or b or c) and math.isclose(abs(a), abs(d), rel_tol=0.005 / max(extent.shape)):
+        return Grid(west, north, abs(a) * frame.unit, extent.rows, extent.cols)
+    x0, y0 = pixel_bounds(Window(extent.rows // 2, extent.cols // 2, 0, 0), transform)[:2]
+    x, y = frame.to_metres(x0 + np.array([0, a, b]), y0 + np.array([0, c, d]))
+    area = abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0]))
+    cell = float(f"{math.sqrt(area):.2g}")
+    rows, cols = (math.ceil(length / cell - 1e-6) for length in (north - south, east - west))
+    return Grid(west, north, cell, rows, cols)
 
 
 def spread_windows(extent: Window, filled: Sequence[Window], size: int) -> list[Window]:

@@ -6,23 +6,38 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.region import EVERYWHERE, Region
 from ..data.scene import Scene
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError
+from ..runtime.job import Job
+from .parts import WHOLE, Part
 from .rasters import Raster
 
 # How `treemask` describes the band that it writes.
 TREE_MASK = "trees"
 
+# In metres. Cells from this size hold whole crowns, and those beyond the next lose the small ones.
+_TOO_COARSE = 4.0
+_COARSE = {"photo": 1.5, "chm": 2.0}
+# A pixel or a whole photo below these sizes is more likely a mistake of scale than a survey.
+_FINEST_PIXEL, _SMALLEST_PHOTO = 0.003, 5.0
+# Sizes that were converted from feet or degrees are never quite round.
+_ROUNDING = 1.02
+
 
 @dataclass(frozen=True)
 class Source:
-    """A photo or a canopy height model, with optional heights for the photo and an optional mask."""
+    """A photo or a canopy height model, with optional heights for the photo and an optional mask.
+
+    `region` is the part whose trees are wanted. Scenes and samples ignore it, so it changes no estimate.
+    """
 
     raster: Raster
     chm: Raster | None = None
     mask: Raster | None = None
+    region: Region = EVERYWHERE
 
     def __post_init__(self) -> None:
         if self.chm and self.kind != "photo":
@@ -88,6 +103,36 @@ class Source:
         source = self if masked else replace(self, mask=None)
         windows = self.raster.sample_windows(count, max(self.grid.cells_in(metres), 16))
         return [scene for window in windows if (scene := source.scene(window))]
+
+
+def detection_source(
+    raster: Raster, chm: Raster | None, mask: Raster | None, job: Job, part: Part = WHOLE
+) -> Source:
+    """The inputs of a search for single trees, if their cells can show any."""
+    name, cell = raster.name, raster.grid.cell
+    cells, data = ("pixels", "a photo") if raster.kind == "photo" else ("cells", "heights")
+    cure = f"Give {data} with {cells} of 1 m or less; if that size is wrong, check the CRS or CELL_SIZE."
+    if cell * _ROUNDING >= _TOO_COARSE:
+        raise CrownwiseError(
+            f"The {cells} of {name} are {cell:.3g} m wide, too coarse to show single trees. {cure}"
+        )
+    if cell > _COARSE[raster.kind] * _ROUNDING:
+        job.warn(
+            f"The {cells} of {name} are {cell:.3g} m wide, too coarse for all but large crowns, so trees will "
+            f"be missed or merged. {cure}"
+        )
+    if chm and chm.grid.cell * _ROUNDING >= _TOO_COARSE:
+        job.warn(
+            f"The cells of {chm.name} are {chm.grid.cell:.3g} m wide, too coarse for the heights of single "
+            "trees. Give heights with cells of 1 m or less."
+        )
+    width = cell * max(raster.grid.extent.shape)
+    if raster.kind == "photo" and (cell < _FINEST_PIXEL or width < _SMALLEST_PHOTO):
+        job.warn(
+            f"With pixels of {cell:.3g} m, all of {name} is only {width:.3g} m wide, which may hold no whole "
+            "tree. Check CELL_SIZE, which is in metres, or the photo's georeferencing."
+        )
+    return Source(raster, chm, mask, part.region(raster.frame, raster.grid.bounds, name, job))
 
 
 def allowed_by(mask: Raster, window: Window) -> np.ndarray:

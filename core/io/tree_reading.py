@@ -44,13 +44,16 @@ class PlausibleSizes:
     max_median: float
     max_value: float
 
-    def checked(self, values: np.ndarray, subject: str, cure: str, job: Job) -> np.ndarray:
-        """The values, with NaN for those that no tree can have."""
+    def checked(
+        self, values: np.ndarray, subject: str, cure: str, job: Job, *, unit_is_known: bool = False
+    ) -> np.ndarray:
+        """The values, with NaN for those that no tree can have. In a known unit, a grove of giants is believed."""
         values = _positive(values, subject, job)
         known = values[np.isfinite(values)]
-        if len(known) >= _MIN_VALUES_TO_JUDGE and np.median(known) > self.max_median:
+        limit = self.max_value if unit_is_known else self.max_median
+        if len(known) >= _MIN_VALUES_TO_JUDGE and np.median(known) > limit:
             raise CrownwiseError(
-                f"Half the values in {subject} are over {self.max_median:g} {self.unit}, so they seem to be "
+                f"Half the values in {subject} are over {limit:g} {self.unit}, so they seem to be "
                 f"in another unit. {cure}"
             )
         if (known > self.max_value).any():
@@ -100,8 +103,11 @@ class TreeReader:
 
     def read(self, batch: Features) -> Trees:
         heights = self._numbers(batch, "height") * self._columns.metres_per_unit
+        # Detection has already judged the unit of the crowns that it measured.
+        is_detected = self.fields.get("height") == "height_m" and self.fields.get("crown_area") == "crown_m2"
+        cure = "Set HEIGHT_UNIT in estimatebiomass."
         heights = HEIGHTS.checked(
-            heights, self._subject("height"), "Set HEIGHT_UNIT in estimatebiomass.", self._job
+            heights, self._subject("height"), cure, self._job, unit_is_known=is_detected
         )
         species = self._texts(batch, "species")
         groups = self._groups(self._texts(batch, "group"), species)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,13 @@ from .crs import declared_crs
 
 # LAS classes. Its low noise stands for our isolated points, and its high noise for all other noise.
 UNCLASSIFIED, GROUND, BUILDING, ISOLATED, WATER, NOISE = 1, 2, 6, 7, 9, 18
+VEGETATION = [3, 4, 5]
 
 # A multiple of the usual LAZ chunk, so that no point is decoded twice.
 RUN_POINTS = 250_000
 _PROBE_POINTS = 100
+# Far more than LAZ packs even of a level grid.
+_MAX_POINTS_PER_BYTE = 500
 _LATTICE = 9
 _TOLERATED_METRES = 0.0005
 # Seeking is unreliable in LAZ files whose chunks vary in size, as COPC's do.
@@ -49,9 +52,10 @@ class PointFile:
             header = reader.header
             _refuse_wrong_length(path, header)
             crs, z_unit = declared_crs(header)
-            bounds = _true_bounds(reader, job) if header.point_count else (0.0, 0.0, 0.0, 0.0)
             dimensions = frozenset(header.point_format.dimension_names)
-            return cls(str(path), header.point_count, crs, bounds, dimensions, z_unit)
+        west, south, east, north = map(float, (*header.mins[:2], *header.maxs[:2]))
+        file = cls(str(path), header.point_count, crs, (west, south, east, north), dimensions, z_unit)
+        return replace(file, bounds=_true_bounds(file, job) if file.count else (0.0, 0.0, 0.0, 0.0))
 
     @property
     def name(self) -> str:
@@ -113,7 +117,11 @@ def open_las(path: str | Path, parallel: bool = False) -> Iterator[Any]:
         stream.seek(0)
         try:
             backend = laspy.LazBackend.LazrsParallel if parallel else laspy.LazBackend.Lazrs
-            yield laspy.LasReader(stream, closefd=False, laz_backend=backend)
+            reader = laspy.LasReader(stream, closefd=False, laz_backend=backend)
+            # laspy 2.4 leaves COPC's index without an id, and nothing here needs it.
+            for records in filter(None, (reader.header.vlrs, reader.header.evlrs)):
+                records[:] = [record for record in records if hasattr(record, "user_id")]
+            yield reader
         except (CrownwiseError, CancelledError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
             raise
         except BaseException as error:  # A panic in the decoder is no `Exception`.
@@ -138,20 +146,22 @@ def _refuse_wrong_length(path: Path, header: Any) -> None:
         )
     if not header.are_points_compressed and room < header.point_count:
         raise _damaged(path.name, f"it holds {max(room, 0):,} of its {header.point_count:,} points")
+    if (end - header.offset_to_point_data) * _MAX_POINTS_PER_BYTE < header.point_count:
+        raise _damaged(path.name, f"it is too small for the {header.point_count:,} points that it claims")
 
 
-def _true_bounds(reader: Any, job: Job) -> Bounds:
-    """The header's bounds, unless the first points show them to be wrong."""
-    header, points = reader.header, reader.read_points(_PROBE_POINTS)
-    xy, slack = np.array([points.x, points.y]), 10 * np.abs(header.scales[:2])
+def _true_bounds(file: PointFile, job: Job) -> Bounds:
+    """The header's bounds, unless the first or the last points show them to be wrong."""
+    every = range(file.count)
+    probes = [file.read(run) for run in (every[:_PROBE_POINTS], every[-_PROBE_POINTS:])]
+    xy, slack = np.hstack([np.array([p.x, p.y]) for p in probes]), 10 * np.abs(probes[0].scales[:2])
     low, high = xy.min(axis=1), xy.max(axis=1)
-    if (header.mins[:2] - slack <= low).all() and (high <= header.maxs[:2] + slack).all():
-        low, high = header.mins[:2], header.maxs[:2]
-    else:
-        for points in reader.chunk_iterator(RUN_POINTS):
-            job.check()
-            xy = np.array([points.x, points.y])
-            low, high = np.minimum(low, xy.min(axis=1)), np.maximum(high, xy.max(axis=1))
+    if (file.bounds[:2] - slack <= low).all() and (high <= file.bounds[2:] + slack).all():
+        return file.bounds
+    for points in map(file.read, file.runs()):
+        job.check()
+        xy = np.array([points.x, points.y])
+        low, high = np.minimum(low, xy.min(axis=1)), np.maximum(high, xy.max(axis=1))
     return float(low[0]), float(low[1]), float(high[0]), float(high[1])
 
 
@@ -160,10 +170,10 @@ def _read_by_chunk_table(path: str, header: Any, compression: bytes, run: range)
     with Path(path).open("rb") as stream:
         stream.seek(header.offset_to_point_data)
         table = lazrs.read_chunk_table(stream, lazrs.LazVlr(compression))
-        firsts, offsets = np.cumsum([(0, 0), *table], axis=0).T
+        firsts, offsets = np.cumsum([(0, 0), *table], axis=0, dtype=np.int64).T
         start, stop = np.searchsorted(firsts, run.start, "right") - 1, np.searchsorted(firsts, run.stop)
         # The chunks follow the eight bytes that point to their table.
-        stream.seek(header.offset_to_point_data + 8 + offsets[start])
+        stream.seek(header.offset_to_point_data + 8 + int(offsets[start]))
         compressed = stream.read(offsets[stop] - offsets[start])
     records = np.empty(firsts[stop] - firsts[start], header.point_format.dtype())
     lazrs.decompress_points_with_chunk_table(

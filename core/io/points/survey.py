@@ -27,6 +27,7 @@ class Survey:
 
     files: tuple[PointFile, ...]
     frame: MetricCRS
+    unit_is_chosen: bool = False
 
     @property
     def name(self) -> str:
@@ -57,8 +58,10 @@ class Survey:
         return replace(self, frame=frame) if frame.plane else self
 
 
-def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str = "auto") -> Survey:
-    """Opens a file, a folder, a wildcard such as `tiles/*.laz`, or several of those."""
+def open_survey(
+    source: str | Path | Iterable[str | Path], job: Job, z_unit: str = "auto", crs: str = ""
+) -> Survey:
+    """Opens a file, a folder, a wildcard such as `tiles/*.laz`, or several. `crs`, as WKT, replaces their own."""
     sources = [source] if isinstance(source, (str, Path)) else source
     files = []
     for path in {path.resolve(): path for one in sources for path in _find(str(one))}.values():
@@ -70,6 +73,9 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
     if empty:
         job.warn(f"Skipped, having no points: {listing(file.name for file in empty)}.")
 
+    files = [replace(file, crs=crs) for file in files] if crs else files
+    files = _without_copies(files, job)
+
     primary = next((file for file in files if file.crs), files[0])
     peers = [file for file in files if file.crs == primary.crs]
     frame = MetricCRS.for_input(primary.crs, _first_points_location(primary), _name_of(peers), job)
@@ -80,7 +86,27 @@ def open_survey(source: str | Path | Iterable[str | Path], job: Job, z_unit: str
         job.info(
             f"{_name_of(others)} is in another CRS; bringing it onto {spatial_reference(primary.crs).GetName()}."
         )
-    return Survey(tuple(_with_z_units(files, z_unit, job)), frame)
+    return Survey(tuple(_with_z_units(files, z_unit, job)), frame, unit_is_chosen=z_unit != "auto")
+
+
+def _without_copies(files: Sequence[PointFile], job: Job) -> list[PointFile]:
+    """Drops files that repeat another's points, as `a.las` does beside `a.laz`."""
+    alike: dict[tuple[float, ...], list[PointFile]] = {}
+    kept = []
+    for file in files:
+        earlier = alike.setdefault((file.count, *np.round(file.bounds, 1)), [])
+        if original := next((other for other in earlier if _start_alike(file, other)), None):
+            job.repaired(f"Skipped {file.name}, whose {file.count:,} points are those of {original.name}.")
+        else:
+            earlier.append(file)
+            kept.append(file)
+    return kept
+
+
+def _start_alike(first: PointFile, second: PointFile) -> bool:
+    a, b = (file.read(range(min(file.count, 1000))) for file in (first, second))
+    slack = np.maximum(a.scales, b.scales)
+    return all(np.allclose(a[axis], b[axis], rtol=0, atol=step) for axis, step in zip("xyz", slack))
 
 
 def _first_points_location(file: PointFile) -> Bounds:
