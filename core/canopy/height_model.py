@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ..clouds.cloud import Cloud, Points
-from ..clouds.loading import load_cloud
 from ..clouds.options import CloudOptions
+from ..clouds.parts import load_cropped
 from ..filters.smoothing import closing
-from ..geometry.grid import Grid
+from ..geometry.grid import Grid, overlap
+from ..io.parts import Extent
 from ..io.points.files import is_terrain
 from ..io.points.survey import Survey
 from ..io.raster_writing import create_rasters
@@ -31,6 +32,8 @@ _KRIGED_TILE_SIZE = 128
 _SHADOW_METRES = 5.0
 # Pulses per cell. With many, next to no cell is empty; with few, holes span several cells.
 _MANY_PULSES, _FEW_PULSES = 4.0, 1.5
+# With fewer, the cells show the pulses rather than the crowns.
+_MIN_PULSES = 0.2
 # In pulse spacings: how far a return covers the surface, and how far from any the ground counts as open.
 _COVER, _OPEN = 0.7, 1.5
 _VARIOGRAM_POINTS = 50_000
@@ -45,9 +48,10 @@ def write_height_model(
     *,
     dtm: str | Path | None = None,
     dsm: str | Path | None = None,
+    extent: Extent | None = None,
 ) -> None:
     """Writes a survey's canopy height model, and if asked its terrain and surface, all in metres."""
-    with load_cloud(survey, job.part(0, 0.75), cloud_options) as cloud:
+    with load_cropped(survey, extent, job.part(0, 0.75), cloud_options) as cloud:
         write_cloud_heights(cloud, output, job.part(0.75, 1), options, dtm, dsm)
 
 
@@ -114,6 +118,12 @@ class ChmMethod:
                 f"About {math.exp(-method.pulses_per_cell):.0%} of cells get no pulse, and leave holes in the "
                 f"crowns. Use METHOD=auto, or a CELL_SIZE of {math.ceil(20 * method.spacing) / 10:g} m."
             )
+        elif options.cell and method.pulses_per_cell < _MIN_PULSES:
+            job.warn(
+                f"Cells of {cell:g} m are too fine for {density:.2g} pulses per m²: single returns show as bumps, "
+                f"and make false trees. Leave CELL_SIZE empty, or use {math.ceil(5 * method.spacing) / 10:g} m "
+                "or more."
+            )
         if method.name != "kriged":
             return method
         sample = cloud.sample(_VARIOGRAM_POINTS)
@@ -136,7 +146,13 @@ class ChmMethod:
         highest = returns.highest()
         surveyed = closing(~np.isnan(highest), self._shadow_cells)
         core, terrain, pits = tile.core.within(tile.padded), None, self.pits
-        if self.name == "auto":
+        if cloud.open_ground:
+            surveyed |= self._open_ground(cloud, grid, tile, highest)
+        if self.name == "auto" and cloud.open_ground:
+            # Interpolating across the gaps would join the crowns.
+            surface, pits = np.nan_to_num(highest), PitRule(pits.depth, pits.passes and max(pits.passes, 2))
+            surface = np.where(np.isnan(highest), closing(surface, 1), surface)
+        elif self.name == "auto":
             surface = self._without_holes(returns, highest)
             if pits.passes and self.pulses_per_cell < _MANY_PULSES:
                 pits = PitRule(pits.depth, max(pits.passes, 2))
@@ -157,6 +173,17 @@ class ChmMethod:
     @property
     def _shadow_cells(self) -> int:
         return max(math.ceil(max(_SHADOW_METRES, 4 * self.spacing) / self.cell), 1)
+
+    def _open_ground(self, cloud: Cloud, grid: Grid, tile: Tile, highest: np.ndarray) -> np.ndarray:
+        """The cells within a file's bounds and near a point, in a survey whose ground was removed."""
+        from scipy import ndimage
+
+        padded = tile.padded
+        x, y = grid.centre(*np.ogrid[padded.row : padded.bottom, padded.col : padded.right])
+        inside, area = np.zeros(highest.shape, bool), grid.cropped(padded).bounds
+        for west, south, east, north in (box for box in cloud.open_ground if overlap(box, area)):
+            inside |= (west <= x) & (x <= east) & (south <= y) & (y <= north)
+        return inside & ndimage.maximum_filter(~np.isnan(highest), 4 * self._shadow_cells + 1)
 
     def _without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
         spacing = self.spacing / self.cell

@@ -83,6 +83,8 @@ class Cloud:
     origin: tuple[float, float]
     store: Store
     terrain: Terrain | None
+    # The files' bounds, if their ground points were removed. A gap within them is open ground.
+    open_ground: tuple[Bounds, ...] = ()
 
     def grid(self, cell: float) -> Grid:
         return Grid.covering(self.bounds, cell)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds, grown, overlap
-from ..io.points.files import GROUND, ISOLATED, NOISE, UNCLASSIFIED, PointFile, is_terrain
+from ..io.points.files import GROUND, ISOLATED, NOISE, UNCLASSIFIED, VEGETATION, PointFile, is_terrain
 from ..io.points.survey import Survey
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
@@ -51,6 +51,11 @@ class PointCounts(NamedTuple):
     with_returns: int = 0
     ignored: int = 0
     stray: int = 0
+    at_zero: int = 0
+    vegetation: int = 0
+    # Bins with both ground and unclassified points, and those where the ground is the higher.
+    mixed_bins: int = 0
+    inverted_bins: int = 0
 
     @classmethod
     def total(cls, parts: Iterable[PointCounts]) -> PointCounts:
@@ -71,10 +76,16 @@ class Decoded:
     # Square metres that hold points.
     area: float
     brightness: np.ndarray
+    # How many points each class has.
+    classes: np.ndarray
 
     @property
     def counts(self) -> PointCounts:
         return PointCounts.total(self.file_counts.values())
+
+    @property
+    def pulse_density(self) -> float:
+        return (self.counts.pulses or self.counts.points) / self.area
 
     @cached_property
     def block_size(self) -> int:
@@ -101,6 +112,7 @@ class _DecodedPiece(NamedTuple):
     occupied: np.ndarray
     counts: PointCounts
     brightness: np.ndarray
+    classes: np.ndarray
 
 
 def decode(
@@ -130,7 +142,9 @@ def decode(
     points = Store.from_entries(folder / "decoded", (result.points for result in results))
     ground = Store.from_entries(folder / "ground", (result.ground for result in results))
     histogram = np.sum([result.brightness for result in results], axis=0)
-    return Decoded(survey, options, points, ground, origin, file_counts, numbers, _area(results), histogram)
+    classes = np.sum([result.classes for result in results], axis=0)
+    area = _area(results)
+    return Decoded(survey, options, points, ground, origin, file_counts, numbers, area, histogram, classes)
 
 
 def no_overlap(survey: Survey) -> CrownwiseError:
@@ -183,14 +197,35 @@ def _decode_piece(
     entries, records = write_records(folder / "decoded", piece.number, records)
 
     attributes = Attributes.from_records(records)
-    terrain = records[np.flatnonzero(is_terrain(attributes.classification))]
+    classes = attributes.classification.copy()
+    terrain, by_class = records[np.flatnonzero(is_terrain(classes))], np.bincount(classes, minlength=256)
+    mixed, inverted = _inverted_bins(records[:, Z], classes, entries["start"])
+    counts = _count_points(records, terrain)._replace(
+        ignored=ignored,
+        stray=stray,
+        vegetation=int(by_class[VEGETATION].sum()),
+        mixed_bins=mixed,
+        inverted_bins=inverted,
+    )
     return _DecodedPiece(
         entries,
         write_records(folder / "ground", piece.number, terrain)[0],
         _occupied_cells(records, entries),
-        _count_points(records, terrain)._replace(ignored=ignored, stray=stray),
+        counts,
         np.bincount(attributes.brightness if options.colour != "none" else [0], minlength=LEVELS),
+        by_class,
     )
+
+
+def _inverted_bins(z: np.ndarray, classes: np.ndarray, starts: np.ndarray) -> tuple[int, int]:
+    """How many bins set ground and unclassified points well apart, and in how many the ground is on top."""
+    kinds = classes == GROUND, classes == UNCLASSIFIED
+    if not all(kind.any() for kind in kinds):
+        return 0, 0
+    counts = np.array([np.add.reduceat(kind, starts, dtype=np.int64) for kind in kinds])
+    ground, other = [np.add.reduceat(z * kind, starts, dtype=np.int64) for kind in kinds] / counts.clip(1)
+    rise = (ground - other)[counts.min(axis=0) >= 10]
+    return int(np.count_nonzero(np.abs(rise) > MM)), int(np.count_nonzero(rise > MM))
 
 
 def _count_points(records: np.ndarray, terrain: np.ndarray) -> PointCounts:
@@ -202,6 +237,7 @@ def _count_points(records: np.ndarray, terrain: np.ndarray) -> PointCounts:
         pulses=int(np.count_nonzero((returns & 15) <= 1)),
         ground=len(ground_z),
         level=int(np.count_nonzero(np.abs(ground_z) <= LEVEL_MM)),
+        at_zero=int(np.count_nonzero(z <= LEVEL_MM)),
         low=int(np.count_nonzero(z < _LOW_MM)),
         unlike_heights=int(np.count_nonzero((z < _HEIGHTS_MM[0]) | (z > _HEIGHTS_MM[1]))),
         with_intensity=int(np.count_nonzero(attributes.intensity)),

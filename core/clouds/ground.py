@@ -17,6 +17,7 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from ..tiling.tiles import run_calls
 from .decoding import LEVEL_MM, Decoded, PointCounts
+from .false_ground import without_false_ground
 from .ground_colour import brightest_ground
 from .ground_tin import (
     CANDIDATE_CELL,
@@ -35,6 +36,9 @@ _MIN_GROUND_SHARE = 0.001
 # A survey holds heights already if this share of its ground lies at 0.
 _LEVEL_SHARE = 0.95
 _MIN_DTM_CELL = 0.25
+_INVERTED_SHARE, _MIN_INVERTED_BINS = 0.8, 4
+# Fewer points, as in a sliver of a tile, say nothing of what kind of survey it is.
+_MIN_TELLING_POINTS = 500
 
 _MARGIN_BINS = 2
 # Candidates are few however dense the survey, and larger blocks waste less on margins.
@@ -46,9 +50,23 @@ class Ground(NamedTuple):
 
     terrain: Terrain | None
     unclassified: Store
+    # Some points of the ground class are not part of the terrain.
+    weeded: bool = False
+    # The points are heights whose ground was taken out, so a place with none is open ground.
+    removed: bool = False
 
     def around(self, bins: Window) -> Ground:
-        return Ground(self.terrain and self.terrain.around(bins), self.unclassified.around(bins))
+        terrain = self.terrain and self.terrain.around(bins)
+        return self._replace(terrain=terrain, unclassified=self.unclassified.around(bins))
+
+
+def upside_down(decoded: Decoded) -> list[str]:
+    """The names of the files whose ground class lies above their unclassified points."""
+    return [
+        Path(path).name
+        for path, counts in decoded.file_counts.items()
+        if counts.inverted_bins >= max(_INVERTED_SHARE * counts.mixed_bins, _MIN_INVERTED_BINS)
+    ]
 
 
 def find_terrain(decoded: Decoded, job: Job) -> Ground:
@@ -62,7 +80,7 @@ def find_terrain(decoded: Decoded, job: Job) -> Ground:
             raise CrownwiseError(
                 "GROUND says that the points are heights already, so they need no DTM. Keep one."
             )
-        return Ground(None, unclassified)
+        return _as_heights(decoded, unclassified, job)
     if options.dtm:
         return Ground(RasterTerrain(_in_frame(options.dtm, survey), decoded.origin), unclassified)
 
@@ -70,9 +88,18 @@ def find_terrain(decoded: Decoded, job: Job) -> Ground:
     _refuse_mixture(classified)
     ground, file_counts = decoded.ground, list(classified.values())
     unknown = PointCounts.total([files[path] for path in lacking])
+    if options.ground == "auto" and not classified and _only_plants(unknown) and _like_heights(unknown):
+        job.warn(
+            f"{survey.name} has only classes of vegetation, all under 100 m, so it is taken as heights above "
+            "ground. If it holds elevations, run normalizepoints with a DTM first."
+        )
+        return _as_heights(decoded, unclassified, job)
+    if not all(map(_is_level, file_counts)):
+        ground = without_false_ground(ground, survey.name, job.part(0, 0.1))
+    weeded = ground is not decoded.ground
     if lacking:
         job.info(f"Classifying the ground of {listing((Path(path).name for path in lacking), 3)}.")
-        candidates = _pick_candidates(unclassified, decoded, job.part(0, 0.2))
+        candidates = _pick_candidates(unclassified, decoded, job.part(0.1, 0.2))
         seed_cell = LASER_SEED_CELL if unknown.with_returns else SURFACE_SEED_CELL
         ground, found = densify(candidates, ground, seed_cell, job.part(0.2, 1))
         file_counts.append(found)
@@ -83,9 +110,24 @@ def find_terrain(decoded: Decoded, job: Job) -> Ground:
     if all(map(_is_level, file_counts)):
         job.info("The ground lies at 0, so the points are taken as heights above ground already.")
         return Ground(None, unclassified)
-    if lacking:
-        _warn_of_doubtful_ground(survey, unknown, job)
-    return Ground(PointTerrain(ground, decoded.block_size), unclassified)
+    if lacking and (not classified or unknown.points >= _MIN_TELLING_POINTS):
+        _warn_of_doubtful_ground(listing((Path(path).name for path in lacking), 3), unknown, job)
+    return Ground(PointTerrain(ground, decoded.block_size), unclassified, weeded)
+
+
+def _as_heights(decoded: Decoded, unclassified: Store, job: Job) -> Ground:
+    removed = decoded.counts.at_zero < _MIN_GROUND_SHARE * decoded.counts.points
+    if removed:
+        job.repaired(f"{decoded.survey.name} has no points on the ground, so its gaps count as open ground.")
+    return Ground(None, unclassified, removed=removed)
+
+
+def _only_plants(counts: PointCounts) -> bool:
+    return counts.points - counts.vegetation < _MIN_GROUND_SHARE * counts.points
+
+
+def _like_heights(counts: PointCounts) -> bool:
+    return counts.unlike_heights < _MIN_GROUND_SHARE * counts.points
 
 
 def _in_frame(dtm: Raster, survey: Survey) -> Raster:
@@ -96,15 +138,20 @@ def _in_frame(dtm: Raster, survey: Survey) -> Raster:
     return dtm.onto(Grid.covering(survey.bounds, cell), frame)
 
 
-def _warn_of_doubtful_ground(survey: Survey, counts: PointCounts, job: Job) -> None:
+def _warn_of_doubtful_ground(name: str, counts: PointCounts, job: Job) -> None:
+    if _only_plants(counts):
+        job.warn(
+            f"{name} has only classes of vegetation. If its ground points were removed, its trees come out too "
+            "short: use the full survey, or run normalizepoints with a DTM first."
+        )
     if not counts.with_returns:
         job.warn(
-            f"{survey.name} has one return a pulse, as a cloud made from photos has. {CLOSED_CANOPY_WARNING} "
+            f"{name} has one return a pulse, as a cloud made from photos has. {CLOSED_CANOPY_WARNING} "
             "If you have a DTM, run normalizepoints with it first."
         )
-    if counts.low and counts.unlike_heights < _MIN_GROUND_SHARE * counts.points:
+    if counts.low and _like_heights(counts):
         job.warn(
-            f"{survey.name} is taken as elevations near sea level. If it holds heights above ground with the "
+            f"{name} is taken as elevations near sea level. If it holds heights above ground with the "
             "ground removed, its trees come out too short: run canopyheightmodel with GROUND=heights."
         )
 

@@ -9,18 +9,20 @@ from __future__ import annotations
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ..geometry.grid import Bounds
 from ..io.points.survey import Survey
-from ..runtime.errors import CrownwiseError
+from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .cloud import Cloud
 from .decoding import decode, no_overlap
-from .ground import find_terrain
+from .ground import find_terrain, upside_down
 from .ground_colour import check_colour
 from .heights import subtract_terrain
 from .options import CloudOptions
+from .overlaps import check_overlaps
 from .store import scratch_folder
 
 _MIN_DENSITY = 0.05
@@ -44,6 +46,14 @@ def _load(
     if options.colour != "none":
         check_colour(survey, options.colour, job)
     decoded = decode(survey, folder, options, within, job.part(0, 0.55))
+    if options.ground == "auto" and not options.dtm and (names := upside_down(decoded)):
+        job.warn(
+            f"The ground class of {listing(names, 3)} lies above the other points, as when classes 1 and 2 are "
+            "swapped, so the ground is classified afresh."
+        )
+        for store in (decoded.points, decoded.ground):
+            shutil.rmtree(store.folder)
+        decoded = decode(survey, folder, replace(options, ground="classify"), within, job.part(0.55, 0.55))
     counts = decoded.counts
     if not counts.points:
         raise _only_noise(survey) if within is None else no_overlap(survey)
@@ -58,6 +68,8 @@ def _load(
         job.info(f"Ignoring {counts.ignored:,} points that are withheld, noise or far astray.")
 
     ground = find_terrain(decoded, job.part(0.55, 0.7))
+    if options.ground != "none":
+        check_overlaps(decoded, job)
     store, bounds = subtract_terrain(decoded, ground, job.part(0.7, 1))
     if bounds is None:
         raise _only_noise(survey)
@@ -67,7 +79,7 @@ def _load(
         frame=survey.frame,
         bounds=bounds,
         density=density,
-        pulse_density=(counts.pulses or counts.points) / decoded.area,
+        pulse_density=decoded.pulse_density,
         has_intensity=counts.with_intensity > 0,
         has_returns=counts.with_returns > 0,
         every_point=options.every_point,
@@ -75,6 +87,7 @@ def _load(
         origin=decoded.origin,
         store=store,
         terrain=ground.terrain,
+        open_ground=tuple(map(survey.bounds_of, survey.files)) if ground.removed else (),
     )
 
 

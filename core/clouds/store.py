@@ -116,6 +116,16 @@ class Store:
         lengths = np.diff(firsts, append=len(keys))
         return [Window(int(row), int(col), 1, int(n)) for row, col, n in zip(rows, cols, lengths)]
 
+    def shared_bins(self) -> Iterator[tuple[Window, list[int]]]:
+        """The bins that several files have points in, each with those files."""
+        keys, starts, counts = np.unique(self.entries["key"], return_index=True, return_counts=True)
+        for key, start, count in zip(*(column[counts > 1] for column in (keys, starts, counts))):
+            row, col = _places(key)
+            yield (
+                Window(int(row), int(col), 1, 1),
+                list(map(int, self.entries["file"][start : start + count])),
+            )
+
     def _in_reading_order(self) -> np.ndarray:
         return self.entries[np.argsort(self.entries["file"], kind="stable")]
 

@@ -51,12 +51,13 @@ class PointTerrain:
             for col in range(cols.min(), cols.max() + 1):
                 block, here = Window(row * size, col * size, size, size), (rows == row) & (cols == col)
                 if here.all():
-                    return self._in_block(block, x, y)
+                    return self.around_block(block, x, y)
                 if here.any():
-                    z[here] = self._in_block(block, x[here], y[here])
+                    z[here] = self.around_block(block, x[here], y[here])
         return z
 
-    def _in_block(self, block: Window, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def around_block(self, block: Window, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """As `at`, for places in and just beyond one of its blocks, all from that block's triangles."""
         ground = self.ground.around(block.grown(_MARGINS[0]))
         z, distance = ground_elevations(ground.read(), x, y)
         for narrow, wide in zip(_MARGINS, _MARGINS[1:]):
@@ -77,6 +78,9 @@ class RasterTerrain:
 
     def around(self, bins: Window) -> RasterTerrain:
         return self
+
+    def around_block(self, block: Window, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.at(x, y)
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if not len(x):

@@ -49,6 +49,17 @@ def error(a, b):
     return np.sqrt(np.mean(np.sum((a - b) ** 2, axis=1)))
 
 
+def test_only_the_points_within_the_extent_are_aligned(run, lidar, surface, tmp_path):
+    points, north = displaced(surface, (1.2, -1.2, 1.06)), surface[:, 1].max()
+    drone, extent = (
+        write_cloud(tmp_path / "drone.laz", *points.T),
+        f"{WEST - 9},{WEST + 50},{north - 99},{north + 9}",
+    )
+    run("alignpoints", POINTS=drone, REFERENCE=lidar, EXTENT=extent, OUTPUT=tmp_path / "out")
+    moved = laspy.read(tmp_path / "out/drone.laz")
+    assert error(moved.xyz, surface[laspy.read(drone).xyz[:, 0] < WEST + 50]) < 0.3
+
+
 def test_shift_turn_and_scale_are_undone(align, stand, lidar, surface, tmp_path):
     moved, results = align(displaced(surface, (1.2, -1.2, 1.06)), REPORT=tmp_path / "report.html")
     assert error(moved, surface) < 0.2

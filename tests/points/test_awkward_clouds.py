@@ -134,7 +134,7 @@ def test_heights_are_recognised(cloud, tmp_path, gives_clean_trees, classified):
 def test_heights_with_the_ground_removed(cloud, clean, tmp_path, job):
     cloud["z"] -= terrain(cloud["x"], cloud["y"])
     crowns = joined(subset(cloud, cloud["z"] > 2), WEST + 5, SOUTH + 5, 2.5, 5)
-    path = write_cloud(tmp_path / "a.las", **crowns)
+    path = write_cloud(tmp_path / "a.las", **{**crowns, "classification": 1})
     chm_of(path, tmp_path, job)
     assert "GROUND=heights" in job.feedback.text
     as_heights = chm_of(path, tmp_path, cloud_options=CloudOptions("heights"))
@@ -192,8 +192,8 @@ def test_wrong_header_bounds(cloud, tmp_path, job, gives_clean_trees, bounds):
 def test_wildcards_with_spaces_accents_brackets_and_upper_case(cloud, tmp_path, job, pattern):
     folder = tmp_path / "forêt [2024] été"
     folder.mkdir()
-    for name in ("placette é.LAZ", "placette 2.laz"):
-        write_cloud(folder / name, **subset(cloud, slice(9)))
+    for count, name in enumerate(("placette é.LAZ", "placette 2.laz"), 9):
+        write_cloud(folder / name, **subset(cloud, slice(count)))
     for name in ("placette 2.lax", "._placette 2.laz"):
         (folder / name).write_text("no cloud")
     assert [file.name for file in open_survey(folder / pattern, job).files] == [
@@ -248,7 +248,7 @@ SHARED_FILES = {
     "las14_evlr_ground_only.las": 0,
     "las14_extra_bytes_no_crs.las": "too sparse",
     "las14_format10_unclassified.laz": 12,
-    "no_crs_unclassified.las": 7.5,  # A wall; the roof, with no ground around it, is taken for ground.
+    "no_crs_unclassified.las": 1.5,  # A building. Its roof, with no ground around it, is taken for ground.
     "no_points.las": "no points",
     "xy_metres_z_feet.las": 0,
 }

@@ -39,10 +39,10 @@ def lattice(size=30, step=0.125):
 def test_a_remote_cluster_needs_eleven_points(tmp_path, count, kept):
     cloud, _ = scanned_forest(30)
     x, y, z = np.random.default_rng(0).uniform(0, 0.5, (3, count))
-    path = write_cloud(tmp_path / "a.las", **joined(cloud, WEST + 10 + x, SOUTH + 10 + y, 370 + z, 1))
-    assert (np.nanmax(read_raster(chm_of(path, tmp_path))) > 50) == kept
+    path = write_cloud(tmp_path / "a.las", **joined(cloud, WEST + 10 + x, SOUTH + 10 + y, 337 + z, 1))
+    assert (np.nanmax(read_raster(chm_of(path, tmp_path))) > 30) == kept
     assert (
-        np.nanmax(read_raster(chm_of(path, tmp_path, cloud_options=CloudOptions(remove_isolated=False)))) > 50
+        np.nanmax(read_raster(chm_of(path, tmp_path, cloud_options=CloudOptions(remove_isolated=False)))) > 30
     )
 
 
@@ -80,7 +80,8 @@ def test_a_shadow_is_bare_ground(tmp_path, method):
     east, north = x - WEST - 12, y - SOUTH - 15
     crown = np.hypot(east, north) < 3
     shadow = ~crown & (np.abs(north) < 3) & (east > 0) & (east < 9)
-    cloud = {"x": x, "y": y, "z": 100 + 15.0 * crown, "classification": np.where(crown, 5, 2)}
+    heights = crown * (20 - east**2 - north**2)
+    cloud = {"x": x, "y": y, "z": 100 + heights, "classification": np.where(crown, 5, 2)}
     lit, shaded = (
         read_raster(
             chm_of(write_cloud(tmp_path / "a.las", **part), tmp_path, options=ChmOptions(method=method))
@@ -88,7 +89,8 @@ def test_a_shadow_is_bare_ground(tmp_path, method):
         for part in (cloud, subset(cloud, ~shadow))
     )
     np.testing.assert_equal(shaded, lit)
-    assert set(np.unique(lit)) == {0, 15}
+    assert lit.min() == 0
+    assert lit[lit > 0].min() > 11
 
 
 @pytest.mark.parametrize("density", [2, 5, 12, 30])

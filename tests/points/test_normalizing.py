@@ -72,6 +72,16 @@ def test_the_ground_can_come_from_a_dtm_in_another_crs(run, tmp_path):
     np.testing.assert_equal(np.array(after.classification), np.where(crowns["classification"] == 2, 2, 0))
 
 
+def test_points_over_voids_in_the_dtm_keep_their_heights(run, tmp_path):
+    cloud, _ = scanned_forest(30)
+    dtm = gdal.Open(str(write_terrain(tmp_path / "dtm.tif", SOUTH + 30, 0.5)), gdal.GA_Update)
+    dtm.GetRasterBand(1).WriteArray(np.full((12, 12), np.nan), 40, 40)
+    del dtm
+    source = write_cloud(tmp_path / "a.las", **cloud)
+    run("normalizepoints", POINTS=source, DTM=tmp_path / "dtm.tif", OUTPUT=tmp_path / "out")
+    np.testing.assert_allclose(laspy.read(tmp_path / "out/a.laz").z, true_heights(cloud), atol=0.2)
+
+
 def test_points_beyond_the_dtm_are_left_out_with_a_warning(run, tmp_path):
     source, dtm = (
         write_cloud(tmp_path / "a.las", **scanned_forest(30)[0]),
@@ -140,9 +150,9 @@ def test_points_never_replace_their_input(run, tmp_path):
 
 def test_rewriting_moves_and_labels_files_of_the_same_name(tmp_path, job):
     cloud, _ = scanned_forest(10)
-    for folder in "ab":
+    for rise, folder in enumerate("ab"):
         (tmp_path / folder).mkdir()
-        write_cloud(tmp_path / folder / "tile.laz", **cloud)
+        write_cloud(tmp_path / folder / "tile.laz", **{**cloud, "z": cloud["z"] + (1 - rise) / 10})
     survey = open_survey(tmp_path / "*/tile.laz", job)
     labels = np.arange(survey.count)
 

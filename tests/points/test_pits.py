@@ -6,6 +6,7 @@ from support import cone_forest, read_raster, write_raster
 
 from crownwise.core.canopy.options import PitRule
 from crownwise.core.canopy.pits import fill_pits
+from crownwise.core.io.raster_opening import open_raster
 
 
 def plateau(*cells, height=10):
@@ -54,9 +55,11 @@ def test_nothing_is_lowered_and_the_maximum_and_nodata_are_kept(seed, size, pass
     assert np.nan_to_num(after).max() == np.nan_to_num(before).max()
 
 
-def test_the_algorithm_in_tiles_equals_the_whole(run, tmp_path):
-    before = speckled(0, 70)
-    source = write_raster(tmp_path / "chm.tif", before)
+def test_the_algorithm_in_tiles_equals_the_whole(run, tmp_path, job):
+    source = write_raster(tmp_path / "chm.tif", speckled(0, 70))
+    chm = open_raster(source, "chm", job)
+    block = chm.read(chm.grid.extent)
+    before = block.masked(block.values[0])
     result = run(
         "fillpits",
         INPUT=source,

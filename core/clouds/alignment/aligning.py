@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.crs import MetricCRS
-from ...geometry.grid import Bounds, grown, overlap
+from ...geometry.grid import Bounds, enclosing, grown, overlap
+from ...io.parts import Extent, Part
 from ...io.points.rewriting import Chunk, rewrite_survey
 from ...io.points.survey import Survey
 from ...reports.page import Page, format_value
@@ -23,6 +24,7 @@ from ...tiling.tiles import run_calls
 from ..cloud import Cloud
 from ..loading import load_cloud
 from ..options import CloudOptions
+from ..parts import load_cropped
 from .icp import ReferenceSurface, Similarity, blend, spread_sample
 from .surfaces import best_offset, read_surface
 
@@ -75,18 +77,26 @@ class Alignment:
 
 
 def align_survey(
-    survey: Survey, reference: Survey, folder: Path, job: Job, block_size: float, max_shift: float
+    survey: Survey,
+    reference: Survey,
+    folder: Path,
+    job: Job,
+    block_size: float,
+    max_shift: float,
+    extent: Extent | None = None,
 ) -> Alignment:
     """Writes the moved files into `folder`. They keep their CRS, and take the reference's vertical datum.
 
     `block_size` and `max_shift`, the furthest that the survey may be out sideways, are in metres.
+    Only the points within `extent` are written, and the fit is made on them.
     """
     reference, elevations = reference.onto(survey.frame), CloudOptions(ground="none")
-    within = grown(survey.bounds, max_shift)
+    region = Part(extent).region(survey.frame, survey.bounds, survey.name, job)
+    within = grown(enclosing(region.boxes() or [survey.bounds]), max_shift)
     if not any(overlap(reference.bounds_of(file), within) for file in reference.files):
         raise _no_overlap(survey, reference)
     with ExitStack() as stack:
-        moving = stack.enter_context(load_cloud(survey, job.part(0, 0.2), elevations))
+        moving = stack.enter_context(load_cropped(survey, extent, job.part(0, 0.2), elevations))
         fixed = stack.enter_context(load_cloud(reference, job.part(0.2, 0.35), elevations, [within]))
         blocks = _fit_blocks(moving, fixed, block_size, max_shift, job.part(0.35, 0.7))
     alignment = Alignment(f"{survey.name} onto {reference.name}", survey.frame, blocks)
@@ -98,7 +108,14 @@ def align_survey(
             "and check that both hold elevations of the same forest, not heights above ground, in the right unit."
         )
     _log_result(alignment, job)
-    rewrite_survey(survey, folder, partial(_moved, alignment.transforms), job.part(0.7, 1))
+    rewrite_survey(
+        survey,
+        folder,
+        partial(_moved, alignment.transforms),
+        job.part(0.7, 1),
+        region=region,
+        keeps_datum=False,
+    )
     return alignment
 
 
