@@ -10,8 +10,10 @@ from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField, to_json
 from .declaration import KIND_NAMES
+from .local_maxima.declaration import settings_for_crowns
 from .method import Method
 from .model import DetectorModel, saved_method
+from .photo_network.inputs import suits_network
 from .registry import DETECTORS
 
 # The setting that a threshold replaces, in the detectors whose score is a probability.
@@ -25,38 +27,71 @@ def choose_method(
     job: Job,
     min_height: float | None = None,
     threshold: float | None = None,
+    crown_size: float | None = None,
 ) -> tuple[Method, DetectorRecord]:
-    """The method, adapted to the source, and its record. `min_height` is in metres."""
+    """The method, adapted to the source, and its record. `min_height` and `crown_size` are in metres."""
+    method = model.members[0] if model else _default_method(source, crown_size)
     settings = {} if threshold is None else {_PROBABILITY: threshold}
-    if settings and not (model and _PROBABILITY in model.members[0].settings.to_dict()):
-        given = f"this one is of {model.detector.name}" if model else "no MODEL is given"
+    if settings and _PROBABILITY not in method.settings.to_dict():
         raise CrownwiseError(
-            f"THRESHOLD applies to a model of the learned method, and {given}. Leave it empty."
+            f"THRESHOLD applies to the methods photo_network and learned, and this is {method.detector.name}. "
+            "Leave it empty."
         )
-    method = model.members[0] if model else DETECTORS["local_maxima"].method(source.kind)
     method.warn_of_unused(() if min_height is None else ("min_height",), source, job)
     if model:
+        if crown_size:
+            job.warn("A model keeps the scale that it was trained at, so it has no use for CROWN_SIZE.")
         model = model.with_params(min_height, **settings)
         return model.method_for(source, job), record_of_model(model, source)
     min_height = DEFAULT_MIN_HEIGHT if min_height is None else min_height
-    method = method.with_params(min_height=min_height)
+    method = method.with_params(min_height=min_height, **settings)
     job.info(
         f"{source.raster.name} is {KIND_NAMES[source.kind]}. With no model, the method is {method.detector.title}."
     )
     return method.adapted(source, job), record_of_method(method, source, min_height)
 
 
+def with_max_height(
+    record: DetectorRecord, max_height: float | None, source: Source, job: Job
+) -> DetectorRecord:
+    """The record with the user's MAX_HEIGHT in metres, where that can apply."""
+    if max_height is None:
+        return record
+    if source.kind == "photo" and not source.chm:
+        job.warn("A photo has no heights, so without a CHM there is no use for MAX_HEIGHT.")
+        return record
+    if max_height <= record.min_height:
+        raise CrownwiseError(
+            f"MAX_HEIGHT ({max_height:g} m) must be above the lowest tree ({record.min_height:g} m). Raise it, or "
+            "lower MIN_HEIGHT."
+        )
+    return replace(record, max_height=max_height)
+
+
+def _default_method(source: Source, crown_size: float | None) -> Method:
+    if suits_network(source):
+        return DETECTORS["photo_network"].method("photo", {"crown_size": crown_size})
+    return DETECTORS["local_maxima"].method(
+        source.kind, settings_for_crowns(source.kind, crown_size) if crown_size else {}
+    )
+
+
 def can_repeat(record: DetectorRecord, source: Source) -> bool:
     return record.method in DETECTORS and record.input_kind == source.kind
+
+
+def recorded_model(record: DetectorRecord) -> DetectorModel | None:
+    """The model in a biomass model's record, if that detector was trained."""
+    saved = JsonField(record.model, "The biomass model", "detector.model")
+    return DetectorModel.from_dict(saved) if record.model else None
 
 
 def repeat_method(
     record: DetectorRecord, source: Source, job: Job, min_height: float | None = None
 ) -> tuple[Method, DetectorRecord]:
     """The recorded method adapted to a new source, and the record of that. `min_height` replaces its own."""
-    if record.model:
-        saved = JsonField(record.model, "The biomass model", "detector.model")
-        return choose_method(source, DetectorModel.from_dict(saved), job, min_height)
+    if model := recorded_model(record):
+        return choose_method(source, model, job, min_height)
     settings = dict(record.settings)
     if min_height is None:
         min_height = record.min_height

@@ -46,6 +46,7 @@ class Detector:
     `load_method` imports its `Method`, and with that NumPy and Numba, once the method is needed.
     `algorithm` is the id of its own Processing algorithm; without one it runs only from a model.
     `min_trees` is how many reference trees it needs to learn well; with none, plot counts will do.
+    `min_trees_on_photo` replaces it where the method starts from the photo network.
     `crown_parameters` move no top, so training searches them only where the reference has crowns.
     """
 
@@ -59,6 +60,7 @@ class Detector:
     algorithm: str = ""
     tags: tuple[str, ...] = ()
     min_trees: int = 0
+    min_trees_on_photo: int = 0
     crown_parameters: tuple[str, ...] = ()
 
     @property

@@ -41,6 +41,10 @@ class Ensemble(Method[Any, Scene]):
     def has_cell_outlines(self) -> bool:
         return self.members[0].has_cell_outlines
 
+    @property
+    def mask_shows_crowns(self) -> bool:
+        return self.members[0].mask_shows_crowns
+
     def margin(self, cell: float) -> float:
         return max(member.margin(cell) for member in self.members) + 2 * _REACH_CELLS * cell
 

@@ -1,26 +1,47 @@
-"""Runs a detector over a whole raster, tile by tile."""
+"""Runs a detector over a raster or a part of it, tile by tile."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..crowns.measuring import measure_trees
+from ..crowns.structures import structure_reach, without_structures
+from ..data.region import EVERYWHERE
+from ..data.scene import Scene
 from ..data.trees import Trees
 from ..filters.maxima import RIM_REACH
 from ..geometry.grid import Bounds
 from ..io.features import BATCH_ROWS
-from ..io.source import Source
+from ..io.source import Source, allowed_by
+from ..metrics.coverage import FINEST_CELL_M, excludes_ground
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..tiling.tiles import Tile, plan_tiles, run_tasks
+from .border_tops import beside, onto_data
 from .method import Method
 
 Result = TypeVar("Result")
+
+
+class _Search(NamedTuple):
+    source: Source
+    method: Method
+    min_height: float
+    max_height: float | None
+    smooth: bool
+
+
+class _TileTrees(NamedTuple):
+    trees: Trees | None
+    complete: list[Bounds]
+    # The x and y of the tops above the greatest height.
+    too_tall: np.ndarray
 
 
 def map_trees(
@@ -29,14 +50,17 @@ def map_trees(
     job: Job,
     *,
     min_height: float = 0.0,
+    max_height: float | None = None,
     smooth: bool = False,
     complete: list[Bounds] | None = None,
 ) -> Iterator[Trees]:
     """The trees of a raster in reading order, a batch at a time.
 
-    `method` must be `adapted`, and `min_height` is in metres. `smooth` cuts the corners of the cells.
+    `method` must be `adapted`, and heights are in metres. `smooth` cuts the corners of the cells.
     A tree belongs to the tile that holds its top, so tiling changes neither the trees nor their order.
+    Likewise the source's region keeps the trees whose tops it holds, each as the whole raster gives it.
     Each tile that has data throughout adds its bounds to `complete`, which saves `raster_coverage` reading it.
+    Each top beside the border adds itself, as a box of no size, so that the mapped area holds every tree.
     """
     if source.mask and not source.mask.any_positive():
         raise CrownwiseError(
@@ -49,14 +73,31 @@ def map_trees(
     if source.grid.cell != native:
         job.info(f"Working in cells of {source.grid.cell:g} m; the input has {native:.3g} m.")
     margin = source.grid.cells_in(method.margin(source.grid.cell)) + RIM_REACH
-    tiles = plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled())
-    results = run_tasks(partial(_trees_of_tile, source, method, min_height, smooth), tiles, job, source.paths)
+    margin += 0 if max_height is None else structure_reach(source.grid.cell)
+    region, tiles = (
+        source.region,
+        plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled()),
+    )
+    if tiles and not (tiles := region.tiles(tiles, source.grid, job.tile_size)):
+        raise CrownwiseError(
+            f"{source.raster.name} has no data on the ground that is left to map. Check EXTENT, EXCLUDE and "
+            "ONLY_STANDS, and their CRSs."
+        )
+    # The region stays here, since a cluster would be sent all its polygons with every tile.
+    search = _Search(replace(source, region=EVERYWHERE), method, min_height, max_height, smooth)
+    results = run_tasks(partial(_trees_of_tile, search), tiles, job, source.paths)
 
     def noted() -> Iterator[tuple[Tile, Trees | None]]:
-        for tile, (trees, is_complete) in zip(tiles, results):
-            if is_complete and complete is not None:
-                complete.append(source.grid.cropped(tile.core).bounds)
-            yield tile, trees
+        dropped = 0
+        for tile, (trees, known, too_tall) in zip(tiles, results):
+            if complete is not None:
+                complete.extend(known)
+            dropped += np.count_nonzero(region.holds(*too_tall))
+            yield tile, trees.take(region.holds(trees.x, trees.y)) if trees and region else trees
+        if max_height is not None:
+            job.info(
+                f"Dropped {dropped:,} {'top' if dropped == 1 else 'tops'} above MAX_HEIGHT, {max_height:g} m."
+            )
 
     for parts in rows_of_tiles(noted()):
         trees = Trees.join(parts)
@@ -77,12 +118,33 @@ def in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
         yield trees.take(order[start : start + BATCH_ROWS])
 
 
-def _trees_of_tile(
-    source: Source, method: Method, min_height: float, smooth: bool, tile: Tile
-) -> tuple[Trees | None, bool]:
-    scene = source.scene(tile.padded)
+def _trees_of_tile(search: _Search, tile: Tile) -> _TileTrees:
+    source = search.source
+    is_masked = source.mask and not allowed_by(source.mask.onto(source.grid, source.frame), tile.core).any()
+    scene = None if is_masked else source.scene(tile.padded)
     if scene is None or not scene.allowed.any():
-        return None, False
-    found = method.detect(method.prepare(scene))
-    trees = measure_trees(found, scene, min_height, within=tile.core, whole=source.grid, smooth=smooth)
-    return trees, np.count_nonzero(scene.allowed) == (tile.padded & source.grid.extent).cells
+        return _TileTrees(None, [], np.empty((2, 0)))
+    trees = _trees_of_scene(search, scene, tile)
+    too_tall: np.ndarray = np.empty((2, 0))
+    if search.max_height is not None:
+        too_tall = np.array([trees.x, trees.y])[:, trees.height > search.max_height]
+        if (cleared := without_structures(scene, search.max_height)) is not scene:
+            trees = _trees_of_scene(search, cleared, tile)
+        trees = trees.take(~(trees.height > search.max_height))
+    rim = beside(~scene.allowed, trees, scene, source.grid.cells_in(FINEST_CELL_M) + 1)
+    known = [(x, y, x, y) for x, y in zip(trees.x[rim], trees.y[rim])]
+    if np.count_nonzero(scene.allowed) == (tile.padded & source.grid.extent).cells:
+        known.append(source.grid.cropped(tile.core).bounds)
+    return _TileTrees(trees, known, too_tall)
+
+
+def _trees_of_scene(search: _Search, scene: Scene, tile: Tile) -> Trees:
+    source, method = search.source, search.method
+    # A mask of the ground to map only chooses among the tops. Cutting crowns would make false ones along it.
+    only_chooses = excludes_ground(source.mask) and not method.mask_shows_crowns
+    found = method.detect(method.prepare(replace(scene, allowed=scene.valid) if only_chooses else scene))
+    trees = measure_trees(
+        found, scene, search.min_height, within=tile.core, whole=source.grid, smooth=search.smooth
+    )
+    # In heights, a top on the border has been dropped already.
+    return onto_data(trees, scene, source.raster) if source.kind == "photo" else trees

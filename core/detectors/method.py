@@ -78,7 +78,7 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
         """Whether training searches the settings after `fit`.
 
         If not, the method has no use for OPTIMIZER, COMBINE, MEMBERS and EVALUATIONS, and the log says so.
-        Only a method that learns from single trees can do without.
+        Where biomass is fitted along with the counts, no method can do without.
         """
         return True
 
@@ -98,6 +98,11 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
     def has_cell_outlines(self) -> bool:
         """Whether its crowns follow the cells. If not, it has no use for SMOOTH_OUTLINES, and the log says so."""
         return True
+
+    @property
+    def mask_shows_crowns(self) -> bool:
+        """Whether it takes any MASK for the outline of the crowns, and not for the ground to map."""
+        return False
 
     @property
     def needs_heights(self) -> bool:

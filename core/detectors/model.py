@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.scene import Scene
+from ..imagery.index_names import INDICES
+from ..imagery.index_rasters import computed_index, held_index
 from ..io.model_files import read_model, write_model
 from ..io.source import Source
 from ..runtime.errors import CrownwiseError
@@ -20,12 +22,11 @@ from .declaration import KIND_NAMES, Detector
 from .ensemble import Ensemble
 from .method import Method
 from .registry import DETECTORS
+from .trained_bands import Ranges, as_trained
 
 _MAX_MEMBERS, _MAX_BANDS = 20, 1000
 _NOTABLY_COARSER = 1.25
 _HEIGHT = "height"
-# For each band, and for the height of the canopy: the 2nd, 50th and 98th percentile.
-Ranges = Mapping[str, Sequence[float]]
 
 _PERCENTILES = (2, 50, 98)
 _CANOPY_M = 2.0
@@ -60,7 +61,8 @@ class DetectorModel:
     """The map shows the first of `members`; any others are averaged into its counts.
 
     `cell_size` and `min_height` are metres. `training` records how it was made.
-    `biomass` is an equation that was fitted along with it.
+    `biomass` is an equation that was fitted along with it. `index` names the vegetation index that it was
+    trained on, if its input was one.
     """
 
     members: Sequence[Method]
@@ -71,13 +73,15 @@ class DetectorModel:
     scores: DetectorScores = field(default_factory=DetectorScores)
     training: Mapping[str, Any] = field(default_factory=dict)
     biomass: Mapping[str, Any] | None = None
+    index: str = ""
 
     @classmethod
     def from_method(cls, method: Method, source: Source) -> DetectorModel:
         """The model of a method that was fitted to `source` in some other way than on plots."""
         cell = method.cell_for(source.grid.cell)
         min_height, ranges = method.settings.to_dict()["min_height"], _sampled_ranges(source.at(cell))
-        return cls([method], max(cell, source.grid.cell), photo_bands(source), min_height, ranges)
+        cell_size, index = max(cell, source.grid.cell), held_index(source.raster)
+        return cls([method], cell_size, photo_bands(source), min_height, ranges, index=index)
 
     @property
     def detector(self) -> Detector:
@@ -90,6 +94,7 @@ class DetectorModel:
             "method": self.detector.name,
             "input_kind": mapped.kind,
             "bands": self.bands,
+            **({"index": self.index} if self.index else {}),
             "cell_size": self.cell_size,
             "min_height": self.min_height,
             "scores": dict(zip(_SCORE_KEYS, self.scores)),
@@ -109,6 +114,9 @@ class DetectorModel:
         learned = detector.load_method().from_dict(saved["learned"])
         members = [saved["parameters"], *saved["other_members"].items(0, _MAX_MEMBERS)]
         bands = saved["bands"].items(1, _MAX_BANDS) if kind == "photo" else saved["bands"].items(0, 0)
+        index = "" if saved["index"].missing else saved["index"].text(INDICES)
+        if index and len(bands) != 1:
+            saved["index"].refuse("should go with exactly one band")
         return cls(
             [saved_method(detector, kind, settings, learned) for settings in members],
             saved["cell_size"].number(1e-4, 1000),
@@ -118,6 +126,7 @@ class DetectorModel:
             DetectorScores(*(saved["scores"][key].number_or_nan() for key in _SCORE_KEYS)),
             saved["training"].mapping(),
             None if saved["biomass"].missing else saved["biomass"].mapping(),
+            index,
         )
 
     def save(self, path: str | Path) -> None:
@@ -131,15 +140,50 @@ class DetectorModel:
         members = [member.with_params(**settings) for member in self.members]
         return replace(self, members=members, min_height=min_height)
 
+    def source_for(self, source: Source, job: Job) -> Source:
+        """The input as the model reads it: a model of an index computes that from a photo."""
+        source = as_trained(source, self.bands, self.ranges, self._ranges_of, job)
+        photo = source.raster
+        if not self.index or source.kind != "photo" or held_index(photo):
+            return source
+        if lacking := [colour for colour in INDICES[self.index].bands if colour not in photo.bands]:
+            # One band of fractions may well be the index, from a program that does not name it.
+            if len(photo.bands) == 1 and photo.white == 1:
+                job.warn(
+                    f"{photo.name} does not say what it holds, and is taken to be the index {self.index}."
+                )
+                return replace(source, raster=replace(photo, bands=self.bands))
+            raise CrownwiseError(
+                f"The model was trained on the index {self.index}, which needs a {lacking[0]} band, and "
+                f"{photo.name} has {', '.join(photo.bands)}. If that band is only mislabelled, give its number "
+                f"as {lacking[0].upper()}_BAND. Otherwise train a model on this kind of photo."
+            )
+        job.info(f"The model was trained on the index {self.index}, which is computed from {photo.name}.")
+        return replace(source, raster=computed_index(photo, self.index, self.bands[0], job))
+
     def method_for(self, source: Source, job: Job) -> Method:
-        """The method, checked against the input and adapted to it."""
+        """The method, checked against an input from `source_for` and adapted to it."""
         self._check(source, job)
         job.info(f"The model's method is {self.detector.title}.")
         method = Ensemble(self.members, self.min_height) if self.members[1:] else self.members[0]
         return method.adapted(source, job)
 
+    def _ranges_of(self, source: Source) -> Ranges:
+        return _sampled_ranges(source.at(self.members[0].cell_for(source.grid.cell)))
+
     def _check(self, source: Source, job: Job) -> None:
         mapped, name = self.members[0], source.raster.name
+        held = held_index(source.raster)
+        if self.index and (source.kind != "photo" or held not in ("", self.index)):
+            raise CrownwiseError(
+                f"The model was trained on the index {self.index}, and {name} is "
+                f"{f'the index {held}' if held else KIND_NAMES[source.kind]}. Give the photo itself, or its "
+                f"{self.index} from vegetationindex."
+            )
+        if held and len(self.bands) > 1:
+            raise CrownwiseError(
+                f"The model was trained on a photo, and {name} is the index {held}. Give the photo itself."
+            )
         if source.kind != mapped.kind:
             raise CrownwiseError(
                 f"The model was trained on {KIND_NAMES[mapped.kind]}, and {name} is {KIND_NAMES[source.kind]}. "
@@ -196,11 +240,13 @@ def _sampled_ranges(source: Source) -> Ranges:
 
 def _warn_if_unlike(trained: Ranges, source: Source, job: Job) -> None:
     """Compares a sample of the input with the training data."""
-    found = _sampled_ranges(source)
+    found, index = _sampled_ranges(source), held_index(source.raster)
     unlike = [name for name in trained if name in found and _differ(trained[name], found[name])]
     if unlike:
         details = "; ".join(
-            f"{name} is {_span(name, found[name])}, against {_span(name, trained[name])}" for name in unlike
+            f"{(name != _HEIGHT and index) or name} is {_span(name, found[name], index)}, "
+            f"against {_span(name, trained[name], index)}"
+            for name in unlike
         )
         job.warn(
             f"The values of {source.raster.name} lie outside the range that the model was trained on: {details}. "
@@ -215,8 +261,10 @@ def _differ(trained: Sequence[float], found: Sequence[float]) -> bool:
     return shifted or new_high - new_low > _STRETCH * width
 
 
-def _span(name: str, values: Sequence[float]) -> str:
+def _span(name: str, values: Sequence[float], index: str) -> str:
     low, middle, high = values
     if name == _HEIGHT:
         return f"{low:.0f}–{high:.0f} m (median {middle:.0f})"
+    if index:
+        return f"{low:.4g} to {high:.4g} (median {middle:.4g})"
     return f"{low:.0%}–{high:.0%} of white (median {middle:.0%})"

@@ -3,6 +3,7 @@
 from .adaptive_peaks.declaration import ADAPTIVE_PEAKS
 from .learned.declaration import LEARNED
 from .local_maxima.declaration import LOCAL_MAXIMA
+from .photo_network.declaration import PHOTO_NETWORK
 from .regeneration.declaration import REGENERATION
 from .stochastic_selection.declaration import STOCHASTIC_SELECTION
 from .template_matching.declaration import TEMPLATE_MATCHING
@@ -13,6 +14,7 @@ DETECTORS = {
         ADAPTIVE_PEAKS,
         LEARNED,
         LOCAL_MAXIMA,
+        PHOTO_NETWORK,
         REGENERATION,
         STOCHASTIC_SELECTION,
         TEMPLATE_MATCHING,

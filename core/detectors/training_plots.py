@@ -32,6 +32,7 @@ from ..tiling.tiles import run_tasks
 _NOTABLE_NODATA, _MAX_NODATA = 0.02, 0.25
 # Nodata is sought in cells of at least this share of a plot's width, which keeps fine photos quick.
 _NODATA_CELL_SHARE = 1 / 200
+_ENOUGH_TREES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +114,13 @@ class TrainingSet:
             return []
         groups = self.groups if np.ptp(self.groups) else np.arange(len(self.plots))
         return grouped_folds(groups, max_splits, self.seed)
+
+
+def enough_to_score(trees: np.ndarray, seed: int) -> np.ndarray:
+    """Of plots with these numbers of `trees`, a mask of random ones that hold enough to choose a threshold."""
+    order, chosen = np.random.default_rng(seed).permutation(len(trees)), np.zeros(len(trees), bool)
+    chosen[order[np.cumsum(trees[order]) - trees[order] < _ENOUGH_TREES]] = True
+    return chosen
 
 
 def read_training_plots(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..detectors.declaration import Detector
+from ..detectors.photo_network.inputs import suits_network
 from ..detectors.registry import DETECTORS
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError
@@ -97,15 +98,23 @@ def _why_unsuited(detector: Detector, task: TrainingTask, job: Job) -> str:
     if detector.min_trees and not task.training_set.has_trees:
         return "It needs single trees, not counts."
     _warn_if_few_trees(detector, task, job)
-    return "There are too few trees." if _scored_trees(task) < _MIN_TREE_SHARE * detector.min_trees else ""
+    return (
+        "There are too few trees."
+        if _scored_trees(task) < _MIN_TREE_SHARE * _min_trees(detector, task)
+        else ""
+    )
 
 
 def _warn_if_few_trees(detector: Detector, task: TrainingTask, job: Job) -> None:
-    if (trees := _scored_trees(task)) < detector.min_trees:
+    if (trees := _scored_trees(task)) < (needed := _min_trees(detector, task)):
         job.warn(
             f"There are too few trees for the method {detector.name} to learn from: {trees}, where it "
-            f"needs about {detector.min_trees}. Map the trees of more plots."
+            f"needs about {needed}. Map the trees of more plots."
         )
+
+
+def _min_trees(detector: Detector, task: TrainingTask) -> int:
+    return (suits_network(task.source) and detector.min_trees_on_photo) or detector.min_trees
 
 
 def _scored_trees(task: TrainingTask) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from ..calibration.training import height_density_model
 from ..detectors.model import DetectorModel, photo_bands, value_ranges
 from ..detectors.training_plots import TrainingPlot, TrainingSet
+from ..imagery.index_rasters import held_index
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job, single_threaded_blas
@@ -60,6 +61,7 @@ def train_detector(plots: Sequence[TrainingPlot], options: TrainingOptions, job:
         members=[member.with_params(working_cell=round(cell, 6)) for member in final.members],
         cell_size=round(max(cell, task.source.grid.cell), 6),
         bands=photo_bands(task.source),
+        index=held_index(task.source.raster),
         min_height=task.min_height,
         ranges=value_ranges([plot.scene(cell, 0.0) for plot in task.shuffled_plots()[:_RANGE_PLOTS]]),
         scores=held_out.scores,

@@ -18,6 +18,7 @@ CELL, SIZE_M = 0.5, 100
 ESTIMATING = [
     ("local_maxima", "photo", {}),
     ("adaptive_peaks", "photo", {}),
+    ("photo_network", "photo", {}),
     ("regeneration", "photo", {"masking": "index", "max_diameter": 10.0}),
     ("stochastic_selection", "chm", {"self_fit": True}),
     ("template_matching", "photo", {"max_radius": 3.0, "renderer": "opaque", "library_samples": 4}),

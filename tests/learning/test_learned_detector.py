@@ -16,8 +16,8 @@ from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.accuracy.scoring import ReferencePlot
 from crownwise.core.data.trees import Trees
+from crownwise.core.detectors.learned import learners
 from crownwise.core.detectors.learned.fitting import best_threshold, calibrate, threshold_counts
-from crownwise.core.detectors.learned.training_data import TrainingData
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.model import load_detector
 from crownwise.core.detectors.registry import DETECTORS
@@ -57,12 +57,22 @@ def photo(tmp_path_factory, bands):
 
 
 @pytest.fixture(scope="module")
+def index(tmp_path_factory, bands):
+    """On an index, unlike on a photo, the method learns from nothing."""
+    greenness = (bands["green"] - bands["red"]) / (bands["green"] + bands["red"])
+    return write_raster(tmp_path_factory.mktemp("learned") / "index.tif", 0.5 + greenness, CELL)
+
+
+@pytest.fixture(scope="module")
 def chm(tmp_path_factory, stand):
     return write_raster(tmp_path_factory.mktemp("learned") / "chm.tif", canopy_heights(stand, CELL), CELL)
 
 
 def source_of(path, chm=None):
-    return Source(open_raster(path, "auto", Job()), chm and open_raster(chm, "chm", Job()))
+    return Source(
+        open_raster(path, "photo" if path.stem == "index" else "auto", Job()),
+        chm and open_raster(chm, "chm", Job()),
+    )
 
 
 def true_trees(stand, boxes):
@@ -103,8 +113,8 @@ def mapped(source, method, job):
     return Trees.join(list(map_trees(source, method, job)))
 
 
-def test_it_learns_centres_and_sizes_from_boxes_on_a_photo(job, stand, photo):
-    training_set = strips(source_of(photo), true_trees(stand, True), Rule("box_iou"))
+def test_it_learns_centres_and_sizes_from_boxes_on_an_index(job, stand, index):
+    training_set = strips(source_of(index), true_trees(stand, True), Rule("box_iou"))
     fit = fitted(training_set, job, 200)
     assert mapped_f1(training_set, fit) > 0.8
     found, truth = mapped(training_set.source, fit.method, job), true_trees(stand, True)
@@ -122,25 +132,30 @@ def test_it_learns_from_points_on_heights(job, stand, chm):
     )
 
 
-def test_the_model_depends_on_the_seed_and_not_on_the_threads(stand, photo, chm):
-    training_set = strips(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
-    one, two = (as_saved(fitted(training_set, Job(threads=n), 10).method.to_dict()) for n in (1, 2))
-    other = as_saved(fitted(TrainingSet(training_set.plots, seed=2), Job(), 10).method.to_dict())
+@pytest.mark.parametrize("raster", ["photo", "index"])
+def test_the_model_depends_on_the_seed_and_not_on_the_threads(request, stand, raster, chm):
+    training_set = strips(
+        source_of(request.getfixturevalue(raster), chm),
+        true_trees(stand, False),
+        Rule("distance", max_distance=2),
+    )
+    one, two = (as_saved(fitted(training_set, Job(threads=n), 3).method.to_dict()) for n in (1, 2))
+    other = as_saved(fitted(TrainingSet(training_set.plots, seed=2), Job(), 3).method.to_dict())
     assert one.value == two.value != other.value
     assert as_saved(LEARNED.load_method().from_dict(one).to_dict()).value == one.value
 
 
-def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, photo, chm):
-    training_set = strips(source_of(photo, chm), true_trees(stand, False), Rule("distance", max_distance=2))
+def test_a_model_with_heights_warns_where_they_are_lacking(tmp_path, job, stand, index, chm):
+    training_set = strips(source_of(index, chm), true_trees(stand, False), Rule("distance", max_distance=2))
     partial = write_raster(tmp_path / "part.tif", canopy_heights(stand, CELL)[:100], CELL)
-    fitted(training_set, Job(), 1).method.adapted(source_of(photo, partial), job)
+    fitted(training_set, Job(), 1).method.adapted(source_of(index, partial), job)
     assert "has no heights for about" in job.feedback.text
 
 
 def test_cancelling_stops_every_network(stand, photo):
     class Impatient(Log):
         def cancelled(self):
-            return "Training" in self.text
+            return "Tuning" in self.text
 
     training_set = strips(source_of(photo), true_trees(stand, True), Rule("box_iou"))
     with pytest.raises(CancelledError):
@@ -163,13 +178,13 @@ def test_a_single_plot_is_enough_to_fit(job, stand, chm):
 
 
 def test_each_fold_is_fitted_without_its_plots_and_the_model_to_all(monkeypatch, job, stand, chm):
-    read, seen = TrainingData.read, []
+    read, seen = learners.read_scenes, []
 
     def spy(plots, *arguments):
         seen.append({plot.name for plot in plots})
         return read(plots, *arguments)
 
-    monkeypatch.setattr(TrainingData, "read", spy)
+    monkeypatch.setattr(learners, "read_scenes", spy)
     model = trained(strips(source_of(chm), true_trees(stand, True), Rule("box_iou"), 6), job, folds=3)
     *folds, final = seen
     assert len(folds) == model.training["folds"] == 3

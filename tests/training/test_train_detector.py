@@ -30,6 +30,11 @@ def test_mapped_trees_train_a_model_that_finds_them(train, run, forest, tmp_path
     assert "guessing the mean" in report
 
 
+def test_plots_outside_the_extent_are_left_out(train, forest):
+    with pytest.raises(QgsProcessingException, match="lies within EXTENT"):
+        train(TREES=forest.trees, EXTENT="0,10,0,10")
+
+
 def test_counts_on_a_photo_train_an_average_of_models(train, run, forest, tmp_path):
     trained = train(INPUT=forest.photo, COUNT_FIELD="count", METHOD="adaptive_peaks", SETTINGS="index=green")
     model = json.loads((tmp_path / "m.json").read_text())
@@ -115,5 +120,7 @@ def test_references_that_cannot_teach_are_refused(train, forest, tmp_path):
 
 
 def test_a_threshold_needs_a_learned_model(run, forest):
-    with pytest.raises(QgsProcessingException, match="THRESHOLD applies to a model of the learned method"):
+    with pytest.raises(
+        QgsProcessingException, match="THRESHOLD applies to the methods photo_network and learned"
+    ):
         run("detecttrees", INPUT=forest.chm, THRESHOLD=0.5, OUTPUT="TEMPORARY_OUTPUT")

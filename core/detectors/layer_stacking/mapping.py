@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...clouds.cloud import Cloud, Points
-from ...clouds.loading import load_cloud
+from ...clouds.parts import load_around
 from ...crowns.measuring import measure_trees
 from ...data.provenance import DetectorRecord, Origin
+from ...data.region import Region
 from ...data.scene import Detection, Scene
 from ...data.trees import Trees
 from ...filters.smoothing import closing
-from ...geometry.grid import Grid
+from ...geometry.grid import Grid, grown
 from ...io.layer_records import write_origin
+from ...io.parts import Extent, Part
 from ...io.points.rewriting import rewrite_survey
 from ...io.points.survey import Survey
 from ...io.tree_writing import numbered, write_trees
@@ -55,17 +57,20 @@ def write_stacked_trees(
     tops: str | Path | None = None,
     labelled: str | Path | None = None,
     smooth: bool = False,
+    extent: Extent | None = None,
 ) -> int:
     """Writes the trees and, into the folder `labelled`, the survey with a `tree_id`. Returns how many."""
     end = 0.8 if labelled else 1.0
-    with load_cloud(survey, job.part(0, 0.35 * end)) as cloud:
+    region = Part(extent).region(survey.frame, survey.bounds, survey.name, job)
+    with load_around(survey, region, job.part(0, 0.35 * end)) as cloud:
         _check_density(cloud, survey.name, settings.buffer, job)
         grid = cloud.grid(CELL_M)
-        of_tile = partial(_trees_of_tile, grid, settings, smooth, bool(labelled))
+        of_tile = partial(_trees_of_tile, grid, region, settings, smooth, bool(labelled))
         results = cloud.map(of_tile, grid, margin(settings), job.part(0.35 * end, end))
         tree_ids = cloud.column(np.uint32) if labelled else None
         record = DetectorRecord("layer_stacking", "points", settings.to_dict(), settings.min_height)
-        origin = Origin(frame=cloud.frame, detector=record, mapped_area=cloud_coverage(cloud, job.part(0, 0)))
+        area = cloud_coverage(cloud, job.part(0, 0)).limited_to(region)
+        origin = Origin(frame=cloud.frame, detector=record, mapped_area=area)
         trees = numbered(_in_reading_order(results, grid, tree_ids))
         count = write_trees(trees, cloud.frame, crowns, tops, job)
         write_origin(origin, count, crowns, tops)
@@ -76,6 +81,7 @@ def write_stacked_trees(
                 lambda chunk: {"tree_id": tree_ids[chunk.index]},
                 job.part(end, 1),
                 extra={"tree_id": np.uint32},
+                region=region,
             )
     return count
 
@@ -113,8 +119,16 @@ def _check_density(cloud: Cloud, name: str, buffer: float, job: Job) -> None:
 
 
 def _trees_of_tile(
-    grid: Grid, settings: LayerStackingSettings, smooth: bool, label_points: bool, points: Points, tile: Tile
+    grid: Grid,
+    region: Region,
+    settings: LayerStackingSettings,
+    smooth: bool,
+    label_points: bool,
+    points: Points,
+    tile: Tile,
 ) -> _TileTrees | None:
+    if region.misses(grown(grid.cropped(tile.core).bounds, grid.cell)):
+        return None
     window = tile.padded
     east = np.rint(1000 * (points.x - grid.west)).astype(np.int64)
     south = np.rint(1000 * (grid.north - points.y)).astype(np.int64)
@@ -139,6 +153,7 @@ def _trees_of_tile(
     is_last_row, is_last_col = tile.core.bottom == grid.rows, tile.core.right == grid.cols
     core = tile.core._replace(rows=tile.core.rows + is_last_row, cols=tile.core.cols + is_last_col)
     trees = measure_trees(detection, scene, within=core, whole=grid, smooth=smooth)
+    trees = trees.take(region.holds(trees.x, trees.y)) if region else trees
     if not len(trees):
         return None
 

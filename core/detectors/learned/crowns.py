@@ -8,7 +8,7 @@ from ...crowns.watershed import grow_crowns
 from ...data.scene import Scene
 from ...filters.smoothing import smooth
 from ...runtime.jit import kernel
-from .heatmap import HeatmapPeaks
+from ..heatmaps import HeatmapPeaks
 
 # A crown may outgrow its learned size by this factor, where the photo has just the colour of its centre.
 OVERREACH = 1.25

@@ -41,7 +41,8 @@ LEARNED = Detector(
     title="Learned network",
     help=(
         "Learns what the centre of a tree looks like, and how large its crown is, from your own reference "
-        "trees. The most accurate method on photos. It needs a few hundred trees, and no graphics card."
+        "trees. On a photo it starts from the photo network, and a few dozen trees will do; on heights or an "
+        "index it needs a few hundred. It needs no graphics card."
     ),
     citation=(
         "Ronneberger, Fischer and Brox (2015), U-Net, MICCAI; Zhou, Wang and Krähenbühl (2019), Objects as points."
@@ -50,4 +51,5 @@ LEARNED = Detector(
     settings_class=LearnedSettings,
     load_method=_load_method,
     min_trees=200,
+    min_trees_on_photo=24,
 )

@@ -13,24 +13,25 @@ from ...accuracy.scoring import ReferencePlot
 from ...data.trees import Trees
 from ...ml.logistic import Logistic, fit_logistic
 from ...ml.metrics import ConfusionCounts
-from ...ml.network.unet import Activations, Muon, UNet
-from ...ml.validation import cross_validate
+from ...ml.network.network import Network
+from ...ml.network.optimiser import Muon
+from ...ml.validation import cross_validate, steady_argmax
 from ...runtime.errors import CancelledError
 from ...runtime.job import Job
 from ...tiling.tiles import run_side_by_side
-from ..training_plots import TrainingSet
+from ..heatmaps import MIN_PEAK, HeatmapPeaks
+from ..photo_network.inputs import suits_network
+from ..photo_network.model import PhotoModel
+from ..training_plots import TrainingSet, enough_to_score
 from .batches import BatchSampler
 from .declaration import LearnedSettings
-from .heatmap import INITIAL_OUTPUTS, MIN_PEAK, find_centres, loss_gradient
+from .learners import FromNothing, FromShipped, Learner
 from .model import NetworkModel
-from .training_data import LabelledImage, TrainingData
+from .training_data import LabelledImage
 
 # The networks that a final model averages. Four keep two or four cores equally busy.
 _NETWORKS = 4
-# Steps for each network, by the square root of the number of trees. Heights are quicker to learn.
-_STEPS_PER_ROOT, _MAX_STEPS, _TRIAL_SHARE = {"photo": 60, "chm": 30}, 4000, 0.55
-# With many trees it pays to keep the shadows where they fall; with few, to see them from every side.
-_MANY_TREES, _SMALL_ROTATION = 1500, 15.0
+_TRIAL_SHARE = 0.55
 # The heights of a peak, from high to low, at which detections are counted.
 _THRESHOLDS = np.linspace(0.9**0.5, MIN_PEAK**0.5, 48) ** 2
 _MIN_SLOPE = 0.1
@@ -38,17 +39,19 @@ _MIN_SLOPE = 0.1
 
 def fit_model(
     training_set: TrainingSet, settings: LearnedSettings, job: Job
-) -> tuple[NetworkModel, float, float]:
-    """A model, its cell size in metres, and the probability from which its trees give the best F1."""
-    data = TrainingData.read(training_set.plots, settings.working_cell, job.part(0, 0.04))
-    splits = _tuning_splits(training_set, data)
-    networks, counts = _train_and_score(training_set, data, splits, settings.steps, job.part(0.04, 1))
-    model = NetworkModel(data.channels, networks, data.sized, data.radius, calibrate(counts))
+) -> tuple[NetworkModel | PhotoModel, Learner, float]:
+    """A model, how it was learned, and the probability from which its trees give the best F1."""
+    kind = FromShipped if suits_network(training_set.source) else FromNothing
+    learner = kind(training_set.plots, settings.working_cell, job.part(0, 0.04))
+    splits = _tuning_splits(training_set, learner.images)
+    steps = settings.steps or round(learner.steps * (_TRIAL_SHARE if training_set.purpose == "trial" else 1))
+    networks, counts = _train_and_score(learner, splits, steps, training_set.seed, job.part(0.04, 1))
+    model = learner.model(networks, calibrate(counts))
     probability = model.probability(np.array([best_threshold(counts)]))[0]
-    return model, data.cell, math.floor(1000 * probability) / 1000
+    return model, learner, math.floor(1000 * probability) / 1000
 
 
-def _tuning_splits(training_set: TrainingSet, data: TrainingData) -> list[np.ndarray]:
+def _tuning_splits(training_set: TrainingSet, images: Sequence[LabelledImage]) -> list[np.ndarray]:
     """The plots that each network leaves out for tuning; none for one network that learns from them all.
 
     Only a final fit affords several networks. A single one loses more by the plots that it leaves out than
@@ -56,55 +59,48 @@ def _tuning_splits(training_set: TrainingSet, data: TrainingData) -> list[np.nda
     """
     if training_set.purpose != "final":
         return []
-    has_trees = np.array([len(plot.trees) > 0 for plot in data.plots])
+    has_trees = np.array([len(image.trees) > 0 for image in images])
     splits = training_set.tuning_splits(_NETWORKS)
     return splits if all(has_trees[~split].any() for split in splits) else []
 
 
 def _train_and_score(
-    training_set: TrainingSet, data: TrainingData, splits: Sequence[np.ndarray], steps: int, job: Job
-) -> tuple[list[UNet], np.ndarray]:
+    learner: Learner, splits: Sequence[np.ndarray], steps: int, seed: int, job: Job
+) -> tuple[list[Network], np.ndarray]:
     """A network for each split, and the sum of their `threshold_counts` on the plots that they left out.
 
     With no splits, one network learns from all plots and is scored on them.
     """
-    kind, trees = training_set.source.kind, sum(len(plot.trees) for plot in data.plots)
-    if not steps:
-        share = _TRIAL_SHARE if training_set.purpose == "trial" else 1
-        steps = round(share * min(_STEPS_PER_ROOT[kind] * math.sqrt(trees), _MAX_STEPS))
-    max_rotation = _SMALL_ROTATION if kind == "photo" and trees >= _MANY_TREES else 180.0
     count = max(len(splits), 1)
     job.info(
-        f"Training {count} network{'s' if count > 1 else ''} for {steps} steps each, on {trees} trees in "
-        f"cells of {data.cell:.3g} m."
+        f"{learner.verb} {count} network{'s' if count > 1 else ''} for {steps} steps each, on {learner.trees} "
+        f"trees in cells of {learner.cell:.3g} m."
     )
     steps_done, stopped = itertools.count(1), threading.Event()
 
-    def fit(rows: np.ndarray, _: Job) -> UNet:
+    def fit(rows: np.ndarray, _: Job) -> Network:
         number = next((i for i, split in enumerate(splits) if not rows[split].any()), 0)
-        rng = np.random.default_rng([training_set.seed, number])
-        network = UNet.untrained(len(data.channels.mean), INITIAL_OUTPUTS, rng)
-        sampler = BatchSampler(list(itertools.compress(data.plots, rows)), max_rotation, rng)
-        optimiser = Muon(network.parameters, steps)
+        rng = np.random.default_rng([seed, number])
+        network, names = learner.start(rng)
+        sampler = BatchSampler(list(itertools.compress(learner.images, rows)), learner.style, rng)
+        optimiser = Muon(network.parameters(names), steps, learner.pace)
         for _step in range(steps):
-            batch, record = sampler.sample(), Activations()
-            outputs = network.forward(batch.images, batch.valid, record)
-            optimiser.step(network.backward(record, loss_gradient(outputs, batch.targets, batch.weights)))
+            optimiser.step(learner.gradients(network, names, sampler.sample()))
             if stopped.is_set():
                 raise CancelledError
             if (done := next(steps_done)) % 20 == 0:
                 job.advance(done / (steps * count))
-        return network.rounded()
+        return network.rounded(names)
 
-    def score(network: UNet, rows: np.ndarray) -> Iterator[np.ndarray]:
-        for plot in itertools.compress(data.plots, rows):
+    def score(network: Network, rows: np.ndarray) -> Iterator[np.ndarray]:
+        for image in itertools.compress(learner.images, rows):
             job.check()
-            yield _score_plot(network, plot, data.radius if data.sized else None)
+            yield _score_plot(learner.centres(network, image), image)
 
     if not splits:
-        everything = np.ones(len(data.plots), bool)
-        network = fit(everything, job)
-        return [network], np.sum(list(score(network, everything)), axis=0)
+        network = fit(np.ones(len(learner.images), bool), job)
+        scored = enough_to_score(np.array([len(image.trees) for image in learner.images]), seed)
+        return [network], np.sum(list(score(network, scored)), axis=0)
     try:
         result = cross_validate(fit, score, splits, job.part(0, 0), run_side_by_side)
     finally:
@@ -113,9 +109,8 @@ def _train_and_score(
     return result.models, np.sum(result.held_out, axis=0)
 
 
-def _score_plot(network: UNet, plot: LabelledImage, max_radius: float | None) -> np.ndarray:
+def _score_plot(found: HeatmapPeaks, plot: LabelledImage) -> np.ndarray:
     scene = plot.scene
-    found = find_centres([network], plot.image, scene, max_radius)
     top, left, bottom, right = found.boxes.T
     boxes = np.column_stack([*scene.grid.corner(bottom, left), *scene.grid.corner(top, right)])
     heights = None if scene.peaks is None else scene.peaks[found.rows, found.cols]
@@ -141,6 +136,5 @@ def calibrate(counts: np.ndarray) -> Logistic:
 
 
 def best_threshold(counts: np.ndarray) -> float:
-    """The height of a peak from which F1 is best, once averaged with its neighbours to steady it."""
-    f1 = np.nan_to_num([ConfusionCounts(*row).f1 for row in counts])
-    return float(_THRESHOLDS[np.convolve(np.pad(f1, 2, "edge"), [1, 2, 3, 2, 1], "valid").argmax()])
+    """The height of a peak from which F1 is best."""
+    return float(_THRESHOLDS[steady_argmax(np.array([ConfusionCounts(*row).f1 for row in counts]))])

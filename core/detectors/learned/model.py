@@ -1,4 +1,4 @@
-"""What the learned detector has learned: the scaling of its input, its networks and their calibration."""
+"""Small networks that learned from nothing: the scaling of their input, their calibration, and their trees."""
 
 from __future__ import annotations
 
@@ -7,16 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.scene import Scene
+from ...data.scene import Detection, Scene
 from ...filters.smoothing import gaussian_reach, smooth
+from ...io.source import Source
 from ...ml.logistic import Logistic
 from ...ml.network.unet import UNet
 from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
 from ...runtime.json_fields import JsonField
-from .heatmap import OUTPUTS
+from ..heatmaps import (
+    DECODING_REACH,
+    OUTPUTS,
+    Decoding,
+    HeatmapPeaks,
+    find_centres,
+    predict,
+    saved_calibration,
+)
+from .crowns import OVERREACH, draw_crowns
 
 # In working cells. The network sees little further.
 MAX_RADIUS = 48.0
+_DECODING = Decoding(blur=0.5, max_iou=0.2)
 # Training makes at most four. The limit keeps a damaged file from asking for endless work.
 _MAX_NETWORKS = 16
 
@@ -27,7 +39,10 @@ _RELIEF_BLUR, _RELIEF_METRES = 3.0, 3.0
 _MIN_SPREAD, _MAX_Z_SCORE = 1e-3, 10.0
 _MAX_BANDS = 1000
 
-CHANNEL_REACH = gaussian_reach(_RELIEF_BLUR)
+# The cells around a centre that decide it.
+_REACH = gaussian_reach(_RELIEF_BLUR) + UNet.reach + UNet.stride * DECODING_REACH
+# The log warns where a greater share of the photo has no heights.
+_NOTABLY_UNKNOWN = 0.1
 
 
 class Channels(NamedTuple):
@@ -84,6 +99,14 @@ def _unscaled(scene: Scene, bands: Sequence[str], heights: bool) -> np.ndarray:
     return np.stack(planes, axis=-1).astype(np.float32, copy=False)
 
 
+class ScoredScene(NamedTuple):
+    """A scene, the image that the networks were given, and the possible trees in it."""
+
+    scene: Scene
+    image: np.ndarray
+    centres: HeatmapPeaks
+
+
 class NetworkModel(NamedTuple):
     """`radius` is the largest crown radius in cells; `sized` says whether crown sizes were learned."""
 
@@ -93,9 +116,44 @@ class NetworkModel(NamedTuple):
     radius: float
     calibration: Logistic
 
+    @property
+    def needs_heights(self) -> bool:
+        return self.channels.heights
+
+    def adapted(self, source: Source, job: Job) -> NetworkModel:
+        """Unchanged, but with a warning where the heights that it needs are lacking. `source` is in its cells."""
+        if self.needs_heights and source.chm:
+            scenes = source.sample_scenes(16, 64 * source.grid.cell)
+            unknown = [np.isnan(s.peaks[s.valid]).mean() for s in scenes if s.peaks is not None]
+            if unknown and np.mean(unknown) > _NOTABLY_UNKNOWN:
+                job.warn(
+                    f"{source.chm.name} has no heights for about {np.mean(unknown):.0%} of {source.raster.name}. "
+                    "The model takes those parts as bare ground, and will miss trees there."
+                )
+        return self
+
     def probability(self, peak: np.ndarray) -> np.ndarray:
         """That a peak of the heatmap of this height is a true tree."""
         return self.calibration.probability(np.log(peak.astype(float)))
+
+    def margin(self, cell: float) -> float:
+        # A crown ends at a neighbour's, whose centre may itself give way to a third.
+        return cell * (_REACH + 3 * OVERREACH * self.radius)
+
+    def centres(self, scene: Scene, image: np.ndarray) -> HeatmapPeaks:
+        prediction = predict(self.networks, image, scene, views=2)
+        return find_centres(prediction, scene, self.radius if self.sized else None, _DECODING)
+
+    def prepare(self, scene: Scene) -> ScoredScene:
+        image = self.channels.transform(scene)
+        return ScoredScene(scene, image, self.centres(scene, image))
+
+    def detect(self, prepared: ScoredScene, threshold: float, min_height: float, crowns: bool) -> Detection:
+        scene, image, found = prepared
+        found = found.take(self.probability(found.peak) >= threshold)
+        radius = None if self.sized else self.radius
+        labels = draw_crowns(scene, image, found, radius, min_height) if crowns else None
+        return Detection(found.rows, found.cols, self.probability(found.peak), labels)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -115,5 +173,5 @@ class NetworkModel(NamedTuple):
             [UNet.from_dict(network, len(channels.mean), OUTPUTS) for network in networks],
             saved["sized"].flag(),
             saved["radius"].number(1, MAX_RADIUS),
-            Logistic(saved["intercept"].number(-1e3, 1e3), np.array([saved["slope"].number(0, 1e3)])),
+            saved_calibration(saved),
         )

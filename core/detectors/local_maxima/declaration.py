@@ -79,6 +79,14 @@ class LocalMaximaSettings(DetectorSettings):
 # fmt: on
 
 
+def settings_for_crowns(kind: str, width: float) -> dict[str, float]:
+    """The settings for crowns that are typically `width` metres wide."""
+    if kind == "photo":
+        return {"smoothing": 0.2 * width, "working_cell": min(0.4, width / 8)}
+    scale = {"smoothing": 0.07 * width, "window": 0.55 * width, "window_growth": 0.0}
+    return {**scale, "max_radius": min(1.5 * width, 50.0), "working_cell": min(0.5, width / 6)}
+
+
 def _load_method() -> type[LocalMaxima]:
     from .method import LocalMaxima
 

@@ -57,6 +57,10 @@ class Regeneration(Method[RegenerationSettings, IndexImages]):
     def has_cell_outlines(self) -> bool:
         return self.settings.partition
 
+    @property
+    def mask_shows_crowns(self) -> bool:
+        return self.settings.masking == "given"
+
     def margin(self, cell: float) -> float:
         return 1.5 * self.settings.max_diameter + (gaussian_reach(self._sigma(cell), TRUNCATE) + 4) * cell
 

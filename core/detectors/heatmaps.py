@@ -1,4 +1,4 @@
-"""What the network's outputs mean: the targets and the loss that trees give them, and the way back to trees."""
+"""What a network's outputs mean: the targets and the loss that trees give them, and the way back to trees."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.scene import Scene
-from ...filters.maxima import find_maxima, snap_to_summits
-from ...filters.smoothing import smooth
-from ...geometry.planar import box_iou
-from ...ml.logistic import sigmoid
-from ...ml.network.unet import ALIGNMENT, STRIDE, UNet
-from ...runtime.jit import kernel
+from ..data.scene import Scene
+from ..filters.maxima import find_maxima, snap_to_summits
+from ..filters.smoothing import smooth
+from ..geometry.planar import box_iou
+from ..ml.logistic import Logistic, sigmoid
+from ..ml.network.network import Network
+from ..runtime.jit import kernel
+from ..runtime.json_fields import JsonField
 
 # The outputs of a block: the logit of the heatmap, which peaks on the centres of trees; the offset to that
 # centre in rows and columns; and the logs of the half-sides of the crown's box.
@@ -24,29 +25,28 @@ OFFSET_UNIT, SIZE_UNIT = 2.0, 3.0
 # Centres are rare, so an untrained heatmap starts low.
 INITIAL_OUTPUTS = (-3.0, 0.0, 0.0, 0.0, 0.0)
 
-# The sigma of a tree's Gaussian: as a share of its half-side, and at least, in blocks, for boxes and points.
-_SIGMA_SHARE, _MIN_SIGMA, _POINT_SIGMA = 0.35, 1.0, 1.4
+# The sigma of a tree's Gaussian: as a share of its half-side, and in blocks where it has none.
+_SIGMA_SHARE, _POINT_SIGMA = 0.35, 1.4
 _CENTRE_WEIGHT, _BOX_WEIGHT = 2.0, 0.5
 _HUBER_DELTA = 0.2
 
 # Lower peaks of the heatmap are never trees.
 MIN_PEAK = 0.02
-_BLUR = 0.5
-_MAX_OFFSET = 4
-# Of two boxes that share more than this of their union, the weaker is a duplicate.
-_MAX_IOU = 0.2
+# In blocks.
+_MAX_OFFSET = 2
 # The half-side, in cells, of a box whose size was not learned.
 _POINT_HALF = 2.0
 _MAX_OUTPUT = 50.0
-# Mirroring an image turns the sign of the offset in columns.
-_MIRRORED = np.array([1, 1, -1, 1, 1], np.float32)
-
-# The cells that blurring, offsets and snapping add to the network's reach.
-DECODING_REACH = 3 * STRIDE + _MAX_OFFSET + 2
+# The order of an image's axes, and those that are mirrored.
+_VIEWS = [(order, axes) for order in ((0, 1), (1, 0)) for axes in ((), (1,), (0,), (0, 1))]
+# The blocks that blurring, offsets and snapping add to a network's reach.
+DECODING_REACH = 4 + _MAX_OFFSET
 
 
 @kernel
-def draw_targets(centres: np.ndarray, halves: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> None:
+def draw_targets(
+    centres: np.ndarray, halves: np.ndarray, min_sigma: float, targets: np.ndarray, weights: np.ndarray
+) -> None:
     """Puts a Gaussian on each tree. The blocks under it learn the offset to its centre, and its size.
 
     `centres` and `halves` are in blocks, and `halves` is 0 where the size is unknown.
@@ -56,7 +56,7 @@ def draw_targets(centres: np.ndarray, halves: np.ndarray, targets: np.ndarray, w
             weights[i, j, HEATMAP] = 1
     for tree in range(len(centres)):
         row, col, sized = centres[tree, 0], centres[tree, 1], halves[tree, 0] > 0 and halves[tree, 1] > 0
-        floor = _MIN_SIGMA if sized else _POINT_SIGMA
+        floor = min_sigma if sized else _POINT_SIGMA
         tall, wide = max(_SIGMA_SHARE * halves[tree, 0], floor), max(_SIGMA_SHARE * halves[tree, 1], floor)
         for i in range(max(int(row - 3 * tall), 0), min(int(row + 3 * tall) + 1, targets.shape[0])):
             for j in range(max(int(col - 3 * wide), 0), min(int(col + 3 * wide) + 1, targets.shape[1])):
@@ -88,26 +88,79 @@ class HeatmapPeaks(NamedTuple):
     peak: np.ndarray
     boxes: np.ndarray
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The geometric mean of each box's sides, in cells."""
+        return np.sqrt(np.prod(self.boxes[:, 2:] - self.boxes[:, :2], axis=1))
+
     def take(self, which: np.ndarray) -> HeatmapPeaks:
         return HeatmapPeaks(*(column[which] for column in self))
 
 
+class Prediction(NamedTuple):
+    """The `outputs` of the blocks over a scene, which start this many cells `before` its first row and column."""
+
+    outputs: np.ndarray
+    known: np.ndarray
+    before: np.ndarray
+    stride: int
+
+    @property
+    def heatmap(self) -> np.ndarray:
+        return self.known * sigmoid(self.outputs[..., HEATMAP])
+
+
+class Decoding(NamedTuple):
+    """The heatmap's `blur` is in blocks.
+
+    Of two centres within `reach` cells, whose boxes share over `max_iou` of their union, the weaker is a duplicate.
+    """
+
+    blur: float
+    max_iou: float
+    reach: float = math.inf
+
+
+def predict(networks: Sequence[Network], image: np.ndarray, scene: Scene, views: int) -> Prediction:
+    """The mean over the networks, and over up to eight `views`: the image, mirrored and turned."""
+    stride, alignment = networks[0].stride, networks[0].alignment
+    # Blocks are tied to the whole raster's grid, so that tiling changes nothing.
+    before = np.array(scene.window[:2]) % alignment
+    padding = tuple(zip(before, -(before + scene.valid.shape) % alignment))
+    valid, image = np.pad(scene.valid, padding), np.pad(image, (*padding, (0, 0)))
+    total = np.zeros((), np.float32)
+    for order, axes in _VIEWS[:views]:
+        view = [
+            np.ascontiguousarray(np.flip(each, axes).swapaxes(0, order[0]))[None] for each in (image, valid)
+        ]
+        outputs = np.asarray(sum(network.forward(*view)[0] for network in networks))
+        total = total + _turned_back(outputs, order, axes, stride)
+    mean = np.nan_to_num(total / (views * len(networks)), copy=False).clip(-_MAX_OUTPUT, _MAX_OUTPUT)
+    known = np.asarray(valid.reshape(len(mean), stride, -1, stride).any(axis=(1, 3)))
+    return Prediction(mean, known, before, stride)
+
+
+def _turned_back(
+    outputs: np.ndarray, order: tuple[int, int], axes: tuple[int, ...], stride: int
+) -> np.ndarray:
+    """Offsets and sizes turn with the image. Any outputs beyond a heatmap's are for the cells of the block."""
+    of_cells = np.flip(np.arange(OUTPUTS, outputs.shape[2]).reshape(-1, stride).transpose(order), axes)
+    channels = [HEATMAP, *(pair.start + axis for pair in (OFFSET, SIZE) for axis in order), *of_cells.ravel()]
+    outputs = np.flip(outputs.transpose(*order, 2), axes)[..., channels]
+    outputs[..., [OFFSET.start + axis for axis in axes]] *= -1
+    return outputs
+
+
 def find_centres(
-    networks: Sequence[UNet], image: np.ndarray, scene: Scene, max_radius: float | None
+    prediction: Prediction, scene: Scene, max_radius: float | None, decoding: Decoding
 ) -> HeatmapPeaks:
     """All possible trees. `max_radius` limits the half-sides, in cells; None if no sizes were learned."""
-    # Blocks are tied to the whole raster's grid, so that tiling changes nothing.
-    before = np.array(scene.window[:2]) % ALIGNMENT
-    padding = tuple(zip(before, -(before + scene.valid.shape) % ALIGNMENT))
-    valid = np.pad(scene.valid, padding)
-    outputs = _mean_outputs(networks, np.pad(image, (*padding, (0, 0))), valid)
-    known = np.asarray(valid.reshape(len(outputs), STRIDE, -1, STRIDE).any(axis=(1, 3)))
-    heatmap = known * sigmoid(outputs[..., HEATMAP])
-    smoothed = smooth(heatmap, known, _BLUR)
+    heatmap, stride = prediction.heatmap, prediction.stride
+    smoothed = smooth(heatmap, prediction.known, decoding.blur)
     blocks = np.column_stack(find_maxima(smoothed, smoothed > MIN_PEAK, np.zeros_like(smoothed)))
-    offsets, sizes = _decode_boxes(outputs, heatmap, blocks)
+    offsets, sizes = (stride * each for each in _decode_boxes(prediction.outputs, heatmap, blocks))
     # Whole cells and fractions are kept apart, since their sum would round differently from tile to tile.
-    cells = STRIDE * blocks - before + np.floor(offsets).astype(int)
+    cells = stride * blocks - prediction.before + np.floor(offsets).astype(int)
     halves = np.full(sizes.shape, _POINT_HALF) if max_radius is None else np.clip(sizes, 1, max_radius)
     middles = cells + np.round(offsets % 1 * 64) / 64
     halves = np.round(halves * 64) / 64
@@ -116,27 +169,23 @@ def find_centres(
     found = found.take(scene.grid.extent.holds(found.rows, found.cols))
     found = found.take(scene.allowed[found.rows, found.cols])
     found = found.take(np.lexsort((found.cols, found.rows)))
-    found = found.take(_non_max_suppression(*found, 2 * halves.max(initial=0)))
+    reach = min(2 * halves.max(initial=0) + 1, decoding.reach)
+    found = found.take(_non_max_suppression(*found, float(reach), decoding.max_iou))
     if scene.bands:
         return found
     rows, cols = snap_to_summits(scene.canopy, scene.allowed, found.rows, found.cols)
     return found._replace(rows=rows, cols=cols)
 
 
-def _mean_outputs(networks: Sequence[UNet], image: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The mean over the networks, and over the image and its mirror image."""
-    total = sum(network.forward(image[None], valid[None])[0] for network in networks)
-    mirrored = sum(
-        network.forward(image[None, :, ::-1], valid[None, :, ::-1])[0, :, ::-1] for network in networks
-    )
-    mean = (total + mirrored * _MIRRORED) / (2 * len(networks))
-    return np.nan_to_num(mean, copy=False).clip(-_MAX_OUTPUT, _MAX_OUTPUT)
+def saved_calibration(saved: JsonField) -> Logistic:
+    """From the log of a peak to the probability of a true tree."""
+    return Logistic(saved["intercept"].number(-1e3, 1e3), np.array([saved["slope"].number(0, 1e3)]))
 
 
 def _decode_boxes(
     outputs: np.ndarray, heatmap: np.ndarray, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each centre from its block's corner, and its half-sides, in cells, averaged over the nine nearest blocks."""
+    """Each centre from its block's corner, and its half-sides, in blocks, averaged over the nine nearest blocks."""
     steps = np.argwhere(np.ones((3, 3))) - 1
     rows, cols = np.moveaxis(blocks[:, None] + steps, 2, 0)
     weights = np.pad(heatmap, 1)[rows + 1, cols + 1, None].astype(float) ** 2
@@ -145,20 +194,21 @@ def _decode_boxes(
     nearby = outputs[rows.clip(0, len(heatmap) - 1), cols.clip(0, heatmap.shape[1] - 1)]
     offsets = (weights * (steps + OFFSET_UNIT * nearby[..., OFFSET])).sum(axis=1) / weights.sum(axis=1)
     sizes = (weights * nearby[..., SIZE]).sum(axis=1) / weights.sum(axis=1)
-    offsets = np.clip(STRIDE * offsets, -_MAX_OFFSET, _MAX_OFFSET) + STRIDE / 2
-    return offsets, STRIDE * SIZE_UNIT * np.exp(sizes)
+    return np.clip(offsets, -_MAX_OFFSET, _MAX_OFFSET) + 0.5, SIZE_UNIT * np.exp(sizes)
 
 
 @kernel
 def _non_max_suppression(
-    rows: np.ndarray, cols: np.ndarray, peak: np.ndarray, boxes: np.ndarray, reach: float
+    rows: np.ndarray, cols: np.ndarray, peak: np.ndarray, boxes: np.ndarray, reach: float, max_iou: float
 ) -> np.ndarray:
     """Which centres, sorted by row, have no stronger one in their cell or over much of their box."""
     kept = np.ones(len(rows), np.bool_)
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
-            if rows[j] - rows[i] > reach + 1:
+            if rows[j] - rows[i] > reach:
                 break
-            if box_iou(boxes[i], boxes[j]) > _MAX_IOU or (rows[i] == rows[j] and cols[i] == cols[j]):
+            if abs(cols[j] - cols[i]) > reach:
+                continue
+            if box_iou(boxes[i], boxes[j]) > max_iou or (rows[i] == rows[j] and cols[i] == cols[j]):
                 kept[i if peak[i] < peak[j] else j] = False
     return kept

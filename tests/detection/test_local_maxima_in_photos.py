@@ -1,4 +1,4 @@
-"""Trees in a photo with no model."""
+"""Local maxima in a photo, whose colours and scale it estimates."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,8 @@ from support import write_raster
 from crownwise.core.accuracy.matching import match
 from crownwise.core.accuracy.rules import Rule
 from crownwise.core.data.trees import Trees
-from crownwise.core.detectors.choosing import choose_method
 from crownwise.core.detectors.mapping import map_trees
+from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.runtime.job import Job
@@ -40,8 +40,12 @@ def source_of(folder, bands, cell=CELL, heights=None):
     return Source(open_raster(photo, "photo", Job()), chm)
 
 
+def adapted(source, job):
+    return DETECTORS["local_maxima"].method("photo").adapted(source, job)
+
+
 def tops(source, job):
-    parts = list(map_trees(source, choose_method(source, None, job)[0], job))
+    parts = list(map_trees(source, adapted(source, job), job))
     return Trees.from_tops(Trees.join(parts).x, Trees.join(parts).y) if parts else Trees.from_tops([], [])
 
 
@@ -79,9 +83,7 @@ def test_a_treeless_photo_has_no_trees(tmp_path, job, left, right, noise):
 
 def test_the_smoothing_follows_the_size_of_the_crowns(tmp_path_factory, job, bands):
     small, large = (
-        choose_method(source_of(tmp_path_factory.mktemp("scale"), bands, cell), None, job)[
-            0
-        ].settings.smoothing
+        adapted(source_of(tmp_path_factory.mktemp("scale"), bands, cell), job).settings.smoothing
         for cell in (CELL, 2 * CELL)
     )
     assert large / small == pytest.approx(2, rel=0.2)

@@ -1,0 +1,1 @@
+"""How the networks that the plugin ships are trained."""

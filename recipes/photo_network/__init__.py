@@ -1,0 +1,1 @@
+"""Trains the photo network with PyTorch. `scripts/train-network` runs it."""
