@@ -20,9 +20,6 @@ MIN_PER_CLASS = 10
 
 _FENCE_QUARTILE_RANGES = 3.0
 _MAX_INPUTS = 2000
-_ADVICE = (
-    "Run treemetrics on these crowns as you did for training, with the same leaf-off flight if one was used."
-)
 MAX_CLASSES = 200
 # Predicting into these would cut the trees off from their places.
 RESERVED_FIELDS = tuple(field.name for field in TREE_FIELDS[:3])
@@ -44,7 +41,7 @@ def read_columns(columns: Sequence[InputColumn], layer: Layer, features: Feature
     """One row for each feature, with NaN for NULL."""
     matrix = np.empty((len(features), len(columns)))
     for i, column in enumerate(columns):
-        name = layer.require(column.field, _ADVICE)
+        name = layer.require(column.field)
         if column.level:
             texts = np.array([" ".join(text.split()).casefold() for text in features.texts(name)], object)
             matrix[:, i] = np.where(texts == "", np.nan, texts == column.level.casefold())

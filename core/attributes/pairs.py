@@ -15,7 +15,7 @@ from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
 from ..io.numbers import BLANKS, decimal_marks
-from ..metrics.trees.fields import LEAF_OFF, METRICS
+from ..metrics.trees.fields import ALL_METRICS, BRIGHTNESS
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .model import MAX_CLASSES, MIN_PER_CLASS, RESERVED_FIELDS, InputColumn, eligible_columns, read_columns
@@ -36,7 +36,8 @@ _MAX_CLUSTERED_CELLS = 2000
 class AttributeOptions:
     """What to learn: the stems' `field`, as a `kind` of `class`, `number` or `auto`. Limits are in metres.
 
-    `further_fields` are those of the crowns to learn from besides their sizes and metrics.
+    `further_fields` are those of the crowns to learn from besides their sizes and metrics. Without
+    `brightness`, the metrics that change with a photo's exposure are left out.
     """
 
     field: str
@@ -46,6 +47,7 @@ class AttributeOptions:
     further_fields: Sequence[str] = ()
     max_distance: float = DEFAULT_STEM_DISTANCE
     max_height_difference: float = DEFAULT_HEIGHT_DIFFERENCE
+    brightness: bool = True
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,14 @@ def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, jo
     group = trees.require(options.group_field) if options.group_field else ""
     frame = crowns.frame(job)
     surveyed = read_for_pairing(trees, frame, job, SizeFields(height=options.height_field))
-    stems = _pairable_stems(surveyed, trees, options.max_distance, job)
+    near = _crowns_near(crowns, surveyed, frame, job)
+    detected = _as_trees(crowns, near, frame)
+    has_heights = detected.knows("height_m")
+    stems = _pairable_stems(surveyed, trees, has_heights, options.max_distance, job)
     records = _take(trees.read(), stems["row"])
 
-    near, rule = _crowns_near(crowns, stems, frame, job), _pairing_rule(stems, options, job)
-    crown_rows, stem_rows = match(_as_trees(crowns, near, frame), stems, rule)
+    rule = _pairing_rule(stems, has_heights, options, job)
+    crown_rows, stem_rows = match(detected, stems, rule)
     stem_count = len(surveyed)
     job.info(f"{len(crown_rows):,} of {stem_count:,} stems pair with a crown. Trees pair when {rule}.")
     if len(crown_rows) < MIN_PAIRS:
@@ -95,7 +100,7 @@ def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, jo
             f"Only {known.sum()} paired stems have a usable value in {target}, and training needs {MIN_PAIRS}."
         )
     crown_rows, stem_rows, observed = crown_rows[known], stem_rows[known], observed[known]
-    columns, matrix = _candidate_inputs(crowns, _take(near, crown_rows), target, options.further_fields, job)
+    columns, matrix = _candidate_inputs(crowns, _take(near, crown_rows), target, options, job)
     if group:
         groups = np.unique(np.array(records.texts(group))[stem_rows], return_inverse=True)[1]
     else:
@@ -105,10 +110,12 @@ def read_paired_trees(crowns: Layer, trees: Layer, options: AttributeOptions, jo
     return PairedTrees(target, columns, matrix, observed, classes, groups, stem_count, rule, grouping)
 
 
-def _pairing_rule(stems: Trees, options: AttributeOptions, job: Job) -> Rule:
-    """Stems pair by distance and height, and drawn crowns by their boxes."""
+def _pairing_rule(stems: Trees, has_heights: bool, options: AttributeOptions, job: Job) -> Rule:
+    """Stems pair by distance and, if the crowns have one, by height. Drawn crowns pair by their boxes."""
     distance = None if options.max_distance == DEFAULT_STEM_DISTANCE else options.max_distance
     rule = Rule("box_iou" if stems.has_crowns else "distance_height", distance, options.max_height_difference)
+    if not (stems.has_crowns or has_heights):
+        rule = Rule("distance", options.max_distance, options.max_height_difference)
     warn_of_unused_limits(rule, stems, job)
     return rule
 
@@ -133,23 +140,26 @@ def _take(features: Features, rows: np.ndarray) -> Features:
     return Features(columns, [features.wkb[row] for row in rows], features.crs, features.source)
 
 
-def _pairable_stems(stems: Trees, layer: Layer, max_distance: float, job: Job) -> Trees:
-    """The stems that may own a crown. One with no height is passed over where a thicker one stands by."""
+def _pairable_stems(stems: Trees, layer: Layer, has_heights: bool, max_distance: float, job: Job) -> Trees:
+    """The stems that may own a crown. Where heights cannot tell, one yields to a larger one that stands by."""
     from scipy.spatial import cKDTree
 
-    unmeasured = np.isnan(stems.height)
+    unmeasured = np.isnan(stems.height) | (not has_heights)
     if stems.has_crowns or not unmeasured.any():
         return stems
-    job.warn(
-        f"{unmeasured.sum():,} stems of {layer.name} have no height, so one below the canopy may be paired "
-        "with the crown above it. Name their heights as HEIGHT_FIELD, or leave overtopped stems out."
-    )
-    if not (diameter := layer.find("dbh_cm", "dbh")):
-        return stems
+    if has_heights:
+        job.warn(
+            f"{unmeasured.sum():,} stems of {layer.name} have no height, so one below the canopy may be paired "
+            "with the crown above it. Name their heights as HEIGHT_FIELD, or leave overtopped stems out."
+        )
+    else:
+        job.info("The crowns have no heights to pair by, so leave out the stems that stand below the canopy.")
+    diameter = layer.find("dbh_cm", "dbh")
+    size = layer.read([diameter]).numbers(diameter)[stems["row"]] if diameter else stems.height
     index = cKDTree(np.column_stack([stems.x, stems.y]))
     a, b = index.query_pairs(2 * max_distance, output_type="ndarray").T
-    thickness, overtopped = layer.read([diameter]).numbers(diameter)[stems["row"]], np.zeros(len(stems), bool)
-    overtopped[a[thickness[a] < thickness[b]]] = overtopped[b[thickness[b] < thickness[a]]] = True
+    overtopped = np.zeros(len(stems), bool)
+    overtopped[a[size[a] < size[b]]] = overtopped[b[size[b] < size[a]]] = True
     return stems.take(np.flatnonzero(~(overtopped & unmeasured)))
 
 
@@ -234,12 +244,17 @@ def _holds_classes(texts: Sequence[str]) -> bool:
 
 
 def _candidate_inputs(
-    crowns: Layer, paired: Features, target: str, further: Sequence[str], job: Job
+    crowns: Layer, paired: Features, target: str, options: AttributeOptions, job: Job
 ) -> tuple[list[InputColumn], np.ndarray]:
     """Every column that a model might read. Each fit chooses among them by its own rows."""
-    metrics = [field.name for field in (*METRICS, *LEAF_OFF) if crowns.find(field.name)]
+    further, left_out = options.further_fields, () if options.brightness else BRIGHTNESS
+    if left_out and not crowns.find(*(field.name for field in left_out)):
+        job.warn("Without the metrics of a photo, there is no use for USE_BRIGHTNESS.")
+    metrics = [field.name for field in ALL_METRICS if field not in left_out and crowns.find(field.name)]
     if not metrics:
-        job.warn(f"{crowns.name} has no point metrics. Run treemetrics first for a far better model.")
+        job.warn(
+            f"{crowns.name} has no point metrics or photo metrics. Run treemetrics first for a far better model."
+        )
     columns = [InputColumn(name) for name in (*filter(crowns.find, _SIZE_FIELDS), *metrics)]
     for name in map(crowns.require, further):
         texts = _labels(paired, name)

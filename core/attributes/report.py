@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.fields import TREE_FIELDS
-from ..metrics.trees.fields import LEAF_OFF, METRICS
+from ..metrics.trees.fields import ALL_METRICS
 from ..ml.metrics import confusion_matrix
 from ..reports.agreement import add_agreement
 from ..reports.colours import BLUE
@@ -17,7 +17,7 @@ from ..reports.page import Page, format_value
 from ..runtime.arithmetic import ratio
 from .training import AttributeTraining
 
-_ALIASES = {field.name: field.alias for field in (*TREE_FIELDS, *METRICS, *LEAF_OFF)}
+_ALIASES = {field.name: field.alias for field in (*TREE_FIELDS, *ALL_METRICS)}
 _SCORE_NAMES = {
     "balanced_accuracy": "Balanced accuracy",
     "accuracy": "Accuracy",

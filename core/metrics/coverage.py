@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..data.mapped_area import SurveyedArea
+from ..data.region import EVERYWHERE, Region
 from ..filters.smoothing import closing
-from ..geometry.grid import Bounds, Grid
+from ..geometry.grid import Bounds, Grid, grown
 from ..io.rasters import Raster
 from ..io.source import TREE_MASK, allowed_by
 from ..runtime.job import Job
@@ -23,20 +24,32 @@ if TYPE_CHECKING:
 
 # Nodata narrower than this hides no tree: it is a gap between returns.
 _NARROW_GAP_M = 5.0
-_FINEST_CELL_M = 0.5
+FINEST_CELL_M = 0.5
+# A top on the line between two cells lies in both.
+_SLACK_M = 1e-3
 
 
 def raster_coverage(
-    raster: Raster, job: Job, mask: Raster | None = None, complete: Sequence[Bounds] = ()
+    raster: Raster,
+    job: Job,
+    mask: Raster | None = None,
+    complete: Sequence[Bounds] = (),
+    region: Region = EVERYWHERE,
 ) -> SurveyedArea:
-    """Where a raster has data and the `mask` allows trees. Boxes known to be `complete` are not read."""
-    known = np.clip(np.reshape(complete, (-1, 2, 2)), raster.grid.bounds[:2], raster.grid.bounds[2:])
-    raster = raster.at(max(raster.grid.cell, _FINEST_CELL_M))
+    """Where in `region` a raster has data and the `mask` allows trees. `complete` boxes are not read.
+
+    A box of no size is a treetop, whose cell counts as mapped however little of it has data.
+    """
+    boxes = np.reshape(complete, (-1, 2, 2))
+    is_top = (boxes[:, 0] == boxes[:, 1]).all(axis=1)
+    known = np.clip(boxes[~is_top], raster.grid.bounds[:2], raster.grid.bounds[2:])
+    raster = raster.at(max(raster.grid.cell, FINEST_CELL_M))
     mask = mask.onto(raster.grid, raster.frame) if mask and excludes_ground(mask) else None
     reach = raster.grid.cells_in(_NARROW_GAP_M / 2)
     # Tiles shrink to the data, which would cut off the narrow gaps between its pieces.
     filled = [window.grown(reach) for window in raster.filled()]
     tiles = plan_tiles(raster.grid.extent, job.tile_size, 2 * reach, filled)
+    tiles = region.tiles(tiles, raster.grid, job.tile_size)
     paths = [*raster.paths, *(mask.paths if mask else ())]
     unread = [tile for tile in tiles if not _fill(known, raster.grid.cropped(tile.core).bounds)]
     masks = zip(
@@ -44,7 +57,11 @@ def raster_coverage(
         run_tasks(partial(_raster_mask, raster, mask, reach), unread, job, paths),
     )
     full = ((tile.core, np.ones(tile.core.shape, bool)) for tile in sorted({*tiles} - {*unread}))
-    return SurveyedArea.from_masks(raster.grid, itertools.chain(masks, full))
+    around = (
+        raster.grid.window(grown((x, y, x, y), _SLACK_M)) & raster.grid.extent for x, y in boxes[is_top, 0]
+    )
+    tops = ((window, np.ones(window.shape, bool)) for window in around)
+    return SurveyedArea.from_masks(raster.grid, itertools.chain(masks, full, tops)).limited_to(region)
 
 
 def excludes_ground(mask: Raster | None) -> bool:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.mapped_area import MappedArea
+from ...data.region import touch
 from ...geometry.grid import Bounds
 from ...geometry.planar import points_inside
 from ...geometry.shapes import Shapes
@@ -92,12 +93,13 @@ def polygon_members(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> Members:
 
 def polygon_cells(shapes: Shapes, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
     """Cells of about `cell_ha` over the part of each shape that has data. A smaller shape is one cell."""
+    shapes = mapped_area.region.clip(shapes)
     parts: list[_Part] = []
     stands: list[int] = []
     hectares: list[float] = []
     side, doubtful = math.sqrt(cell_ha * 10_000), 0
     for stand, (area, bounds) in enumerate(zip(shapes.areas(), shapes.bounds())):
-        if not (area > 0 and _touch(bounds[None], mapped_area.bounds)[0]):
+        if not (area > 0 and touch(bounds[None], mapped_area.bounds)[0]):
             continue
         boxes = _boxes(shapes, stand, bounds, side if area >= 1.5 * side**2 else math.inf)
         pieces, share = _divide(shapes.xy, boxes, side, mapped_area, job)
@@ -168,7 +170,7 @@ def _sample(
     x = west + (np.arange(cols) + 0.5) * ((east - west) / cols)
     y = south + (np.arange(rows) + 0.5) * ((north - south) / rows)
     inside = points_inside(xy, rings, np.tile(x, rows), np.repeat(y, cols)).reshape(rows, cols)
-    covered = inside & mapped_area.covers(x, y) if inside.any() else inside
+    covered = inside & mapped_area.blocks_cover(x, y) if inside.any() else inside
     return inside, covered, (east - west) * (north - south) / inside.size
 
 
@@ -192,18 +194,13 @@ def _equal_areas(mask: np.ndarray, per_cell: float, strip_share: float) -> np.nd
     return labels
 
 
-def _touch(boxes: np.ndarray, bounds: Bounds) -> np.ndarray:
-    west, south, east, north = boxes.T
-    return (west <= bounds[2]) & (east >= bounds[0]) & (south <= bounds[3]) & (north >= bounds[1])
-
-
 def _locate(
     xy: np.ndarray, parts: Sequence[_Part], boxes: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> Members:
     order = np.argsort(y, kind="stable")[: np.isfinite(y).sum()]
     x, y = x[order], y[order]
     points, owners = [order[:0]], [order[:0]]
-    near = _touch(boxes, (x.min(), y[0], x.max(), y[-1])) if len(x) else np.empty(0, bool)
+    near = touch(boxes, (x.min(), y[0], x.max(), y[-1])) if len(x) else np.empty(0, bool)
     for part in itertools.compress(parts, near):
         west, south, east, north = part.bounds
         start, stop = np.searchsorted(y, (south, north))

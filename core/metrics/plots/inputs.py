@@ -12,6 +12,7 @@ import numpy as np
 
 from ...data.inferred_area import InferredArea
 from ...data.mapped_area import MappedArea, SurveyedArea
+from ...data.region import EVERYWHERE, Region
 from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
 from ...geometry.grid import Bounds, Grid
@@ -38,7 +39,7 @@ class CanopyData:
     """The data that the trees came from, as far as it is at hand. Any of it tells where there was data.
 
     `cloud` is a survey that is already loaded, and `coverage` the area with data where that is already
-    measured. `photo` gives nothing but its extent.
+    measured, less any ground that was `masked`. `photo` gives nothing but its extent.
     """
 
     chm: Raster | None = None
@@ -46,6 +47,7 @@ class CanopyData:
     cloud: Cloud | None = None
     photo: Raster | None = None
     coverage: SurveyedArea | None = None
+    masked: bool = False
 
     @property
     def kinds(self) -> set[str]:
@@ -87,25 +89,30 @@ def measure_stands(
     kinds: Collection[str],
     job: Job,
     grid_size: float | None = None,
+    part: Region = EVERYWHERE,
 ) -> MeasuredStands:
     """Cuts the mapped ground of `stands`, or of a grid, or else all of it, into cells of about `cell_ha`.
 
     The mapped area is what the trees' layer records, within what the canopy data covers. With neither, it is
     inferred from the crowns. The cells' canopy is measured in those `kinds` of data that are at hand.
+    Ground and trees outside `part` are left out.
     """
     frame, recorded = trees.origin.frame, trees.origin.mapped_area
+    region = recorded.region & part if recorded else part
     chm, photo = (raster and _in_frame(raster, frame) for raster in (canopy.chm, canopy.photo))
     with ExitStack() as stack:
         cloud, raster = canopy.cloud, photo or chm
         if canopy.survey and not cloud and ("points" in kinds or not raster):
             from ...clouds.loading import load_cloud
 
-            within = _boxes_around(stands, _POINTS_AROUND_STANDS_M) if stands else None
+            margin = _POINTS_AROUND_STANDS_M
+            within = _boxes_around(stands, margin) if stands else region.boxes(margin)
             survey = canopy.survey.onto(frame)
             cloud = stack.enter_context(load_cloud(survey, job.part(0, 0.25), within=within or None))
         covered = cloud_coverage(cloud, job.part(0.25, 0.35)) if cloud and not raster else None
         if raster:
-            covered = canopy.coverage or raster_coverage(raster, job.part(0.25, 0.35))
+            covered = canopy.coverage or raster_coverage(raster, job.part(0.25, 0.35), region=region)
+        all_trees, trees = trees, trees.take(part.holds(trees.x, trees.y)) if part else trees
         if covered:
             trees = _on_data(trees, covered, raster.name if raster else "the point cloud", stands, job)
         if chm and len(trees) and not trees.knows("height_m"):
@@ -113,11 +120,16 @@ def measure_stands(
             trees = with_heights(trees, chm, job.part(0.35, 0.4))
 
         surveyed = covered.within(recorded) if covered and recorded else covered or recorded
-        area = surveyed or InferredArea(trees, wooded_only=stands is None and not grid_size)
+        area = surveyed or InferredArea(all_trees, wooded_only=stands is None and not grid_size)
+        area = area.limited_to(part)
         if stands is None:
             stands = GridStands(grid_size, area, trees, job) if grid_size else whole_area(area, frame, job)
         cells = canopy_cells = stands.cells(area, cell_ha, job.part(0.4, 0.6))
-        if covered and surveyed and surveyed.cell_count < covered.cell_count:
+        if (
+            canopy.masked
+            or area.region
+            or (covered and surveyed and surveyed.cell_count < covered.cell_count)
+        ):
             # A cell's outline spans the masked ground in it, whose canopy must not count.
             canopy_cells = replace(cells, locate=partial(_locate_within, area, cells.locate))
 

@@ -135,7 +135,9 @@ class GridStands(Stands):
     def _pieces(self, mapped_area: MappedArea, split: int, job: Job) -> list[np.ndarray]:
         """The row, column and share with data of the squares' parts that have any."""
         step = self._size / split
-        samples = max(_SAMPLES, min(math.ceil(step / 2), 100))
+        # A region may have details as small as a shed.
+        spacing = 0.5 if mapped_area.region else 2.0
+        samples = max(_SAMPLES, min(math.ceil(step / spacing), 100))
         found: list[tuple[np.ndarray, ...]] = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         for tile in self._tiles:
             fine = Window(*(split * number for number in tile))

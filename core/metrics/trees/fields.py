@@ -75,3 +75,53 @@ RETURN_INTENSITY = _fields(
 LEAF_OFF = _intensity_fields("off", "Leaf-off intensity")
 
 METRICS = (*SHAPE, *RETURNS, *INTENSITY, *RETURN_INTENSITY)
+
+PIXEL_COUNT = Field("pixels", "integer", "Pixels in the crown")
+PHOTO_COVER = Field("photo_pct", alias="Part of the crown on the photo (%)")
+
+# The only metrics of a photo that change with its exposure.
+BRIGHTNESS = _fields(
+    red_mean="Red (0 to 1)",
+    green_mean="Green (0 to 1)",
+    blue_mean="Blue (0 to 1)",
+    nir_mean="Near-infrared (0 to 1)",
+    brightness="Brightness (0 to 1)",
+    sun_bright="Brightness of the sunlit part (0 to 1)",
+)
+
+_COLOUR_RATIOS = _fields(
+    chr_r="Red chromaticity",
+    chr_g="Green chromaticity",
+    chr_b="Blue chromaticity",
+    hue="Hue (°)",
+    satur="Saturation",
+    exg="Excess green",
+    ngrdi="Green–red index",
+    ndvi="NDVI",
+    gndvi="Green NDVI",
+)
+
+COLOUR = (
+    *_COLOUR_RATIOS,
+    *(Field(f"sun_{field.name}", alias=f"{field.alias}, sunlit part") for field in _COLOUR_RATIOS),
+)
+
+VARIATION = _fields(
+    bright_cv="Brightness, variation",
+    bright_skw="Brightness, skewness",
+    shade_pct="Crown in shade (%)",
+    green_pct="Crown that is green (%)",
+    exg_sd="Excess green, standard deviation",
+    ngrdi_sd="Green–red index, standard deviation",
+    ndvi_sd="NDVI, standard deviation",
+)
+
+# Each is twice the one before.
+TEXTURE_SCALES_M = {"tex_25cm": 0.25, "tex_50cm": 0.5, "tex_1m": 1.0, "tex_2m": 2.0}
+TEXTURE = tuple(Field(name, alias=f"Texture at {scale:g} m") for name, scale in TEXTURE_SCALES_M.items())
+
+PHOTO_METRICS = (*BRIGHTNESS, *COLOUR, *VARIATION, *TEXTURE)
+
+# What a model may learn from, and all that `treemetrics` can add.
+ALL_METRICS = (*METRICS, *LEAF_OFF, *PHOTO_METRICS)
+ALL_FIELDS = (POINT_COUNT, PIXEL_COUNT, PHOTO_COVER, *ALL_METRICS)
