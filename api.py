@@ -24,9 +24,12 @@ from .core.canopy.options import ChmOptions
 from .core.data.trees import Trees
 from .core.detectors.mapping import map_trees
 from .core.detectors.training_plots import read_training_plots
+from .core.geometry.grid import Bounds
 from .core.imagery.indices import write_index
+from .core.io.layer_parts import layer_within
+from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
-from .core.io.source import Source
+from .core.io.source import detection_source
 from .core.io.tree_writing import as_features, numbered
 from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
@@ -36,7 +39,7 @@ from .core.training import trainer
 from .core.training.options import TrainingOptions
 from .core.training.report import write_report as write_detector_report
 from .core.workflows import tree_layers
-from .core.workflows.api_call import File, Image, check_limits, open_call
+from .core.workflows.api_call import File, Image, as_extent, check_limits, open_call
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
 
@@ -66,6 +69,7 @@ def vegetation_index(
     index: str = "auto",
     options: RasterOptions | None = None,
     job: Job | None = None,
+    extent: Bounds | None = None,
 ) -> None:
     """Writes a vegetation index of an aerial photo.
 
@@ -75,9 +79,15 @@ def vegetation_index(
         index: One of the choices of `vegetationindex`. `auto` is `ndvi`, or with no near-infrared `excess_green`.
         options: What the photo does not say, such as the numbers of its bands.
         job: Resources, messages and cancelling.
+        extent: The part to process, as west, south, east and north in the input's CRS.
     """
     with open_call(job, options) as call:
-        write_index(call.raster(photo, "photo"), index, call.outputs.file(output), call.job)
+        write_index(
+            cropped(call.raster(photo, "photo"), as_extent(extent)),
+            index,
+            call.outputs.file(output),
+            call.job,
+        )
 
 
 def canopy_height_model(
@@ -87,6 +97,8 @@ def canopy_height_model(
     z_unit: str = "auto",
     job: Job | None = None,
     cell_size: float | None = None,
+    extent: Bounds | None = None,
+    crs: str = "",
 ) -> None:
     """Writes the heights of the canopy above the ground, in metres.
 
@@ -96,9 +108,17 @@ def canopy_height_model(
         z_unit: The unit of the points' heights, such as `metre` or `us_foot`. `auto` takes the files' own.
         job: Resources, messages and cancelling.
         cell_size: In metres. By default it is 0.5, or more for a sparse survey.
+        extent: The part to process, as west, south, east and north in the input's CRS.
+        crs: WKT or a code such as `EPSG:2154`, in place of the files' own.
     """
-    with open_call(job, RasterOptions(z_unit)) as call:
-        write_height_model(call.survey(points), call.outputs.file(output), call.job, ChmOptions(cell_size))
+    with open_call(job, RasterOptions(z_unit, crs=crs)) as call:
+        write_height_model(
+            call.survey(points),
+            call.outputs.file(output),
+            call.job,
+            ChmOptions(cell_size),
+            extent=as_extent(extent),
+        )
 
 
 def train_detector(
@@ -120,6 +140,7 @@ def train_detector(
     report: File | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    extent: Bounds | None = None,
 ) -> dict[str, float]:
     """Learns how to find trees from field plots, and writes a model for `detect_trees`.
 
@@ -141,6 +162,7 @@ def train_detector(
         report: The HTML report to write.
         options: What the rasters do not say.
         job: Resources, messages and cancelling.
+        extent: West, south, east and north in the input's CRS. Only plots centred within it are used.
 
     Returns:
         The cross-validated `f1`, `precision` and `recall` from 0 to 1, and `count_rmse`, `count_bias` and
@@ -151,9 +173,10 @@ def train_detector(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
     with open_call(job, options) as call:
+        source = detection_source(call.raster(raster), call.heights(chm), None, call.job)
         training_plots = read_training_plots(
-            Source(call.raster(raster), call.heights(chm)),
-            call.layer(plots),
+            source,
+            layer_within(call.layer(plots), as_extent(extent), source.frame, call.job),
             call.job.part(0, 0.02),
             trees=call.optional_layer(trees),
             count_field=count_field,
@@ -182,6 +205,10 @@ def detect_trees(
     job: Job | None = None,
     mask: Image | None = None,
     transform: Sequence[float] | None = None,
+    crown_size: float | None = None,
+    max_height: float | None = None,
+    exclude: File | None = None,
+    extent: Bounds | None = None,
 ) -> int:
     """Writes the crowns in a canopy height model or a photo.
 
@@ -195,14 +222,20 @@ def detect_trees(
         min_height: The lowest tree in metres, where heights are known. By default it is the model's, or 2.
         options: What the rasters do not say, such as the unit of heights, or an array's CRS.
         job: Resources, messages and cancelling.
-        mask: Trees are sought only where this is 1.
+        mask: Trees stand only where this is 1.
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
+        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        max_height: In metres. Whatever is higher, such as a mast, is no tree.
+        exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
+        extent: The part to process, as west, south, east and north in the input's CRS.
 
     Returns:
         The number of trees.
     """
     with open_call(job, options, transform) as call:
-        source, method, record = call.detector(raster, chm, mask, model, min_height)
+        source, method, record = call.detector(
+            raster, chm, mask, model, min_height, crown_size, max_height, exclude, extent
+        )
         crowns, tops = call.outputs.file(crowns), call.optional_output(tops)
         return write_crowns(source, method, record, crowns, call.job.part(0.05, 1), tops=tops)
 
@@ -217,6 +250,10 @@ def find_trees(
     transform: Sequence[float] | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    crown_size: float | None = None,
+    max_height: float | None = None,
+    exclude: File | None = None,
+    extent: Bounds | None = None,
 ) -> dict[str, np.ndarray]:
     """Finds the same trees as `detect_trees`, and returns them instead of writing them.
 
@@ -226,18 +263,26 @@ def find_trees(
         model: A file from `train_detector`. Without one, the best untrained method is used.
         chm: A canopy height model that gives a photo's trees their heights.
         min_height: The lowest tree in metres, where heights are known. By default it is the model's, or 2.
-        mask: Trees are sought only where this is 1.
+        mask: Trees stand only where this is 1.
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
         options: What the rasters do not say, such as the unit of heights, or an array's CRS.
         job: Resources, messages and cancelling.
+        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        max_height: In metres. Whatever is higher, such as a mast, is no tree.
+        exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
+        extent: The part to process, as west, south, east and north in the input's CRS.
 
     Returns:
         An array for each field of a crown layer, and each crown as WKB in `geometry`. That, `x` and `y` are in
         the raster's CRS; with no `transform`, an array's upper left corner is 0, 0 and `y` is negative.
     """
     with open_call(job, options, transform) as call:
-        source, method, record = call.detector(raster, chm, mask, model, min_height)
-        batches = map_trees(source, method, call.job.part(0.05, 1), min_height=record.min_height)
+        source, method, record = call.detector(
+            raster, chm, mask, model, min_height, crown_size, max_height, exclude, extent
+        )
+        batches = map_trees(
+            source, method, call.job.part(0.05, 1), min_height=record.min_height, max_height=record.max_height
+        )
         (trees,) = numbered([Trees.join(list(batches))])
         rows = as_features(trees, source.frame)
         return {**rows.columns, "geometry": np.array(rows.wkb, object)}
@@ -260,6 +305,7 @@ def train_biomass(
     report: File | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    extent: Bounds | None = None,
 ) -> dict[str, float]:
     """Learns biomass, stem density or both from the totals of field plots, and writes the model.
 
@@ -279,6 +325,7 @@ def train_biomass(
         report: The HTML report to write.
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
+        extent: West, south, east and north in the input's CRS. Only plots centred within it are used.
 
     Returns:
         The cross-validated `biomass_rmse` in t/ha and `density_rmse` in stems/ha, as far as they were fitted.
@@ -286,9 +333,10 @@ def train_biomass(
     check_limits(plot_radius=plot_radius)
     with open_call(job, options) as call:
         model, report = call.outputs.file(model), call.optional_output(report)
+        layer = call.layer(crowns)
         training = calibration.train_biomass(
-            call.layer(crowns),
-            call.layer(plots),
+            layer,
+            layer_within(call.layer(plots), as_extent(extent), layer, call.job),
             call.job,
             biomass_field=biomass_field,
             density_field=density_field,
@@ -361,6 +409,7 @@ def summarize_stands(
     report: File | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    extent: Bounds | None = None,
 ) -> Mapping[str, float]:
     """Sums trees up into stems, biomass and carbon per hectare.
 
@@ -376,13 +425,14 @@ def summarize_stands(
         report: The HTML report to write.
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
+        extent: The part to sum, as west, south, east and north in the trees' CRS.
 
     Returns:
         The figures for all stands together, as `inventory` does.
     """
     check_limits(grid_size=grid_size, plot_radius=plot_radius)
     with open_call(job, options) as call:
-        areas = StandOptions(call.optional_layer(stands), grid_size, plot_radius)
+        areas = StandOptions(call.optional_layer(stands), grid_size, plot_radius, as_extent(extent))
         output, report = call.optional_output(output), call.optional_output(report)
         summary = tree_layers.summarize_layer(
             call.layer(trees),
@@ -459,6 +509,12 @@ def inventory(
     job: Job | None = None,
     grid_size: float | None = None,
     min_height: float | None = None,
+    crown_size: float | None = None,
+    max_height: float | None = None,
+    mask: File | None = None,
+    exclude: File | None = None,
+    extent: Bounds | None = None,
+    only_stands: bool = False,
 ) -> Mapping[str, float]:
     """Runs every stage, from a survey or a raster to crowns with biomass, stand figures and a report.
 
@@ -477,12 +533,24 @@ def inventory(
         job: Resources, messages and cancelling.
         grid_size: In metres, the side of squares to sum over instead of `stands`.
         min_height: The lowest tree in metres. By default it is that of the models, or 2.
+        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        max_height: In metres. Whatever is higher, such as a mast, is no tree.
+        mask: A raster. Trees stand only where it is 1.
+        exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
+        extent: The part to process, as west, south, east and north in the input's CRS.
+        only_stands: Whether to map nothing outside `stands`.
 
     Returns:
         The figures for all stands together, under the names of the stand layer's fields: `trees_ha`,
         `agb_t_ha`, `carb_t_ha` and `co2_t_ha` with their intervals, and `data_ha`, the hectares with data.
     """
-    check_limits(plot_radius=plot_radius, grid_size=grid_size, min_height=min_height)
+    check_limits(
+        plot_radius=plot_radius,
+        grid_size=grid_size,
+        min_height=min_height,
+        max_height=max_height,
+        crown_size=crown_size,
+    )
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
     with open_call(job, options) as call:
         call.outputs.protect(filter(None, (model, biomass_model)))
@@ -497,6 +565,12 @@ def inventory(
             detector_model=model,
             biomass_model=biomass_model,
             min_height=min_height,
+            crown_size=crown_size,
             summary=call.optional_output(summary),
             report=call.optional_output(report),
+            max_height=max_height,
+            mask=call.mask(mask),
+            exclude=call.optional_layer(exclude),
+            extent=as_extent(extent),
+            only_stands=only_stands,
         ).totals

@@ -13,7 +13,11 @@ from pathlib import Path
 
 from .harness import CHECKOUT, SHARED
 
-PAGES = {"accuracy": CHECKOUT / "docs/accuracy.md", "speed": CHECKOUT / "docs/performance.md"}
+PAGES = {
+    "accuracy": CHECKOUT / "docs/accuracy.md",
+    "speed": CHECKOUT / "docs/performance.md",
+    "network": CHECKOUT / "docs/methods/photo-network.md",
+}
 
 
 def main() -> None:

@@ -55,6 +55,17 @@ def score(kind: str, site: str, result: Path, split: str = "test") -> dict[str, 
     return json.loads(timed(*command).log.splitlines()[-1])
 
 
+def count_ratio(site: str, crowns: Path, split: str = "test") -> float:
+    """The trees whose tops lie in a site's plots, over the trees that are labelled there."""
+    from osgeo import ogr
+
+    plots, found = ogr.Open(str(DATA / site / split / "plots.geojson")), ogr.Open(str(crowns))
+    tops = [ogr.CreateGeometryFromWkt(f"POINT({tree['x']} {tree['y']})") for tree in found.GetLayer(0)]
+    counts = [(sum(map(plot.geometry().Contains, tops)), plot["count"]) for plot in plots.GetLayer(0)]
+    detected, labelled = map(sum, zip(*counts))
+    return detected / labelled
+
+
 def site_chm(site: str, work: Path) -> Path:
     """A site's canopy height model with default settings, made once for each work folder."""
     path = work / f"{site}_chm.tif"

@@ -27,20 +27,20 @@ def source_parameters(kinds: tuple[str, ...] = ("chm", "photo")) -> list[p.Defin
     heights = p.raster(
         "CHM", "Canopy height model for the photo", "Adds heights to a photo's trees.", optional=True
     )
-    mask_help = "Trees are sought only where this raster is 1."
     return [
         p.raster("INPUT", _INPUT_LABELS.get(kinds, "Canopy height model or aerial photo")),
         *([heights] if "photo" in kinds else []),
-        p.advanced(p.raster("MASK", "Tree mask", mask_help, optional=True)),
+        p.mask(),
     ]
 
 
-def read_source(call: Call) -> Source:
-    from ...core.io.source import Source
+def read_source(call: Call, *, whole: bool = False) -> Source:
+    from ...core.io.parts import WHOLE, Part
+    from ...core.io.source import detection_source
 
-    return Source(
-        call.raster("INPUT"), call.optional_raster("CHM", "chm"), call.optional_raster("MASK", "mask")
-    )
+    raster, chm = call.raster("INPUT"), call.optional_raster("CHM", "chm")
+    part = WHOLE if whole else Part(call.extent(), call.optional_layer("EXCLUDE"))
+    return detection_source(raster, chm, call.optional_raster("MASK", "mask"), call.job, part)
 
 
 def tree_outputs(*further: p.Definition) -> list[Any]:
@@ -82,6 +82,7 @@ class DeclaredAlgorithm(Algorithm):
             *source_parameters(kinds),
             *map(p.declared, self.detector.parameters),
             *(p.raster_reading() if "photo" in kinds else [p.input_kind(), p.z_unit(), p.pixel_size()]),
+            *p.extent_and_crs(),
             *p.tiling(),
             *tree_outputs(),
         ]

@@ -8,8 +8,8 @@ from ..framework.call import Call
 from .declared import read_source, source_parameters, tree_outputs, write_detection
 
 _THRESHOLD_HELP = (
-    "For a model of the learned method. Lower it to miss fewer trees, or raise it for fewer false ones. "
-    "Left empty, it is the value that did best in training."
+    "For a photo with no model, and for a model of the learned method. Lower it to miss fewer trees, or raise it "
+    "for fewer false ones. Left empty, it is found from the photo, or is the value that did best in training."
 )
 
 
@@ -18,7 +18,8 @@ class DetectTrees(Algorithm):
     title = "Detect trees"
     help_ = (
         "Maps tree crowns in a canopy height model or an aerial photo. Start here: with no model it works "
-        "out which it was given and uses the best untrained method for it.\n\n"
+        "out which it was given and uses the best method for it: on a photo, a network that has "
+        "already learned what crowns look like.\n\n"
         "A model from Train a detector fits the method to your own forest, and is more accurate. Give it "
         "the same kind of input that it was trained on."
     )
@@ -31,18 +32,25 @@ class DetectTrees(Algorithm):
             main,
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
             *others,
+            p.exclude(),
             p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100),
+            p.max_height(),
+            p.crown_size(),
             p.advanced(p.number("THRESHOLD", "Least probability of a tree", None, _THRESHOLD_HELP, high=1)),
             *p.raster_reading(),
+            *p.extent_and_crs(),
             *p.tiling(),
             *tree_outputs(),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
-        from ...core.detectors.choosing import choose_method
+        from ...core.detectors.choosing import choose_method, with_max_height
         from ...core.detectors.model import load_detector
 
         source, path = read_source(call), call.file("MODEL")
         model, job = load_detector(path) if path else None, call.job.part(0, 0.05)
-        method, record = choose_method(source, model, job, call.value("MIN_HEIGHT"), call.value("THRESHOLD"))
+        source = model.source_for(source, job.part(0, 0)) if model else source
+        given = map(call.value, ("MIN_HEIGHT", "THRESHOLD", "CROWN_SIZE"))
+        method, record = choose_method(source, model, job, *given)
+        record = with_max_height(record, call.value("MAX_HEIGHT"), source, job)
         return write_detection(call, source, method, record)

@@ -28,6 +28,7 @@ class LayerStacking(Algorithm):
         return [
             *p.survey(),
             *map(p.declared, LayerStackingSettings.parameters()),
+            *p.extent_and_crs(),
             *p.tiling(),
             *tree_outputs(labelled),
         ]
@@ -43,5 +44,6 @@ class LayerStacking(Algorithm):
             tops=call.optional_output("TOPS", "tops"),
             labelled=call.optional_output("LABELLED"),
             smooth=call.value("SMOOTH_OUTLINES"),
+            extent=call.extent(),
         )
         return {"TREE_COUNT": count}

@@ -61,6 +61,7 @@ class MatchTemplates(DeclaredAlgorithm, detector=TEMPLATE_MATCHING):
         given = call.settings(TEMPLATE_MATCHING.parameters)
         if path := call.file("MODEL"):
             model = _model_with_settings(path, given, call.job)
+            source = model.source_for(source, call.job.part(0, 0))
             method = cast("TemplateMatching", model.method_for(source, call.job.part(0, 0.05)))
             record = replace(record_of_model(model, source), min_height=method.settings.min_height)
         else:

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingContext, QgsProcessingFeedback, QgsProcessingUtils
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingContext,
+    QgsProcessingFeedback,
+    QgsProcessingUtils,
+    QgsRectangle,
+)
 
 from ...core.data.fields import Field
 from ...core.io.bands import COLOURS
@@ -21,7 +29,9 @@ from .qt import is_null
 from .sources import open_vector_input, raster_source
 
 if TYPE_CHECKING:
+    from ...core.io.assigned_crs import AssignedCrs
     from ...core.io.features import Layer
+    from ...core.io.parts import Extent
     from ...core.io.points.survey import Survey
     from ...core.io.rasters import Raster
 
@@ -106,11 +116,12 @@ class Call:
         return path
 
     def raster(self, name: str, kind: str = "auto") -> Raster:
-        """An input raster. Band numbers, CELL_SIZE and INPUT_KIND speak of INPUT, and Z_UNIT of all heights."""
+        """An input raster. Band numbers and INPUT_KIND speak of INPUT or PHOTO, and Z_UNIT of all heights."""
         from ...core.io.raster_opening import RasterOptions, open_raster
 
         path, crs = raster_source(self, name)
-        main = name == "INPUT"
+        crs = self._assigned_crs.for_raster(path) or crs
+        main = name in ("INPUT", "PHOTO")
         bands = {colour: n for colour in COLOURS if main and (n := self.value(f"{colour.upper()}_BAND"))}
         options = RasterOptions(self.value("Z_UNIT") or "auto", bands, self.value("CELL_SIZE"), crs)
         stated = self.value("INPUT_KIND") if main and kind == "auto" else None
@@ -120,6 +131,23 @@ class Call:
 
     def optional_raster(self, name: str, kind: str = "auto") -> Raster | None:
         return self.raster(name, kind) if self.given(name) else None
+
+    def extent(self) -> Extent | None:
+        """EXTENT. Bare numbers are in the input's CRS, where QGIS would take them to be in the project's."""
+        from ...core.io.parts import Extent
+
+        if not self.given("EXTENT"):
+            return None
+        arguments, value = (self.parameters, "EXTENT", self.context), self.parameters["EXTENT"]
+        box = self.algorithm.parameterAsExtent(*arguments)
+        bounds = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
+        text = value if isinstance(value, str) else ""
+        if type(value) is QgsRectangle or re.fullmatch(r"[-+.,\deE\s]+(\[\])?", text):
+            return Extent(bounds)
+        crs = self.algorithm.parameterAsExtentCrs(*arguments)
+        if text.endswith("]") and not crs.isValid():
+            raise CrownwiseError(f"The CRS of EXTENT ({text}) is unknown. Give a code such as [EPSG:2154].")
+        return Extent(bounds, crs.toWkt() or crs.authid())
 
     def layer(self, name: str) -> Layer:
         """An input vector layer or table, with its selection and filter applied."""
@@ -139,7 +167,9 @@ class Call:
             raise CrownwiseError(
                 f"No point cloud was given. Give {name}, a LAS or LAZ file or a wildcard{other}."
             )
-        survey = open_survey(sources, self.job, self.value("Z_UNIT") or "auto")
+        survey = open_survey(
+            sources, self.job, self.value("Z_UNIT") or "auto", self._assigned_crs.for_survey(sources)
+        )
         self._outputs.protect(survey.paths)
         return survey
 
@@ -162,6 +192,19 @@ class Call:
     def scratch(self, name: str) -> Path:
         """A path for a file that is needed only during this run."""
         return self._scratch / name
+
+    @cached_property
+    def _assigned_crs(self) -> AssignedCrs:
+        from ...core.io.assigned_crs import AssignedCrs
+
+        if not self.given("CRS"):
+            return AssignedCrs("", self.job)
+        crs = self.algorithm.parameterAsCrs(self.parameters, "CRS", self.context)
+        # The dialog's "not set" is an invalid CRS.
+        text = self.parameters["CRS"] if isinstance(self.parameters["CRS"], str) else ""
+        if text and not crs.isValid():
+            raise CrownwiseError(f"CRS cannot be {text}. Give a code such as EPSG:2154.")
+        return AssignedCrs(crs.authid() if crs.authid().startswith("EPSG:") else crs.toWkt(), self.job)
 
     def _point_sources(self, name: str) -> list[str]:
         names = (name, "FOLDER") if name == "POINTS" else (name,)

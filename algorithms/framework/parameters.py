@@ -9,8 +9,10 @@ from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingParameterBand,
     QgsProcessingParameterBoolean,
+    QgsProcessingParameterCrs,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExpression,
+    QgsProcessingParameterExtent,
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
@@ -192,13 +194,46 @@ def z_unit() -> Definition:
     return advanced(choice("Z_UNIT", "Unit of the input's heights", ("auto", *HEIGHT_UNITS), "auto", help))
 
 
-def band(colour: str) -> Definition:
+def crs() -> Definition:
     help = (
-        "Needed only where the file does not say, as in most colour-infrared photos (NIR 1, red 2, green 3)."
+        "Replaces a CRS that is missing or wrong. It says what the coordinates mean, and reprojects nothing."
     )
+    return advanced(described(QgsProcessingParameterCrs("CRS", "CRS of the input"), help, optional=True))
+
+
+def extent_and_crs(
+    help: str = "Only this part is processed. Left empty, all of the input is.",
+) -> list[Definition]:
+    return [advanced(described(QgsProcessingParameterExtent("EXTENT", "Extent"), help, optional=True)), crs()]
+
+
+def mask() -> Definition:
+    return advanced(raster("MASK", "Tree mask", "Trees stand only where this raster is 1.", optional=True))
+
+
+def exclude() -> Definition:
+    help = (
+        "Such as buildings or water. No tree has its top in them, and they do not count as area. A tree beside "
+        "one keeps its whole crown."
+    )
+    return layer("EXCLUDE", "Areas to leave out", "polygon", help, optional=True)
+
+
+def max_height() -> Definition:
+    help = "Whatever is higher, such as a mast, a pylon or a tower, is no tree. The log says how many there were."
+    return advanced(number("MAX_HEIGHT", "Tallest tree (m)", None, help, low=0.1, high=200))
+
+
+def band(colour: str) -> Definition:
+    help = "Needed only where the log shows the wrong order. Colour-infrared is NIR 1, red 2, green 3."
     label = "Near-infrared band" if colour == "nir" else f"{colour.capitalize()} band"
     definition = QgsProcessingParameterBand(f"{colour.upper()}_BAND", label, None, "INPUT")
     return advanced(described(definition, help, optional=True))
+
+
+def crown_size() -> Definition:
+    help = "Left empty, it is found from the photo. Give it if crowns come out split or merged. A model needs none."
+    return number("CROWN_SIZE", "Typical crown width (m)", None, help, low=0.2, high=60)
 
 
 def pixel_size() -> Definition:

@@ -14,6 +14,7 @@ from .expressions import tree_expression
 if TYPE_CHECKING:
     from ...core.allometry.allometry import Allometry
     from ...core.calibration.model import BiomassModel
+    from ...core.io.parts import Extent
     from ...core.metrics.plots.inputs import CanopyData
     from ...core.stands.options import StandOptions
     from ...core.stands.summary import Summary
@@ -82,10 +83,12 @@ def area_parameters(help: str) -> list[p.Definition]:
     ]
 
 
-def read_stand_options(call: Call) -> StandOptions:
+def read_stand_options(call: Call, extent: Extent | None = None) -> StandOptions:
     from ...core.stands.options import StandOptions
 
-    return StandOptions(call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"))
+    return StandOptions(
+        call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"), extent
+    )
 
 
 def canopy_parameters(help: str) -> list[p.Definition]:

@@ -39,6 +39,7 @@ _TERRAIN = ("#3f6f4f", "#a9b97a", "#e9dca4", "#b8895a", "#f5f1ec")
 _INDEX = ("#8c510a", "#dfc27d", "#f5f5f5", "#80cdc1", "#01665e")
 _GOOD, _BAD, _ABSENT = (BLUE, "circle"), (VERMILION, "square"), (ORANGE, "triangle")
 _MARKERS = {"hit": _GOOD, "right": _GOOD, "false": _BAD, "wrong": _BAD, "miss": _ABSENT, "": _ABSENT}
+_FAINT = 0.15
 _UNITS = {"height_m": "m", "crown_d_m": "m wide", "agb_kg": "kg", "agb_t_ha": "t/ha", "trees_ha": "stems/ha"}
 
 
@@ -61,7 +62,15 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
                 if field.alias and (index := layer.fields().lookupField(field.name)) >= 0:
                     layer.setFieldAlias(index, tr(field.alias))
         if self._style in STYLES and layer.isSpatial():
-            layer.setRenderer(STYLES[self._style](layer))
+            try:
+                layer.setRenderer(STYLES[self._style](layer))
+            # QGIS calls this unguarded, and an error would leave the dialog hanging.
+            except Exception as error:
+                feedback.pushWarning(
+                    f"{layer.name()} is complete, but could not be given its colours ({error})."
+                )
+                if isinstance(layer, QgsVectorLayer):
+                    layer.setRenderer(QgsSingleSymbolRenderer(_symbol(layer, QColor(GREEN), _FAINT)))
             layer.triggerRepaint()
 
 
@@ -91,7 +100,8 @@ def _graduated(names: Sequence[str], colours: Sequence[str], opacity: float, lay
         unit = _UNITS[name]
         index = layer.fields().lookupField(name)
         low, high = layer.minimumValue(index), layer.maximumValue(index)
-        if not isinstance(high, (int, float)):
+        # For a field of NULLs, some providers give NULL, and others the ends of the type's range, swapped.
+        if not (isinstance(low, (int, float)) and isinstance(high, (int, float)) and 0 <= high - low < 1e15):
             continue
         breaks = _doubling_breaks(low, high) if name == "agb_kg" else _round_breaks(low, high)
         ramp, last = _ramp(colours), max(len(breaks) - 2, 1)
@@ -101,9 +111,15 @@ def _graduated(names: Sequence[str], colours: Sequence[str], opacity: float, lay
         ]
         # A feature with no value would otherwise not be drawn at all.
         unknown = breaks[0] - 1
-        ranges.append(QgsRendererRange(unknown, unknown, _symbol(layer, QColor(GREY), 0.15), tr("unknown")))
+        ranges.append(QgsRendererRange(unknown, unknown, _symbol(layer, QColor(GREY), _FAINT), tr("unknown")))
         return QgsGraduatedSymbolRenderer(f'coalesce("{name}", {unknown})', ranges)
-    return QgsSingleSymbolRenderer(_symbol(layer, QColor(colours[1]), 0.15))
+    return QgsSingleSymbolRenderer(_symbol(layer, QColor(colours[1]), _FAINT))
+
+
+def _stands(layer: QgsVectorLayer) -> Any:
+    """A lone stand has no other to be compared with, and would only veil the crowns."""
+    opacity = _FAINT if layer.featureCount() == 1 else 0.55
+    return _graduated(("agb_t_ha", "trees_ha"), _CANOPY[1:], opacity, layer)
 
 
 def _round_breaks(low: float, high: float) -> list[float]:
@@ -161,7 +177,7 @@ STYLES: dict[str, Callable[[Any], Any]] = {
     "crowns": partial(_graduated, ("height_m", "crown_d_m"), _OVER_PHOTO, 0.35),
     "tops": partial(_graduated, ("height_m", "crown_d_m"), _OVER_PHOTO, 1.0),
     "biomass": partial(_graduated, ("agb_kg", "crown_d_m"), _OVER_PHOTO, 0.45),
-    "stands": partial(_graduated, ("agb_t_ha", "trees_ha"), _CANOPY[1:], 0.55),
+    "stands": _stands,
     "assessment": partial(_categorized, "result", {"hit": "hit", "miss": "missed", "false": "false"}),
     "candidates": partial(_categorized, "label", {"right": "right", "wrong": "wrong", "": "not marked"}),
     "chm": partial(_pseudocolour, _CANOPY, is_height=True),

@@ -26,18 +26,27 @@ class ForestInventory(Algorithm):
 
     def parameters(self) -> list[Any]:
         height_help = "Left empty, it is the detector model's, or else 2 m."
+        only_help = (
+            "Maps nothing outside STANDS, which is far faster where they are a small part of the survey."
+        )
         points, folder, _z_unit = p.survey(optional=True)
         return [
             p.raster("INPUT", "Canopy height model or aerial photo", "Give this, or points.", optional=True),
             points,
             folder,
             *stands.area_parameters("Left empty, the whole area is one stand."),
+            p.switch("ONLY_STANDS", "Map only the stands", False, only_help),
+            p.exclude(),
             *stands.equation_parameters(""),
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
             p.model("BIOMASS_MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
             p.advanced(p.raster("CHM", "Canopy height model for the photo", optional=True)),
             p.advanced(p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100)),
+            p.max_height(),
+            p.advanced(p.crown_size()),
+            p.mask(),
             *p.raster_reading(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.layer_output("OUTPUT", "Crowns with biomass", "polygon"),
             p.layer_output("SUMMARY", "Stands", "polygon", optional=True, by_default=True),
@@ -59,7 +68,13 @@ class ForestInventory(Algorithm):
             detector_model=call.file("MODEL"),
             biomass_model=call.file("BIOMASS_MODEL"),
             min_height=call.value("MIN_HEIGHT"),
+            crown_size=call.value("CROWN_SIZE"),
             summary=call.optional_output("SUMMARY", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS]),
             report=call.optional_output("REPORT"),
+            max_height=call.value("MAX_HEIGHT"),
+            mask=call.optional_raster("MASK", "mask"),
+            exclude=call.optional_layer("EXCLUDE"),
+            extent=call.extent(),
+            only_stands=call.value("ONLY_STANDS"),
         )
         return stands.totals(summary)

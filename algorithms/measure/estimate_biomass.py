@@ -41,6 +41,7 @@ class EstimateBiomass(Algorithm):
             p.choice("HEIGHT_UNIT", "Unit of the height field", HEIGHT_UNITS, "metre"),
             *stands.area_parameters(stands_help),
             *stands.canopy_parameters("For a model that was trained with one."),
+            p.crs(),
         ]
         return [
             p.layer("INPUT", "Crowns or stems", "table"),

@@ -50,6 +50,7 @@ class SummarizeStands(Algorithm):
             *stands.canopy_parameters(chm_help),
             *map(p.advanced, rare),
             stands.carbon_fraction(),
+            *p.extent_and_crs("Only the ground and the trees within it are summed."),
             *p.tiling(),
             p.layer_output("OUTPUT", "Stands", "any"),
             p.report_output("Inventory report"),
@@ -62,7 +63,7 @@ class SummarizeStands(Algorithm):
         from ...core.workflows.tree_layers import summarize_layer
 
         trees = call.layer("INPUT")
-        options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
+        options, canopy = stands.read_stand_options(call, call.extent()), stands.read_canopy(call)
         model = stands.read_biomass_model(call)
         rates = (call.value(f"{name}_FIELD") or call.value(name) for name in ("OMISSION", "COMMISSION"))
         counting = CountingRules(

@@ -28,6 +28,7 @@ class AlignPoints(Algorithm):
             p.point_file("REFERENCE", "Reference LiDAR (LAS/LAZ)", reference_help),
             p.advanced(p.number("BLOCK_SIZE", "Block size (m)", 500.0, block_help, low=30, high=1000)),
             p.advanced(p.number("MAX_SHIFT", "Greatest shift (m)", 20.0, shift_help, low=1, high=200)),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.folder_output("OUTPUT", "Aligned point clouds"),
             p.report_output(),
@@ -40,7 +41,13 @@ class AlignPoints(Algorithm):
         survey, reference = call.survey(), call.survey("REFERENCE")
         folder, report = call.output("OUTPUT"), call.optional_output("REPORT")
         alignment = align_survey(
-            survey, reference, folder, call.job, call.value("BLOCK_SIZE"), call.value("MAX_SHIFT")
+            survey,
+            reference,
+            folder,
+            call.job,
+            call.value("BLOCK_SIZE"),
+            call.value("MAX_SHIFT"),
+            call.extent(),
         )
         if report:
             write_report(alignment, report, call.job.warnings)

@@ -34,6 +34,7 @@ class CanopyHeightModel(Algorithm):
             *p.ground_and_noise(),
             p.advanced(p.pit_depth()),
             p.pit_passes(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Canopy height model"),
             p.raster_output("DTM", "Terrain model", "The elevation of the ground.", optional=True),
@@ -52,4 +53,5 @@ class CanopyHeightModel(Algorithm):
             CloudOptions(call.value("GROUND"), remove_isolated=call.value("REMOVE_NOISE")),
             dtm=call.optional_output("DTM", "elevation"),
             dsm=call.optional_output("DSM", "elevation"),
+            extent=call.extent(),
         )

@@ -27,6 +27,7 @@ class FillPits(Algorithm):
             p.pit_depth(),
             p.pit_passes(),
             p.z_unit(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Canopy height model without pits"),
             p.raster_output("CHANGED", "Filled cells", "1 where a cell was raised.", optional=True),
@@ -34,9 +35,10 @@ class FillPits(Algorithm):
 
     def execute(self, call: Call) -> None:
         from ...core.canopy.pits import write_without_pits
+        from ...core.io.parts import cropped
 
         write_without_pits(
-            call.raster("INPUT", "chm"),
+            cropped(call.raster("INPUT", "chm"), call.extent()),
             call.output("OUTPUT", "chm"),
             call.job,
             PitRule(call.value("PIT_DEPTH"), call.value("PIT_PASSES")),

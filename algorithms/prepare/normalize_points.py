@@ -43,6 +43,7 @@ class NormalizePoints(Algorithm):
             p.raster("DTM", "Terrain model (DTM)", dtm_help, optional=True),
             p.choice("COLOUR", "Colour of foliage", COLOURS, "none", colour_help),
             *p.ground_and_noise(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.folder_output("OUTPUT", "Folder for the heights"),
         ]
@@ -51,8 +52,8 @@ class NormalizePoints(Algorithm):
         from ...core.clouds.normalizing import write_normalized
         from ...core.io.points.rewriting import copy_paths
 
-        survey, dtm = call.survey(), call.optional_raster("DTM", "elevation")
+        survey, dtm = call.survey(), call.optional_raster("DTM", "terrain")
         # Refuses the inputs' own folder now, rather than after the work.
         copy_paths(survey, call.value("OUTPUT") or call.scratch("copies"))
         options = CloudOptions(call.value("GROUND"), dtm, call.value("COLOUR"), call.value("REMOVE_NOISE"))
-        write_normalized(survey, call.output("OUTPUT"), call.job, options)
+        write_normalized(survey, call.output("OUTPUT"), call.job, options, call.extent())

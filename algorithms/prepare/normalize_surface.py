@@ -11,7 +11,8 @@ class NormalizeSurface(Algorithm):
     help_ = (
         "Subtracts the terrain from a surface model, such as a drone's, to give heights above ground. Use it "
         "before Detect trees when your raster holds elevations.\n\n"
-        "The terrain model may have any cell size and CRS, but must share the surface's vertical datum. "
+        "The terrain model may have any cell size and CRS, and its voids are interpolated. It should share "
+        "the surface's vertical datum; an offset that bare ground shows is corrected, with a warning. "
         "Without one, the ground is estimated from the surface itself. That works where ground shows between "
         "the trees; under closed canopy the trees come out too short."
     )
@@ -24,6 +25,7 @@ class NormalizeSurface(Algorithm):
             p.raster("INPUT", "Surface model (DSM)"),
             p.raster("DTM", "Terrain model (DTM)", "Left empty, the ground is estimated.", optional=True),
             p.z_unit(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Canopy height model"),
             p.raster_output("TERRAIN", "Terrain used", terrain_help, optional=True),
@@ -34,8 +36,9 @@ class NormalizeSurface(Algorithm):
 
         write_normalized_surface(
             call.raster("INPUT", "elevation"),
-            call.optional_raster("DTM", "elevation"),
+            call.optional_raster("DTM", "terrain"),
             call.output("OUTPUT", "chm"),
             call.job,
             call.optional_output("TERRAIN", "elevation"),
+            call.extent(),
         )

@@ -46,6 +46,7 @@ class TreeMask(Algorithm):
             p.advanced(p.number("DILATION", "Grow the mask (cells)", 1, dilation_help, high=50)),
             p.seed(),
             *p.photo_reading(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Tree mask"),
             p.number_output("COVER", "Share of the photo in the mask (%)"),
@@ -53,10 +54,11 @@ class TreeMask(Algorithm):
 
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.imagery.masks import cluster_rule, index_rule, read_mask_examples, write_mask
+        from ...core.io.parts import cropped
 
         job, value = call.job, call.value
         photo, layer = call.raster("INPUT", "photo"), call.optional_layer("EXAMPLES")
-        output = call.output("OUTPUT", "mask")
+        part, output = cropped(photo, call.extent()), call.output("OUTPUT", "mask")
         if layer is None:
             rule = index_rule(photo, job, value("INDEX"), value("THRESHOLD"), value("GREEN_GROUND"))
         else:
@@ -66,4 +68,4 @@ class TreeMask(Algorithm):
                 layer, photo, job.part(0, 0.1), value("CLASS_FIELD"), value("TREE_CLASS")
             )
             rule = cluster_rule(photo, examples, job, value("CLUSTERS"), value("SEED"))
-        return {"COVER": 100 * write_mask(photo, rule, output, job.part(0.1, 1), value("DILATION"))}
+        return {"COVER": 100 * write_mask(part, rule, output, job.part(0.1, 1), value("DILATION"))}

@@ -11,8 +11,8 @@ class VegetationIndex(Algorithm):
     title = "Vegetation index"
     help_ = (
         "Computes a vegetation index from an aerial photo. Use it to see which index best sets your trees "
-        "apart; the detectors compute their own.\n\n"
-        + "\n\n".join(f"{name}: {index.formula}" for name, index in INDICES.items())
+        "apart; the detectors compute their own. A detector that you train on the index also takes the "
+        "photo itself.\n\n" + "\n\n".join(f"{name}: {index.formula}" for name, index in INDICES.items())
     )
     keywords = ("ndvi", "excess green", "hue", "photo", "orthophoto")
 
@@ -21,13 +21,14 @@ class VegetationIndex(Algorithm):
             p.raster("INPUT", "Aerial photo"),
             p.vegetation_index("Index"),
             *p.photo_reading(),
+            *p.extent_and_crs(),
             *p.tiling(),
             p.raster_output("OUTPUT", "Vegetation index"),
         ]
 
     def execute(self, call: Call) -> None:
         from ...core.imagery.indices import write_index
+        from ...core.io.parts import cropped
 
-        write_index(
-            call.raster("INPUT", "photo"), call.value("INDEX"), call.output("OUTPUT", "index"), call.job
-        )
+        photo = cropped(call.raster("INPUT", "photo"), call.extent())
+        write_index(photo, call.value("INDEX"), call.output("OUTPUT", "index"), call.job)

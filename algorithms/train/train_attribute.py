@@ -13,15 +13,17 @@ class TrainAttribute(Algorithm):
     id_ = "trainattribute"
     title = "Train a model of species or diameter"
     help_ = (
-        "Learns any field of your mapped stems, such as conifer or broadleaf, species or diameter, from the "
-        "crowns above them. Use it after Tree metrics, and apply the model with Predict species or diameter."
-        "\n\nCrowns are paired with stems by position and height. A linear model and a random forest are "
+        "Learns any field of your mapped stems, such as conifer or broadleaf, species, health or diameter, "
+        "from the crowns above them. Use it after Tree metrics, from points, a photo or both, and apply the "
+        "model with Predict species or diameter.\n\n"
+        "Crowns are paired with stems by position, and by height if they have one. A linear model and a "
+        "random forest are "
         "tried on neighbourhoods that they have not seen, and the better is kept. Name the fields group, "
         "species and dbh_cm for Estimate biomass to use the predictions.\n\n"
-        "Intensity differs between sensors and seasons, so train on the survey that you will predict."
+        "Intensity and colour differ between sensors and seasons, so train on the survey that you will predict."
     )
     citation = "Ayrey (2015), MSc thesis, University of Maine."
-    keywords = ("species", "dbh", "diameter", "classification", "random forest", "regression")
+    keywords = ("species", "health", "dbh", "diameter", "classification", "random forest", "regression")
 
     def parameters(self) -> list[Any]:
         group_help = (
@@ -34,12 +36,14 @@ class TrainAttribute(Algorithm):
         kind_help = "Text, and up to 12 whole-number codes, are taken as classes."
         method_help = "Linear is logistic regression for classes, and least squares for numbers."
         balance_help = "Finds rare classes as often as common ones, but then overstates their share."
+        brightness_help = "Turn it off for a model that must serve on lighter or darker photos than this one."
         distance_label = "Greatest distance from top to stem (m)"
         rare = [
             further,
             p.choice("KIND", "The field holds", ("auto", "class", "number"), "auto", kind_help),
             p.choice("METHOD", "Method", ("auto", "linear", "forest"), "auto", method_help),
             p.switch("BALANCE", "Balance unequal classes", True, balance_help),
+            p.switch("USE_BRIGHTNESS", "Learn from the photo's brightness", True, brightness_help),
             p.number("MAX_DISTANCE", distance_label, DEFAULT_STEM_DISTANCE, low=0.01, high=20),
             max_height_difference(low=0.01),
         ]
@@ -73,6 +77,7 @@ class TrainAttribute(Algorithm):
             further_fields=self.parameterAsFields(call.parameters, "FURTHER_FIELDS", call.context),
             max_distance=call.value("MAX_DISTANCE"),
             max_height_difference=call.value("MAX_HEIGHT_DIFFERENCE"),
+            brightness=call.value("USE_BRIGHTNESS"),
         )
         pairs = read_paired_trees(crowns, trees, options, job)
         training = train_attribute(

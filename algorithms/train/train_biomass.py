@@ -39,6 +39,7 @@ class TrainBiomass(Algorithm):
             p.advanced(p.choice("METHOD", "Method", METHOD_CHOICES, AUTO, method_help)),
             *stands.canopy_parameters(chm_help),
             p.seed(),
+            *p.extent_and_crs("Only the plots that are centred within it are used."),
             *p.tiling(),
             p.model_output("Biomass model"),
             p.report_output("Training report"),
@@ -48,8 +49,10 @@ class TrainBiomass(Algorithm):
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.calibration.report import write_training_report
         from ...core.calibration.training import train_biomass
+        from ...core.io.layer_parts import layer_within
 
         crowns, plots, canopy = call.layer("INPUT"), call.layer("PLOTS"), stands.read_canopy(call)
+        plots = layer_within(plots, call.extent(), crowns, call.job)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
         training = train_biomass(
             crowns,

@@ -46,6 +46,7 @@ class TrainDetector(Algorithm):
             *map(p.advanced, _biomass_parameters()),
             *map(p.advanced, rule_parameters("TREES", _RULES)),
             *p.raster_reading(),
+            *p.extent_and_crs("Only the plots that are centred within it are used."),
             p.advanced(p.number("THREADS", "Threads", 0, "0 uses every core.")),
             p.seed(),
             p.model_output("Detector model"),
@@ -56,12 +57,14 @@ class TrainDetector(Algorithm):
 
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.detectors.training_plots import read_training_plots
+        from ...core.io.layer_parts import layer_within
         from ...core.training.report import write_report
         from ...core.training.trainer import train_detector
 
+        source = read_source(call, whole=True)
         plots = read_training_plots(
-            read_source(call),
-            call.layer("PLOTS"),
+            source,
+            layer_within(call.layer("PLOTS"), call.extent(), source.frame, call.job),
             call.job.part(0, 0.02),
             trees=call.optional_layer("TREES"),
             count_field=call.value("COUNT_FIELD") or "",

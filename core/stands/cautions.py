@@ -32,6 +32,8 @@ _MEANINGS = {
 }
 # A stand is flagged when more of it than this is unlike the plots; a few cells of any stand are.
 _MAX_OUTSIDE_PCT = 25.0
+_COUNT_OF_HEIGHTS = "it misses the trees that are hidden under the canopy"
+_COUNT_OF_PHOTO = "it is of the crowns that show in the photo, and can be too high as well as too low"
 
 
 def stand_flags(
@@ -75,13 +77,20 @@ def check_stands(measured: MeasuredStands, members: Members, options: StandOptio
 
 def warn_if_uncalibrated(trees: Trees, model: BiomassModel | None, job: Job) -> None:
     calibrated, origin = model.quantities if model else {}, trees.origin
+    in_photo = origin.detector is not None and origin.detector.input_kind == "photo"
     if len(trees) and not trees.knows("agb_kg") and BIOMASS not in calibrated:
-        job.warn(
-            f"{origin.name} has no values of agb_kg, so biomass is NULL. Run estimatebiomass first, or give a MODEL."
-        )
+        if not in_photo or trees.knows("height_m"):
+            job.warn(
+                f"{origin.name} has no values of agb_kg, so biomass is NULL. Run estimatebiomass first, or "
+                "give a MODEL."
+            )
+        elif not origin.equations:
+            job.warn("A photo has no heights, so biomass is NULL. Give a CHM with it, or a MODEL.")
     doubts = []
     if STEMS not in calibrated:
-        doubts.append("The stem count is uncalibrated: it misses the trees that are hidden under the canopy.")
+        doubts.append(
+            f"The stem count is uncalibrated: {_COUNT_OF_PHOTO if in_photo else _COUNT_OF_HEIGHTS}."
+        )
     if BIOMASS not in calibrated and trees.knows("agb_kg") and origin.equations != (BY_MODEL,):
         doubts.append("The biomass is uncalibrated, and can be off by half.")
     if doubts and not origin.from_field:

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..calibration.model import BiomassModel
+from ..data.region import EVERYWHERE, Region
 from ..data.trees import Trees
+from ..geometry.grid import grown
 from ..io.features import Layer
+from ..io.parts import Extent, Part
 from ..metrics.plots.inputs import CanopyData, MeasuredStands, measure_stands
 from ..metrics.plots.stands import read_stands
 from ..runtime.errors import CrownwiseError
@@ -18,11 +23,15 @@ _MEASURING_HA = 0.25
 
 @dataclass(frozen=True)
 class StandOptions:
-    """A `layer` of stands or plots, or a grid of `grid_size` metres, or with neither the whole area."""
+    """A `layer` of stands or plots, or a grid of `grid_size` metres, or with neither the whole area.
+
+    Only what lies within `extent` is summed.
+    """
 
     layer: Layer | None = None
     grid_size: float | None = None
     plot_radius: float | None = None
+    extent: Extent | None = None
 
     def __post_init__(self) -> None:
         if self.layer and self.grid_size:
@@ -47,4 +56,18 @@ class StandOptions:
             job.warn("Only STANDS that are points have a use for PLOT_RADIUS.")
         stands = read_stands(self.layer, trees.origin.frame, job, self.plot_radius) if self.layer else None
         cell_ha, needs = (model.plot_ha, model.needs) if model else (_MEASURING_HA, set())
-        return measure_stands(trees, canopy, stands, cell_ha, needs, job, self.grid_size)
+        return measure_stands(
+            trees, canopy, stands, cell_ha, needs, job, self.grid_size, self._part(trees, job)
+        )
+
+    def _part(self, trees: Trees, job: Job) -> Region:
+        if not self.extent:
+            return EVERYWHERE
+        origin = trees.origin
+        if origin.mapped_area:
+            data = origin.mapped_area.bounds
+        elif len(trees):
+            data = grown((np.nanmin(trees.x), np.nanmin(trees.y), np.nanmax(trees.x), np.nanmax(trees.y)), 1)
+        else:
+            data = self.extent.outline(origin.frame).bounds()[0]
+        return Part(self.extent).region(origin.frame, data, origin.name, job)

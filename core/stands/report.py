@@ -56,6 +56,9 @@ def write_inventory_report(
     if job.warnings:
         page.heading("Cautions")
         page.warnings(job.warnings)
+    if job.repairs:
+        page.heading("Repairs to the input")
+        page.bullets(job.repairs)
     page.heading("Method and sources")
     page.bullets([*steps, *_method(summary)])
     page.save(path)

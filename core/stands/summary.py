@@ -64,6 +64,10 @@ def summarize_stands(
     """Figures per hectare, which are always for the part of a stand that lies in the mapped area."""
     estimates = None
     if counting.plot_field and options.layer:
+        if options.extent:
+            job.warn(
+                "With PLOT_FIELD, stems are summed by name and not by place, so there is no use for EXTENT."
+            )
         stands = read_stands(options.layer, trees.origin.frame, job, options.plot_radius)
         members, hectares = counting.members_by_name(trees, stands, job), stands.hectares
     else:

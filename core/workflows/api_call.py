@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Union
 
@@ -12,17 +13,20 @@ import numpy as np
 
 from ..calibration.model import BiomassModel, load_biomass_model
 from ..data.provenance import DetectorRecord
-from ..detectors.choosing import choose_method
+from ..detectors.choosing import choose_method, with_max_height
 from ..detectors.method import Method
 from ..detectors.model import load_detector
+from ..geometry.grid import Bounds
 from ..io.arrays import write_array
+from ..io.assigned_crs import AssignedCrs
 from ..io.features import Layer
 from ..io.layers import open_layer
 from ..io.outputs import Outputs
+from ..io.parts import Extent, Part
 from ..io.points.survey import Survey, open_survey
 from ..io.raster_opening import RasterOptions, open_raster
 from ..io.rasters import Raster
-from ..io.source import Source
+from ..io.source import Source, detection_source
 from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
@@ -33,10 +37,12 @@ Image = Union[File, np.ndarray]
 # What the dialogs allow.
 _LIMITS = {
     "carbon_fraction": (0.1, 1),
+    "crown_size": (0.2, 60),
     "evaluations": (0, 100_000),
     "folds": (2, 20),
     "grid_size": (1, 100_000),
     "max_distance": (0.001, 50),
+    "max_height": (0.1, 200),
     "min_height": (0, 100),
     "min_overlap": (0.01, 1),
     "plot_radius": (0.1, 1000),
@@ -51,6 +57,10 @@ def check_limits(**values: float | None) -> None:
             raise CrownwiseError(f"{name} must be a number from {low:g} to {high:g}, not {value}.")
 
 
+def as_extent(bounds: Bounds | None) -> Extent | None:
+    return None if bounds is None else Extent(bounds)
+
+
 class ApiCall:
     """Opens the inputs of one call, so that none of its `outputs` can replace them."""
 
@@ -59,22 +69,28 @@ class ApiCall:
     ) -> None:
         self.job, self._options, self._transform, self._stack = job, options, transform, stack
         self.outputs = stack.enter_context(Outputs())
+        self._assigned_crs = AssignedCrs(options.crs, job)
 
     def raster(self, image: Image, kind: str = "auto", name: str = "raster") -> Raster:
-        """The options speak of the main raster. Of others, only the unit of heights, unless they are arrays."""
+        """The options speak of the main raster. Of others, only the unit of heights and the CRS."""
         options = self._options if name == "raster" else RasterOptions(self._options.z_unit)
         if isinstance(image, np.ndarray):
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
             image = write_array(image, folder / name, self._transform, self._options)
-        raster = open_raster(image, kind, self.job, options)
+        raster = open_raster(
+            image, kind, self.job, replace(options, crs=self._assigned_crs.for_raster(image))
+        )
         self.outputs.protect(raster.paths)
         return raster
 
     def heights(self, chm: Image | None) -> Raster | None:
         return self.raster(chm, "chm", "chm") if isinstance(chm, np.ndarray) or chm else None
 
+    def mask(self, mask: Image | None) -> Raster | None:
+        return None if mask is None else self.raster(mask, "mask", "mask")
+
     def survey(self, points: File) -> Survey:
-        survey = open_survey(points, self.job, self._options.z_unit)
+        survey = open_survey(points, self.job, self._options.z_unit, self._assigned_crs.for_survey(points))
         self.outputs.protect(survey.paths)
         return survey
 
@@ -103,16 +119,21 @@ class ApiCall:
         mask: Image | None,
         model: File | None,
         min_height: float | None,
+        crown_size: float | None,
+        max_height: float | None,
+        exclude: File | None,
+        extent: Bounds | None,
     ) -> tuple[Source, Method, DetectorRecord]:
-        check_limits(min_height=min_height)
+        check_limits(min_height=min_height, crown_size=crown_size, max_height=max_height)
         self.outputs.protect([model] if model else [])
-        source = Source(
-            self.raster(raster),
-            self.heights(chm),
-            None if mask is None else self.raster(mask, "mask", "mask"),
-        )
+        part = Part(as_extent(extent), self.optional_layer(exclude))
+        source = detection_source(self.raster(raster), self.heights(chm), self.mask(mask), self.job, part)
         trained = load_detector(model) if model else None
-        return source, *choose_method(source, trained, self.job.part(0, 0.05), min_height)
+        source = trained.source_for(source, self.job.part(0, 0)) if trained else source
+        method, record = choose_method(
+            source, trained, self.job.part(0, 0.05), min_height, crown_size=crown_size
+        )
+        return source, method, with_max_height(record, max_height, source, self.job)
 
 
 @contextmanager

@@ -27,16 +27,26 @@ def write_crowns(
     smooth: bool = False,
 ) -> int:
     """Maps the trees of an adapted method, and returns how many there are."""
-    if excludes_ground(source.mask) and not keeps_record(crowns):
-        job.warn(
-            f"{Path(crowns).name} has no room to record which ground MASK left out, so figures per hectare from it "
-            "will take that ground as treeless. Save the crowns as a GeoPackage."
-        )
+    warn_if_area_is_lost(source, crowns, job)
     complete: list[Bounds] = []
     trees = map_trees(
-        source, method, job.part(0, 0.95), min_height=record.min_height, smooth=smooth, complete=complete
+        source,
+        method,
+        job.part(0, 0.95),
+        min_height=record.min_height,
+        max_height=record.max_height,
+        smooth=smooth,
+        complete=complete,
     )
     count = write_trees(numbered(trees), source.frame, crowns, tops, job, method.extra_fields)
-    area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete)
+    area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete, source.region)
     write_origin(Origin(frame=source.frame, detector=record, mapped_area=area), count, crowns, tops)
     return count
+
+
+def warn_if_area_is_lost(source: Source, crowns: str | Path, job: Job) -> None:
+    if (source.region or excludes_ground(source.mask)) and not keeps_record(crowns):
+        job.warn(
+            f"{Path(crowns).name} has no room to record which ground was left out, so later figures per hectare "
+            "from it will take that ground as treeless. Save the crowns as a GeoPackage."
+        )

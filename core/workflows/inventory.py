@@ -14,23 +14,25 @@ from ..allometry.allometry import Allometry
 from ..allometry.estimation import BiomassEstimator
 from ..calibration.model import BiomassModel, detectors_biomass_model, load_biomass_model
 from ..data.fields import TREE_FIELDS, Field
+from ..data.mapped_area import SurveyedArea
 from ..data.provenance import DetectorRecord, Origin
 from ..data.quantities import BIOMASS
 from ..data.trees import Trees
-from ..detectors.choosing import can_repeat, choose_method, repeat_method
+from ..detectors.choosing import can_repeat, choose_method, recorded_model, repeat_method, with_max_height
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..detectors.model import DetectorModel, load_detector
-from ..geometry.crs import MetricCRS
 from ..geometry.grid import Bounds
+from ..io.features import Layer
 from ..io.layer_records import write_origin
 from ..io.layer_writing import create_layer
+from ..io.parts import Extent, Part
 from ..io.raster_opening import RasterOptions, open_raster
 from ..io.rasters import Raster
-from ..io.source import Source
+from ..io.source import Source, detection_source
 from ..io.tree_reading import HEIGHTS
 from ..io.tree_writing import as_features, numbered, spooled
-from ..metrics.coverage import raster_coverage
+from ..metrics.coverage import excludes_ground, raster_coverage
 from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
@@ -39,6 +41,7 @@ from ..stands.counting import CountingRules
 from ..stands.options import StandOptions
 from ..stands.report import write_inventory_report
 from ..stands.summary import Summary, summarize_stands
+from .detection import warn_if_area_is_lost
 
 if TYPE_CHECKING:
     from ..io.points.survey import Survey
@@ -56,14 +59,23 @@ def run_inventory(
     detector_model: str | Path | None = None,
     biomass_model: str | Path | None = None,
     min_height: float | None = None,
+    crown_size: float | None = None,
     summary: str | Path | None = None,
     report: str | Path | None = None,
+    max_height: float | None = None,
+    mask: Raster | None = None,
+    exclude: Layer | None = None,
+    extent: Extent | None = None,
+    only_stands: bool = False,
 ) -> Summary:
     """Finds the trees in `raster`, or else in the heights of `survey`, and writes the outputs that are named.
 
     A photo takes its heights from `chm` or from `survey`, where there is one.
     """
     options, allometry = options or StandOptions(), allometry or Allometry()
+    if only_stands and not options.layer:
+        job.warn("Without STANDS, there is no use for ONLY_STANDS.")
+    part = Part(extent, exclude, options.layer if only_stands else None, options.plot_radius)
     detector = load_detector(detector_model) if detector_model else None
     model = load_biomass_model(biomass_model) if biomass_model else None
     if detector_model and not model and not allometry.is_chosen:
@@ -75,26 +87,45 @@ def run_inventory(
             tempfile.mkdtemp(prefix=".crownwise-", dir=Path(crowns).parent if job.scheduler else None)
         )
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        source, canopy = stack.enter_context(_inputs(raster, chm, survey, model, folder, job.part(0, 0.4)))
+        source, canopy = stack.enter_context(
+            _inputs(raster, chm, survey, mask, part, model, folder, job.part(0, 0.4))
+        )
         job = job.part(0.4, 1) if survey else job
-        method, record = _choose_method(source, detector, model, min_height, job.part(0, 0.02))
+        source = _as_detector_reads(source, detector, model, job.part(0, 0))
+        method, record = _choose_method(source, detector, model, min_height, crown_size, job.part(0, 0.02))
+        if max_height is None and model and model.detector and (source.kind == "chm" or source.chm):
+            max_height = model.detector.max_height
+        record = with_max_height(record, max_height, source, job)
+        warn_if_area_is_lost(source, crowns, job)
+        canopy = replace(canopy, masked=excludes_ground(mask))
         origin = Origin("The crown layer", source.frame, record)
         complete: list[Bounds] = []
         batches = numbered(
-            map_trees(source, method, job.part(0.02, 0.7), min_height=record.min_height, complete=complete)
+            map_trees(
+                source,
+                method,
+                job.part(0.02, 0.7),
+                min_height=record.min_height,
+                max_height=record.max_height,
+                complete=complete,
+            )
         )
+
+        def mapped_area(job: Job) -> SurveyedArea:
+            return raster_coverage(source.raster, job, source.mask, complete, source.region)
+
         kg, area = None, None
         if model and BIOMASS in model.quantities:
             # A model needs all the trees of a cell before it can weigh any of them.
             trees, batches = stack.enter_context(spooled(batches, folder))
-            trees = replace(_with_plausible_heights(trees, job), origin=origin)
-            area = raster_coverage(source.raster, job.part(0.7, 0.75), complete=complete)
+            trees = replace(_with_plausible_heights(trees, source, job), origin=origin)
+            area = mapped_area(job.part(0.7, 0.75))
             kg = calibrated_biomass(
                 trees, model, options, replace(canopy, coverage=area), job.part(0.75, 0.8)
             )
         estimator = BiomassEstimator(allometry, job, kg)
-        trees = _write_with_biomass(batches, estimator, method.extra_fields, source.frame, crowns, job)
-        area = area or raster_coverage(source.raster, job.part(0.8, 0.85), complete=complete)
+        trees = _write_with_biomass(batches, estimator, method.extra_fields, source, crowns, job)
+        area = area or mapped_area(job.part(0.8, 0.85))
         write_origin(replace(origin, mapped_area=area), len(trees), crowns)
 
         trees = replace(trees, origin=replace(origin, equations=estimator.equations))
@@ -107,7 +138,11 @@ def run_inventory(
     if report:
         name = " and ".join(data.name for data in (raster, chm, survey) if data)
         write_inventory_report(
-            result, report, job, name, [_detection_in_words(source, method, record, model)]
+            result,
+            report,
+            job,
+            name,
+            [_detection_in_words(source, method, record, model), *_limits_in_words(source, part, record)],
         )
     return result
 
@@ -117,6 +152,8 @@ def _inputs(
     raster: Raster | None,
     chm: Raster | None,
     survey: Survey | None,
+    mask: Raster | None,
+    part: Part,
     model: BiomassModel | None,
     folder: Path,
     job: Job,
@@ -130,23 +167,35 @@ def _inputs(
         model.require_inputs({"chm", "points"} if survey else {"chm"} if heights else ())
     if survey and not heights:
         from ..canopy.height_model import write_cloud_heights
-        from ..clouds.loading import load_cloud
+        from ..clouds.parts import load_around
 
-        with load_cloud(survey.onto(photo.frame) if photo else survey, job.part(0, 0.75)) as cloud:
+        survey = survey.onto(photo.frame) if photo else survey
+        if photo:
+            region = part.region(photo.frame, photo.grid.bounds, photo.name, job)
+        else:
+            region = part.region(survey.frame, survey.bounds, survey.name, job)
+        with load_around(survey, region, job.part(0, 0.75)) as cloud:
             write_cloud_heights(cloud, folder / "canopy_heights.tif", job.part(0.75, 1))
-            heights = open_raster(folder / "canopy_heights.tif", "chm", job, RasterOptions(z_unit="metre"))
-            yield (
-                Source(photo, heights) if photo else Source(heights),
-                CanopyData(heights, cloud=cloud, photo=photo),
-            )
+            options = RasterOptions(z_unit="metre" if survey.unit_is_chosen else "auto")
+            heights = open_raster(folder / "canopy_heights.tif", "chm", job, options)
+            source = detection_source(photo, heights, mask, job) if photo else Source(heights, mask=mask)
+            yield replace(source, region=region), CanopyData(heights, cloud=cloud, photo=photo)
     elif raster:
         if survey and heights and not (model and "points" in model.needs):
             job.warn(f"The heights come from {heights.name}, so {survey.name} is not used.")
-        yield Source(raster, chm), CanopyData(heights, survey, photo=photo)
+        yield detection_source(raster, chm, mask, job, part), CanopyData(heights, survey, photo=photo)
     else:
         raise CrownwiseError(
             "There is nothing to inventory. Give a raster as INPUT, or a point cloud as POINTS."
         )
+
+
+def _as_detector_reads(
+    source: Source, detector: DetectorModel | None, model: BiomassModel | None, job: Job
+) -> Source:
+    if model and not detector and can_repeat(record := model.expected_detector(source.kind), source):
+        detector = recorded_model(record)
+    return detector.source_for(source, job) if detector else source
 
 
 def _choose_method(
@@ -154,29 +203,32 @@ def _choose_method(
     detector: DetectorModel | None,
     model: BiomassModel | None,
     min_height: float | None,
+    crown_size: float | None,
     job: Job,
 ) -> tuple[Method, DetectorRecord]:
     """The user's detector, or else the one that found the biomass model's trees, or else the default."""
     if model and not detector and can_repeat(record := model.expected_detector(source.kind), source):
         basis = "records" if model.detector else "is taken to need, since it records none"
         job.info(f"The detector is the one that {model.name} {basis}: {record.method}.")
+        if crown_size:
+            job.warn(f"{model.name} holds only for trees found as its own were, so CROWN_SIZE is not used.")
         return repeat_method(record, source, job, min_height)
-    return choose_method(source, detector, job, min_height)
+    return choose_method(source, detector, job, min_height, crown_size=crown_size)
 
 
 def _write_with_biomass(
     batches: Iterable[Trees],
     estimator: BiomassEstimator,
     extra_fields: Sequence[Field],
-    frame: MetricCRS,
+    source: Source,
     path: str | Path,
     job: Job,
 ) -> Trees:
     """Writes each batch with its biomass, and returns the numbers of all of them."""
-    kept = []
+    kept, frame = [], source.frame
     with create_layer(path, [*TREE_FIELDS, *extra_fields, *estimator.fields], "polygon", frame.crs) as layer:
         for batch in batches:
-            rows, trees = as_features(batch, frame), _with_plausible_heights(batch, job)
+            rows, trees = as_features(batch, frame), _with_plausible_heights(batch, source, job)
             biomass = estimator.estimate(trees, rows)
             layer.write({**rows.columns, **biomass}, rows.geometries)
             kept.append(trees.with_columns(**biomass).numbers_only())
@@ -186,10 +238,20 @@ def _write_with_biomass(
     return Trees.join(kept)
 
 
-def _with_plausible_heights(trees: Trees, job: Job) -> Trees:
+def _with_plausible_heights(trees: Trees, source: Source, job: Job) -> Trees:
+    known = (source.chm or source.raster).unit_is_chosen
     return trees.with_columns(
-        height_m=HEIGHTS.checked(trees.height, "the trees' heights", "Set Z_UNIT.", job)
+        height_m=HEIGHTS.checked(trees.height, "the trees' heights", "Set Z_UNIT.", job, unit_is_known=known)
     )
+
+
+def _limits_in_words(source: Source, part: Part, record: DetectorRecord) -> list[str]:
+    sentences = [
+        part.in_words(),
+        f"Trees were sought only where {source.mask.name} allows them." if source.mask else "",
+        f"Nothing above {record.max_height:g} m was taken for a tree." if record.max_height else "",
+    ]
+    return [" ".join(filter(None, sentences))] if any(sentences) else []
 
 
 def _detection_in_words(

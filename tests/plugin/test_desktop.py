@@ -3,6 +3,7 @@
 import runpy
 
 import pytest
+from photos_support import forest_photo
 from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     QgsApplication,
@@ -19,6 +20,7 @@ from qgis.PyQt.QtGui import QImage
 from support import CHECKOUT, NORTH, WEST, QgisLog, box, cone_forest, read_layer, write_layer, write_raster
 
 from crownwise.algorithms.framework.algorithm import Algorithm
+from crownwise.algorithms.framework.styles import STYLES
 
 
 @pytest.fixture
@@ -58,6 +60,21 @@ def test_results_load_named_styled_and_with_aliases(project, chm):
             drawing.expressionContext().setFeature(feature)
             assert renderer.willRenderFeature(feature, drawing)
         renderer.stopRender(drawing)
+
+
+def test_a_photo_alone_has_no_biomass_and_still_shows_its_crowns(project, tmp_path):
+    photo = str(write_raster(tmp_path / "photo.tif", forest_photo()[:3]))
+    layers = run_and_load(project, "forestinventory", ["OUTPUT", "SUMMARY"], INPUT=photo)
+    assert "crown_d_m" in layers["Crowns with biomass"].renderer().classAttribute()
+    stands = layers["Stands"].renderer()
+    assert "trees_ha" in stands.classAttribute()
+    assert all(symbol.color().alphaF() < 0.2 for symbol in stands.symbols(QgsRenderContext()))
+
+
+def test_a_style_that_fails_leaves_a_clear_layer_and_no_error(project, chm, monkeypatch):
+    monkeypatch.setitem(STYLES, "stands", lambda layer: 1 / 0)
+    layers = run_and_load(project, "forestinventory", ["OUTPUT", "SUMMARY"], INPUT=chm)
+    assert layers["Stands"].renderer().symbol().color().alphaF() < 0.2
 
 
 def test_a_height_model_loads_in_the_canopy_ramp(project, chm):

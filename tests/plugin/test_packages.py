@@ -19,6 +19,9 @@ print(api.__file__)
 """
 
 
+WEIGHTS = "core/detectors/photo_network/crowns-1.npz"
+
+
 def output_of(*command, **options):
     result = subprocess.run(list(map(str, command)), text=True, capture_output=True, **options)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -43,7 +46,7 @@ def archive(tmp_path_factory):
 def test_the_zip_follows_the_repository_rules(archive, tmp_path):
     names = archive.namelist()
     assert {name.partition("/")[0] for name in names} == {"crownwise"}
-    assert {f"crownwise/{name}" for name in ("LICENSE", "metadata.txt")} <= set(names)
+    assert {f"crownwise/{name}" for name in ("LICENSE", "metadata.txt", WEIGHTS)} <= set(names)
     # qpip installs what these two ask for, with a NumPy that breaks GDAL.
     assert "crownwise/requirements.txt" not in names
     assert b"qpip" not in archive.read("crownwise/metadata.txt")
@@ -84,4 +87,5 @@ def test_the_python_package_runs_the_main_job_without_qgis(elsewhere, tmp_path, 
         sys.executable, "-c", code, env={**os.environ, "PYTHONPATH": str(tmp_path / "site")}, cwd=tmp_path
     )
     assert used.startswith(str(tmp_path / "site"))
+    assert (tmp_path / "site/crownwise" / WEIGHTS).read_bytes() == (CHECKOUT / WEIGHTS).read_bytes()
     assert read_layer(tmp_path / "crowns.gpkg")["agb_kg"].sum() > 1000

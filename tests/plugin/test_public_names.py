@@ -47,11 +47,12 @@ def layers_of_every_kind(run, folder):
         name: folder / f"{name}.gpkg"
         for name in ("crowns", "tops", "biomass", "stands", "metrics", "assessment")
     }
-    run("simulatestand", SIZE=60, OUTPUT=cloud, CHM=chm, TREES=trees, PLOTS=plots)
+    photo = folder / "photo.tif"
+    run("simulatestand", SIZE=60, OUTPUT=cloud, CHM=chm, PHOTO=photo, TREES=trees, PLOTS=plots)
     run("detecttrees", INPUT=chm, OUTPUT=layers["crowns"], TOPS=layers["tops"])
     run("estimatebiomass", INPUT=layers["crowns"], OUTPUT=layers["biomass"])
     run("summarizestands", INPUT=layers["biomass"], GRID_SIZE=30, OUTPUT=layers["stands"])
-    run("treemetrics", INPUT=layers["crowns"], POINTS=cloud, OUTPUT=layers["metrics"])
+    run("treemetrics", INPUT=layers["crowns"], POINTS=cloud, PHOTO=photo, OUTPUT=layers["metrics"])
     run("assessaccuracy", INPUT=layers["crowns"], REFERENCE=trees, OUTPUT=layers["assessment"])
     return {**layers, "simulated trees": trees, "simulated plots": plots}
 

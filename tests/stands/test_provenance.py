@@ -135,6 +135,22 @@ def test_a_clipped_layer_is_not_spread_over_the_area_that_it_was_cut_from(run, d
     assert "its mapped area is not used" in result["log"]
 
 
+def test_a_model_learns_from_the_plots_within_the_extent(detect, train):
+    model = train(detect(), EXTENT=f"{WEST},{WEST + 80},{NORTH - 120},{NORTH}")
+    assert json.loads(model.read_text())["plots"] == 6
+
+
+def test_damaged_polygons_in_a_record_are_passed_over(run, detect):
+    crowns = detect(EXTENT=f"{WEST},{WEST + 80},{NORTH - 120},{NORTH}")
+    dataset = ogr.Open(str(crowns), update=True)
+    record = json.loads(dataset.GetLayer(0).GetMetadataItem("RECORD", "CROWNWISE"))
+    (polygons,) = record["mapped_area"]["region"]["within"]
+    polygons["ring_starts"] = polygons["shape_starts"]
+    dataset.GetLayer(0).SetMetadataItem("RECORD", json.dumps(record), "CROWNWISE")
+    del dataset
+    assert "is damaged, and is not used" in summarize(run, crowns)["log"]
+
+
 def test_a_damaged_record_is_named_and_passed_over(run, detect):
     dataset = ogr.Open(str(crowns := detect()), update=True)
     dataset.GetLayer(0).SetMetadataItem("RECORD", '{"mapped_area": {"grid": 3}}', "CROWNWISE")
@@ -155,6 +171,7 @@ def test_a_mapped_area_comes_back_from_its_record_cell_for_cell():
     ("algorithm", "settings"),
     [
         ("adaptivepeaks", {}),
+        ("detecttrees", {"MAX_HEIGHT": 25}),
         ("localmaxima", {"SMOOTHING": 2.0, "MIN_HEIGHT": 18}),
         ("detecttrees", {"MODEL": FIXTURES / "detector_stochastic_selection.json", "MIN_HEIGHT": 18}),
     ],
