@@ -29,6 +29,8 @@ INITIAL_OUTPUTS = (-3.0, 0.0, 0.0, 0.0, 0.0)
 _SIGMA_SHARE, _POINT_SIGMA = 0.35, 1.4
 _CENTRE_WEIGHT, _BOX_WEIGHT = 2.0, 0.5
 _HUBER_DELTA = 0.2
+# A crown that a border cuts is a tree if this much of its box is left. Less is neither right nor wrong.
+_MIN_SHOWN = 0.4
 
 # Lower peaks of the heatmap are never trees.
 MIN_PEAK = 0.02
@@ -70,6 +72,29 @@ def draw_targets(
                     for axis in range(2):
                         targets[i, j, 3 + axis] = math.log(halves[tree, axis] / SIZE_UNIT) if sized else 0.0
                         weights[i, j, 1 + axis], weights[i, j, 3 + axis] = weight, weight if sized else 0.0
+
+
+def targets_of_boxes(
+    trees: np.ndarray, labelled: np.ndarray, stride: int, outputs: int, min_sigma: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The targets of each block and their weights, for trees given as rows, columns and half-sides in cells.
+
+    Only blocks with a `labelled` cell count. Any `outputs` beyond a heatmap's are left at zero.
+    """
+    blocks = (labelled.shape[0] // stride, labelled.shape[1] // stride)
+    targets, weights = np.zeros((2, *blocks, outputs), np.float32)
+    low, high = (np.clip(trees[:, :2] + side * trees[:, 2:], 0, labelled.shape) for side in (-1, 1))
+    sized = (trees[:, 2:] > 0).all(axis=1)
+    shown = np.prod(high - low, axis=1) / np.where(sized, 4 * np.prod(trees[:, 2:], axis=1), 1)
+    whole = np.where(sized, shown >= _MIN_SHOWN, (low == trees[:, :2]).all(axis=1))
+    centres, halves = (low + high)[whole] / (2 * stride), (high - low)[whole] / (2 * stride)
+    draw_targets(centres, halves, min_sigma, targets, weights)
+    for (top, left), (bottom, right) in zip(
+        *(np.rint(each[~whole & (shown > 0.1)] / stride).astype(int) for each in (low, high))
+    ):
+        weights[top:bottom, left:right, HEATMAP] *= targets[top:bottom, left:right, HEATMAP] > 0.1
+    weights *= labelled.reshape(blocks[0], stride, -1, stride).any(axis=(1, 3))[..., None]
+    return targets, weights
 
 
 def loss_gradient(outputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -121,12 +146,17 @@ class Decoding(NamedTuple):
     reach: float = math.inf
 
 
+def block_padding(scene: Scene, alignment: int) -> list[tuple[int, int]]:
+    """The cells to add on each side, so that blocks lie on the whole raster's grid whatever the tiles."""
+    starts = scene.window[:2]
+    return [
+        (start % alignment, -(start + size) % alignment) for start, size in zip(starts, scene.valid.shape)
+    ]
+
+
 def predict(networks: Sequence[Network], image: np.ndarray, scene: Scene, views: int) -> Prediction:
     """The mean over the networks, and over up to eight `views`: the image, mirrored and turned."""
-    stride, alignment = networks[0].stride, networks[0].alignment
-    # Blocks are tied to the whole raster's grid, so that tiling changes nothing.
-    before = np.array(scene.window[:2]) % alignment
-    padding = tuple(zip(before, -(before + scene.valid.shape) % alignment))
+    stride, padding = networks[0].stride, block_padding(scene, networks[0].alignment)
     valid, image = np.pad(scene.valid, padding), np.pad(image, (*padding, (0, 0)))
     total = np.zeros((), np.float32)
     for order, axes in _VIEWS[:views]:
@@ -137,7 +167,7 @@ def predict(networks: Sequence[Network], image: np.ndarray, scene: Scene, views:
         total = total + _turned_back(outputs, order, axes, stride)
     mean = np.nan_to_num(total / (views * len(networks)), copy=False).clip(-_MAX_OUTPUT, _MAX_OUTPUT)
     known = np.asarray(valid.reshape(len(mean), stride, -1, stride).any(axis=(1, 3)))
-    return Prediction(mean, known, before, stride)
+    return Prediction(mean, known, np.array(padding)[:, 0], stride)
 
 
 def _turned_back(

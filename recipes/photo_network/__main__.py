@@ -41,7 +41,7 @@ def read_sites(data: Path) -> dict[str, Site]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("scripts/train-network", description=__doc__)
+    parser = argparse.ArgumentParser("scripts/train-network photo", description=__doc__)
     parser.add_argument("--data", type=Path, default=_CHECKOUT.parent / "shared" / "data")
     parser.add_argument("--work", type=Path, default=Path.home() / ".cache" / "crownwise" / "photo-network")
     arguments = parser.parse_args()
@@ -55,7 +55,7 @@ def main() -> None:
     save(network, seen, work / "left-out.npz")
     train(network, list(sites.values()), _SECOND_STEPS, 2, work / "final.pt", _SECOND_PACE)
     save(network, list(sites.values()), work / "final.npz")
-    write_check(work / "final.npz", work / "pytorch_outputs.npz")
+    CrownNetwork.write_check(work / "final.npz", CHANNELS, work / "pytorch_outputs.npz")
     print(
         f"The weights are in {work}: final.npz to ship, and left-out.npz to score on {' and '.join(_LEFT_OUT)}."
     )
@@ -68,18 +68,6 @@ def save(network: CrownNetwork, sites: Sequence[Site], path: Path) -> None:
     batches = (sample_batch(sites, 50, PATCH, rng) for _ in range(_FAMILIAR_BATCHES))
     familiarity = Familiarity.fit(np.vstack([features(ours, each.images, each.valid) for each in batches]))
     np.savez_compressed(path, **arrays, **familiarity.to_arrays())
-
-
-def write_check(weights: Path, path: Path) -> None:
-    """What PyTorch makes of some noise with a hole in it, for the tests to compare the plugin's outputs with."""
-    valid = np.ones((1, 48, 80), bool)
-    valid[0, :13, :22] = False
-    images = (np.random.default_rng(0).normal(size=(*valid.shape, CHANNELS)) * valid[..., None]).astype(
-        np.float16
-    )
-    with np.load(weights) as arrays, torch.no_grad():
-        outputs = CrownNetwork.from_arrays(arrays)(torch.from_numpy(images).float(), torch.from_numpy(valid))
-    np.savez_compressed(path, images=images, valid=valid, outputs=outputs.numpy())
 
 
 if __name__ == "__main__":

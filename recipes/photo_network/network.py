@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
-import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from ...core.detectors.photo_network.inputs import CHANNELS
 from ...core.detectors.photo_network.targets import OUTPUTS, STRIDE
+from ..layers import Convolution, Layers, doubled, level_masks
 
 ENCODER = "timm/resnet18.a1_in1k"
 # The encoder's first layers see edges and colours, as well in a forest as anywhere. Keeping them saves time.
@@ -27,24 +24,7 @@ _NEW_LAYERS = {
 }
 
 
-class Convolution(nn.Module):
-    """`scale` stands for a batch normalisation whose statistics are fixed."""
-
-    scale: Tensor
-
-    def __init__(self, weight: Tensor, bias: Tensor, scale: Tensor | None = None) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(weight.contiguous(memory_format=torch.channels_last))
-        self.bias = nn.Parameter(bias)
-        self.register_buffer(
-            "scale", (torch.ones_like(bias) if scale is None else scale)[:, None, None, None]
-        )
-
-    def forward(self, maps: Tensor, stride: int = 1) -> Tensor:
-        return functional.conv2d(maps, self.weight * self.scale, self.bias, stride, self.weight.shape[2] // 2)
-
-
-class CrownNetwork(nn.ModuleDict):
+class CrownNetwork(Layers):
     @classmethod
     def from_encoder(cls) -> CrownNetwork:
         from huggingface_hub import hf_hub_download
@@ -64,42 +44,16 @@ class CrownNetwork(nn.ModuleDict):
             layers[f"{ours}_b"] = pretrained(f"{theirs}.conv2", f"{theirs}.bn2")
             if stage > 1 and not block:
                 layers[f"{ours}_skip"] = pretrained(f"{theirs}.downsample.0", f"{theirs}.downsample.1")
-        for name, (outputs, inputs, side) in _NEW_LAYERS.items():
-            gain = {"pixels": 0.1, "outputs": 0.05}.get(name, 0.7)
-            weight = torch.randn(outputs, inputs, side, side) * gain / (inputs * side**2) ** 0.5
-            layers[name] = Convolution(weight, torch.zeros(outputs))
+        for name, shape in _NEW_LAYERS.items():
+            layers[name] = Convolution.random(*shape, gain={"pixels": 0.1, "outputs": 0.05}.get(name, 0.7))
         layers["outputs"].bias.data[0] = -3
         for name, layer in layers.items():
             layer.requires_grad_(not name.startswith(_FROZEN))
         return cls(layers)
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CrownNetwork:
-        tensors = {key: torch.from_numpy(array.astype(np.float32)) for key, array in arrays.items()}
-        names = [key.removesuffix(".bias") for key in tensors if key.endswith(".bias")]
-        return cls(
-            {
-                name: Convolution(tensors[f"{name}.weights"].permute(3, 2, 0, 1), tensors[f"{name}.bias"])
-                for name in names
-            }
-        )
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """As the plugin keeps them: half-precision, with weights as (row, column, channel in, channel out)."""
-        arrays = {}
-        for name, layer in self.items():
-            arrays[f"{name}.weights"] = (layer.weight * layer.scale).permute(2, 3, 1, 0)
-            arrays[f"{name}.bias"] = layer.bias
-        return {key: tensor.detach().contiguous().half().numpy() for key, tensor in arrays.items()}
-
     def forward(self, images: Tensor, valid: Tensor) -> Tensor:
-        """From (image, row, column, channel) to (image, block row, block column, output).
-
-        Cells that are not `valid` stay zero in every layer, like the space beyond an image.
-        """
-        masks = [valid[:, None].float()]
-        for _ in range(4):
-            masks.append(functional.max_pool2d(masks[-1], 2))
+        """From (image, row, column, channel) to (image, block row, block column, output)."""
+        masks = level_masks(valid, 4)
         colours = images[..., :3].contiguous().permute(0, 3, 1, 2)
         maps = functional.max_pool2d(self["stem"](colours, 2).relu_().mul_(masks[1]), 3, 2, 1) * masks[2]
         stages = []
@@ -118,12 +72,8 @@ class CrownNetwork(nn.ModuleDict):
                 maps = self["pixels"](blocks.flatten(3).permute(0, 3, 1, 2)).add_(maps).mul_(mask).relu_()
             if block:
                 stages.append(maps)
-        maps = (_doubled(self["lateral3"](stages[2])) + stages[1]).mul_(masks[3]).relu_()
+        maps = (doubled(self["lateral3"](stages[2])) + stages[1]).mul_(masks[3]).relu_()
         maps = self["merge2"](maps).mul_(masks[3]).relu_()
-        maps = self["lateral1"](stages[0]).add_(_doubled(maps)).mul_(masks[2]).relu_()
+        maps = self["lateral1"](stages[0]).add_(doubled(maps)).mul_(masks[2]).relu_()
         maps = self["merge1"](maps).mul_(masks[2]).relu_()
         return self["outputs"](maps).permute(0, 2, 3, 1)
-
-
-def _doubled(maps: Tensor) -> Tensor:
-    return functional.interpolate(maps, scale_factor=2)

@@ -7,7 +7,7 @@ import numpy as np
 from ...ml.logistic import sigmoid
 from ...ml.network.layers import space_to_depth
 from .. import heatmaps
-from ..heatmaps import HEATMAP, OFFSET, SIZE
+from ..heatmaps import OFFSET, SIZE
 
 # The network gives its outputs once for each block of this many cells a side.
 STRIDE = 4
@@ -17,8 +17,6 @@ OUTPUTS = COVER.stop
 
 _MIN_SIGMA = 0.6
 _BOX_WEIGHT, _COVER_WEIGHT = 0.4, 0.35 / STRIDE**2
-# A crown that a border cuts is a tree if this much of its box is left. Less is neither right nor wrong.
-_MIN_SHOWN = 0.4
 
 
 def draw_targets(
@@ -28,24 +26,11 @@ def draw_targets(
 
     `trees` has rows, columns and half-sides in cells. `cover` runs from 0 to 1, and is NaN where unknown.
     """
-    shape = (labelled.shape[0] // STRIDE, labelled.shape[1] // STRIDE)
-    targets, weights = np.zeros((2, *shape, OUTPUTS), np.float32)
-    low, high = (np.clip(trees[:, :2] + side * trees[:, 2:], 0, labelled.shape) for side in (-1, 1))
-    sized = (trees[:, 2:] > 0).all(axis=1)
-    shown = np.prod(high - low, axis=1) / np.where(sized, 4 * np.prod(trees[:, 2:], axis=1), 1)
-    whole = np.where(sized, shown >= _MIN_SHOWN, (low == trees[:, :2]).all(axis=1))
-    centres, halves = (low + high)[whole] / (2 * STRIDE), (high - low)[whole] / (2 * STRIDE)
-    heatmaps.draw_targets(centres, halves, _MIN_SIGMA, targets, weights)
-    for (top, left), (bottom, right) in zip(
-        *(np.rint(each[~whole & (shown > 0.1)] / STRIDE).astype(int) for each in (low, high))
-    ):
-        weights[top:bottom, left:right, HEATMAP] *= targets[top:bottom, left:right, HEATMAP] > 0.1
+    targets, weights = heatmaps.targets_of_boxes(trees, labelled, STRIDE, OUTPUTS, _MIN_SIGMA)
     weights[..., OFFSET] *= _BOX_WEIGHT
     weights[..., SIZE] *= _BOX_WEIGHT * size_weight
-    inside = _by_block(labelled)
-    weights[..., : COVER.start] *= inside.any(axis=2, keepdims=True)
     targets[..., COVER] = np.nan_to_num(known := _by_block(cover))
-    weights[..., COVER] = _COVER_WEIGHT * (inside & ~np.isnan(known))
+    weights[..., COVER] = _COVER_WEIGHT * (_by_block(labelled) & ~np.isnan(known))
     return targets, weights
 
 

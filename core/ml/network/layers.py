@@ -197,6 +197,29 @@ def add_upsampled(fine: np.ndarray, coarse: np.ndarray, factor: float) -> np.nda
     return fine
 
 
+def spread(
+    fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray, bias: np.ndarray, mask: np.ndarray
+) -> None:
+    """Adds a 1 × 1 convolution of `coarse` to `fine`, and rectifies it.
+
+    Each quarter of the convolution's channels goes to one of the four fine cells, in reading order.
+    """
+    halves = weights.reshape(weights.shape[2], 2, -1).swapaxes(0, 1)
+    _spread(fine, coarse, panels(halves), np.tile(bias.reshape(2, -1), coarse.shape[2] - 2), mask)
+
+
+@kernel
+def _spread(
+    fine: np.ndarray, coarse: np.ndarray, taps: np.ndarray, biases: np.ndarray, mask: np.ndarray
+) -> None:
+    for image in range(len(fine)):
+        for row in range(fine.shape[1] - 2):
+            pairs = fine[image, row + 1, 1:-1].reshape(coarse.shape[2] - 2, -1)
+            _add(pairs.ravel(), biases[row % 2])
+            add_product(pairs, coarse[image, row // 2 + 1, 1:].ravel(), coarse.shape[3], 1, taps[row % 2])
+            _clip(fine[image, row + 1], mask[image, row + 1, :, 0], np.float32(0))
+
+
 def pool(maps: np.ndarray, factor: float) -> np.ndarray:
     """The sums of 2 × 2 cells, times `factor`: 0.25 gives average pooling."""
     images, rows, cols, channels = maps.shape

@@ -114,6 +114,11 @@ class Pass:
 
         return self._noted(result, undo, fine, coarse)
 
+    def spread(self, name: str, coarse: Maps, onto: Maps) -> Maps:
+        """As `merge`, but in place, and a layer gives each fine cell values of its own. It cannot learn."""
+        layers.spread(onto.values, coarse.values, *self._layers[name], self._mask(onto.level))
+        return onto
+
     def outputs(self, name: str, maps: Maps, side: int = 1) -> np.ndarray:
         """The last layer, unpadded. Each cell of the maps gives the outputs of `side` × `side` blocks."""
         weights, bias = self._layers[name]
@@ -129,7 +134,9 @@ class Pass:
         if self._learning:
             self._steps.append(undo)
         values = layers.convolve(maps.values, widened, 0, self._mask(maps.level))
-        return layers.depth_to_space(values[:, 1:-1, 1:-1, : len(bias)] + bias, side)
+        # Whole rows at a time, which is several times as fast as cell by cell.
+        values += np.tile(np.pad(bias, (0, COLUMNS - len(bias))), (values.shape[2], 1))
+        return layers.depth_to_space(values[:, 1:-1, 1:-1, : len(bias)], side)
 
     def backward(self, output_gradient: np.ndarray) -> list[np.ndarray]:
         """The gradients of the weights and the bias of each learning layer in turn."""
@@ -169,6 +176,13 @@ class Network(ABC):
     reach: ClassVar[int]
 
     layers: Mapping[str, Layer]
+
+    @classmethod
+    def from_arrays(cls: type[SameNetwork], arrays: Mapping[str, np.ndarray]) -> SameNetwork:
+        """From float32 arrays called `NAME.weights` and `NAME.bias`."""
+        names = (key.removesuffix(".bias") for key in arrays if key.endswith(".bias"))
+        named = {name: Layer(arrays[f"{name}.weights"], arrays[f"{name}.bias"]) for name in names}
+        return cls({**named, "outputs": Layer(named["outputs"].weights[0, 0], named["outputs"].bias)})
 
     @abstractmethod
     def run(self, steps: Pass, images: np.ndarray) -> np.ndarray:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from .network import Layer, Maps, Network, Pass
+from .network import Maps, Network, Pass
 
 DECODER = ("lateral3", "merge2", "lateral1", "merge1", "outputs")
 
@@ -16,13 +14,6 @@ class ResNet(Network):
 
     # The coarsest cells are 16 wide, and their rows are convolved in pairs.
     stride, alignment, reach = 4, 32, 132
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> ResNet:
-        """From float32 arrays called `NAME.weights` and `NAME.bias`."""
-        names = (key.removesuffix(".bias") for key in arrays if key.endswith(".bias"))
-        named = {name: Layer(arrays[f"{name}.weights"], arrays[f"{name}.bias"]) for name in names}
-        return cls({**named, "outputs": Layer(named["outputs"].weights[0, 0], named["outputs"].bias)})
 
     def run(self, steps: Pass, images: np.ndarray) -> np.ndarray:
         fine, middle, coarse = self.encode(steps, images)
