@@ -153,7 +153,7 @@ class ChmMethod:
             surface, pits = np.nan_to_num(highest), PitRule(pits.depth, pits.passes and max(pits.passes, 2))
             surface = np.where(np.isnan(highest), closing(surface, 1), surface)
         elif self.name == "auto":
-            surface = self._without_holes(returns, highest)
+            surface = self.without_holes(returns, highest)
             if pits.passes and self.pulses_per_cell < _MANY_PULSES:
                 pits = PitRule(pits.depth, max(pits.passes, 2))
         elif self.name == "sparse":
@@ -185,7 +185,8 @@ class ChmMethod:
             inside |= (west <= x) & (x <= east) & (south <= y) & (y <= north)
         return inside & ndimage.maximum_filter(~np.isnan(highest), 4 * self._shadow_cells + 1)
 
-    def _without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
+    def without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
+        """The automatic method's surface, before its pits are filled."""
         spacing = self.spacing / self.cell
         surface = returns.highest(_COVER * spacing) if _COVER * spacing > 0.5 else highest
         if self.pulses_per_cell < _MANY_PULSES:

@@ -61,6 +61,8 @@ class Detection:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     # Two rows: how far down and across each top lies from the centre of its cell, in cells under a half.
     offsets: np.ndarray | None = None
+    # The cells that the method took for buildings, and so left out.
+    built: np.ndarray | None = None
 
     def positions(self, grid: Grid, row: int = 0, col: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of the tops, where the scene starts at this cell of the grid."""

@@ -34,10 +34,10 @@ def choose_method(
     settings = {} if threshold is None else {_PROBABILITY: threshold}
     if settings and _PROBABILITY not in method.settings.to_dict():
         raise CrownwiseError(
-            f"THRESHOLD applies to the methods photo_network and learned, and this is {method.detector.name}. "
+            f"THRESHOLD applies to the two networks and the method learned, and this is {method.detector.name}. "
             "Leave it empty."
         )
-    method.warn_of_unused(() if min_height is None else ("min_height",), source, job)
+    method.warn_of_unused([*settings] if min_height is None else [*settings, "min_height"], source, job)
     if model:
         if crown_size:
             job.warn("A model keeps the scale that it was trained at, so it has no use for CROWN_SIZE.")
@@ -69,10 +69,12 @@ def with_max_height(
 
 
 def _default_method(source: Source, crown_size: float | None) -> Method:
+    if source.kind == "chm":
+        return DETECTORS["height_network"].method("chm", {"crown_size": crown_size})
     if suits_network(source):
         return DETECTORS["photo_network"].method("photo", {"crown_size": crown_size})
     return DETECTORS["local_maxima"].method(
-        source.kind, settings_for_crowns(source.kind, crown_size) if crown_size else {}
+        "photo", settings_for_crowns("photo", crown_size) if crown_size else {}
     )
 
 

@@ -28,6 +28,9 @@ from .method import Method
 
 Result = TypeVar("Result")
 
+# In m². Less is not worth a line in the log.
+_SMALLEST_BUILDING = 10.0
+
 
 class _Search(NamedTuple):
     source: Source
@@ -42,6 +45,8 @@ class _TileTrees(NamedTuple):
     complete: list[Bounds]
     # The x and y of the tops above the greatest height.
     too_tall: np.ndarray
+    # The x and y of the cells that were taken for buildings.
+    built: np.ndarray
 
 
 def map_trees(
@@ -88,12 +93,18 @@ def map_trees(
     results = run_tasks(partial(_trees_of_tile, search), tiles, job, source.paths)
 
     def noted() -> Iterator[tuple[Tile, Trees | None]]:
-        dropped = 0
-        for tile, (trees, known, too_tall) in zip(tiles, results):
+        dropped = roofs = 0
+        for tile, (trees, known, too_tall, built) in zip(tiles, results):
             if complete is not None:
                 complete.extend(known)
             dropped += np.count_nonzero(region.holds(*too_tall))
+            roofs += np.count_nonzero(region.holds(*built))
             yield tile, trees.take(region.holds(trees.x, trees.y)) if trees and region else trees
+        if (area := roofs * source.grid.cell**2) >= _SMALLEST_BUILDING:
+            job.repaired(
+                f"Left out {area:,.0f} m² of {source.raster.name} with the shape of roofs, walls or wires. If those "
+                "are trees, use localmaxima."
+            )
         if max_height is not None:
             job.info(
                 f"Dropped {dropped:,} {'top' if dropped == 1 else 'tops'} above MAX_HEIGHT, {max_height:g} m."
@@ -123,22 +134,23 @@ def _trees_of_tile(search: _Search, tile: Tile) -> _TileTrees:
     is_masked = source.mask and not allowed_by(source.mask.onto(source.grid, source.frame), tile.core).any()
     scene = None if is_masked else source.scene(tile.padded)
     if scene is None or not scene.allowed.any():
-        return _TileTrees(None, [], np.empty((2, 0)))
-    trees = _trees_of_scene(search, scene, tile)
+        return _TileTrees(None, [], np.empty((2, 0)), np.empty((2, 0)))
+    trees, built = _trees_of_scene(search, scene, tile)
     too_tall: np.ndarray = np.empty((2, 0))
     if search.max_height is not None:
         too_tall = np.array([trees.x, trees.y])[:, trees.height > search.max_height]
         if (cleared := without_structures(scene, search.max_height)) is not scene:
-            trees = _trees_of_scene(search, cleared, tile)
+            trees, built = _trees_of_scene(search, cleared, tile)
         trees = trees.take(~(trees.height > search.max_height))
     rim = beside(~scene.allowed, trees, scene, source.grid.cells_in(FINEST_CELL_M) + 1)
     known = [(x, y, x, y) for x, y in zip(trees.x[rim], trees.y[rim])]
     if np.count_nonzero(scene.allowed) == (tile.padded & source.grid.extent).cells:
         known.append(source.grid.cropped(tile.core).bounds)
-    return _TileTrees(trees, known, too_tall)
+    return _TileTrees(trees, known, too_tall, built)
 
 
-def _trees_of_scene(search: _Search, scene: Scene, tile: Tile) -> Trees:
+def _trees_of_scene(search: _Search, scene: Scene, tile: Tile) -> tuple[Trees, np.ndarray]:
+    """The tile's trees, and the x and y of its built cells."""
     source, method = search.source, search.method
     # A mask of the ground to map only chooses among the tops. Cutting crowns would make false ones along it.
     only_chooses = excludes_ground(source.mask) and not method.mask_shows_crowns
@@ -146,5 +158,8 @@ def _trees_of_scene(search: _Search, scene: Scene, tile: Tile) -> Trees:
     trees = measure_trees(
         found, scene, search.min_height, within=tile.core, whole=source.grid, smooth=search.smooth
     )
+    rows, cols = np.empty((2, 0), int) if found.built is None else np.nonzero(found.built & scene.allowed)
+    own = tile.core.holds(rows + scene.window.row, cols + scene.window.col)
     # In heights, a top on the border has been dropped already.
-    return onto_data(trees, scene, source.raster) if source.kind == "photo" else trees
+    trees = onto_data(trees, scene, source.raster) if source.kind == "photo" else trees
+    return trees, np.array(scene.grid.centre(rows[own], cols[own]))

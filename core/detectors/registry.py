@@ -1,6 +1,7 @@
 """Every detector that reads a raster. A new method is one package, and one line here."""
 
 from .adaptive_peaks.declaration import ADAPTIVE_PEAKS
+from .height_network.declaration import HEIGHT_NETWORK
 from .learned.declaration import LEARNED
 from .local_maxima.declaration import LOCAL_MAXIMA
 from .photo_network.declaration import PHOTO_NETWORK
@@ -12,6 +13,7 @@ DETECTORS = {
     detector.name: detector
     for detector in (
         ADAPTIVE_PEAKS,
+        HEIGHT_NETWORK,
         LEARNED,
         LOCAL_MAXIMA,
         PHOTO_NETWORK,

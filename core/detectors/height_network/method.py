@@ -1,0 +1,98 @@
+"""The height network as a method: it needs no training, and sizes each crown for itself."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.scene import Detection, Scene
+from ...io.source import Source
+from ...ml.logistic import Logistic
+from ...ml.network.shipped import read_arrays
+from ...ml.network.slim_unet import SlimUNet
+from ..local_maxima.declaration import LOCAL_MAXIMA, settings_for_crowns
+from ..method import Method
+from . import inputs
+from .centres import CENTRE_REACH, TOP_REACH, Centres, find_centres
+from .crowns import CROWN_REACH, draw_crowns
+from .declaration import HeightNetworkSettings
+from .outputs import CellOutputs
+
+# Biomass models record the method and not its weights, so other weights need another name for the method.
+WEIGHTS = Path(__file__).with_name("heights-1.npz")
+
+# From the logs of a peak and of its crown's radius in cells, to the probability of a true tree.
+_CALIBRATION = Logistic(1.5, np.array([3.0, 0.25]))
+# Resampling blurs, so cells of nearly the network's size are kept.
+_NEAR_ENOUGH = (0.9, 1.25)
+# In metres. The network was not taught what lower things are.
+_LOWEST_BUILDING = 1.5
+# A stem stands between its top and the middle of its crown. The shift stays within the top's cell.
+_TOWARDS_MIDDLE, _WITHIN_CELL = 0.5, 0.45
+
+
+class Candidates(NamedTuple):
+    """All possible trees of a scene, and the cells that are part of a building."""
+
+    scene: Scene
+    centres: Centres
+    built: np.ndarray
+
+
+class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
+    cost = 25.0
+
+    def cell_for(self, native: float) -> float:
+        """The network has seen cells doubled at most. In larger ones it sees a forest in miniature."""
+        s = self.settings
+        if s.working_cell:
+            return s.working_cell
+        finest = min(inputs.CELL, s.crown_size / 6) if s.crown_size else inputs.CELL
+        if _NEAR_ENOUGH[0] <= native / finest <= _NEAR_ENOUGH[1]:
+            return native
+        return max(finest, native / 2)
+
+    def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
+        return {"With CROWN_SIZE": ("min_probability", "crown_spread")} if self.settings.crown_size else {}
+
+    def margin(self, cell: float) -> float:
+        outputs = cell * (SlimUNet.reach + inputs.REACH)
+        if self.settings.crown_size:
+            return outputs + self._windows().margin(cell)
+        # A crown ends at a neighbour's, whose top lies off its centre.
+        return outputs + cell * (2 * CROWN_REACH + TOP_REACH + CENTRE_REACH)
+
+    def prepare(self, scene: Scene) -> Candidates:
+        network = SlimUNet.from_arrays(read_arrays(WEIGHTS))
+        outputs = CellOutputs.predict(network, scene, scene.canopy * np.float32(inputs.CELL / scene.cell))
+        heat, built = outputs.logits()
+        built = (built > 0) & (scene.canopy >= _LOWEST_BUILDING)
+        if built.any():
+            scene = replace(scene, heights=np.where(built, np.float32(0), scene.canopy))
+        return Candidates(scene, find_centres(outputs, heat, scene), built)
+
+    def detect(self, prepared: Candidates, crowns: bool = True) -> Detection:
+        (scene, centres, built), s = prepared, self.settings
+        if s.crown_size:
+            return replace(self._windows().detect((scene, scene.canopy), crowns), built=built)
+        tall = scene.allowed & (scene.canopy >= s.min_height) & (scene.canopy > 0)
+        centres = centres.take((probability(centres) >= s.min_probability) & tall[centres.rows, centres.cols])
+        labels = draw_crowns(centres, scene.canopy, tall, s.crown_spread) if crowns else None
+        offsets = (_TOWARDS_MIDDLE * centres.ellipses[:, :2].T).clip(-_WITHIN_CELL, _WITHIN_CELL).round(2)
+        return Detection(
+            centres.rows, centres.cols, probability(centres), labels, offsets=offsets, built=built
+        )
+
+    def _windows(self) -> Method:
+        """Local maxima at the scale of CROWN_SIZE."""
+        scale = settings_for_crowns("chm", self.settings.crown_size or 0)
+        return LOCAL_MAXIMA.method("chm", {**scale, "min_height": self.settings.min_height})
+
+
+def probability(centres: Centres) -> np.ndarray:
+    """That each is a true tree."""
+    radius = np.sqrt(centres.ellipses[:, 2] * centres.ellipses[:, 3])
+    return _CALIBRATION.probability(np.log(np.column_stack([centres.peak, radius])))

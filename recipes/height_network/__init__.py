@@ -1,0 +1,1 @@
+"""Trains the network that the plugin ships for canopy height models."""
