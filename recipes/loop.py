@@ -38,9 +38,11 @@ class Muon(torch.optim.Optimizer):
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix @ matrix.T)
-    values = values.clamp(min=0)
-    return vectors / (values + 2e-3 * values.mean() + 1e-20).sqrt() @ vectors.T @ matrix
+    """The ridge goes in first, since the vanishing rows of a dead channel can make the eigenvectors NaN."""
+    gram = (matrix @ matrix.T).double()
+    gram.diagonal().add_(2e-3 * gram.diagonal().mean() + 1e-20)
+    values, vectors = torch.linalg.eigh(gram)
+    return (vectors / values.sqrt() @ vectors.T).float() @ matrix
 
 
 def run_steps(
@@ -62,12 +64,15 @@ def run_steps(
         for part, state in zip(parts, states):
             part.load_state_dict(state)
     groups = [group for optimiser in optimisers for group in optimiser.param_groups]
+    torch.set_flush_denormal(True)
     started, errors = time.monotonic(), []
     for step, batch in enumerate(_batches(draw, range(done, steps)), done + 1):
         share = min(step / _WARM_UP_STEPS, 1, (1 - (step - 1) / steps) / _COOL_DOWN_SHARE)
         for group, rate in zip(groups, rates):
             group["lr"] = share * rate
         errors.append(backward(batch))
+        if not np.isfinite(list(errors[-1].values())).all():
+            raise FloatingPointError(f"Step {step} has no finite error. {checkpoint} is still sound.")
         for optimiser in optimisers:
             optimiser.step()
             optimiser.zero_grad()

@@ -80,10 +80,31 @@ class _Canopy(NamedTuple):
     areas: np.ndarray
 
 
-def drawn_forest(rng: np.random.Generator) -> Forest:
-    # Rasters that people make up to try a program have smooth crowns, and no noise of a survey.
-    ideal = rng.random() < 0.2
-    canopy = _simulated(rng) if rng.random() < 0.05 else _drawn(rng, ideal)
+class Landscape(NamedTuple):
+    """The limits of the main trees' crown radius in metres, and the shares of forests that are of each sort.
+
+    An `ideal` one has smooth crowns and no noise of a survey, as from fine photogrammetry or a simulator.
+    """
+
+    radius: tuple[float, float] = (0.0, math.inf)
+    ideal: float = 0.2
+    simulated: float = 0.0
+    in_rows: float = 0.0
+    built: float = 0.0
+
+
+# Beside forests of any kind, those that the real plots lack.
+LANDSCAPES = {
+    "any": Landscape(simulated=0.05, built=0.14),
+    "plantations": Landscape((1.0, 2.4), ideal=0.5, in_rows=0.8),
+    "wide crowns": Landscape((6.0, math.inf), ideal=0.35),
+    "towns": Landscape((2.0, 9.0), ideal=0.45, built=1.0),
+}
+
+
+def drawn_forest(landscape: Landscape, rng: np.random.Generator) -> Forest:
+    ideal = rng.random() < landscape.ideal
+    canopy = _simulated(rng) if rng.random() < landscape.simulated else _drawn(landscape, ideal, rng)
     heights, labels = canopy.heights, canopy.labels
     if not ideal or rng.random() < 0.4:
         roughness = rng.uniform(0, 0.4 if ideal else min(0.25 + 0.015 * heights.max(), 0.9))
@@ -91,7 +112,8 @@ def drawn_forest(rng: np.random.Generator) -> Forest:
     if not ideal and rng.random() < 0.5:
         shrubs = rng.uniform(0.1, 0.9) * (_noise(rng, labels.shape, rng.uniform(0.4, 3)) - rng.uniform(-1, 1))
         heights = np.maximum(heights, shrubs.clip(0, 1.7))
-    roofs = draw_buildings(len(heights), DRAWN_CELL, rng) if rng.random() < 0.14 else np.zeros(heights.shape)
+    is_built = rng.random() < landscape.built
+    roofs = draw_buildings(len(heights), DRAWN_CELL, rng) if is_built else np.zeros(heights.shape)
     if roofs.any():
         # Few trees stand near a building, and none in it.
         stems = np.array(ndimage.maximum_position(heights, labels, np.arange(len(canopy.areas)) + 1), int)
@@ -111,9 +133,11 @@ def _simulated(rng: np.random.Generator) -> _Canopy:
     return _Canopy(layers.height[0], layers.tree[0] + 1, np.pi * stand.crown_d_m**2 / 4)
 
 
-def _drawn(rng: np.random.Generator, ideal: bool) -> _Canopy:
+def _drawn(landscape: Landscape, ideal: bool, rng: np.random.Generator) -> _Canopy:
     """Up to four kinds of tree. Each fills the room that the taller ones leave, in all or part of the square."""
     kinds = [_Kind.draw(rng)]
+    while not landscape.radius[0] <= kinds[0].radius <= landscape.radius[1]:
+        kinds = [_Kind.draw(rng)]
     side = float(np.clip(11 * kinds[0].radius, 44, 96))
     for _ in range(rng.choice(4, p=[0.7, 0.2, 0.1, 0] if ideal else [0.2, 0.3, 0.3, 0.2])):
         # Of two draws the one with wider crowns, since thickets are rare among large trees.
@@ -121,7 +145,8 @@ def _drawn(rng: np.random.Generator, ideal: bool) -> _Canopy:
         kinds.append(max(draws, key=lambda kind: kind.radius))
     stems, caps = np.zeros((0, 4)), []
     for kind in kinds:
-        new = _stems(kind, stems, side, not len(stems) and rng.random() < (0.45 if ideal else 0.2), rng)
+        in_rows = not len(stems) and rng.random() < max(landscape.in_rows, 0.45 if ideal else 0.2)
+        new = _stems(kind, stems, side, in_rows, rng)
         caps.append(_caps(kind, new, len(stems) + 1, ideal, rng))
         stems = np.vstack([stems, new])
     cells = round(side / DRAWN_CELL)

@@ -72,7 +72,7 @@ def survey(forest: Forest, rng: np.random.Generator, is_plot: bool) -> Survey:
     if is_plot and rng.random() < 0.5:
         heights = _mirrored(np.pad(heights, _MIRRORED, constant_values=np.nan))
         built, labelled = (np.pad(layer, _MIRRORED) for layer in (built, labelled))
-        trees = trees + (_MIRRORED, _MIRRORED, 0, 0)
+        trees = trees + _MIRRORED * np.array([1, 1, 0, 0])
     return Survey(heights.astype(np.float32), built, labelled, trees, forest.size_weight)
 
 

@@ -40,12 +40,13 @@ class Batch(NamedTuple):
     weights: np.ndarray
 
 
-def train(network: HeightNetwork, sites: Sequence[Site], steps: int, checkpoint: Path) -> None:
+def train(network: HeightNetwork, sites: Sequence[Site], steps: int, checkpoint: Path, pace: float) -> None:
+    """`pace` scales the learning rates."""
     hidden = [layer for name, layer in network.items() if name != "outputs"]
     others = [*network["outputs"].parameters(), *(layer.bias for layer in hidden)]
     optimisers = [
-        Muon([{"params": [layer.weight for layer in hidden], "lr": _RATE}]),
-        torch.optim.Adam(others, _BIAS_RATE, (0.9, 0.99)),
+        Muon([{"params": [layer.weight for layer in hidden], "lr": pace * _RATE}]),
+        torch.optim.Adam(others, pace * _BIAS_RATE, (0.9, 0.99)),
     ]
     shares = np.array([site.share for site in sites])
 
