@@ -224,7 +224,7 @@ def detect_trees(
         job: Resources, messages and cancelling.
         mask: Trees stand only where this is 1.
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
         extent: The part to process, as west, south, east and north in the input's CRS.
@@ -267,7 +267,7 @@ def find_trees(
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
         options: What the rasters do not say, such as the unit of heights, or an array's CRS.
         job: Resources, messages and cancelling.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
         extent: The part to process, as west, south, east and north in the input's CRS.
@@ -533,7 +533,7 @@ def inventory(
         job: Resources, messages and cancelling.
         grid_size: In metres, the side of squares to sum over instead of `stands`.
         min_height: The lowest tree in metres. By default it is that of the models, or 2.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         mask: A raster. Trees stand only where it is 1.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.

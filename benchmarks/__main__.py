@@ -17,6 +17,7 @@ PAGES = {
     "accuracy": CHECKOUT / "docs/accuracy.md",
     "speed": CHECKOUT / "docs/performance.md",
     "network": CHECKOUT / "docs/methods/photo-network.md",
+    "heights": CHECKOUT / "docs/methods/height-network.md",
 }
 
 

@@ -8,8 +8,8 @@ from ..framework.call import Call
 from .declared import read_source, source_parameters, tree_outputs, write_detection
 
 _THRESHOLD_HELP = (
-    "For a photo with no model, and for a model of the learned method. Lower it to miss fewer trees, or raise it "
-    "for fewer false ones. Left empty, it is found from the photo, or is the value that did best in training."
+    "For the networks that run with no model, and for the learned method. Lower it to miss fewer trees, or raise "
+    "it for fewer false ones. Left empty, it suits the input, or is the value that did best in training."
 )
 
 
@@ -18,8 +18,8 @@ class DetectTrees(Algorithm):
     title = "Detect trees"
     help_ = (
         "Maps tree crowns in a canopy height model or an aerial photo. Start here: with no model it works "
-        "out which it was given and uses the best method for it: on a photo, a network that has "
-        "already learned what crowns look like.\n\n"
+        "out which it was given and runs a network that has already learned what crowns look like in "
+        "it.\n\n"
         "A model from Train a detector fits the method to your own forest, and is more accurate. Give it "
         "the same kind of input that it was trained on."
     )

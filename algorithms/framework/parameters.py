@@ -232,7 +232,7 @@ def band(colour: str) -> Definition:
 
 
 def crown_size() -> Definition:
-    help = "Left empty, it is found from the photo. Give it if crowns come out split or merged. A model needs none."
+    help = "Left empty, it is found from the data. Give it if crowns come out split or merged. A model needs none."
     return number("CROWN_SIZE", "Typical crown width (m)", None, help, low=0.2, high=60)
 
 

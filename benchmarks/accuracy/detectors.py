@@ -35,7 +35,8 @@ def measure(work: Path) -> str:
 
 def cases(work: Path) -> list[Case]:
     on_heights, on_photos = ([d.name for d in DETECTORS.values() if k in d.kinds] for k in ("chm", "photo"))
-    # The photo network has a page of its own.
+    # The networks have pages of their own.
+    on_heights.remove("height_network")
     on_photos.remove("photo_network")
     # Regeneration looks for seedlings, and refuses cells as coarse as California's.
     on_coarse_photos = [name for name in on_photos if name != "regeneration"]

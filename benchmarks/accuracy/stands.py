@@ -133,7 +133,7 @@ class _Simulated:
             heights[window.within(self.grid.extent)] = heights_block(self.truth, self.grid, window)
         valid = np.isfinite(heights)
         scene = Scene(self.grid, self.grid.extent, valid, valid, {}, heights, heights)
-        method = DETECTORS["local_maxima"].method("chm")
+        method = DETECTORS["height_network"].method("chm")
         found = measure_trees(method.detect(method.prepare(scene)), scene)
         self.trees = found.numbers_only()
 

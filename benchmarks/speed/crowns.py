@@ -42,7 +42,7 @@ def _speedup(chm: Path) -> float:
 
 def _computing_seconds(chm: Path, threads: int) -> float:
     job = Job(threads=threads)
-    source, method = Source(open_raster(chm, "chm", job)), DETECTORS["local_maxima"].method("chm")
+    source, method = Source(open_raster(chm, "chm", job)), DETECTORS["height_network"].method("chm")
     start = time.perf_counter()
     for _ in map_trees(source, method, job):
         pass

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from support import as_saved
 
+from crownwise.core.detectors.height_network.method import shipped_network as height_network
 from crownwise.core.detectors.photo_network.weights import shipped_network
 from crownwise.core.ml.network import layers
 from crownwise.core.ml.network.matmul import matmul
@@ -26,9 +27,18 @@ def small_network():
     return network
 
 
-@pytest.fixture(scope="module", params=[small_network, shipped_network], ids=["U-Net", "ResNet"])
-def network(request):
-    return request.param()
+# Each with the channels of its input.
+NETWORKS = {"U-Net": (small_network, 6), "ResNet": (shipped_network, 6), "slim U-Net": (height_network, 2)}
+
+
+@pytest.fixture(params=NETWORKS)
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def network(kind):
+    return NETWORKS[kind][0]()
 
 
 @given(st.integers(1, 20), st.integers(1, 450), st.sampled_from([32, 64]), st.booleans())
@@ -62,6 +72,7 @@ def test_max_pooling_agrees_with_scipy():
     np.testing.assert_array_equal(layers.max_pool(layers.pad(maps), layers.pad(mask)), layers.pad(expected))
 
 
+@pytest.mark.parametrize("kind", ["U-Net", "ResNet"])
 def test_gradients_agree_with_finite_differences(network):
     names = list(network.layers) if isinstance(network, UNet) else DECODER
     valid = np.ones((2, 32, 48), bool)
@@ -81,16 +92,16 @@ def test_gradients_agree_with_finite_differences(network):
             assert (losses[0] - losses[1]) / 2e-3 == pytest.approx(np.linalg.norm(gradient), rel=0.03)
 
 
-def test_nodata_cells_act_exactly_as_the_space_beyond(network):
-    images, valid = noise(1, 32, 32, 6), np.ones((1, 32, 32), bool)
+def test_nodata_cells_act_exactly_as_the_space_beyond(network, kind):
+    images, valid = noise(1, 32, 32, NETWORKS[kind][1]), np.ones((1, 32, 32), bool)
     padding = ((0, 0), (network.alignment, 0), (0, network.alignment))
     padded = network.forward(np.pad(images, (*padding, (0, 0))), np.pad(valid, padding))
     own = padded[:, network.alignment // network.stride :, : 32 // network.stride]
     np.testing.assert_array_equal(own, network.forward(images, valid))
 
 
-def test_no_output_depends_on_cells_beyond_the_stated_reach(network):
-    images, valid, furthest = noise(1, 16, 352, 6), np.ones((1, 16, 352), bool), 0
+def test_no_output_depends_on_cells_beyond_the_stated_reach(network, kind):
+    images, valid, furthest = noise(1, 16, 352, NETWORKS[kind][1]), np.ones((1, 16, 352), bool), 0
     before = network.forward(images, valid)
     for col in range(160, 160 + network.alignment):
         after = network.forward(images + 1e4 * (np.arange(352) == col)[:, None].astype(np.float32), valid)

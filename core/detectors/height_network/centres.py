@@ -21,11 +21,12 @@ _MIN_LOGIT = -1.4
 _MEAN_SHARE, _MEAN_LIMITS = 0.175, (0.5, 2.0)
 _MAX_OFFSET = 2.0
 # Of two centres within this share of the larger ellipse, and within this distance, the weaker is a duplicate.
-_DUPLICATE_SHARE, _DUPLICATE_REACH = 0.85, 14.0
+_DUPLICATE_SHARE, _DUPLICATE_REACH = 0.85, 20.0
 # A top is sought within this share of the ellipse, and within these distances.
 _TOP_SHARE, _TOP_LIMITS = 0.6, (1.5, 10.0)
+_BESIDE_NODATA = 0.5
 
-TOP_REACH = math.ceil(_TOP_LIMITS[1])
+TOP_REACH = math.ceil(_TOP_LIMITS[1]) + 1
 # How far from a centre the outputs decide whether it is one, and what its ellipse is.
 CENTRE_REACH = math.ceil(_DUPLICATE_REACH + _MAX_OFFSET + 2 * _MEAN_LIMITS[1])
 
@@ -41,6 +42,10 @@ class Centres(NamedTuple):
     peak: np.ndarray
     ellipses: np.ndarray
 
+    @property
+    def radius(self) -> np.ndarray:
+        return np.sqrt(self.ellipses[:, 2] * self.ellipses[:, 3])
+
     def take(self, which: np.ndarray) -> Centres:
         return Centres(*(column[which] for column in self))
 
@@ -52,7 +57,7 @@ def find_centres(outputs: CellOutputs, logits: np.ndarray, scene: Scene) -> Cent
     read = _read_peaks(outputs.blocks, *outputs.before, valid, rows, cols, OFFSET_UNIT, SIZE_UNIT)
     found = Centres(rows, cols, read[:, 0].copy(), read[:, 1:].copy())
     found = found.take(_are_strongest(*found))
-    _move_to_tops(found.rows, found.cols, found.ellipses, heights, allowed)
+    _move_to_tops(found.rows, found.cols, found.ellipses, heights, valid, allowed)
     # Where two have come to one top, the stronger keeps it.
     cells = found.rows * valid.shape[1] + found.cols
     order = np.lexsort((-found.peak, cells))
@@ -121,37 +126,45 @@ def _are_strongest(rows: np.ndarray, cols: np.ndarray, peak: np.ndarray, ellipse
 
 @kernel
 def _move_to_tops(
-    rows: np.ndarray, cols: np.ndarray, ellipses: np.ndarray, heights: np.ndarray, allowed: np.ndarray
+    rows: np.ndarray,
+    cols: np.ndarray,
+    ellipses: np.ndarray,
+    heights: np.ndarray,
+    valid: np.ndarray,
+    allowed: np.ndarray,
 ) -> None:
     """To the highest summit near the middle. A crown that leans on a taller one has none, and keeps its peak."""
     for i in range(len(rows)):
         y, x, best, down, across = ellipses[i, 0], ellipses[i, 1], 0.0, 0, 0
         tall = min(max(_TOP_SHARE * ellipses[i, 2], _TOP_LIMITS[0]), _TOP_LIMITS[1] - _MAX_OFFSET)
         wide = min(max(_TOP_SHARE * ellipses[i, 3], _TOP_LIMITS[0]), _TOP_LIMITS[1] - _MAX_OFFSET)
-        for r in range(
-            max(math.ceil(y - tall), 1 - rows[i]), min(math.floor(y + tall) + 1, len(heights) - 1 - rows[i])
-        ):
-            for c in range(
-                max(math.ceil(x - wide), 1 - cols[i]),
-                min(math.floor(x + wide) + 1, heights.shape[1] - 1 - cols[i]),
-            ):
-                distance = ((r - y) / tall) ** 2 + ((c - x) / wide) ** 2
-                # On a plateau, the cell nearest the middle wins.
-                merit = heights[rows[i] + r, cols[i] + c] - 1e-3 * distance
-                if distance <= 1 and merit > best and _is_summit(heights, allowed, rows[i] + r, cols[i] + c):
-                    best, down, across = merit, r, c
-        rows[i], cols[i], ellipses[i, 0], ellipses[i, 1] = (
-            rows[i] + down,
-            cols[i] + across,
-            y - down,
-            x - across,
-        )
+        for r in range(math.ceil(y - tall), math.floor(y + tall) + 1):
+            for c in range(math.ceil(x - wide), math.floor(x + wide) + 1):
+                row, col, distance = rows[i] + r, cols[i] + c, ((r - y) / tall) ** 2 + ((c - x) / wide) ** 2
+                if (
+                    distance <= 1
+                    and 0 <= row < len(valid)
+                    and 0 <= col < valid.shape[1]
+                    and allowed[row, col]
+                ):
+                    # On a plateau, the cell nearest the middle wins.
+                    merit = heights[row, col] - 1e-3 * distance
+                    if merit > best:
+                        merit *= _summit_weight(heights, valid, row, col)
+                    if merit > best:
+                        best, down, across = merit, r, c
+        rows[i], cols[i] = rows[i] + down, cols[i] + across
+        ellipses[i, 0], ellipses[i, 1] = y - down, x - across
 
 
 @kernel
-def _is_summit(heights: np.ndarray, allowed: np.ndarray, row: int, col: int) -> bool:
+def _summit_weight(heights: np.ndarray, valid: np.ndarray, row: int, col: int) -> float:
+    """1 for a summit, and 0 for a slope. One beside nodata may be a slope, so it is only the last resort."""
+    weight = 1.0
     for r in range(row - 1, row + 2):
         for c in range(col - 1, col + 2):
-            if heights[r, c] > heights[row, col]:
-                return False
-    return allowed[row, col]
+            if not (0 <= r < len(valid) and 0 <= c < valid.shape[1] and valid[r, c]):
+                weight = _BESIDE_NODATA
+            elif heights[r, c] > heights[row, col]:
+                return 0.0
+    return weight

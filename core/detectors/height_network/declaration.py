@@ -22,7 +22,7 @@ class HeightNetworkSettings(DetectorSettings):
         unit="m", limits=(0.2, 60.0),
     )
     min_probability: float = setting(
-        "Least probability", 0.3, "Less likely trees are left out.", limits=(0.0, 1.0), search=(0.05, 0.7)
+        "Least probability", 0.25, "Less likely trees are left out.", limits=(0.0, 1.0), search=(0.05, 0.7)
     )
     crown_spread: float = setting(
         "Crown spread", 1.0, "Widens or narrows the room that the network gives each crown.",
@@ -47,8 +47,7 @@ HEIGHT_NETWORK = Detector(
         "rainforest. It finds the size of each crown for itself. Plots, even with counts alone, fit its threshold."
     ),
     citation=(
-        "Ronneberger, Fischer and Brox (2015), U-Net: convolutional networks for biomedical image segmentation; "
-        "Zhou, Wang and Krähenbühl (2019), Objects as points."
+        "Ronneberger, Fischer and Brox (2015), U-Net, MICCAI; Zhou, Wang and Krähenbühl (2019), Objects as points."
     ),
     kinds=("chm",),
     settings_class=HeightNetworkSettings,

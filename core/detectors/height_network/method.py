@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.scene import Detection, Scene
+from ...filters.smoothing import dilation
 from ...io.source import Source
 from ...ml.logistic import Logistic
 from ...ml.network.shipped import read_arrays
 from ...ml.network.slim_unet import SlimUNet
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
 from ..local_maxima.declaration import LOCAL_MAXIMA, settings_for_crowns
 from ..method import Method
 from . import inputs
@@ -28,8 +31,15 @@ WEIGHTS = Path(__file__).with_name("heights-1.npz")
 _CALIBRATION = Logistic(1.5, np.array([3.0, 0.25]))
 # Resampling blurs, so cells of nearly the network's size are kept.
 _NEAR_ENOUGH = (0.9, 1.25)
+# The smaller cells in metres, each of which must be under this share of the last.
+_FINER_CELLS, _WORTH_A_STEP = (0.25, 0.125), 0.8
+_SAMPLES, _SAMPLE_CELLS = 9, 128
+# Crowns under this many cells wide are narrow, and call for smaller cells if they are this share of the canopy.
+_NARROW, _NARROW_SHARE, _CLEAR_PEAK = 6.5, 0.6, 0.3
 # In metres. The network was not taught what lower things are.
 _LOWEST_BUILDING = 1.5
+# A smooth crown looks a little like a roof, so a building must be within so many cells of this logit.
+_SURELY_BUILT, _BUILT_REACH = 3.0, 12
 # A stem stands between its top and the middle of its crown. The shift stays within the top's cell.
 _TOWARDS_MIDDLE, _WITHIN_CELL = 0.5, 0.45
 
@@ -55,21 +65,41 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
             return native
         return max(finest, native / 2)
 
+    def adapted(self, source: Source, job: Job) -> HeightNetwork:
+        """Where crowns are narrow throughout and the raster has the detail, it works in smaller cells."""
+        if self.settings.working_cell or self.settings.crown_size:
+            return self
+        cell = usual = self.cell_for(source.grid.cell)
+        for finer in (max(each, source.grid.cell) for each in _FINER_CELLS):
+            if finer > _WORTH_A_STEP * cell or not self._has_narrow_crowns(source.at(cell), job):
+                break
+            cell = finer
+        return self if cell == usual else self.with_params(working_cell=cell)
+
+    def _has_narrow_crowns(self, source: Source, job: Job) -> bool:
+        scenes = source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
+        found = [each.centres for each in run_tasks(self.prepare, scenes, job.local().part(0, 0))]
+        widths = np.concatenate([np.zeros(0), *(2 * each.radius[each.peak > _CLEAR_PEAK] for each in found)])
+        return bool(np.sum(widths[widths < _NARROW] ** 2) > _NARROW_SHARE * np.sum(widths**2))
+
     def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
         return {"With CROWN_SIZE": ("min_probability", "crown_spread")} if self.settings.crown_size else {}
 
     def margin(self, cell: float) -> float:
         outputs = cell * (SlimUNet.reach + inputs.REACH)
         if self.settings.crown_size:
-            return outputs + self._windows().margin(cell)
+            return outputs + cell * _BUILT_REACH + self._windows().margin(cell)
         # A crown ends at a neighbour's, whose top lies off its centre.
         return outputs + cell * (2 * CROWN_REACH + TOP_REACH + CENTRE_REACH)
 
     def prepare(self, scene: Scene) -> Candidates:
-        network = SlimUNet.from_arrays(read_arrays(WEIGHTS))
-        outputs = CellOutputs.predict(network, scene, scene.canopy * np.float32(inputs.CELL / scene.cell))
+        outputs = CellOutputs.predict(
+            shipped_network(), scene, scene.canopy * np.float32(inputs.CELL / scene.cell)
+        )
         heat, built = outputs.logits()
-        built = (built > 0) & (scene.canopy >= _LOWEST_BUILDING)
+        built = (
+            (built > 0) & dilation(built > _SURELY_BUILT, _BUILT_REACH) & (scene.canopy >= _LOWEST_BUILDING)
+        )
         if built.any():
             scene = replace(scene, heights=np.where(built, np.float32(0), scene.canopy))
         return Candidates(scene, find_centres(outputs, heat, scene), built)
@@ -92,7 +122,10 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
         return LOCAL_MAXIMA.method("chm", {**scale, "min_height": self.settings.min_height})
 
 
+def shipped_network() -> SlimUNet:
+    return SlimUNet.from_arrays(read_arrays(WEIGHTS))
+
+
 def probability(centres: Centres) -> np.ndarray:
     """That each is a true tree."""
-    radius = np.sqrt(centres.ellipses[:, 2] * centres.ellipses[:, 3])
-    return _CALIBRATION.probability(np.log(np.column_stack([centres.peak, radius])))
+    return _CALIBRATION.probability(np.log(np.column_stack([centres.peak, centres.radius])))

@@ -1,0 +1,1 @@
+"""The sections of the height network's model card."""
