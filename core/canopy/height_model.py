@@ -36,7 +36,10 @@ _MANY_PULSES, _FEW_PULSES = 4.0, 1.5
 _MIN_PULSES = 0.2
 # In pulse spacings: how far a return covers the surface, and how far from any the ground counts as open.
 _COVER, _OPEN = 0.7, 1.5
-_VARIOGRAM_POINTS = 50_000
+# The same for the open ground of a survey whose ground points were removed.
+_LOST = 1.0
+_SAMPLED_POINTS = 50_000
+_NEIGHBOURS = 4
 
 
 def write_height_model(
@@ -103,7 +106,7 @@ class ChmMethod:
 
     @classmethod
     def from_cloud(cls, cloud: Cloud, options: ChmOptions, job: Job) -> ChmMethod:
-        density = cloud.pulse_density
+        density = _density_in_crowns(cloud) if cloud.open_ground else cloud.pulse_density
         cell = options.cell or (0.5 if density >= 1 else 1.0 if density >= 0.25 else 2.0)
         method = cls(options.method, cell, density**-0.5, options.pits)
         job.info(
@@ -126,7 +129,7 @@ class ChmMethod:
             )
         if method.name != "kriged":
             return method
-        sample = cloud.sample(_VARIOGRAM_POINTS)
+        sample = cloud.sample(_SAMPLED_POINTS)
         canopy, ground = (Variogram.fit(*part) for part in _kriging_inputs(cloud, sample))
         return replace(method, canopy_variogram=canopy, ground_variogram=ground)
 
@@ -148,12 +151,8 @@ class ChmMethod:
         core, terrain, pits = tile.core.within(tile.padded), None, self.pits
         if cloud.open_ground:
             surveyed |= self._open_ground(cloud, grid, tile, highest)
-        if self.name == "auto" and cloud.open_ground:
-            # Interpolating across the gaps would join the crowns.
-            surface, pits = np.nan_to_num(highest), PitRule(pits.depth, pits.passes and max(pits.passes, 2))
-            surface = np.where(np.isnan(highest), closing(surface, 1), surface)
-        elif self.name == "auto":
-            surface = self.without_holes(returns, highest)
+        if self.name == "auto":
+            surface = self.without_holes(returns, highest, gaps_are_ground=bool(cloud.open_ground))
             if pits.passes and self.pulses_per_cell < _MANY_PULSES:
                 pits = PitRule(pits.depth, max(pits.passes, 2))
         elif self.name == "sparse":
@@ -185,10 +184,15 @@ class ChmMethod:
             inside |= (west <= x) & (x <= east) & (south <= y) & (y <= north)
         return inside & ndimage.maximum_filter(~np.isnan(highest), 4 * self._shadow_cells + 1)
 
-    def without_holes(self, returns: Returns, highest: np.ndarray) -> np.ndarray:
+    def without_holes(
+        self, returns: Returns, highest: np.ndarray, gaps_are_ground: bool = False
+    ) -> np.ndarray:
         """The automatic method's surface, before its pits are filled."""
         spacing = self.spacing / self.cell
         surface = returns.highest(_COVER * spacing) if _COVER * spacing > 0.5 else highest
+        if gaps_are_ground:
+            # Where no return is near, the pulses went to the ground. Interpolating there would join the crowns.
+            surface = np.where(np.isnan(returns.highest(max(_LOST * spacing, 1))), np.float32(0), surface)
         if self.pulses_per_cell < _MANY_PULSES:
             reach = min(math.ceil(_OPEN * spacing) + 1, self._shadow_cells)
             surface = fill_gaps(surface, closing(~np.isnan(surface), reach), reach)
@@ -213,6 +217,18 @@ class ChmMethod:
         surface[rows, cols] = krige(*canopy, targets, self.canopy_variogram, reach) - floor
         terrain[rows, cols] = floor
         return surface, terrain
+
+
+def _density_in_crowns(cloud: Cloud) -> float:
+    """Pulses per m², from the distances between them. A mean would miss those that hit the removed ground."""
+    from scipy.spatial import cKDTree
+
+    sample = cloud.sample(_SAMPLED_POINTS)
+    places = np.unique(np.column_stack([sample.x, sample.y])[sample.first], axis=0)
+    if len(places) <= _NEIGHBOURS:
+        return cloud.pulse_density
+    radius = float(np.median(cKDTree(places).query(places, [_NEIGHBOURS + 1])[0]))
+    return max(_NEIGHBOURS / (math.pi * radius**2), cloud.pulse_density)
 
 
 def _kriging_inputs(cloud: Cloud, points: Points) -> list[tuple[np.ndarray, np.ndarray]]:

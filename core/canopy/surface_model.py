@@ -113,7 +113,7 @@ def _datum_offset(surface: Raster, dtm: Raster, job: Job) -> float:
         f"{found}, as when their vertical datums differ, so all heights are corrected by that much. If that "
         "level is a crop or a thicket instead, subtract the two in the raster calculator."
     )
-    return level
+    return round(level, 3)
 
 
 def _heights_in(
@@ -125,7 +125,8 @@ def _heights_in(
     else:
         dtm = ground.read(window)
         terrain = np.where(block.valid & dtm.valid, dtm.values[0] + offset, np.nan)
-    heights = block.values[0] - terrain
+    # Stored elevations are off by a fraction of a millimetre, which would decide the top of each plateau.
+    heights = (block.values[0] - terrain).round(3)
     return window, np.maximum(heights, 0), terrain, HeightCounts.from_heights(heights[block.valid])
 
 

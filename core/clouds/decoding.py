@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +20,8 @@ from ..tiling.tiles import run_tasks
 from .ground_colour import LEVELS, brightness
 from .noise import neighbours_needed
 from .options import CloudOptions
-from .store import BIN, INDEX, MM, WIDTH, Attributes, Store, X, Y, Z, write_records
+from .repeats import find_repeats, shared_boxes, without_repeats
+from .store import BIN, INDEX, MM, WIDTH, Attributes, Store, X, Y, Z, binned, touched, write_records
 
 # Millimetres from the origin must fit 32 bits.
 _REACH_METRES = 2_000_000
@@ -64,7 +65,10 @@ class PointCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Decoded:
-    """`file_counts` and `pieces`, the store's files, are by the path of the file that they came from."""
+    """`file_counts` and `pieces`, the store's files, are by the path of the file that they came from.
+
+    All counts are of whole files, even where only a part is stored, so that the part is treated as the whole is.
+    """
 
     survey: Survey
     options: CloudOptions
@@ -78,14 +82,20 @@ class Decoded:
     brightness: np.ndarray
     # How many points each class has.
     classes: np.ndarray
+    # The points and pulses that were dropped for standing in an earlier file too.
+    repeated: PointCounts
 
     @property
     def counts(self) -> PointCounts:
         return PointCounts.total(self.file_counts.values())
 
     @property
+    def density(self) -> float:
+        return (self.counts.points - self.repeated.points) / self.area
+
+    @property
     def pulse_density(self) -> float:
-        return (self.counts.pulses or self.counts.points) / self.area
+        return (self.counts.pulses - self.repeated.pulses) / self.area or self.density
 
     @cached_property
     def block_size(self) -> int:
@@ -95,7 +105,7 @@ class Decoded:
     @property
     def min_neighbours(self) -> int:
         """A point with fewer others near it is isolated."""
-        return neighbours_needed(self.counts.points / self.area)
+        return neighbours_needed(self.density)
 
 
 class _Piece(NamedTuple):
@@ -103,12 +113,15 @@ class _Piece(NamedTuple):
     file: PointFile
     run: range
     first: int
-    wanted: np.ndarray | None
+    # The boxes to store, if not all.
+    wanted: Sequence[Bounds] | None
 
 
 class _DecodedPiece(NamedTuple):
     points: np.ndarray
     ground: np.ndarray
+    # The key of each bin that has points, stored or not, and its cells that do.
+    bins: np.ndarray
     occupied: np.ndarray
     counts: PointCounts
     brightness: np.ndarray
@@ -118,9 +131,8 @@ class _DecodedPiece(NamedTuple):
 def decode(
     survey: Survey, folder: Path, options: CloudOptions, within: Sequence[Bounds] | None, job: Job
 ) -> Decoded:
-    pieces = _pieces(survey, within)
-    if not pieces:
-        raise no_overlap(survey)
+    boxes = None if within is None else [grown(bounds, _CONTEXT_METRES) for bounds in within]
+    pieces, shared = _pieces(survey, boxes)
     origin = _origin(survey, pieces[0].file)
     for name in ("decoded", "ground"):
         (folder / name).mkdir()
@@ -143,8 +155,26 @@ def decode(
     ground = Store.from_entries(folder / "ground", (result.ground for result in results))
     histogram = np.sum([result.brightness for result in results], axis=0)
     classes = np.sum([result.classes for result in results], axis=0)
-    area = _area(results)
-    return Decoded(survey, options, points, ground, origin, file_counts, numbers, area, histogram, classes)
+    decoded = Decoded(
+        survey,
+        options,
+        points,
+        ground,
+        origin,
+        file_counts,
+        numbers,
+        _area(results),
+        histogram,
+        classes,
+        PointCounts(),
+    )
+    # A copy of the survey keeps every point of every file.
+    if shared and not options.every_point:
+        decoded = _each_point_once(decoded, shared, job.part(1, 1))
+    if boxes is None:
+        return decoded
+    wanted = _millimetres(boxes, origin)
+    return replace(decoded, points=decoded.points.touching(wanted), ground=decoded.ground.touching(wanted))
 
 
 def no_overlap(survey: Survey) -> CrownwiseError:
@@ -154,19 +184,39 @@ def no_overlap(survey: Survey) -> CrownwiseError:
     )
 
 
-def _pieces(survey: Survey, within: Sequence[Bounds] | None) -> list[_Piece]:
-    boxes = None if within is None else [grown(bounds, _CONTEXT_METRES) for bounds in within]
-    pieces: list[_Piece] = []
+def _pieces(survey: Survey, boxes: Sequence[Bounds] | None) -> tuple[list[_Piece], list[Bounds]]:
+    """The pieces of the files that the boxes touch, and where those files overlap."""
+    files = []
     for file, first in zip(survey.files, survey.firsts):
-        wanted = None
-        if boxes is not None:
-            bounds = survey.bounds_of(file)
-            wanted = np.array([box for box in boxes if overlap(box, bounds)])
-            if not len(wanted):
-                continue
+        bounds = survey.bounds_of(file)
+        if (wanted := None if boxes is None else [box for box in boxes if overlap(box, bounds)]) != []:
+            files.append((file, first, bounds, wanted))
+    if not files:
+        raise no_overlap(survey)
+    pieces: list[_Piece] = []
+    shared = shared_boxes([bounds for _, _, bounds, _ in files])
+    for (file, first, _, wanted), own in zip(files, shared):
         for run in file.runs():
-            pieces.append(_Piece(len(pieces), file, run, first + run.start, wanted))
-    return pieces
+            pieces.append(_Piece(len(pieces), file, run, first + run.start, wanted and wanted + own))
+    return pieces, list({box for own in shared for box in own})
+
+
+def _each_point_once(decoded: Decoded, shared: Sequence[Bounds], job: Job) -> Decoded:
+    owners = {piece: file for file, pieces in enumerate(decoded.pieces.values()) for piece in pieces}
+    repeats = find_repeats(decoded.points.touching(_millimetres(shared, decoded.origin)), owners, job)
+    if not repeats:
+        return decoded
+    points, pulses = without_repeats(decoded.points, repeats, job)
+    ground, _ = without_repeats(decoded.ground, repeats, job)
+    repeated = PointCounts(decoded.points.count - points.count, pulses)
+    job.repaired(
+        f"{repeated.points:,} points of {decoded.survey.name} repeat those of another file, and count once."
+    )
+    return replace(decoded, points=points, ground=ground, repeated=repeated)
+
+
+def _millimetres(boxes: Sequence[Bounds], origin: tuple[float, float]) -> np.ndarray:
+    return (np.array(boxes) - np.tile(origin, 2)) * MM
 
 
 def _origin(survey: Survey, file: PointFile) -> tuple[float, float]:
@@ -190,11 +240,9 @@ def _decode_piece(
     if not options.every_point:
         keep &= Attributes.from_records(records).classification != NOISE
     ignored = int(np.count_nonzero(~keep))
-    if piece.wanted is not None:
-        keep &= _in_boxes(records, piece.wanted - np.tile(origin, 2))
     if not keep.all():
         records = records[keep]
-    entries, records = write_records(folder / "decoded", piece.number, records)
+    entries, records = binned(piece.number, records)
 
     attributes = Attributes.from_records(records)
     classes = attributes.classification.copy()
@@ -207,9 +255,14 @@ def _decode_piece(
         mixed_bins=mixed,
         inverted_bins=inverted,
     )
+    stored = records
+    if piece.wanted is not None:
+        is_wanted = np.repeat(touched(entries, _millimetres(piece.wanted, origin)), entries["count"])
+        stored, terrain = records[is_wanted], terrain[is_wanted[is_terrain(classes)]]
     return _DecodedPiece(
-        entries,
+        write_records(folder / "decoded", piece.number, stored)[0],
         write_records(folder / "ground", piece.number, terrain)[0],
+        entries["key"],
         _occupied_cells(records, entries),
         counts,
         np.bincount(attributes.brightness if options.colour != "none" else [0], minlength=LEVELS),
@@ -282,27 +335,6 @@ def _set_attributes(attributes: Attributes, points: Any, options: CloudOptions) 
     attributes.brightness[:] = 0 if options.colour == "none" else brightness(points, options.colour)
 
 
-def _in_boxes(records: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """Whether each record is in a bin that one of the boxes touches."""
-    cols, rows = records[:, X] // BIN, records[:, Y] // BIN
-    # Only the rows and columns that hold points, so that a stray one costs nothing.
-    (cols_used, col_of), (rows_used, row_of) = map(_ranks, (cols, rows))
-    wanted = np.zeros((len(rows_used), len(cols_used)), bool)
-    west, south, east, north = (boxes * MM // BIN).T
-    bottoms, tops = np.searchsorted(rows_used, [south, north + 1])
-    lefts, rights = np.searchsorted(cols_used, [west, east + 1])
-    for bottom, top, left, right in zip(bottoms, tops, lefts, rights):
-        wanted[bottom:top, left:right] = True
-    return wanted[row_of, col_of]
-
-
-def _ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.unique` with the inverse, but in linear time."""
-    lowest = values.min()
-    used = np.bincount(values - lowest) > 0
-    return np.flatnonzero(used) + lowest, (np.cumsum(used) - 1)[values - lowest]
-
-
 def _occupied_cells(records: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """For each bin, one bit for each of its 64 cells that holds a point."""
     row, col = ((records[:, axis] // _CELL).astype(np.uint8) % _CELLS_ACROSS_BIN for axis in (Y, X))
@@ -312,7 +344,7 @@ def _occupied_cells(records: np.ndarray, entries: np.ndarray) -> np.ndarray:
 
 def _area(results: Sequence[_DecodedPiece]) -> float:
     """The area of the occupied cells, or of whole bins where points are too sparse to fill cells."""
-    keys = np.concatenate([result.points["key"] for result in results])
+    keys = np.concatenate([result.bins for result in results])
     bins, inverse = np.unique(keys, return_inverse=True)
     occupied = np.zeros(len(bins), np.uint64)
     np.bitwise_or.at(occupied, inverse, np.concatenate([result.occupied for result in results]))

@@ -55,15 +55,15 @@ def _load(
             shutil.rmtree(store.folder)
         decoded = decode(survey, folder, replace(options, ground="classify"), within, job.part(0.55, 0.55))
     counts = decoded.counts
-    if not counts.points:
+    if not decoded.points.count:
         raise _only_noise(survey) if within is None else no_overlap(survey)
-    density = counts.points / decoded.area
+    density = decoded.density
     if density < _MIN_DENSITY:
         raise CrownwiseError(
             f"{survey.name} has {density:.1g} points per m², too sparse to show trees, which takes at least "
             f"{_MIN_DENSITY:g} and better 2. Use the full survey, and check that its CRS has the right units."
         )
-    job.info(f"Read {counts.points:,} points, about {density:.3g} per m².")
+    job.info(f"Read {decoded.points.count:,} points, about {density:.3g} per m².")
     if counts.ignored:
         job.info(f"Ignoring {counts.ignored:,} points that are withheld, noise or far astray.")
 

@@ -17,7 +17,7 @@ from .loading import load_cloud
 from .options import CloudOptions
 
 # The metres around a part whose points decide its trees. Loading adds those that decide their ground.
-_CROWNS_REACH_M = 48.0
+CROWNS_REACH_M = 80.0
 # A multiple of the cells, and of the blocks of cells, that detectors work in.
 _LATTICE_M = 32.0
 
@@ -26,12 +26,9 @@ _LATTICE_M = 32.0
 def load_around(
     survey: Survey, region: Region, job: Job, options: CloudOptions | None = None
 ) -> Iterator[Cloud]:
-    """The points in and around a region. Their grids are in step with those of the whole survey."""
-    boxes = region.boxes(_CROWNS_REACH_M)
+    """The points in and around a region. Their grids are in step with the files' bounds, whatever the region."""
+    boxes = region.boxes(CROWNS_REACH_M)
     with load_cloud(survey, job, options, boxes) as cloud:
-        if boxes is None:
-            yield cloud
-            return
         (west, south, east, north), (first_x, _, _, first_y) = cloud.bounds, survey.bounds
         # Headers round their bounds, which must not add a whole step.
         west = min(west, first_x + _LATTICE_M * math.floor((west - first_x) / _LATTICE_M + 1e-3))

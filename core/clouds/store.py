@@ -75,6 +75,10 @@ class Store:
     def only(self, files: Collection[int]) -> Store:
         return replace(self, entries=self.entries[np.isin(self.entries["file"], list(files))])
 
+    def touching(self, boxes: np.ndarray) -> Store:
+        """The bins that any of the boxes touches. Each is a row of west, south, east and north in millimetres."""
+        return replace(self, entries=self.entries[touched(self.entries, boxes)])
+
     def read(self) -> np.ndarray:
         """All records, in an order that any part of the store shares."""
         entries = self._in_reading_order()
@@ -137,6 +141,14 @@ class Store:
 
 def write_records(folder: Path, file: int, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Writes one file of a store. Returns its entries, and the records in the order written."""
+    entries, records = binned(file, records)
+    if len(records):
+        (folder / str(file)).write_bytes(records.data)
+    return entries, records
+
+
+def binned(file: int, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `write_records` returns, with nothing written."""
     if not len(records):
         return np.empty(0, _ENTRY), records
     rows, cols = records[:, Y] // BIN, records[:, X] // BIN
@@ -152,8 +164,22 @@ def write_records(folder: Path, file: int, records: np.ndarray) -> tuple[np.ndar
     entries = np.empty(len(starts), _ENTRY)
     entries["key"] = _key(records[starts, Y] // BIN, records[starts, X] // BIN)
     entries["file"], entries["start"], entries["count"] = file, starts, np.diff(starts, append=len(records))
-    (folder / str(file)).write_bytes(records.data)
     return entries, records
+
+
+def touched(entries: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Which entries are of a bin that one of the boxes, in millimetres, touches."""
+    # Only the rows and columns that hold points, so that a stray one costs nothing.
+    (rows, row_of), (cols, col_of) = (
+        np.unique(axis, return_inverse=True) for axis in _places(entries["key"])
+    )
+    wanted = np.zeros((len(rows), len(cols)), bool)
+    west, south, east, north = (boxes // BIN).T
+    bottoms, tops = np.searchsorted(rows, [south, north + 1])
+    lefts, rights = np.searchsorted(cols, [west, east + 1])
+    for bottom, top, left, right in zip(bottoms, tops, lefts, rights):
+        wanted[bottom:top, left:right] = True
+    return wanted[row_of, col_of]
 
 
 def _key(rows: np.ndarray, cols: np.ndarray | int) -> np.ndarray:

@@ -37,13 +37,16 @@ def check_range(metres: np.ndarray, name: str, unit_is_chosen: bool, job: Job) -
         )
     if high > _SUSPICIOUS_HEIGHT and not unit_is_chosen:
         job.warn(f"{name} has trees of {high:.0f} m. If its heights are in feet, set Z_UNIT.")
-    if 0 < metres.max() <= 1:
-        job.warn(f"No sampled cell of {name} is over 1 m. If it holds an index, set INPUT_KIND to photo.")
     if metres.min() > 3:
         job.warn(
             f"No sampled cell of {name} is lower than {metres.min():.0f} m. If it holds elevations rather than "
             "heights above ground, every tree will be too tall: run normalizesurface on it first."
         )
+
+
+def check_for_index(metres: np.ndarray, name: str, job: Job) -> None:
+    if metres.size and 0 < metres.max() <= 1:
+        job.warn(f"No sampled cell of {name} is over 1 m. If it holds an index, set INPUT_KIND to photo.")
 
 
 def check_bare_ground(sample: Sequence[np.ndarray], cell: float, name: str, job: Job) -> None:

@@ -21,12 +21,12 @@ from .empty_cells import (
     open_ground,
 )
 from .enlargement import original_cells
-from .ground_level import check_bare_ground, check_range
+from .ground_level import check_bare_ground, check_for_index, check_range
 from .height_files import HeightFile, Repairs
 from .height_gaps import zeros_in_canopy
 from .height_units import height_unit
 from .raster_samples import Blocks, height_sample, valid_pixels
-from .rasters import Raster, pixel_grid, spread_windows
+from .rasters import KIND_KEY, Raster, pixel_grid, spread_windows
 
 _PLAUSIBLE_METRES = {"chm": (-50.0, 200.0), "elevation": (-500.0, 9000.0)}
 # A file with more pixels than this in absent blocks, and this share of them, is a mosaic of scattered plots.
@@ -74,6 +74,8 @@ def as_heights(
         stored = stored[~np.isin(stored, np.array(codes, np.float32))]
         ground = np.zeros(len(stored) if repairs.ground else 0)
         check_range(np.concatenate([stored * unit, ground]), name, raster.unit_is_chosen, job)
+        if dataset.GetMetadataItem(KIND_KEY) != "chm":
+            check_for_index(stored * unit, name, job)
         if heights and not repairs.ground:
             _check_ground(raster, heights, job)
         raster = _with_absent_blocks(raster, dataset, job)

@@ -20,11 +20,8 @@ from .height_units import metres_per
 from .photo_opening import as_photo
 from .raster_files import RasterFile
 from .raster_samples import sample_blocks, valid_pixels
-from .rasters import Raster, Transform, pixel_bounds, pixel_grid
+from .rasters import KIND_KEY, Raster, Transform, pixel_bounds, pixel_grid
 from .truncation import refuse_truncated
-
-# Metadata by which our own outputs say what they hold.
-KIND_KEY = "CROWNWISE_KIND"
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError, writing
 from .outputs import formats_for
-from .raster_opening import KIND_KEY
+from .rasters import KIND_KEY
 
 # A difference of two 16-bit bands can be -9999.
 _NODATA = {"mask": 255.0, "index": float(np.finfo(np.float32).min)}

@@ -18,6 +18,9 @@ from ..runtime.job import Job
 from ..tiling.tiles import Tile, plan_tiles, run_tasks
 from .raster_files import RasterFile
 
+# Metadata by which our own outputs say what they hold.
+KIND_KEY = "CROWNWISE_KIND"
+
 Transform = tuple[float, float, float, float, float, float]
 
 # Cells are resampled in pieces of this size, which bounds the pixels in memory.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from osgeo import ogr, osr
-from points_support import SOUTH, scanned_forest, subset, write_cloud
+from points_support import SOUTH, joined, scanned_forest, subset, write_cloud
 from simulation_support import canopy_heights, photo_bands
 from support import (
     EPSG,
@@ -20,9 +20,11 @@ from support import (
 
 from crownwise import api
 from crownwise.algorithms.framework.algorithm import Algorithm
+from crownwise.core.clouds.parts import CROWNS_REACH_M
 from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.registry import DETECTORS
+from crownwise.core.filters.maxima import RIM_REACH
 from crownwise.core.io.parts import Extent, Part
 from crownwise.core.io.points.files import PointFile
 from crownwise.core.io.points.survey import open_survey
@@ -35,7 +37,12 @@ from crownwise.core.simulation.growing import simulate_stand
 HEIGHTS = cone_forest(240, 200)
 PART = (WEST + 20.1, NORTH - 80.3, WEST + 70.1, NORTH - 30.3)
 QUICK = {"template_matching": {"max_radius": 3.0, "renderer": "opaque", "library_samples": 4}}
-UNTRAINED = [(name, kind) for name, each in DETECTORS.items() for kind in each.kinds if name != "learned"]
+UNTRAINED = [
+    (name, kind)
+    for name, each in DETECTORS.items()
+    for kind in each.kinds
+    if name != "learned" and kind != "points"
+]
 
 
 @pytest.fixture
@@ -264,6 +271,23 @@ def test_a_part_of_a_cloud_decodes_no_far_file(run, tiles, tmp_path, monkeypatch
     # The density of the points, which shapes the canopy a little, is that of the part.
     assert_same_trees(read_layer(found["OUTPUT"]), whole, inside(whole, CORNER), 0.3)
     assert api.summarize_stands(found["OUTPUT"])["data_ha"] == pytest.approx(0.08)
+
+
+def test_a_part_of_an_uneven_cloud_has_exactly_the_trees_of_the_whole(tmp_path):
+    cloud = scanned_forest(300, 6)[0]
+    is_thinned = (cloud["x"] > WEST + 220) & (np.arange(len(cloud["x"])) % 4 > 0)
+    cloud = subset(cloud, (cloud["y"] < SOUTH + 40) & ~is_thinned)
+    # Noise moves the file's corner away from that of the points that count.
+    path = write_cloud(tmp_path / "a.laz", **joined(cloud, WEST - 3.3, SOUTH + 42.7, 400, 7))
+    api.inventory(path, tmp_path / "whole.gpkg")
+    whole = read_layer(tmp_path / "whole.gpkg")
+    for bounds in (CORNER, (WEST + 250, SOUTH + 10, WEST + 290, SOUTH + 30)):
+        api.inventory(path, tmp_path / "part.gpkg", extent=bounds)
+        assert_same_trees(read_layer(tmp_path / "part.gpkg"), whole, inside(whole, bounds))
+
+
+def test_a_part_of_a_cloud_has_the_margin_that_the_default_detector_needs():
+    assert DETECTORS["height_network"].method("chm").margin(0.5) + 0.5 * RIM_REACH <= CROWNS_REACH_M
 
 
 def test_clouds_are_cut_to_the_extent_and_keep_the_given_crs(run, tiles, tmp_path, job):

@@ -192,6 +192,17 @@ def test_a_surface_minus_a_coarser_dtm(run, tmp_path, surface):
     np.testing.assert_allclose(read_raster(result["OUTPUT"]), surface[1], atol=0.02)
 
 
+def test_the_plateaus_of_a_surface_stay_level(run, tmp_path):
+    heights = cone_forest(120, trees=40).round()
+    ground = 2000 + np.random.default_rng(0).random(heights.shape)
+    dsm, dtm = (
+        write_raster(tmp_path / "dsm.tif", ground + heights),
+        write_raster(tmp_path / "dtm.tif", ground),
+    )
+    result = run("normalizesurface", INPUT=dsm, DTM=dtm, OUTPUT=tmp_path / "chm.tif")
+    np.testing.assert_array_equal(read_raster(result["OUTPUT"]), heights)
+
+
 def test_a_surface_gives_its_own_ground_with_a_warning(run, tmp_path, surface):
     whole = run("normalizesurface", INPUT=surface[0], OUTPUT=tmp_path / "a.tif", TERRAIN=tmp_path / "dtm.tif")
     tiled = run("normalizesurface", INPUT=surface[0], TILE_SIZE=50, OUTPUT=tmp_path / "b.tif")

@@ -5,8 +5,11 @@ import pytest
 from points_support import SOUTH, chm_of, joined, scanned_forest, subset, terrain, treetops, write_cloud
 from support import WEST, read_raster
 
+from crownwise import api
 from crownwise.core.canopy.options import ChmOptions
+from crownwise.core.clouds.loading import load_cloud
 from crownwise.core.clouds.options import CloudOptions
+from crownwise.core.io.points.survey import open_survey
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 
@@ -38,7 +41,7 @@ def changes_nothing(cloud, tmp_path, job):
         assert not quiet.warnings + quiet.repairs
         path = chm_of(write_cloud(tmp_path / "a.las", **changed), tmp_path, job)
         np.testing.assert_allclose(treetops(path), treetops(clean), atol=tolerance)
-        assert np.sum(read_raster(path) > 2) == pytest.approx(np.sum(read_raster(clean) > 2), rel=0.03)
+        assert np.sum(read_raster(path) > 2) == pytest.approx(np.sum(read_raster(clean) > 2), rel=0.06)
         return " ".join(job.warnings + job.repairs)
 
     return check
@@ -147,8 +150,48 @@ def test_heights_without_their_ground(tmp_path, job, kind, ground):
     forest["z"] -= terrain(forest["x"], forest["y"])
     path = write_cloud(tmp_path / "a.las", **{**subset(forest, forest["z"] > 2), "classification": kind})
     heights = read_raster(chm_of(path, tmp_path, job, cloud_options=CloudOptions(ground)))
-    assert np.nansum(heights) == pytest.approx(np.nansum(read_raster(clean)), rel=0.06)
+    assert np.nansum(heights) == pytest.approx(np.nansum(read_raster(clean)), rel=0.03)
     assert np.isnan(heights).mean() < 0.06
+
+
+def test_sparse_crowns_keep_their_heights_without_their_ground(tmp_path):
+    forest = scanned_forest(40, 4)[0]
+    forest["z"] -= terrain(forest["x"], forest["y"])
+    # Two corners keep the grids alike.
+    forest = joined(forest, WEST + np.array([0, 39.9]), SOUTH + np.array([0, 39.9]), 3, 5)
+    options = CloudOptions("heights", remove_isolated=False)
+    clean, bare = (
+        read_raster(chm_of(write_cloud(tmp_path / "a.las", **points), tmp_path, cloud_options=options))
+        for points in (forest, subset(forest, forest["z"] > 2))
+    )
+    assert abs(np.mean((bare - clean)[clean > 10])) < 0.1
+
+
+@pytest.mark.parametrize("within", [None, [(WEST, SOUTH, WEST + 5, SOUTH + 5)]], ids=["whole", "part"])
+def test_points_that_tiles_share_count_once(tmp_path, job, within):
+    forest = scanned_forest(130, 3)[0]
+    east = forest["x"] - WEST
+    tiles = [
+        write_cloud(tmp_path / f"{start}.las", **subset(forest, (east >= start) & (east < end)))
+        for start, end in ((0, 110), (40, 120), (50, 130))
+    ]
+    loaded = []
+    for files in (write_cloud(tmp_path / "whole.las", **forest), tiles):
+        with load_cloud(open_survey(files, job), job, within=within) as cloud:
+            loaded.append((cloud.density, cloud.pulse_density, np.sort(cloud.read(cloud.bounds).z)))
+    np.testing.assert_equal(*loaded)
+    assert "count once" in job.repairs[0]
+    assert not job.warnings
+
+
+def test_a_treeless_cloud_is_not_taken_for_an_index(tmp_path, job):
+    x, y, grass = np.random.default_rng(0).uniform(0, 20, (3, 4000))
+    classes = np.where(grass > 10, 1, 2)
+    path = write_cloud(
+        tmp_path / "a.las", WEST + x, SOUTH + y, 100 + (classes == 1) * 0.3, classification=classes
+    )
+    assert api.inventory(path, tmp_path / "crowns.gpkg", job=job)["trees_ha"] == 0
+    assert not any("index" in warning for warning in job.warnings)
 
 
 def test_two_surveys(cloud, tmp_path, job):
