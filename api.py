@@ -8,7 +8,6 @@ cancel. By default it uses every core, and messages go to the `crownwise` logger
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,6 @@ from .core.imagery.indices import write_index
 from .core.io.layer_parts import layer_within
 from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
-from .core.io.source import detection_source
 from .core.io.tree_writing import as_features, numbered
 from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
@@ -42,6 +40,7 @@ from .core.workflows import tree_layers
 from .core.workflows.api_call import File, Image, as_extent, check_limits, open_call
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
+from .core.workflows.training import training_source
 
 __all__ = [
     "CancelledError",
@@ -142,10 +141,10 @@ def train_detector(
     job: Job | None = None,
     extent: Bounds | None = None,
 ) -> dict[str, float]:
-    """Learns how to find trees from field plots, and writes a model for `detect_trees`.
+    """Learns how to find trees from field plots, and writes a model for `detect_trees` or `inventory`.
 
     Args:
-        raster: A canopy height model or an aerial photo.
+        raster: A canopy height model, an aerial photo, or a LAS or LAZ file, folder or wildcard.
         plots: Polygons, or points with a `plot_radius`.
         model: The JSON file to write.
         trees: Stems, tops, boxes or outlines of every tree in the plots. Give these or `count_field`.
@@ -173,24 +172,26 @@ def train_detector(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
     with open_call(job, options) as call:
-        source = detection_source(call.raster(raster), call.heights(chm), None, call.job)
-        training_plots = read_training_plots(
-            source,
-            layer_within(call.layer(plots), as_extent(extent), source.frame, call.job),
-            call.job.part(0, 0.02),
-            trees=call.optional_layer(trees),
-            count_field=count_field,
-            plot_radius=plot_radius,
-            group_field=group_field,
-        )
-        model, report = call.outputs.file(model), call.optional_output(report)
-        trained = trainer.train_detector(training_plots, training, call.job.part(0.02, 1))
-        trained.model.save(model)
-        if report:
-            write_detector_report(trained, report, call.job.warnings)
-        return {
-            name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
-        }
+        (image, survey), layer = call.raster_or_survey(raster), call.layer(plots)
+        loading, job = call.job.part(0, 0.3), call.job.part(0.3 if survey else 0, 1)
+        with training_source(image, survey, call.heights(chm), None, layer, plot_radius, loading) as source:
+            training_plots = read_training_plots(
+                source,
+                layer_within(layer, as_extent(extent), source.frame, call.job),
+                job.part(0, 0.02),
+                trees=call.optional_layer(trees),
+                count_field=count_field,
+                plot_radius=plot_radius,
+                group_field=group_field,
+            )
+            model, report = call.outputs.file(model), call.optional_output(report)
+            trained = trainer.train_detector(training_plots, training, job.part(0.02, 1))
+            trained.model.save(model)
+            if report:
+                write_detector_report(trained, report, call.job.warnings)
+            return {
+                name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
+            }
 
 
 def detect_trees(
@@ -551,14 +552,14 @@ def inventory(
         max_height=max_height,
         crown_size=crown_size,
     )
-    is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
     with open_call(job, options) as call:
         call.outputs.protect(filter(None, (model, biomass_model)))
+        raster, survey = call.raster_or_survey(data)
         return run_inventory(
             call.outputs.file(crowns),
             call.job,
-            raster=None if is_cloud else call.raster(data),
-            survey=call.survey(data) if is_cloud else None,
+            raster=raster,
+            survey=survey,
             chm=call.heights(chm),
             options=StandOptions(call.optional_layer(stands), grid_size, plot_radius),
             allometry=Allometry(equation),

@@ -6,7 +6,7 @@ from typing import Any
 from ...core.detectors.registry import DETECTORS
 from ...core.training.options import COMBINATIONS, OPTIMIZERS, TrainingOptions, parse_settings
 from ..assess.pairing import read_rule, rule_parameters
-from ..detect.declared import read_source, source_parameters
+from ..detect.declared import source_parameters
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
@@ -21,7 +21,7 @@ class TrainDetector(Algorithm):
     help_ = (
         "Learns how to find trees from your own field plots, so that you never guess a window size. Give "
         "plots with a count of trees each, or better, a layer of the trees in them. Then give the model to "
-        "Detect trees.\n\n"
+        "Detect trees or, if it was trained on points, to Layer stacking or Forest inventory.\n\n"
         "The report states the error to expect on new ground, measured on plots that were held out. Ten or "
         "more plots are best, and three are the least. Training takes a few minutes.\n\n"
         "Where many stems are hidden below the canopy, train on mapped trees or use no model, and calibrate "
@@ -31,11 +31,17 @@ class TrainDetector(Algorithm):
     keywords = ("train", "calibrate", "optimise", "tune", "plots", "cross-validation", "machine learning")
 
     def parameters(self) -> list[Any]:
-        main, *others = source_parameters()
+        _input, *others = source_parameters()
+        points, folder, _z_unit = p.survey(optional=True)
         trees_help = "Stems, tops, boxes or outlines of every tree in the plots."
-        method_help = "auto tries all that suit the input, and keeps the best in cross-validation."
+        method_help = (
+            "auto tries all that suit a raster, and keeps the best in cross-validation. On points it is "
+            "layer_stacking."
+        )
         return [
-            main,
+            p.raster("INPUT", "Canopy height model or aerial photo", "Give this, or points.", optional=True),
+            points,
+            folder,
             p.layer("PLOTS", "Field plots", "table", "Polygons, or points with a radius."),
             p.field("COUNT_FIELD", "Trees counted in each plot", "PLOTS", "Not per hectare."),
             p.layer("TREES", "Reference trees, instead of counts", "table", trees_help, optional=True),
@@ -60,20 +66,8 @@ class TrainDetector(Algorithm):
         from ...core.io.layer_parts import layer_within
         from ...core.training.report import write_report
         from ...core.training.trainer import train_detector
+        from ...core.workflows.training import training_source
 
-        source = read_source(call, whole=True)
-        plots = read_training_plots(
-            source,
-            layer_within(call.layer("PLOTS"), call.extent(), source.frame, call.job),
-            call.job.part(0, 0.02),
-            trees=call.optional_layer("TREES"),
-            count_field=call.value("COUNT_FIELD") or "",
-            biomass_field=call.value("BIOMASS_FIELD") or "",
-            height_field=call.value("HEIGHT_FIELD") or "",
-            plot_radius=call.value("PLOT_RADIUS"),
-            group_field=call.value("GROUP_FIELD") or "",
-            rule=read_rule(call),
-        )
         options = TrainingOptions(
             method=call.value("METHOD"),
             optimizer=call.value("OPTIMIZER"),
@@ -86,11 +80,27 @@ class TrainDetector(Algorithm):
             fixed=parse_settings(call.value("SETTINGS") or ""),
             seed=call.value("SEED"),
         )
-        output, report = call.output("OUTPUT"), call.optional_output("REPORT")
-        trained = train_detector(plots, options, call.job.part(0.02, 0.98))
-        trained.model.save(output)
-        if report:
-            write_report(trained, report, call.job.warnings)
+        raster, survey, layer = call.optional_raster("INPUT"), call.optional_survey(), call.layer("PLOTS")
+        chm, mask = call.optional_raster("CHM", "chm"), call.optional_raster("MASK", "mask")
+        loading, job = call.job.part(0, 0.3), call.job.part(0.3 if survey else 0, 1)
+        with training_source(raster, survey, chm, mask, layer, call.value("PLOT_RADIUS"), loading) as source:
+            plots = read_training_plots(
+                source,
+                layer_within(layer, call.extent(), source.frame, call.job),
+                job.part(0, 0.02),
+                trees=call.optional_layer("TREES"),
+                count_field=call.value("COUNT_FIELD") or "",
+                biomass_field=call.value("BIOMASS_FIELD") or "",
+                height_field=call.value("HEIGHT_FIELD") or "",
+                plot_radius=call.value("PLOT_RADIUS"),
+                group_field=call.value("GROUP_FIELD") or "",
+                rule=read_rule(call),
+            )
+            output, report = call.output("OUTPUT"), call.optional_output("REPORT")
+            trained = train_detector(plots, options, job.part(0.02, 0.98))
+            trained.model.save(output)
+            if report:
+                write_report(trained, report, call.job.warnings)
         scores = trained.model.scores
         return {"F1": None if math.isnan(scores.f1) else scores.f1, "COUNT_RMSE": scores.count_rmse}
 

@@ -16,6 +16,7 @@ from ..harness import DATA, run, score, site_chm, table
 
 SITE = DATA / "vercors"
 AS_PUBLISHED = {
+    "CLUSTERING": "linkage",
     "APEX_WEIGHT": 0,
     "HOLES": "enclosed",
     "KEEP_SUMMITS": "false",
@@ -37,7 +38,12 @@ def measure(work: Path) -> str:
     points, chm = {"POINTS": SITE / "heights/*.laz"}, {"INPUT": site_chm("vercors", work)}
     methods = {
         "Layer stacking": ("layerstacking", points),
-        "Layer stacking, published weights, holes and filters": ("layerstacking", {**points, **AS_PUBLISHED}),
+        "The default on heights": ("detecttrees", chm),
+        "Layer stacking, `CENTRES=overlap`": ("layerstacking", {**points, "CENTRES": "overlap"}),
+        "Layer stacking, published clusters, weights, holes and filters": (
+            "layerstacking",
+            {**points, **AS_PUBLISHED},
+        ),
         "Local maxima": ("localmaxima", chm),
         "Adaptive peaks": ("adaptivepeaks", chm),
         "Stochastic selection": ("stochasticselection", chm),
@@ -74,4 +80,4 @@ def _by_kind(crowns: Path) -> list[str]:
         paired[members[verdict.reference]], canopy[members] = True, plot.scored
         unpaired += int(np.delete(verdict.inside, verdict.detected).sum())
     kinds = (paired[kind] for kind in (canopy & conifer, canopy & ~conifer, ~canopy))
-    return [*(f"{hits.mean():.0%} of {len(hits)}" for hits in kinds), f"{unpaired / len(paired):.0%}"]
+    return [*(f"{hits.mean():.1%} of {len(hits)}" for hits in kinds), f"{unpaired / len(paired):.1%}"]

@@ -135,15 +135,19 @@ class Cloud:
         self, function: Callable[[Cloud, Tile], Result], grid: Grid, margin: float, job: Job
     ) -> Iterator[tuple[Tile, Result]]:
         """As `map`, for a function that takes the part of the cloud around its tile."""
-        size, cells = job.tile_size, grid.cells_in(margin)
-        while size * grid.cell >= 2 * max(_MIN_TILE_METRES, grid.cell) and (
-            self.store.max_per_block(math.ceil(size * grid.cell * MM / BIN)) > _MAX_POINTS_PER_TILE
-        ):
-            size //= 2
+        size, cells = self.tile_size(job.tile_size, grid.cell), grid.cells_in(margin)
         tiles = plan_tiles(grid.extent, size, cells, (grid.window(b).grown(cells) for b in self._filled()))
         calls = (partial(function, self.around(grid.cropped(tile.padded).bounds), tile) for tile in tiles)
         results = run_calls(calls, len(tiles), job, [str(self.store.folder)])
         return ((tile, result) for result, tile in zip(results, tiles))
+
+    def tile_size(self, size: int, cell: float) -> int:
+        """`size`, in cells of `cell` metres, halved until a tile's points fit in memory."""
+        while size * cell >= 2 * max(_MIN_TILE_METRES, cell) and (
+            self.store.max_per_block(math.ceil(size * cell * MM / BIN)) > _MAX_POINTS_PER_TILE
+        ):
+            size //= 2
+        return size
 
     def column(self, dtype: Any) -> np.ndarray:
         """Zeros on disk, one for each point of the survey's files, to be filled by `Points.index`."""

@@ -17,6 +17,8 @@ from .store import INDEX, Attributes, Store, X, Y, Z, write_records
 _TOUCHING = 0.1
 # Each tile may have been brought to heights by a terrain of its own.
 _SAME_HEIGHT_MM = 100
+# Two flights over one place agree in fewer of their points.
+_BY_CHANCE = 0.005
 
 
 def shared_boxes(bounds: Sequence[Bounds]) -> list[list[Bounds]]:
@@ -41,7 +43,8 @@ def find_repeats(shared: Store, owners: Mapping[int, int], job: Job) -> dict[int
         run_calls(calls, len(blocks), job, [str(shared.folder)])
     ):
         found.setdefault(piece, []).append(indices)
-    return {piece: np.concatenate(parts) for piece, parts in found.items()}
+    repeats = {piece: np.concatenate(parts) for piece, parts in found.items()}
+    return repeats if sum(map(len, repeats.values())) > _BY_CHANCE * shared.count else {}
 
 
 def without_repeats(store: Store, repeats: Mapping[int, np.ndarray], job: Job) -> tuple[Store, int]:

@@ -34,8 +34,8 @@ def choose_method(
     settings = {} if threshold is None else {_PROBABILITY: threshold}
     if settings and _PROBABILITY not in method.settings.to_dict():
         raise CrownwiseError(
-            f"THRESHOLD applies to the two networks and the method learned, and this is {method.detector.name}. "
-            "Leave it empty."
+            "THRESHOLD applies to the two networks, layer_stacking and learned, and this is "
+            f"{method.detector.name}. Leave it empty."
         )
     method.warn_of_unused([*settings] if min_height is None else [*settings, "min_height"], source, job)
     if model:
@@ -79,7 +79,7 @@ def _default_method(source: Source, crown_size: float | None) -> Method:
 
 
 def can_repeat(record: DetectorRecord, source: Source) -> bool:
-    return record.method in DETECTORS and record.input_kind == source.kind
+    return record.method in DETECTORS and record.input_kind in source.kinds
 
 
 def recorded_model(record: DetectorRecord) -> DetectorModel | None:
@@ -100,7 +100,7 @@ def repeat_method(
     elif "min_height" in settings:
         settings["min_height"] = min_height
     saved = JsonField(settings, "The biomass model", "detector.settings")
-    method = saved_method(DETECTORS[record.method], source.kind, saved)
+    method = saved_method(DETECTORS[record.method], record.input_kind, saved)
     return method.adapted(source, job), record_of_method(method, source, min_height)
 
 

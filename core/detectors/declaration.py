@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from ..runtime.parameters import Parameter, PerKind, Settings, setting
 if TYPE_CHECKING:
     from .method import Method
 
-KIND_NAMES = {"chm": "a canopy height model", "photo": "a photo"}
+KIND_NAMES = {"chm": "a canopy height model", "photo": "a photo", "points": "a point cloud"}
 
 
 class DetectorSettings(Settings):
@@ -41,7 +41,7 @@ def min_height_setting(help: str, default: float = 2.0, advanced: bool = False) 
 
 @dataclass(frozen=True)
 class Detector:
-    """A method of finding trees in a raster.
+    """A method of finding trees in a raster, or in the points of a cloud.
 
     `load_method` imports its `Method`, and with that NumPy and Numba, once the method is needed.
     `algorithm` is the id of its own Processing algorithm; without one it runs only from a model.
@@ -71,6 +71,10 @@ class Detector:
         """The method set up for one kind of input, with defaults for whatever `settings` lacks."""
         self.require_kind(kind)
         return self.load_method()(self, kind, self.settings_class.from_dict(settings or {}, kind), learned)
+
+    def kind_among(self, offered: Sequence[str]) -> str:
+        """The first that it takes of the kinds that a source offers, or else the first of all."""
+        return next((kind for kind in offered if kind in self.kinds), offered[0])
 
     def changed_settings(self, kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Those that differ from their defaults, which is all that a dialog can tell of what the user set."""

@@ -79,11 +79,9 @@ def map_trees(
         job.info(f"Working in cells of {source.grid.cell:g} m; the input has {native:.3g} m.")
     margin = source.grid.cells_in(method.margin(source.grid.cell)) + RIM_REACH
     margin += 0 if max_height is None else structure_reach(source.grid.cell)
-    region, tiles = (
-        source.region,
-        plan_tiles(source.grid.extent, job.tile_size, margin, source.raster.filled()),
-    )
-    if tiles and not (tiles := region.tiles(tiles, source.grid, job.tile_size)):
+    region, size = source.region, source.tile_size(job.tile_size, method.kind)
+    tiles = plan_tiles(source.grid.extent, size, margin, source.raster.filled())
+    if tiles and not (tiles := region.tiles(tiles, source.grid, size)):
         raise CrownwiseError(
             f"{source.raster.name} has no data on the ground that is left to map. Check EXTENT, EXCLUDE and "
             "ONLY_STANDS, and their CRSs."
@@ -110,20 +108,20 @@ def map_trees(
                 f"Dropped {dropped:,} {'top' if dropped == 1 else 'tops'} above MAX_HEIGHT, {max_height:g} m."
             )
 
-    for parts in rows_of_tiles(noted()):
+    for parts in _rows_of_tiles(noted()):
         trees = Trees.join(parts)
         parts.clear()
-        yield from in_batches(trees, trees.reading_order(source.grid))
+        yield from _in_batches(trees, trees.reading_order(source.grid))
 
 
-def rows_of_tiles(results: Iterable[tuple[Tile, Result | None]]) -> Iterator[list[Result]]:
+def _rows_of_tiles(results: Iterable[tuple[Tile, Result | None]]) -> Iterator[list[Result]]:
     """The results of each row of tiles that has any."""
     for _, row in itertools.groupby(results, key=lambda pair: pair[0].place[0]):
         if parts := [result for _, result in row if result]:
             yield parts
 
 
-def in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
+def _in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
     """The trees in this order, in pieces, since writing makes several copies of what it is given."""
     for start in range(0, len(order), BATCH_ROWS):
         yield trees.take(order[start : start + BATCH_ROWS])
@@ -132,7 +130,7 @@ def in_batches(trees: Trees, order: np.ndarray) -> Iterator[Trees]:
 def _trees_of_tile(search: _Search, tile: Tile) -> _TileTrees:
     source = search.source
     is_masked = source.mask and not allowed_by(source.mask.onto(source.grid, source.frame), tile.core).any()
-    scene = None if is_masked else source.scene(tile.padded)
+    scene = None if is_masked else source.tile_scene(tile)
     if scene is None or not scene.allowed.any():
         return _TileTrees(None, [], np.empty((2, 0)), np.empty((2, 0)))
     trees, built = _trees_of_scene(search, scene, tile)

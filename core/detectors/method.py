@@ -82,6 +82,11 @@ class Method(ABC, Generic[MethodSettings, Prepared]):
         """
         return True
 
+    @property
+    def unsearched(self) -> tuple[str, ...]:
+        """The settings that training need not search, since the fixed ones leave them without effect."""
+        return ()
+
     def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
         """The settings that the others or the input leave without effect, by the reason, such as "Untrained"."""
         return {"Without a CHM": ("min_height",)} if self.kind == "photo" and not source.chm else {}

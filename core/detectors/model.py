@@ -172,7 +172,7 @@ class DetectorModel:
         return _sampled_ranges(source.at(self.members[0].cell_for(source.grid.cell)))
 
     def _check(self, source: Source, job: Job) -> None:
-        mapped, name = self.members[0], source.raster.name
+        mapped, name = self.members[0], source.name
         held = held_index(source.raster)
         if self.index and (source.kind != "photo" or held not in ("", self.index)):
             raise CrownwiseError(
@@ -184,7 +184,12 @@ class DetectorModel:
             raise CrownwiseError(
                 f"The model was trained on a photo, and {name} is the index {held}. Give the photo itself."
             )
-        if source.kind != mapped.kind:
+        if mapped.kind == "points" and mapped.kind not in source.kinds:
+            raise CrownwiseError(
+                f"The model was trained on a point cloud, and {name} is {KIND_NAMES[source.kind]}. Give the cloud "
+                "alone, as POINTS of layerstacking or forestinventory."
+            )
+        if mapped.kind not in source.kinds:
             raise CrownwiseError(
                 f"The model was trained on {KIND_NAMES[mapped.kind]}, and {name} is {KIND_NAMES[source.kind]}. "
                 "Give that kind of input, or train a model on this one."
@@ -249,7 +254,7 @@ def _warn_if_unlike(trained: Ranges, source: Source, job: Job) -> None:
             for name in unlike
         )
         job.warn(
-            f"The values of {source.raster.name} lie outside the range that the model was trained on: {details}. "
+            f"The values of {source.name} lie outside the range that the model was trained on: {details}. "
             "Its trees may be far less accurate than the model's scores say. Train on plots in this data."
         )
 

@@ -1,7 +1,8 @@
-"""Every detector that reads a raster. A new method is one package, and one line here."""
+"""Every detector. A new method is one package, and one line here."""
 
 from .adaptive_peaks.declaration import ADAPTIVE_PEAKS
 from .height_network.declaration import HEIGHT_NETWORK
+from .layer_stacking.declaration import LAYER_STACKING
 from .learned.declaration import LEARNED
 from .local_maxima.declaration import LOCAL_MAXIMA
 from .photo_network.declaration import PHOTO_NETWORK
@@ -14,6 +15,7 @@ DETECTORS = {
     for detector in (
         ADAPTIVE_PEAKS,
         HEIGHT_NETWORK,
+        LAYER_STACKING,
         LEARNED,
         LOCAL_MAXIMA,
         PHOTO_NETWORK,

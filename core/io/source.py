@@ -12,6 +12,7 @@ from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
+from ..tiling.tiles import Tile
 from .parts import WHOLE, Part
 from .rasters import Raster
 
@@ -55,6 +56,15 @@ class Source:
         return self.raster.kind
 
     @property
+    def kinds(self) -> tuple[str, ...]:
+        """All that a detector may read it as, the richest first."""
+        return (self.kind,)
+
+    @property
+    def name(self) -> str:
+        return self.raster.name
+
+    @property
     def grid(self) -> Grid:
         return self.raster.grid
 
@@ -69,6 +79,13 @@ class Source:
     def at(self, cell: float) -> Source:
         """The same inputs in cells of another size."""
         return replace(self, raster=self.raster.at(cell))
+
+    def tile_size(self, wanted: int, kind: str) -> int:
+        """The width in cells of the tiles for a method that reads it as `kind`."""
+        return wanted
+
+    def tile_scene(self, tile: Tile) -> Scene | None:
+        return self.scene(tile.padded)
 
     def scene(self, window: Window) -> Scene | None:
         """Reads a window, cut down to just beyond its data. None where it holds none."""

@@ -50,10 +50,10 @@ class MethodTrainer:
         self.detector, self._task, self._effort = detector, task, effort
         given = {"min_height": task.min_height, **task.options.fixed}
         own = {p.name: given[p.name] for p in detector.parameters if p.name in given}
-        self._base = detector.method(task.source.kind, own)
+        self._base = detector.method(detector.kind_among(task.source.kinds), own)
         reference = task.plots[0].reference
         unscored = () if reference and reference.rule.needs_crowns else detector.crown_parameters
-        self._space = SearchSpace(detector, task.source.kind, {*given, *unscored})
+        self._space = SearchSpace(detector, self._base.kind, {*given, *unscored, *self._base.unsearched})
         self._needs_search = self._base.needs_search(task.training_set)
         self._base_searcher: Searcher | None = None
         self._lock = threading.Lock()

@@ -28,7 +28,7 @@ def write_report(trained: TrainedDetector, path: str | Path, warnings: Sequence[
     record = model.training
     page = Page(
         f"Trained detector: {model.detector.title}",
-        f"{first.source.raster.name}, {record['plots']} plots with {record['trees']:,.0f} trees",
+        f"{first.source.name}, {record['plots']} plots with {record['trees']:,.0f} trees",
     )
     page.headlines(_headlines(trained))
     page.warnings(warnings)

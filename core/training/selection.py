@@ -49,7 +49,9 @@ def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedTrainer, list[
     if task.options.method != "auto":
         trainer = MethodTrainer(_named_detector(task, job), task)
         return ValidatedTrainer(trainer, trainer.validate(job)), []
-    scores = [MethodScore(detector) for detector in DETECTORS.values() if task.source.kind in detector.kinds]
+    scores = [
+        MethodScore(detector) for detector in DETECTORS.values() if task.source.kinds[0] in detector.kinds
+    ]
     _check_fixed(task, [score.detector for score in scores])
     for score in scores:
         score.remark = _why_unsuited(score.detector, task, job)
@@ -75,7 +77,7 @@ def select_method(task: TrainingTask, job: Job) -> tuple[ValidatedTrainer, list[
 
 def _named_detector(task: TrainingTask, job: Job) -> Detector:
     detector = DETECTORS[task.options.method]
-    detector.require_kind(task.source.kind)
+    detector.require_kind(detector.kind_among(task.source.kinds))
     _check_fixed(task, [detector])
     if detector.min_trees and not task.training_set.has_trees:
         raise CrownwiseError(

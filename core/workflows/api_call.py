@@ -94,6 +94,14 @@ class ApiCall:
         self.outputs.protect(survey.paths)
         return survey
 
+    def raster_or_survey(self, data: File) -> tuple[Raster | None, Survey | None]:
+        name = data if isinstance(data, (str, Path)) else ""
+        if name and (
+            Path(name).is_dir() or Path(name).suffix.lower() in (".las", ".laz") or "*" in str(name)
+        ):
+            return None, self.survey(data)
+        return self.raster(data), None
+
     def canopy(self, chm: File | None, points: File | None) -> CanopyData:
         return CanopyData(self.heights(chm), self.survey(points) if points else None)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..data.provenance import DetectorRecord, Origin
+from ..data.trees import Trees
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..geometry.grid import Bounds
@@ -25,8 +27,12 @@ def write_crowns(
     *,
     tops: str | Path | None = None,
     smooth: bool = False,
+    passing: Callable[[Iterator[Trees]], Iterator[Trees]] = iter,
 ) -> int:
-    """Maps the trees of an adapted method, and returns how many there are."""
+    """Maps the trees of an adapted method, and returns how many there are.
+
+    The batches go through `passing` once they have their ids.
+    """
     warn_if_area_is_lost(source, crowns, job)
     complete: list[Bounds] = []
     trees = map_trees(
@@ -38,7 +44,7 @@ def write_crowns(
         smooth=smooth,
         complete=complete,
     )
-    count = write_trees(numbered(trees), source.frame, crowns, tops, job, method.extra_fields)
+    count = write_trees(passing(numbered(trees)), source.frame, crowns, tops, job, method.extra_fields)
     area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete, source.region)
     write_origin(Origin(frame=source.frame, detector=record, mapped_area=area), count, crowns, tops)
     return count

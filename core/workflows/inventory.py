@@ -19,6 +19,7 @@ from ..data.provenance import DetectorRecord, Origin
 from ..data.quantities import BIOMASS
 from ..data.trees import Trees
 from ..detectors.choosing import can_repeat, choose_method, recorded_model, repeat_method, with_max_height
+from ..detectors.declaration import KIND_NAMES
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..detectors.model import DetectorModel, load_detector
@@ -27,7 +28,6 @@ from ..io.features import Layer
 from ..io.layer_records import write_origin
 from ..io.layer_writing import create_layer
 from ..io.parts import Extent, Part
-from ..io.raster_opening import RasterOptions, open_raster
 from ..io.rasters import Raster
 from ..io.source import Source, detection_source
 from ..io.tree_reading import HEIGHTS
@@ -82,13 +82,10 @@ def run_inventory(
         model = detectors_biomass_model(detector_model)
 
     with ExitStack() as stack:
-        # A cluster's workers have to see the height model, so there it goes beside the output.
-        folder = Path(
-            tempfile.mkdtemp(prefix=".crownwise-", dir=Path(crowns).parent if job.scheduler else None)
-        )
+        folder = Path(tempfile.mkdtemp(prefix=".crownwise-"))
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         source, canopy = stack.enter_context(
-            _inputs(raster, chm, survey, mask, part, model, folder, job.part(0, 0.4))
+            _inputs(raster, chm, survey, mask, part, model, job.part(0, 0.4))
         )
         job = job.part(0.4, 1) if survey else job
         source = _as_detector_reads(source, detector, model, job.part(0, 0))
@@ -155,10 +152,9 @@ def _inputs(
     mask: Raster | None,
     part: Part,
     model: BiomassModel | None,
-    folder: Path,
     job: Job,
 ) -> Iterator[tuple[Source, CanopyData]]:
-    """What the detector reads, and what the stands are measured on. Points become a height model in `folder`."""
+    """What the detector reads, and what the stands are measured on."""
     photo = raster if raster and raster.kind == "photo" else None
     if chm and not photo:
         raise CrownwiseError("CHM adds heights to a photo, and the input is not one. Leave CHM empty.")
@@ -166,20 +162,18 @@ def _inputs(
     if model:
         model.require_inputs({"chm", "points"} if survey else {"chm"} if heights else ())
     if survey and not heights:
-        from ..canopy.height_model import write_cloud_heights
-        from ..clouds.parts import load_around
+        from ..detectors.cloud_source import open_cloud_source
 
         survey = survey.onto(photo.frame) if photo else survey
         if photo:
             region = part.region(photo.frame, photo.grid.bounds, photo.name, job)
         else:
             region = part.region(survey.frame, survey.bounds, survey.name, job)
-        with load_around(survey, region, job.part(0, 0.75)) as cloud:
-            write_cloud_heights(cloud, folder / "canopy_heights.tif", job.part(0.75, 1))
-            options = RasterOptions(z_unit="metre" if survey.unit_is_chosen else "auto")
-            heights = open_raster(folder / "canopy_heights.tif", "chm", job, options)
-            source = detection_source(photo, heights, mask, job) if photo else Source(heights, mask=mask)
-            yield replace(source, region=region), CanopyData(heights, cloud=cloud, photo=photo)
+        with open_cloud_source(survey, region, job) as points:
+            source = (
+                detection_source(photo, points.raster, mask, job) if photo else replace(points, mask=mask)
+            )
+            yield replace(source, region=region), CanopyData(points.raster, cloud=points.cloud, photo=photo)
     elif raster:
         if survey and heights and not (model and "points" in model.needs):
             job.warn(f"The heights come from {heights.name}, so {survey.name} is not used.")
@@ -257,7 +251,7 @@ def _limits_in_words(source: Source, part: Part, record: DetectorRecord) -> list
 def _detection_in_words(
     source: Source, method: Method, record: DetectorRecord, model: BiomassModel | None
 ) -> str:
-    data = "an aerial photo" if source.kind == "photo" else "a canopy height model"
+    data = "an aerial photo" if source.kind == "photo" else KIND_NAMES[method.kind]
     trees = f"Trees of {record.min_height:g} m and more" if source.kind == "chm" or source.chm else "Trees"
     untrained = (
         "with the settings of the biomass model" if model and model.detector else "with its default settings"

@@ -7,7 +7,7 @@ from points_support import SOUTH, laspy, write_cloud
 from qgis.core import QgsProcessingException
 from scipy.spatial import cKDTree
 from simulation_support import point_cloud
-from stacking_support import write_scan
+from stacking_support import cone_points, write_scan
 from support import WEST, read_layer
 
 from crownwise.core.simulation.growing import simulate_stand
@@ -38,7 +38,9 @@ def test_separate_trees_are_found_with_their_heights_and_widths(run, tmp_path):
     gaps, nearest = cKDTree(np.column_stack([crowns["x"], crowns["y"]])).query(
         np.column_stack([stand.x, stand.y])
     )
-    assert np.mean(gaps < 1.5) > 0.95
+    # A top on the border of the data is no tree.
+    interior = np.all([abs(axis - (axis.min() + axis.max()) / 2) < 29 for axis in (stand.x, stand.y)], axis=0)
+    assert np.mean(gaps[interior] < 1.5) > 0.98
     assert len(crowns["x"]) < 1.15 * len(stand)
     assert np.median(abs(crowns["height_m"][nearest] - stand.height_m)) < 0.7
     assert np.median(crowns["crown_d_m"][nearest] / stand.crown_d_m) == pytest.approx(1, abs=0.25)
@@ -84,6 +86,35 @@ def test_tiles_threads_and_files_change_nothing(run, whole, stand, tmp_path):
         assert np.allclose(tiled[name], expected[name], rtol=0, atol=2e-3), name
     ids = np.array(laspy.read(whole / "labelled/stand.laz").tree_id)
     assert np.array_equal(laspy.read(tmp_path / "labelled/a.laz").tree_id, ids[west])
+
+
+def test_a_setting_of_the_overlap_map_chooses_that_map(run, whole, tmp_path):
+    given = {"POINTS": whole / "stand.laz", "CLUSTERING": "linkage"}
+    result = run(
+        "layerstacking", **given, MIN_PROBABILITY=0.9, OUTPUT=tmp_path / "a.gpkg", LABELLED=tmp_path / "a"
+    )
+    assert "no use for MIN_PROBABILITY" in result["log"]
+    run("layerstacking", **given, CENTRES="overlap", TILE_SIZE=64, OUTPUT=tmp_path / "b.gpkg")
+    first, tiled = read_layer(tmp_path / "a.gpkg"), read_layer(tmp_path / "b.gpkg")
+    assert first["score"].min() >= 3
+    assert set(laspy.read(tmp_path / "a/stand.laz").tree_id) == {0, *first["tree_id"]}
+    for name in ("x", "y", "crown_m2"):
+        np.testing.assert_allclose(first[name], tiled[name], rtol=0, atol=1e-6)
+
+
+def test_a_tree_under_a_crown_is_found_and_has_its_own_points(run, tmp_path):
+    rng = np.random.default_rng(0)
+    tall, hidden = cone_points(15, 15, 28, 19, 6, 1400, rng), cone_points(18, 15, 12, 5, 2, 130, rng)
+    ground = np.column_stack([rng.uniform(0, 30, (8000, 2)), np.zeros(8000)])
+    x, y, z = np.vstack([tall, hidden, ground]).T
+    cloud = write_cloud(tmp_path / "a.laz", WEST + x, SOUTH + y, z, classification=np.where(z > 0, 5, 2))
+    run("layerstacking", POINTS=cloud, OUTPUT=tmp_path / "crowns.gpkg", LABELLED=tmp_path / "labelled")
+    crowns, ids = (
+        read_layer(tmp_path / "crowns.gpkg"),
+        np.array(laspy.read(tmp_path / "labelled/a.laz").tree_id),
+    )
+    assert sorted(crowns["height_m"]) == pytest.approx([hidden[:, 2].max(), tall[:, 2].max()], abs=0.01)
+    assert np.mean(ids[(z > 6) & (z <= 12)] == crowns["tree_id"][crowns["height_m"].argmin()]) > 0.9
 
 
 def test_bare_ground_gives_an_empty_layer(run, tmp_path):

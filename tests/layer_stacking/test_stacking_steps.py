@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from scipy.cluster import hierarchy
 from stacking_support import cone_points
 
 from crownwise.core.detectors.layer_stacking.assignment import (
@@ -22,13 +23,16 @@ from crownwise.core.detectors.layer_stacking.footprints import (
     local_heights,
     overlap_map,
 )
-from crownwise.core.detectors.layer_stacking.method import stack_layers
+from crownwise.core.detectors.layer_stacking.linkage import link_layers
+from crownwise.core.detectors.layer_stacking.overlap import stack_layers
 from crownwise.core.detectors.layer_stacking.slices import Slices, without_undergrowth
+from crownwise.core.detectors.layer_stacking.support import Layers, Returns
 from crownwise.core.filters.grouped import GroupedArray
 from crownwise.core.ml.metrics import ConfusionCounts
 
 SHAPE = (40, 48)
 PUBLISHED = {
+    "clustering": "linkage",
     "apex_weight": 0.0,
     "holes": "enclosed",
     "keep_summits": False,
@@ -80,9 +84,42 @@ def centres(*cells):
 @BOTH
 def test_two_cones_give_two_centres_on_their_axes(settings):
     rng = np.random.default_rng(0)
-    found = stacked(settings, *(cone_points(east, 10, 15, 5, 2.5, 3000, rng) for east in (8, 16))).centres
+    found = stacked(settings, *(cone_points(east, 10, 15, 5, 2.5, 3000, rng) for east in (8, 16)))
     assert len(found.east) == 2
     assert np.all(np.hypot(np.sort(found.east) - [8000, 16_000], found.south - 10_000) <= 500)
+
+
+@given(st.integers(0, 10_000), st.integers(2, 200), st.sampled_from([1.0, 2.5, 6.0]))
+def test_linkage_gives_the_clusters_of_scipy(seed, count, width):
+    places = np.random.default_rng(seed).uniform(0, 19, (2, count, 2))
+    slices = sliced(*(np.column_stack([layer, np.full(count, z)]) for layer, z in zip(places, (5, 9))))
+    found = link_layers(slices, width)
+    for layer in (slices.z == 5, slices.z == 9):
+        tree = hierarchy.complete(np.column_stack([slices.east, slices.south])[layer])
+        expected = hierarchy.fcluster(tree, 1000 * width, "distance")
+        assert len(set(zip(found[layer], expected))) == len(set(expected)) == len(set(found[layer]))
+
+
+def test_linkage_settles_ties_and_repeated_points():
+    lattice = np.mgrid[2:12:0.5, 2:12:0.5, 8:9].reshape(3, -1).T
+    slices = sliced(lattice, lattice)
+    clusters = link_layers(slices, 3.0)
+    assert np.array_equal(*np.split(clusters, 2))
+    distances = np.hypot(slices.east - slices.east[:, None], slices.south - slices.south[:, None])
+    assert 2000 < distances[clusters == clusters[:, None]].max() <= 3000
+
+
+def test_summits_and_their_layers_agree_with_a_count_of_all_pairs():
+    slices = sliced(np.random.default_rng(0).uniform(0.6, 19.9, (1500, 3)))
+    returns = Returns(np.full(SHAPE, 15 / 4), np.ones(len(slices), bool))
+    layers = Layers(slices, returns, slices.highest(), np.ones(SHAPE, bool))
+    away = np.hypot(slices.east - slices.east[:, None], slices.south - slices.south[:, None])
+    rise = slices.z - slices.z[:, None]
+    is_covered = ((away <= 1250) & (rise > 0) & (rise < 2.5)).any(axis=1)
+    assert sorted(layers.summits()) == np.flatnonzero(~is_covered & (slices.z >= 5)).tolist()
+    counts = np.expm1(layers.features(slices.east, slices.south, slices.z)[:, :28]).reshape(-1, 4, 7)
+    expected = ((away >= 750) & (away < 1500) & (rise > -3) & (rise <= -1.5)).sum(axis=1)
+    assert counts[:, 1, 2] == pytest.approx(expected, rel=0.01)
 
 
 def test_a_pole_of_twelve_points_overlaps_17_times():
@@ -96,7 +133,7 @@ def test_a_pole_of_twelve_points_overlaps_17_times():
 @BOTH
 @pytest.mark.parametrize(("spacing", "trees"), [(1, 1), (3, 2)])
 def test_poles_merge_only_when_close(settings, spacing, trees):
-    assert len(stacked(settings, pole(10.25), pole(10.25 + spacing)).tops) == trees
+    assert len(stacked(settings, pole(10.25), pole(10.25 + spacing)).heights) == trees
 
 
 @pytest.mark.parametrize(
@@ -176,14 +213,14 @@ def test_points_go_to_footprints_the_nearer_centre_and_the_core_below():
 def test_a_flat_crown_over_two_stems_keeps_its_summit():
     roof = np.mgrid[6:14:0.3, 8:13:0.3, 17:18].reshape(3, -1).T
     points = np.vstack([roof, pole(8.25), pole(11.25)])
-    assert points[stacked({}, points).tops, 2].max() == 17
-    assert points[stacked({"keep_summits": False}, points).tops, 2].max() == 15
+    assert stacked({}, points).heights.max() == 17
+    assert stacked({"keep_summits": False}, points).heights.max() == 15
 
 
 def test_undergrowth_alone_gives_no_tree():
     mat = np.mgrid[5:7:0.2, 5:7:0.2, 1:2].reshape(3, -1).T
     found = stacked({}, mat)
-    assert len(found.tops) == 0
+    assert len(found.heights) == 0
     assert not found.crown_labels.any()
 
 

@@ -1,1 +1,1 @@
-"""Layer stacking. It reads points instead of a raster, so it has settings but is no `Detector`."""
+"""Layer stacking, which finds trees in the points themselves."""

@@ -1,119 +1,128 @@
-"""Layer stacking on the points of one tile."""
+"""Layer stacking as a method. It reads the points behind a scene."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from ...crowns.watershed import grow_crowns
-from ...filters.grouped import GroupedArray, counting_sort
-from .assignment import assign_footprints, core_contacts, core_shares, distinct_centres, extrude
-from .declaration import LayerStackingSettings
-from .footprints import LOCAL_RADIUS_M, StemCentres, draw_footprints, find_centres, local_heights, overlap_map
-from .slices import CELL_M, Slices, canopy_surface, cluster_layers, without_undergrowth
+from ...data.scene import Detection, Scene
+from ...filters.grouped import counting_sort
+from ...io.source import Source
+from ...runtime.errors import CrownwiseError
+from ...runtime.job import Job
+from ..method import Method
+from . import overlap
+from .declaration import OVERLAP_SETTINGS, SUMMIT_SETTINGS, LayerStackingSettings
+from .slices import CELL_M, CELL_MM, Slices
+from .summits import POINTS_REACH_M, Summits, canopy_network, choose_summits, find_summits
+from .support import Returns
 
-# A top this far under the canopy is overtopped, and a widened crown ends at this share of its height.
-_OVERTOPPED_M = 2.0
-_CROWN_BASE = 0.5
+if TYPE_CHECKING:
+    from ..cloud_source import CloudScene, CloudSource
 
+# In the trees of a labelled source: each one's points, as an array of their indices in the survey.
+POINTS_COLUMN = "points"
 
-class StackedTrees(NamedTuple):
-    """Tree i has its top at the point `tops[i]`, and is i + 1 in `crown_labels` (cells) and `point_labels`."""
-
-    tops: np.ndarray
-    centres: StemCentres
-    crown_labels: np.ndarray
-    point_labels: np.ndarray
-
-
-def margin(settings: LayerStackingSettings) -> float:
-    """The metres around a tile that decide its trees: a crown, its neighbours', and the peaks beyond."""
-    peaks = max(settings.cluster_window / 2, settings.peak_radius, LOCAL_RADIUS_M)
-    return 3 * settings.max_radius + peaks + settings.merge_distance + settings.buffer
+# Points within the buffer of a place, all layers together; and the density that the method was made for.
+_MIN_POINTS_PER_BUFFER = 1.0
+_ADVISED_PULSES_PER_M2 = 5.0
 
 
-def stack_layers(all_slices: Slices, settings: LayerStackingSettings) -> StackedTrees:
-    """Clusters each layer, stacks the footprints, and builds a tree at each peak of their overlap."""
-    s = settings
-    slices = without_undergrowth(all_slices, s.undergrowth_layers)
-    highest = slices.highest()
-    surface = canopy_surface(highest)
-    clusters = cluster_layers(slices, surface, s.cluster_window, s.max_radius, s.refinements)
-    footprints = draw_footprints(slices, clusters, s.buffer, s.holes)
+class SlicedScene(NamedTuple):
+    """`survey_index` is each sliced point's, if that is wanted. The overlap map needs no `summits`."""
 
-    stand = s.reference_height
-    reference = local_heights(highest) if stand is None else np.full(slices.shape, stand, np.float32)
-    overlap = overlap_map(footprints, reference, s.apex_weight)
-    centres = find_centres(overlap, s.peak_radius, s.min_overlap, s.merge_distance)
-    contacts = core_contacts(footprints, core_shares(centres, s.core_radius, slices.shape))
-    if s.keep_summits:
-        distinct = distinct_centres(contacts, centres.overlap)
-        centres, contacts = centres.take(distinct), contacts[:, distinct]
-    trees = assign_footprints(footprints, contacts, s.keep_summits)
-    labels, crown_labels, levels = extrude(slices, footprints, trees, centres, s.core_radius)
-
-    kept, tops = _treetops(slices, labels, len(centres.east), s.min_height)
-    # The spare last entry takes the label -1 to 0.
-    numbers = np.zeros(len(centres.east) + 1, np.int32)
-    numbers[kept] = np.arange(len(kept)) + 1
-    labels, crown_labels = numbers[labels], numbers[crown_labels]
-    if s.widen:
-        _widen(crown_labels, levels, slices.take(tops), surface, s.max_radius)
-        _label_upper_points(labels, crown_labels, slices, slices.z[tops])
-    _outline_hidden_trees(crown_labels, slices.cells[tops])
-    by_source = np.zeros(all_slices.source.max(initial=-1) + 1, np.int32)
-    by_source[slices.source] = labels
-    return StackedTrees(slices.source[tops], centres.take(kept), crown_labels, by_source)
+    slices: Slices
+    survey_index: np.ndarray | None
+    summits: Summits | None
 
 
-def _treetops(
-    slices: Slices, labels: np.ndarray, count: int, min_height: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The trees that are tall enough, with their highest points. Of two in one cell, the taller stays."""
-    order, starts = counting_sort(labels + 1, count + 1)
-    order = order[starts[1] :]
-    places = GroupedArray(labels[order], count).argmax(slices.z[order])
-    trees = np.flatnonzero(places >= 0)
-    tops = order[places[trees]]
-    descending = np.argsort(-slices.z[tops], kind="stable")
-    descending = descending[slices.z[tops[descending]] >= min_height]
-    kept = descending[np.unique(slices.cells[tops[descending]], return_index=True)[1]]
-    return trees[kept], tops[kept]
+class LayerStacking(Method[LayerStackingSettings, SlicedScene]):
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return 2000.0 if self.settings.uses_overlap else 60.0
+
+    @property
+    def unsearched(self) -> tuple[str, ...]:
+        return SUMMIT_SETTINGS if self.settings.uses_overlap else OVERLAP_SETTINGS
+
+    def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
+        if not self.settings.uses_overlap:
+            return {"With CENTRES=summits": OVERLAP_SETTINGS}
+        is_linked = self.settings.clustering == "linkage"
+        unused = ("cluster_window", "refinements") if is_linked else ("cluster_width",)
+        return {"On the overlap map": SUMMIT_SETTINGS, f"With CLUSTERING={self.settings.clustering}": unused}
+
+    def cell_for(self, native: float) -> float:
+        return CELL_M
+
+    def adapted(self, source: Source, job: Job) -> LayerStacking:
+        cloud, buffer = cast("CloudSource", source).cloud, self.settings.buffer
+        min_density = _MIN_POINTS_PER_BUFFER / (math.pi * buffer**2)
+        if cloud.density < min_density:
+            raise CrownwiseError(
+                f"{cloud.name} is too sparse to stack: it has {cloud.density:.1f} points per m², and a BUFFER of "
+                f"{buffer:g} m needs {min_density:.1f}. Use canopyheightmodel and detecttrees instead."
+            )
+        if cloud.pulse_density < _ADVISED_PULSES_PER_M2:
+            job.warn(
+                f"{cloud.name} is sparse for layer stacking: {cloud.pulse_density:.1f} pulses per m², where "
+                f"{_ADVISED_PULSES_PER_M2:.0f} are advised. canopyheightmodel and detecttrees may find more trees."
+            )
+        if self.settings.uses_overlap and self.settings.centres == "auto":
+            job.info("A setting of the overlap map was changed, so the trees are the peaks of that map.")
+        return self
+
+    def margin(self, cell: float) -> float:
+        if self.settings.uses_overlap:
+            return overlap.margin(self.settings)
+        return canopy_network().margin(cell) + self.settings.merge_distance
+
+    def prepare(self, scene: Scene) -> SlicedScene:
+        scene, uses_overlap = cast("CloudScene", scene), self.settings.uses_overlap
+        points = scene.points(self.margin(CELL_M) if uses_overlap else POINTS_REACH_M)
+        east = np.rint(1000 * (points.x - scene.grid.west)).astype(np.int64)
+        south = np.rint(1000 * (scene.grid.north - points.y)).astype(np.int64)
+        slices = Slices.from_points(east, south, points.z, scene.grid.extent.shape)
+        summits = None
+        if not uses_overlap:
+            returns = Returns(_count_in_cells(east, south, scene), points.return_count[slices.source] <= 1)
+            summits = find_summits(scene, slices, returns)
+        return SlicedScene(slices, points.index[slices.source] if scene.labelled else None, summits)
+
+    def detect(self, prepared: SlicedScene, crowns: bool = True) -> Detection:
+        slices, index, summits = prepared
+        if summits:
+            trees = choose_summits(summits, slices, self.settings, crowns, index is not None)
+        else:
+            trees = overlap.stack_layers(slices, self.settings)
+        (rows, cols), within = np.divmod([trees.south, trees.east], CELL_MM)
+        # A top on a cell's very edge would lie on its crown's outline, and not within it.
+        offsets = np.maximum(within, 1) / CELL_MM - 0.5
+        columns = {}
+        if index is not None and trees.point_labels is not None:
+            columns[POINTS_COLUMN] = _points_by_tree(index, trees.point_labels, len(rows))
+        return Detection(
+            rows,
+            cols,
+            trees.score,
+            trees.crown_labels,
+            heights=trees.heights,
+            columns=columns,
+            offsets=offsets,
+        )
 
 
-def _outline_hidden_trees(crown_labels: np.ndarray, top_cells: np.ndarray) -> None:
-    """Crowns never overlap, so a tree that is hidden from above gets the nine cells about its top."""
-    numbers = np.arange(len(top_cells)) + 1
-    rows, cols = np.divmod(top_cells, crown_labels.shape[1])
-    hidden = crown_labels[rows, cols] != numbers
-    for down, across in np.ndindex(3, 3):
-        row = np.clip(rows[hidden] + down - 1, 0, crown_labels.shape[0] - 1)
-        col = np.clip(cols[hidden] + across - 1, 0, crown_labels.shape[1] - 1)
-        crown_labels[row, col] = numbers[hidden]
-    crown_labels[rows, cols] = numbers
+def _count_in_cells(east: np.ndarray, south: np.ndarray, scene: Scene) -> np.ndarray:
+    rows, cols, extent = south // CELL_MM, east // CELL_MM, scene.grid.extent
+    cells = (rows * extent.cols + cols)[extent.holds(rows, cols)]
+    return np.bincount(cells, minlength=extent.cells).reshape(extent.shape)
 
 
-def _widen(
-    crown_labels: np.ndarray, levels: np.ndarray, tops: Slices, surface: np.ndarray, radius: float
-) -> None:
-    """Shares the canopy that no footprint reaches among the trees whose tops are in the open."""
-    rows, cols = np.divmod(tops.cells, crown_labels.shape[1])
-    in_open = surface[rows, cols] <= tops.z + _OVERTOPPED_M
-    exposed = np.flatnonzero(in_open)
-    base = _CROWN_BASE * tops.z[exposed]
-    grown = grow_crowns(surface, surface > 0, rows[exposed], cols[exposed], radius / CELL_M, base)
-    grown, ceilings = np.append(0, exposed + 1).astype(np.int32)[grown], np.append(0, tops.z)
-    buried = np.append(True, in_open)[crown_labels] & (surface > levels + _OVERTOPPED_M)
-    free = ((crown_labels == 0) | buried) & (grown > 0) & (surface <= ceilings[grown] + _OVERTOPPED_M)
-    crown_labels[free] = grown[free]
-
-
-def _label_upper_points(
-    labels: np.ndarray, crown_labels: np.ndarray, slices: Slices, heights: np.ndarray
-) -> None:
-    """Gives a tree the unlabelled points of its crown that lie between the crown's base and its top."""
-    above = crown_labels.ravel()[slices.cells]
-    ceiling = np.append(np.float32(0), heights)[above]
-    joins = (labels == 0) & (slices.z >= _CROWN_BASE * ceiling) & (slices.z <= ceiling)
-    labels[joins] = above[joins]
+def _points_by_tree(index: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    order, starts = counting_sort(labels.astype(np.int64), count + 1)
+    points = np.empty(count, object)
+    for tree in range(count):
+        points[tree] = index[order[starts[tree + 1] : starts[tree + 2]]]
+    return points

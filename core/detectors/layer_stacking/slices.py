@@ -96,7 +96,7 @@ def cluster_layers(
 ) -> np.ndarray:
     """The canopy peak of each point's cluster, or -1: the nearest, until k-means moves them in each layer."""
     rows, cols = find_maxima(surface, surface > 0, np.full(slices.shape, window / 2 / CELL_M, np.float32))
-    seeds = _nearest_peak(rows, cols, max_radius / CELL_M, *slices.shape).ravel()[slices.cells]
+    seeds = nearest_peak(rows, cols, max_radius / CELL_M, *slices.shape).ravel()[slices.cells]
     if not refinements or not len(rows):
         return seeds
     places = np.column_stack([rows, cols])
@@ -109,7 +109,8 @@ def cluster_layers(
 
 
 @kernel
-def _nearest_peak(rows: np.ndarray, cols: np.ndarray, radius: float, height: int, width: int) -> np.ndarray:
+def nearest_peak(rows: np.ndarray, cols: np.ndarray, radius: float, height: int, width: int) -> np.ndarray:
+    """For each cell, the nearest of the peaks within `radius` cells, or -1."""
     nearest, reach = np.full((height, width), -1, np.int64), int(radius)
     min_square = np.full((height, width), int(radius * radius) + 1, np.int32)
     for peak in range(len(rows)):
