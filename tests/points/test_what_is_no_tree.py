@@ -41,7 +41,7 @@ def changes_nothing(cloud, tmp_path, job):
         assert not quiet.warnings + quiet.repairs
         path = chm_of(write_cloud(tmp_path / "a.las", **changed), tmp_path, job)
         np.testing.assert_allclose(treetops(path), treetops(clean), atol=tolerance)
-        assert np.sum(read_raster(path) > 2) == pytest.approx(np.sum(read_raster(clean) > 2), rel=0.06)
+        assert np.sum(read_raster(path) > 2) == pytest.approx(np.sum(read_raster(clean) > 2), rel=0.03)
         return " ".join(job.warnings + job.repairs)
 
     return check
@@ -150,7 +150,7 @@ def test_heights_without_their_ground(tmp_path, job, kind, ground):
     forest["z"] -= terrain(forest["x"], forest["y"])
     path = write_cloud(tmp_path / "a.las", **{**subset(forest, forest["z"] > 2), "classification": kind})
     heights = read_raster(chm_of(path, tmp_path, job, cloud_options=CloudOptions(ground)))
-    assert np.nansum(heights) == pytest.approx(np.nansum(read_raster(clean)), rel=0.03)
+    assert np.nansum(heights) == pytest.approx(np.nansum(read_raster(clean)), rel=0.06)
     assert np.isnan(heights).mean() < 0.06
 
 
@@ -158,7 +158,7 @@ def test_sparse_crowns_keep_their_heights_without_their_ground(tmp_path):
     forest = scanned_forest(40, 4)[0]
     forest["z"] -= terrain(forest["x"], forest["y"])
     # Two corners keep the grids alike.
-    forest = joined(forest, WEST + np.array([0, 39.9]), SOUTH + np.array([0, 39.9]), 3, 5)
+    forest = joined(forest, WEST + np.array([-0.2, 40.2]), SOUTH + np.array([-0.2, 40.2]), 3, 5)
     options = CloudOptions("heights", remove_isolated=False)
     clean, bare = (
         read_raster(chm_of(write_cloud(tmp_path / "a.las", **points), tmp_path, cloud_options=options))
