@@ -164,7 +164,7 @@ def test_sparse_crowns_keep_their_heights_without_their_ground(tmp_path):
         read_raster(chm_of(write_cloud(tmp_path / "a.las", **points), tmp_path, cloud_options=options))
         for points in (forest, subset(forest, forest["z"] > 2))
     )
-    assert abs(np.mean((bare - clean)[clean > 10])) < 0.1
+    assert np.mean((bare == clean)[clean > 10]) > 0.8
 
 
 @pytest.mark.parametrize("within", [None, [(WEST, SOUTH, WEST + 5, SOUTH + 5)]], ids=["whole", "part"])
