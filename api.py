@@ -26,6 +26,7 @@ from .core.detectors.mapping import map_trees
 from .core.detectors.training_plots import read_training_plots
 from .core.geometry.grid import Bounds
 from .core.imagery.indices import write_index
+from .core.io.field.columns import TreeColumns
 from .core.io.layer_parts import layer_within
 from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
@@ -141,6 +142,7 @@ def train_detector(
     options: RasterOptions | None = None,
     job: Job | None = None,
     extent: Bounds | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> dict[str, float]:
     """Learns how to find trees from field plots, and writes a model for `detect_trees`.
 
@@ -163,6 +165,7 @@ def train_detector(
         options: What the rasters do not say.
         job: Resources, messages and cancelling.
         extent: West, south, east and north in the input's CRS. Only plots centred within it are used.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
 
     Returns:
         The cross-validated `f1`, `precision` and `recall` from 0 to 1, and `count_rmse`, `count_bias` and
@@ -172,13 +175,13 @@ def train_detector(
     training = TrainingOptions(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
-    with open_call(job, options) as call:
+    with open_call(job, options, columns=columns) as call:
         source = detection_source(call.raster(raster), call.heights(chm), None, call.job)
         training_plots = read_training_plots(
             source,
-            layer_within(call.layer(plots), as_extent(extent), source.frame, call.job),
+            layer_within(call.plots(plots), as_extent(extent), source.frame, call.job),
             call.job.part(0, 0.02),
-            trees=call.optional_layer(trees),
+            trees=call.trees(trees) if trees else None,
             count_field=count_field,
             plot_radius=plot_radius,
             group_field=group_field,
@@ -187,7 +190,7 @@ def train_detector(
         trained = trainer.train_detector(training_plots, training, call.job.part(0.02, 1))
         trained.model.save(model)
         if report:
-            write_detector_report(trained, report, call.job.warnings)
+            write_detector_report(trained, report, call.job.warnings, call.job.readings)
         return {
             name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
         }
@@ -306,6 +309,7 @@ def train_biomass(
     options: RasterOptions | None = None,
     job: Job | None = None,
     extent: Bounds | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> dict[str, float]:
     """Learns biomass, stem density or both from the totals of field plots, and writes the model.
 
@@ -326,17 +330,18 @@ def train_biomass(
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
         extent: West, south, east and north in the input's CRS. Only plots centred within it are used.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
 
     Returns:
         The cross-validated `biomass_rmse` in t/ha and `density_rmse` in stems/ha, as far as they were fitted.
     """
     check_limits(plot_radius=plot_radius)
-    with open_call(job, options) as call:
+    with open_call(job, options, columns=columns) as call:
         model, report = call.outputs.file(model), call.optional_output(report)
         layer = call.layer(crowns)
         training = calibration.train_biomass(
             layer,
-            layer_within(call.layer(plots), as_extent(extent), layer, call.job),
+            layer_within(call.plots(plots), as_extent(extent), layer, call.job),
             call.job,
             biomass_field=biomass_field,
             density_field=density_field,
@@ -369,11 +374,13 @@ def estimate_biomass(
     points: File | None = None,
     options: RasterOptions | None = None,
     job: Job | None = None,
+    columns: Mapping[str, str] | None = None,
+    census: int | None = None,
 ) -> None:
     """Copies a layer of trees, adding each one's `dbh_cm`, `agb_kg` and `carbon_kg`.
 
     Args:
-        trees: Crowns, or a field stem list with `dbh_cm` and any of `height_m`, `species` and `group`.
+        trees: Crowns, or a field stem list, whose columns are found by their headings.
         output: The layer to write.
         equation: One of the choices of `estimatebiomass`. `auto` follows each tree's species or group.
         region: That of the equation which gives a stem's diameter from its crown.
@@ -381,16 +388,20 @@ def estimate_biomass(
         carbon_fraction: The share of biomass that is carbon, from 0.1 to 1. By default it is 0.47.
         species_table: A table of volume equations and wood densities. It adds `volume_m3`.
         model: A file from `train_biomass`, which takes the place of the equation.
-        chm: A canopy height model, for a model that was trained with one.
+        chm: A canopy height model, for crowns that have no heights, or a model that was trained with one.
         points: A LAS or LAZ file, a folder or a wildcard, for a model that was trained with them.
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
+        census: The year or number of the census to take. By default it is each plot's latest.
     """
     check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction)
-    with open_call(job, options) as call:
+    with open_call(job, options, columns=columns) as call:
         species = read_species_table(call.layer(species_table), call.job) if species_table else None
-        allometry = Allometry(equation, None, species, region, wood_density, carbon_fraction)
-        layer, fitted, canopy = call.layer(trees), call.biomass_model(model), call.canopy(chm, points)
+        allometry = Allometry(
+            equation, None, species, region, wood_density, carbon_fraction, TreeColumns(census=census)
+        )
+        layer, fitted, canopy = call.trees(trees), call.biomass_model(model), call.canopy(chm, points)
         tree_layers.estimate_biomass(
             layer, call.outputs.file(output), call.job, allometry, fitted, canopy=canopy
         )
@@ -410,6 +421,7 @@ def summarize_stands(
     options: RasterOptions | None = None,
     job: Job | None = None,
     extent: Bounds | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Mapping[str, float]:
     """Sums trees up into stems, biomass and carbon per hectare.
 
@@ -426,16 +438,17 @@ def summarize_stands(
         options: The unit of the heights in `chm` and `points`, where they do not say.
         job: Resources, messages and cancelling.
         extent: The part to sum, as west, south, east and north in the trees' CRS.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
 
     Returns:
         The figures for all stands together, as `inventory` does.
     """
     check_limits(grid_size=grid_size, plot_radius=plot_radius)
-    with open_call(job, options) as call:
-        areas = StandOptions(call.optional_layer(stands), grid_size, plot_radius, as_extent(extent))
+    with open_call(job, options, columns=columns) as call:
+        areas = StandOptions(call.optional_plots(stands), grid_size, plot_radius, as_extent(extent))
         output, report = call.optional_output(output), call.optional_output(report)
         summary = tree_layers.summarize_layer(
-            call.layer(trees),
+            call.trees(trees),
             call.job,
             areas,
             model=call.biomass_model(model),
@@ -460,6 +473,7 @@ def assess_accuracy(
     output: File | None = None,
     report: File | None = None,
     job: Job | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> dict[str, float]:
     """Pairs detected trees with trees that were mapped in the field or drawn on the photo, and scores them.
 
@@ -474,18 +488,19 @@ def assess_accuracy(
         output: A layer to write, with a point for each hit, miss and false tree.
         report: The HTML report to write.
         job: Resources, messages and cancelling.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
 
     Returns:
         `f1`, `precision`, `recall`, `quality` and `blind_f1` from 0 to 1; `accuracy_index` in percent;
         `height_rmse`, `diameter_rmse` and `diameter_mae` in metres; and `tau`. What is unknown is NaN.
     """
     check_limits(plot_radius=plot_radius, max_distance=max_distance, min_overlap=min_overlap)
-    with open_call(job) as call:
+    with open_call(job, columns=columns) as call:
         return assess_layers(
-            call.layer(detected),
-            call.layer(reference),
+            call.trees(detected),
+            call.trees(reference),
             call.job,
-            plots=call.optional_layer(plots),
+            plots=call.optional_plots(plots),
             plot_radius=plot_radius,
             rule=Rule(rule, max_distance, min_overlap=min_overlap),
             marks=call.optional_output(output),
@@ -515,6 +530,7 @@ def inventory(
     exclude: File | None = None,
     extent: Bounds | None = None,
     only_stands: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> Mapping[str, float]:
     """Runs every stage, from a survey or a raster to crowns with biomass, stand figures and a report.
 
@@ -539,6 +555,7 @@ def inventory(
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
         extent: The part to process, as west, south, east and north in the input's CRS.
         only_stands: Whether to map nothing outside `stands`.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
 
     Returns:
         The figures for all stands together, under the names of the stand layer's fields: `trees_ha`,
@@ -552,7 +569,7 @@ def inventory(
         crown_size=crown_size,
     )
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
-    with open_call(job, options) as call:
+    with open_call(job, options, columns=columns) as call:
         call.outputs.protect(filter(None, (model, biomass_model)))
         return run_inventory(
             call.outputs.file(crowns),
@@ -560,7 +577,7 @@ def inventory(
             raster=None if is_cloud else call.raster(data),
             survey=call.survey(data) if is_cloud else None,
             chm=call.heights(chm),
-            options=StandOptions(call.optional_layer(stands), grid_size, plot_radius),
+            options=StandOptions(call.optional_plots(stands), grid_size, plot_radius),
             allometry=Allometry(equation),
             detector_model=model,
             biomass_model=biomass_model,

@@ -62,3 +62,10 @@ def run(provider, qgis_processing):
         return {**results, "log": "\n".join(log.lines)}
 
     return run
+
+
+@pytest.fixture
+def cruise(tmp_path):
+    from field_support import Cruise
+
+    return Cruise(tmp_path)

@@ -58,6 +58,7 @@ class AssessAccuracy(Algorithm):
             p.layer("REFERENCE", "Reference trees", "table", "Stems, tops, boxes or outlines."),
             p.layer("PLOTS", "Plots", "table", plots_help, optional=True),
             p.plot_radius(),
+            p.columns(),
             *rule_parameters("REFERENCE"),
             *map(p.advanced, sizes),
             p.layer_output("OUTPUT", "Hits, misses and false trees", "point"),
@@ -70,10 +71,10 @@ class AssessAccuracy(Algorithm):
         from ...core.accuracy.workflow import MARK_FIELDS, assess_layers
 
         scores = assess_layers(
-            call.layer("INPUT"),
-            call.layer("REFERENCE"),
+            call.trees("INPUT"),
+            call.trees("REFERENCE"),
             call.job,
-            plots=call.optional_layer("PLOTS"),
+            plots=call.optional_plots("PLOTS"),
             plot_radius=call.value("PLOT_RADIUS"),
             rule=read_rule(call),
             fields=SizeFields(

@@ -31,6 +31,7 @@ from .sources import open_vector_input, raster_source
 if TYPE_CHECKING:
     from ...core.io.assigned_crs import AssignedCrs
     from ...core.io.features import Layer
+    from ...core.io.field.tables import FieldTables
     from ...core.io.parts import Extent
     from ...core.io.points.survey import Survey
     from ...core.io.rasters import Raster
@@ -77,6 +78,8 @@ class Call:
         try:
             with self._outputs:
                 values = execute(self) or {}
+                if self.given("COLUMNS"):
+                    self._field_tables.check()
                 self.job.advance(1.0)
             return {**values, **{d.name: d.deliver() for d in self._destinations if d.written}}
         finally:
@@ -158,6 +161,20 @@ class Call:
     def optional_layer(self, name: str) -> Layer | None:
         return self.layer(name) if self.given(name) else None
 
+    def trees(self, name: str) -> Layer:
+        """An input of crowns or stems, with COLUMNS applied."""
+        return self._field_tables.stems(self.layer(name))
+
+    def optional_trees(self, name: str) -> Layer | None:
+        return self.trees(name) if self.given(name) else None
+
+    def plots(self, name: str) -> Layer:
+        """An input of plots or stands, with COLUMNS applied."""
+        return self._field_tables.plots(self.layer(name))
+
+    def optional_plots(self, name: str) -> Layer | None:
+        return self.plots(name) if self.given(name) else None
+
     def survey(self, name: str = "POINTS") -> Survey:
         """An input point cloud. FOLDER goes with POINTS."""
         from ...core.io.points.survey import open_survey
@@ -205,6 +222,12 @@ class Call:
         if text and not crs.isValid():
             raise CrownwiseError(f"CRS cannot be {text}. Give a code such as EPSG:2154.")
         return AssignedCrs(crs.authid() if crs.authid().startswith("EPSG:") else crs.toWkt(), self.job)
+
+    @cached_property
+    def _field_tables(self) -> FieldTables:
+        from ...core.io.field.tables import FieldTables
+
+        return FieldTables(self.value("COLUMNS"), self.job)
 
     def _point_sources(self, name: str) -> list[str]:
         names = (name, "FOLDER") if name == "POINTS" else (name,)

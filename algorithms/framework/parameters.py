@@ -264,10 +264,18 @@ def raster_reading() -> list[Definition]:
 def plot_reading() -> list[Definition]:
     """What goes with PLOTS in training."""
     help = "Plots that share a value, such as a cluster, are held out together when the error is measured."
-    return [plot_radius(), field("GROUP_FIELD", "Group of neighbouring plots", "PLOTS", help)]
+    return [plot_radius(), field("GROUP_FIELD", "Group of neighbouring plots", "PLOTS", help), columns()]
 
 
-def plot_radius(help: str = "For plots given as points.") -> Definition:
+def columns() -> Definition:
+    help = (
+        "Where the log shows that a column of stems or plots was misread, the heading that it should have had: "
+        "D=dbh_mm; Etat=status; slope=ignore."
+    )
+    return advanced(text("COLUMNS", "Meaning of columns", help))
+
+
+def plot_radius(help: str = "For plots given as points, with no size of their own.") -> Definition:
     return number("PLOT_RADIUS", "Plot radius (m)", None, help, low=0.1, high=1000)
 
 

@@ -33,11 +33,16 @@ def equation_parameters(parent: str) -> list[p.Definition]:
     """EQUATION and what goes with it. An expression may use the fields of the layer `parent`."""
     equation_help = (
         "auto follows each tree: Jenkins's equation for its species or group where it has a diameter, and "
-        "otherwise Jucker's crown equation for its group. A tree of unknown group is taken as a conifer."
+        "otherwise Jucker's crown equation for its group. A tree of unknown group is taken as a conifer. "
+        "A list of tropical species gets Chave's equation."
     )
     expression_help = "Kilograms from the trees' fields and dbh_cm, such as 0.1 * dbh_cm ^ 2.4."
-    region_help = "For stem diameters that are estimated from the crown."
-    density_help = "For chave_tropical, where a tree has no field wood_density."
+    region_help = (
+        "For stem diameters that are estimated from the crown, and for the heights of tropical stems."
+    )
+    density_help = (
+        "For chave_tropical, where a tree has no field wood_density. Left empty, it goes by the species."
+    )
     return [
         p.choice("EQUATION", "Biomass equation", EQUATION_CHOICES, AUTO, equation_help),
         p.advanced(p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help)),
@@ -55,13 +60,14 @@ def carbon_fraction() -> p.Definition:
 def read_allometry(call: Call) -> Allometry:
     from ...core.allometry.allometry import Allometry
     from ...core.allometry.species_table import read_species_table
-    from ...core.io.tree_reading import TreeColumns
+    from ...core.io.field.columns import TreeColumns
 
     roles = ("dbh", "height", "species", "group", "crown_class")
     columns = TreeColumns(
         names={role: call.value(f"{role.upper()}_FIELD") for role in roles},
-        cm_per_unit=DBH_UNITS[call.value("DBH_UNIT") or "centimetre"],
-        metres_per_unit=HEIGHT_UNITS[call.value("HEIGHT_UNIT") or "metre"],
+        cm_per_unit=DBH_UNITS.get(call.value("DBH_UNIT")),
+        metres_per_unit=HEIGHT_UNITS.get(call.value("HEIGHT_UNIT")),
+        census=round(call.value("CENSUS")) if call.given("CENSUS") else None,
     )
     table = call.optional_layer("SPECIES_TABLE")
     return Allometry(
@@ -79,7 +85,8 @@ def area_parameters(help: str) -> list[p.Definition]:
     return [
         p.layer("STANDS", "Stands", "table", help, optional=True),
         p.number("GRID_SIZE", "Or a grid of this size (m)", None, "Squares to map.", low=1, high=1e5),
-        p.advanced(p.plot_radius("For stands that are plots given as points.")),
+        p.advanced(p.plot_radius("For stands that are plots given as points, with no size of their own.")),
+        p.columns(),
     ]
 
 
@@ -87,7 +94,7 @@ def read_stand_options(call: Call, extent: Extent | None = None) -> StandOptions
     from ...core.stands.options import StandOptions
 
     return StandOptions(
-        call.optional_layer("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"), extent
+        call.optional_plots("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"), extent
     )
 
 

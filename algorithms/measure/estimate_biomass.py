@@ -1,20 +1,20 @@
 from __future__ import annotations
 
 from ...core.allometry.equations import CHAVE, JENKINS, JUCKER, NAIDU
-from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, VOLUME_FIELD
+from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, STEM_LIST_FIELDS, VOLUME_FIELD
 from ...core.geometry.units import HEIGHT_UNITS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 
-_FIELDS = (
-    ("DBH_FIELD", "Stem diameter field", "dbh_cm or dbh"),
-    ("HEIGHT_FIELD", "Height field", "height_m or height"),
-    ("SPECIES_FIELD", "Species field", "species"),
-    ("GROUP_FIELD", "Conifer or broadleaf field", "group"),
-    ("CROWN_CLASS_FIELD", "Crown class field (D or S)", "crown_class"),
-)
+_FIELDS = {
+    "DBH_FIELD": "Stem diameter or girth field",
+    "HEIGHT_FIELD": "Height field",
+    "SPECIES_FIELD": "Species field",
+    "GROUP_FIELD": "Conifer or broadleaf field",
+    "CROWN_CLASS_FIELD": "Crown class field (D or S)",
+}
 
 
 class EstimateBiomass(Algorithm):
@@ -32,15 +32,30 @@ class EstimateBiomass(Algorithm):
 
     def parameters(self) -> list[p.Definition]:
         table_help = (
-            "A row for each species, with its volume equation, wood density, and branch and foliage terms."
+            "A row for each species, with its volume equation, wood density, and branch and foliage terms. Or "
+            "wood densities alone."
         )
         stands_help = "With a model that works on cells, the trees add up exactly in each of these stands."
+        unit_help = "auto takes it from the heading, or from a row of units."
         rare = [
-            *(p.field(name, label, "INPUT", f"Left empty, it is {usual}.") for name, label, usual in _FIELDS),
-            p.choice("DBH_UNIT", "Unit of the diameter field", DBH_UNITS, "centimetre"),
-            p.choice("HEIGHT_UNIT", "Unit of the height field", HEIGHT_UNITS, "metre"),
+            *(
+                p.field(name, label, "INPUT", "Left empty, it is found by its heading.")
+                for name, label in _FIELDS.items()
+            ),
+            p.choice("DBH_UNIT", "Unit of the diameter field", ("auto", *DBH_UNITS), "auto", unit_help),
+            p.choice("HEIGHT_UNIT", "Unit of the height field", ("auto", *HEIGHT_UNITS), "auto", unit_help),
+            p.number(
+                "CENSUS",
+                "Census to take",
+                None,
+                "A year or a number. Left empty, each plot's latest.",
+                low=1,
+                high=3000,
+            ),
             *stands.area_parameters(stands_help),
-            *stands.canopy_parameters("For a model that was trained with one."),
+            *stands.canopy_parameters(
+                "Gives heights to crowns that have none. A model that was trained with one needs it."
+            ),
             p.crs(),
         ]
         return [
@@ -55,8 +70,8 @@ class EstimateBiomass(Algorithm):
     def execute(self, call: Call) -> None:
         from ...core.workflows.tree_layers import estimate_biomass
 
-        layer = call.layer("INPUT")
+        layer = call.trees("INPUT")
         allometry, model = stands.read_allometry(call), stands.read_biomass_model(call)
         options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
-        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME_FIELD])
+        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME_FIELD, *STEM_LIST_FIELDS])
         estimate_biomass(layer, output, call.job, allometry, model, options, canopy)

@@ -27,7 +27,7 @@ class SummarizeStands(Algorithm):
 
     def parameters(self) -> list[Any]:
         chm_help = "Shows exactly where there was data. A model that was trained with one needs it."
-        link_help = "For a stem list without positions: a field that names the plot in both layers."
+        link_help = "A field that names the plot in both layers. Left empty, one headed like plot is used."
         count_help = "Where only a sample of the stems was measured: the field with each plot's full count."
         rate_help = (
             "A percentage of the trees in the field. Sums are multiplied by 1 + omission − commission."
@@ -62,7 +62,7 @@ class SummarizeStands(Algorithm):
         from ...core.stands.report import write_inventory_report
         from ...core.workflows.tree_layers import summarize_layer
 
-        trees = call.layer("INPUT")
+        trees = call.trees("INPUT")
         options, canopy = stands.read_stand_options(call, call.extent()), stands.read_canopy(call)
         model = stands.read_biomass_model(call)
         rates = (call.value(f"{name}_FIELD") or call.value(name) for name in ("OMISSION", "COMMISSION"))

@@ -53,6 +53,7 @@ class TrainAttribute(Algorithm):
             p.field("FIELD", "Field to learn", "TREES", required=True),
             p.field("HEIGHT_FIELD", "Height of the stems (m)", "TREES", "Left empty: height_m."),
             p.field("GROUP_FIELD", "Group of neighbouring stems", "TREES", group_help),
+            p.columns(),
             *map(p.advanced, rare),
             p.seed(),
             p.model_output("Attribute model"),
@@ -67,7 +68,7 @@ class TrainAttribute(Algorithm):
         from ...core.attributes.report import write_report
         from ...core.attributes.training import train_attribute
 
-        crowns, trees, job = call.layer("INPUT"), call.layer("TREES"), call.job
+        crowns, trees, job = call.layer("INPUT"), call.trees("TREES"), call.job
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
         options = AttributeOptions(
             field=call.value("FIELD"),
@@ -85,7 +86,7 @@ class TrainAttribute(Algorithm):
         )
         training.model.save(output)
         if report:
-            write_report(training, report, job.warnings)
+            write_report(training, report, job.warnings, job.readings)
         scores = training.model.scores
         return {
             "PAIRS": len(pairs),

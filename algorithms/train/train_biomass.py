@@ -51,7 +51,7 @@ class TrainBiomass(Algorithm):
         from ...core.calibration.training import train_biomass
         from ...core.io.layer_parts import layer_within
 
-        crowns, plots, canopy = call.layer("INPUT"), call.layer("PLOTS"), stands.read_canopy(call)
+        crowns, plots, canopy = call.layer("INPUT"), call.plots("PLOTS"), stands.read_canopy(call)
         plots = layer_within(plots, call.extent(), crowns, call.job)
         output, report = call.output("OUTPUT"), call.optional_output("REPORT")
         training = train_biomass(

@@ -64,9 +64,9 @@ class TrainDetector(Algorithm):
         source = read_source(call, whole=True)
         plots = read_training_plots(
             source,
-            layer_within(call.layer("PLOTS"), call.extent(), source.frame, call.job),
+            layer_within(call.plots("PLOTS"), call.extent(), source.frame, call.job),
             call.job.part(0, 0.02),
-            trees=call.optional_layer("TREES"),
+            trees=call.optional_trees("TREES"),
             count_field=call.value("COUNT_FIELD") or "",
             biomass_field=call.value("BIOMASS_FIELD") or "",
             height_field=call.value("HEIGHT_FIELD") or "",
@@ -90,7 +90,7 @@ class TrainDetector(Algorithm):
         trained = train_detector(plots, options, call.job.part(0.02, 0.98))
         trained.model.save(output)
         if report:
-            write_report(trained, report, call.job.warnings)
+            write_report(trained, report, call.job.warnings, call.job.readings)
         scores = trained.model.scores
         return {"F1": None if math.isnan(scores.f1) else scores.f1, "COUNT_RMSE": scores.count_rmse}
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..ml.metrics import ConfusionCounts, bias, rmse
 from ..reports.agreement import add_agreement
 from ..reports.page import Page, format_value
+from ..runtime.job import Job
 from .assessment import AssessedPlot, Assessment, ScoredSizes
 from .pictures import PlotView, add_plot_views, best_and_worst
 from .rules import Rule
@@ -30,7 +31,7 @@ _MAX_HEIGHT_CLASSES = 7
 
 
 def write_report(
-    assessment: Assessment, path: str | Path, subtitle: str, warnings: Sequence[str], classes: Sequence[float]
+    assessment: Assessment, path: str | Path, subtitle: str, job: Job, classes: Sequence[float]
 ) -> None:
     """`classes` are the crown diameters over which scores are repeated; with none, they suit the reference."""
     page, counts = Page("Accuracy of the detected trees", subtitle), assessment.counts
@@ -41,7 +42,7 @@ def write_report(
             ("Recall", counts.recall, f"the share found of {counts.positives:,} trees"),
         ]
     )
-    page.warnings(warnings)
+    page.warnings(job.warnings)
     page.text(rule_text(assessment.rule, len(assessment.heights.all_references) > 0))
     compared = {"Detected": counts, "Blind grid": assessment.blind}
     rows = [(name, *_cells(row), row.omission, row.commission) for name, row in compared.items()]
@@ -56,6 +57,7 @@ def write_report(
     _by_size(page, assessment, classes)
     _measurements(page, assessment, classes)
     _by_plot(page, assessment.plots)
+    page.readings(job.readings)
     page.save(path)
 
 

@@ -81,7 +81,7 @@ def assess_layers(
         _write_marks(assessment, frame, marks)
     if report:
         subtitle = f"{detected.name} against {reference.name}"
-        write_report(assessment, report, subtitle, job.warnings, size_classes)
+        write_report(assessment, report, subtitle, job, size_classes)
     hits, misses, false = assessment.counts
     job.info(f"F1 is {assessment.counts.f1:.3f}: {hits:,} hits, {misses:,} misses and {false:,} false trees.")
     return _scores(assessment, size_classes)

@@ -11,7 +11,8 @@ from ..data.fields import BY_SPECIES_TABLE, FROM_CROWN, GIVEN
 from ..data.species import CONIFER, JENKINS_BY_GROUP, genus_facts
 from ..data.trees import Trees
 from ..io.features import Features
-from ..io.tree_reading import TreeColumns, grams_per_cm3
+from ..io.field.columns import TreeColumns
+from ..io.tree_reading import grams_per_cm3
 from ..runtime.errors import CrownwiseError, listing, require_choice
 from . import equations as eq
 from .species_table import CHAIN_CARBON_FRACTION, SpeciesTable
@@ -100,7 +101,13 @@ class Allometry:
             return np.where(np.isin(classes, _SUPPRESSED), "naidu_suppressed", "naidu_dominant")
         if self.equation != eq.AUTO:
             return self.equation
-        by_stem = genus_facts(species).jenkins_equation or JENKINS_BY_GROUP[group or CONIFER]
+        facts = genus_facts(species)
+        # A local code may happen to be the USDA's for another tree, which the stated group then gives away.
+        is_mistaken = species.isupper() and " " not in species and facts.group != group
+        by_genus = "" if is_mistaken else facts.jenkins_equation
+        by_stem = np.where(
+            trees["tropical"][which], eq.TROPICAL, by_genus or JENKINS_BY_GROUP[group or CONIFER]
+        )
         return np.where(np.isfinite(trees.measured_dbh[which]), by_stem, f"jucker_{group or CONIFER}")
 
     def _apply(self, name: str, trees: Trees, dbh: np.ndarray, rows: Features) -> np.ndarray:

@@ -73,6 +73,7 @@ BIOMASS_EQUATIONS = {
 }
 # Beside those: by each tree's group, by its crown class, and by the user's expression.
 AUTO, NAIDU_BY_CLASS, CUSTOM = "auto", "naidu_loblolly", "custom"
+TROPICAL = "chave_tropical"
 EQUATION_CHOICES = (AUTO, *BIOMASS_EQUATIONS, NAIDU_BY_CLASS, CUSTOM)
 
 GLOBAL_DIAMETER = _of_crown("Jucker's global diameter equation", 0.557, 0.809, 0.056)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 import numpy as np
 
+from ..data.labels import name_key
 from ..data.quantities import basal_area
-from ..data.species import genus_facts, group_named, name_key
+from ..data.species import genus_facts, group_named
+from ..data.taxa import Taxon, identify
 from ..io.features import Layer
+from ..io.field.columns import Columns
 from ..io.tree_reading import grams_per_cm3
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
@@ -67,8 +71,17 @@ class SpeciesRow:
 
 @dataclass(frozen=True)
 class SpeciesTable:
+    """A table of nothing but wood densities has `densities`, and no `rows`."""
+
     name: str
     rows: Mapping[str, SpeciesRow]
+    densities: Mapping[str, float] = field(default_factory=dict)
+
+    def density_of(self, species: str) -> float | None:
+        """That of its name as given, or of its Latin name, or of its genus, or of the row `*`."""
+        taxon = identify(species)
+        names = (species, str(taxon), str(Taxon(taxon.genus)), ANY_SPECIES)
+        return next(filter(None, (self.densities.get(name_key(name)) for name in names)), None)
 
     def lists(self, species: str) -> bool:
         return name_key(species) in self.rows
@@ -98,7 +111,11 @@ def kozak_volume(dbh: np.ndarray, height: np.ndarray, coefficients: list[float])
 
 
 def read_species_table(layer: Layer, job: Job) -> SpeciesTable:
-    cells = layer.read()
+    cells, columns = layer.read(), Columns(layer, job)
+    if (density := columns.first("wood_density")) and not layer.find(
+        "equation", "form_factor", *_POWER, *_TAPER
+    ):
+        return SpeciesTable(layer.name, {}, _read_densities(columns, density.name))
     names = cells.texts(layer.require("species", "The species table needs it to name each row."))
     numbers = {name: cells.numbers(found) for name in _NUMBERS if (found := layer.find(name))}
     if "wood_density" in numbers:
@@ -128,6 +145,26 @@ def read_species_table(layer: Layer, job: Job) -> SpeciesTable:
     if not rows:
         raise CrownwiseError(f"{layer.name} lists no species. Give it a row for each.")
     return SpeciesTable(layer.name, rows)
+
+
+def _read_densities(columns: Columns, field: str) -> dict[str, float]:
+    layer = columns.layer
+    cells = layer.read()
+    if not (named := [column for role in ("genus", "species") if (column := columns.first(role))]):
+        layer.require("species", "The species table needs it to name each row.")
+    parts = zip(*(cells.texts(column.name) for column in named))
+    names = [own[-1] if own[-1].startswith(own[0]) else " ".join(own) for own in parts]
+    values = defaultdict(list)
+    low, high = _RANGES["wood_density"]
+    for name, density in zip(names, grams_per_cm3(cells.numbers(field))):
+        if density < low or density > high:
+            raise CrownwiseError(
+                f"In {layer.name}, {name} has {field} {density:g}, which must lie from {low:g} to {high:g}."
+            )
+        if name.strip() and np.isfinite(density):
+            for key in {name_key(name), name_key(str(identify(name)))} - {""}:
+                values[key].append(density)
+    return {key: float(np.mean(own)) for key, own in values.items()}
 
 
 def _check(row: SpeciesRow, table: str, job: Job) -> None:

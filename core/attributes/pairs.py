@@ -14,6 +14,7 @@ from ..accuracy.rules import DEFAULT_HEIGHT_DIFFERENCE, DEFAULT_STEM_DISTANCE, R
 from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
+from ..io.field.columns import Columns
 from ..io.numbers import BLANKS, decimal_marks
 from ..metrics.trees.fields import ALL_METRICS, BRIGHTNESS
 from ..runtime.errors import CrownwiseError, listing
@@ -154,7 +155,7 @@ def _pairable_stems(stems: Trees, layer: Layer, has_heights: bool, max_distance:
         )
     else:
         job.info("The crowns have no heights to pair by, so leave out the stems that stand below the canopy.")
-    diameter = layer.find("dbh_cm", "dbh")
+    diameter = next((column.name for column in Columns(layer, job).stem_sizes()), None)
     size = layer.read([diameter]).numbers(diameter)[stems["row"]] if diameter else stems.height
     index = cKDTree(np.column_stack([stems.x, stems.y]))
     a, b = index.query_pairs(2 * max_distance, output_type="ndarray").T

@@ -28,7 +28,9 @@ _SCORE_NAMES = {
 _MAX_BARS = 12
 
 
-def write_report(training: AttributeTraining, path: str | Path, warnings: Sequence[str] = ()) -> None:
+def write_report(
+    training: AttributeTraining, path: str | Path, warnings: Sequence[str] = (), readings: Sequence[str] = ()
+) -> None:
     pairs, model = training.pairs, training.model
     page = Page(f"Predicting {model.target}", f"{model.title.capitalize()} on {len(pairs):,} paired trees")
     page.warnings(warnings)
@@ -48,6 +50,7 @@ def write_report(training: AttributeTraining, path: str | Path, warnings: Sequen
     rows = [[tried.models[0].title.capitalize(), *map(tried.scores.get, shown)] for tried in training.methods]
     page.table(["Method", *(_SCORE_NAMES[name] for name in shown)], rows)
     _add_importance(page, training)
+    page.readings(readings)
     page.save(path)
 
 

@@ -18,6 +18,8 @@ from ..runtime.job import Job
 _ADVISED_PLOTS = 20
 # The heaviest forests known hold about this many tonnes a hectare.
 _HEAVIEST_T_HA, _HEAVY_T_HA = 3000.0, 1000.0
+# Only thickets hold more stems than this, and no crew counts so many of them on one plot.
+_DENSE_STEMS_HA, _MOST_COUNTED = 4000.0, 300
 
 
 def log_collinear(plots: PlotMetrics, job: Job) -> None:
@@ -58,6 +60,20 @@ def check_values(quantity: Quantity, values: np.ndarray, field: str, plots: Plot
         raise CrownwiseError(f"{field} is 0 on every plot with trees, or infinite. Check the field.")
     unit_checks = {BIOMASS: _check_biomass_unit, STEMS: _check_stems_unit}
     unit_checks[quantity](values, field, plots, job)
+
+
+def check_count(stems_ha: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
+    """Checks that a count which was taken as per plot is not per hectare."""
+    usual, detected = np.median(stems_ha[plots.wooded]), np.median(plots.metrics["trees"][plots.wooded])
+    if usual < _DENSE_STEMS_HA or usual < 10 * detected:
+        return
+    problem = (
+        f"As a count on each plot, {field} comes to {usual:,.0f} stems/ha, where {detected:,.0f} are detected. If "
+        "it is per hectare, give it as DENSITY_FIELD."
+    )
+    if np.median(plots.hectares) * usual > _MOST_COUNTED:
+        raise CrownwiseError(f"{problem} If it is not, give the stems per hectare there.")
+    job.warn(problem)
 
 
 def _check_biomass_unit(values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:

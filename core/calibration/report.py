@@ -38,6 +38,7 @@ def write_training_report(training: BiomassTraining, path: str | Path, job: Job)
     page.text("Stands are flagged where more than a quarter of their area lies well outside these ranges.")
     ranges = [[RANGE_METRICS[name], *ends] for name, ends in model.ranges.items()]
     page.table(["Metric", "Lowest", "Highest"], ranges)
+    page.readings(job.readings)
     page.heading("Plots")
     header, columns = ["Plot"], []
     for quantity, observed in training.observed.items():

@@ -15,6 +15,7 @@ from ..data.plots import Plots
 from ..data.quantities import BIOMASS, STEMS, Quantity
 from ..data.trees import Trees
 from ..io.features import Layer
+from ..io.field.plot_values import per_hectare
 from ..io.plots import read_plots
 from ..io.tree_reading import read_trees
 from ..metrics.plots.cells import Members
@@ -24,10 +25,11 @@ from ..metrics.plots.stands import Stands
 from ..ml.validation import grouped_folds
 from ..runtime.errors import CrownwiseError, listing, require_choice
 from ..runtime.job import DEFAULT_SEED, Job
-from .checks import check_plots, check_values, log_collinear
+from .checks import check_count, check_plots, check_values, log_collinear
 from .estimator import Estimator, EstimatorChoice, select_estimator
 from .methods import AUTO, METHOD_CHOICES, METHODS
 from .model import RANGE_METRICS, BiomassModel, Calibration
+from .outliers import stray_plots
 from .tree_equation import TreeEquation
 from .uncertainty import NEIGHBOUR_M
 
@@ -81,12 +83,25 @@ def train_biomass(
     plots.require_enough()
     trees = read_trees(crowns, frame, job.part(0, 0.1))
     plots, metrics = _measure_plots(plots, trees, canopy, job.part(0.1, 0.6))
-    observed = {quantity: plots.values[name] for quantity, name in fields.items()}
-    if count_field:
-        observed[STEMS] = observed[STEMS] / plots.hectares
+    observed = {
+        quantity: per_hectare(
+            plot_layer,
+            name,
+            plots.values[name],
+            plots.hectares,
+            job,
+            is_count=quantity is STEMS and bool(count_field),
+        )
+        for quantity, name in fields.items()
+    }
     check_plots(plots, metrics, job)
     for quantity, values in observed.items():
         check_values(quantity, values, fields[quantity], metrics, job)
+    if count_field:
+        check_count(observed[STEMS], count_field, metrics, job)
+    kept = ~stray_plots(plots, metrics, observed, job)
+    plots, metrics = plots.take(kept), metrics.take(kept)
+    observed = {quantity: values[kept] for quantity, values in observed.items()}
     centres = np.column_stack(plots.shapes.centroids())
     groups = plots.groups if group_field else _clusters(centres, job)
     neighbours = _pairs(centres, NEIGHBOUR_M)

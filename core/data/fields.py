@@ -28,20 +28,28 @@ TREE_FIELDS = (
     Field("edge", "integer", "Cut by the data's border"),
 )
 
-# What users' own layers call a tree's height.
-HEIGHT_NAMES = ("height_m", "height", "h_m", "ht")
-
 # Optional, and 1 where absent: what one row counts for in a stand's sums.
 STEMS_FIELD = Field("stems", alias="Trees that this one stands for")
 # Numbers the squares of a grid that serve as stands.
 GRID_CELL = Field("cell_id", "integer", "Grid cell")
 
+# What reading a field list adds, where the list has anything to say of it.
+IS_LIVE = Field("is_live", "integer", "Alive")
+FORK = Field("fork_no", "integer", "Stem of its tree")
+ROW_STEMS = Field("row_stems", alias="Stems that the row stands for")
+ROW_PER_HA = Field("row_per_ha", alias="Stems per hectare that the row stands for")
+OFFSET_EAST = Field("dx_m", alias="East of the plot's centre (m)")
+OFFSET_NORTH = Field("dy_m", alias="North of the plot's centre (m)")
+HEIGHT_SOURCE = Field("h_src", "text", "Source of the height")
+STEM_LIST_FIELDS = (IS_LIVE, FORK, ROW_STEMS, ROW_PER_HA, OFFSET_EAST, OFFSET_NORTH, HEIGHT_SOURCE)
+
 # What estimating biomass adds.
+DBH = Field("dbh_cm", alias="Stem diameter (cm)")
 VOLUME_FIELD = Field("volume_m3", alias="Stem volume (m³)")
 DBH_SOURCE = Field("dbh_src", "text", "Source of the diameter")
 EQUATION_USED = Field("agb_eq", "text", "Biomass equation")
 BIOMASS_FIELDS = (
-    Field("dbh_cm", alias="Stem diameter (cm)"),
+    DBH,
     Field("agb_kg", alias="Above-ground biomass (kg)"),
     Field("carbon_kg", alias="Carbon (kg)"),
     DBH_SOURCE,
@@ -50,10 +58,12 @@ BIOMASS_FIELDS = (
 
 # Values of `dbh_src`. The first keeps a second run from mistaking our estimate for a measurement.
 FROM_CROWN, GIVEN = "crown", "given"
+# With GIVEN, the values of `h_src`.
+FROM_CURVE = "curve"
 # Values of `agb_eq` beside the names of equations.
 BY_MODEL, BY_SPECIES_TABLE = "model", "species_table"
 
-DBH_UNITS = {"centimetre": 1.0, "millimetre": 0.1, "inch": 2.54}
+DBH_UNITS = {"centimetre": 1.0, "millimetre": 0.1, "inch": 2.54, "metre": 100.0}
 
 
 def with_computed(own: Iterable[Field], computed: Sequence[Field], job: Job) -> list[Field]:

@@ -16,6 +16,23 @@ MIN_PLOTS = 3
 
 
 @dataclass(frozen=True)
+class PlotDesign:
+    """A row for each plot. NaN where the plot does not say.
+
+    Stems under the first of its `thresholds` (cm) were counted on the first of its `shares` of its `hectares`, and
+    so on; the thickest on all of it. `basal_area_factors` are those of prisms, in m²/ha.
+    """
+
+    hectares: np.ndarray
+    thresholds: np.ndarray
+    shares: np.ndarray
+    basal_area_factors: np.ndarray
+
+    def take(self, which: np.ndarray) -> PlotDesign:
+        return PlotDesign(*(column[which] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
 class Plots:
     """`groups` numbers the sets of plots that cross-validation keeps together."""
 
@@ -23,6 +40,7 @@ class Plots:
     shapes: Shapes
     groups: np.ndarray
     values: Mapping[str, np.ndarray]
+    design: PlotDesign | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -36,10 +54,13 @@ class Plots:
         if not unusable.any():
             return self
         job.warn(f"Skipping plots that {reason}: {listing(itertools.compress(self.names, unusable), 30)}.")
-        keep = ~unusable
+        return self.take(~unusable)
+
+    def take(self, keep: np.ndarray) -> Plots:
+        """The plots where this mask is true."""
         values = {name: column[keep] for name, column in self.values.items()}
-        names = list(itertools.compress(self.names, keep))
-        return Plots(names, self.shapes.take(keep), self.groups[keep], values)
+        names, design = list(itertools.compress(self.names, keep)), self.design and self.design.take(keep)
+        return Plots(names, self.shapes.take(keep), self.groups[keep], values, design)
 
     def require_enough(self) -> None:
         if len(self) < MIN_PLOTS:

@@ -12,9 +12,9 @@ from ..geometry.shapes import Shapes
 from .fields import FROM_CROWN
 from .provenance import Origin
 
-_TEXT_COLUMNS = ("species", "group", "crown_class", "dbh_src", "plot")
+_TEXT_COLUMNS = ("species", "group", "crown_class", "dbh_src", "h_src", "plot")
 # What a column that is absent reads as, where that is not NaN.
-_DEFAULTS = {"stems": 1.0, "edge": 0.0, **dict.fromkeys(_TEXT_COLUMNS, "")}
+_DEFAULTS = {"stems": 1.0, "edge": 0.0, "is_live": 1.0, "tropical": 0.0, **dict.fromkeys(_TEXT_COLUMNS, "")}
 _UNKNOWN_ORIGIN = Origin()
 
 

@@ -20,6 +20,7 @@ from ..data.trees import Trees
 from ..geometry.grid import Window
 from ..geometry.shapes import Shapes
 from ..io.features import Layer
+from ..io.field.plot_values import per_hectare, per_plot
 from ..io.plots import read_plots
 from ..io.source import Source
 from ..ml.validation import grouped_folds
@@ -149,8 +150,15 @@ def read_training_plots(
         )
     values = list(filter(None, (count_field, biomass_field)))
     plots = read_plots(layer, source.frame, job, values=values, radius=plot_radius, group=group_field)
-    mapped = read_for_pairing(trees, source.frame, job, SizeFields(height_field)) if trees else None
-    plots = _plots_with_data(source, plots, job)
+    mapped = (
+        read_for_pairing(trees, source.frame, job, SizeFields(height_field), plots=plots) if trees else None
+    )
+    converted = {
+        name: convert(layer, name, plots.values[name], plots.hectares, job)
+        for name, convert in ((count_field, per_plot), (biomass_field, per_hectare))
+        if name
+    }
+    plots = _plots_with_data(source, replace(plots, values=converted), job)
     plots.require_enough()
     references = (
         _references(plots, mapped, rule or Rule(), job) if mapped is not None else [None] * len(plots)

@@ -84,6 +84,9 @@ class Layer(ABC):
     count: int
     bounds: Bounds
     paths: tuple[str, ...]
+    # By field: what a row of units under the header says, and the heading that the user gives it instead.
+    units: Mapping[str, str] = {}
+    meanings: Mapping[str, str] = {}
     # What `layer_records` reads, where the layer is one of ours.
     record: str = ""
     # GDAL's code for its kind of geometry, where it has one.
@@ -105,6 +108,10 @@ class Layer(ABC):
         loose = {_loosely(field.name): field.name for field in self.fields}
         spellings = (exact.get(name) or loose.get(_loosely(name)) for name in candidates)
         return next(filter(None, spellings), None)
+
+    def heading(self, name: str) -> str:
+        """All that is said of a field: the user's meaning for it, or else its name and its unit."""
+        return self.meanings.get(name) or f"{name} {self.units.get(name, '')}".strip()
 
     def require(self, name: str, cure: str = "") -> str:
         """The layer's own spelling of a field that it must have."""

@@ -35,6 +35,7 @@ class _Rows(Layer):
     def __init__(self, whole: Layer, kept: np.ndarray) -> None:
         self._whole, self._kept, self.count = whole, kept, int(kept.sum())
         self.name, self.fields, self.geometry = whole.name, whole.fields, whole.geometry
+        self.units, self.meanings = whole.units, whole.meanings
         self.crs, self.bounds, self.paths = whole.crs, whole.bounds, whole.paths
         self.ogr_type = whole.ogr_type
 

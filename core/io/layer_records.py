@@ -35,12 +35,27 @@ def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None
         save_record(Path(path), text)
 
 
+def with_readings(record: str, job: Job) -> str:
+    """A record that also says how a field list was read, so that the report of a later step can."""
+    try:
+        saved = dict(json.loads(record or "{}"))
+    except (ValueError, TypeError, RecursionError):
+        saved = {}
+    lines = dict.fromkeys([*str(saved.get("readings", "")).splitlines(), *job.readings, *job.warnings])
+    return json.dumps({**saved, "readings": "\n".join(lines)})
+
+
 def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:
     """What a layer records of its `trees`, as far as it still holds."""
     if not layer.record:
         return Origin(layer.name, frame)
     try:
         saved = JsonField(json.loads(layer.record))
+        if not saved["readings"].missing:
+            for line in saved["readings"].text().splitlines():
+                job.read_as(line)
+            if saved["count"].missing:
+                return Origin(layer.name, frame)
         detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
         area = None if saved["mapped_area"].missing else SurveyedArea.from_dict(saved["mapped_area"])
         count, plane = saved["count"].integer(), saved["plane"].text()

@@ -13,7 +13,8 @@ from ..data.fields import Field
 from ..runtime.errors import CrownwiseError, gdal_errors, listing, reading
 from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
-from .tables import TABLE_ENDINGS, Table, read_table
+from .tables import TABLE_ENDINGS, read_table
+from .workbooks import WORKBOOK_ENDINGS, read_workbook
 
 OGR_TYPES = {
     "real": ogr.OFTReal,
@@ -28,7 +29,6 @@ OGR_TYPES = {
 RECORD_KEY, RECORD_DOMAIN = "RECORD", "CROWNWISE"
 
 _GETTERS = {"real": "GetFieldAsDouble", "integer": "GetFieldAsInteger64", "boolean": "GetFieldAsInteger"}
-_SPREADSHEETS = (".xlsx", ".xls", ".ods")
 
 
 def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") -> Layer:
@@ -40,13 +40,9 @@ def open_layer(path: str | Path, job: Job, *, layer: str = "", crs: str = "") ->
     if ending in TABLE_ENDINGS:
         return read_table(path, crs, job)
     source = OgrLayer(path, layer, crs)
-    if ending in _SPREADSHEETS:
-        cells = source.read()
-        rows = [list(row) for row in zip(*map(cells.texts, cells.columns))]
-        # GDAL makes up names where it has not taken the first row for the header.
-        if not all(name.startswith("Field") for name in cells.columns):
-            rows.insert(0, list(cells.columns))
-        return Table(path, rows, crs, job)
+    if ending in WORKBOOK_ENDINGS:
+        names = [layer] if layer else _layer_names(path)
+        return read_workbook(path, names, lambda name: OgrLayer(path, name, crs), crs, job)
     return source
 
 
@@ -128,6 +124,12 @@ def _kind(field: ogr.FieldDefn) -> str:
     if field.GetType() == ogr.OFTInteger:
         return "boolean" if field.GetSubType() == ogr.OFSTBoolean else "integer"
     return next((kind for kind, code in OGR_TYPES.items() if code == field.GetType()), "text")
+
+
+def _layer_names(path: str) -> list[str]:
+    with reading(Path(path).name):
+        dataset = gdal.OpenEx(path, gdal.OF_VECTOR)
+        return [dataset.GetLayer(i).GetName() for i in range(dataset.GetLayerCount())]
 
 
 def _geometry_kind(source: ogr.Layer) -> str:

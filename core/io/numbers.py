@@ -10,7 +10,26 @@ import numpy as np
 
 from ..runtime.errors import CrownwiseError
 
-BLANKS = frozenset({"", "na", "n/a", "nan", "null", "none", "-", "–", "#n/a"})
+BLANKS = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#nv",
+        "#n/d",
+        "nd",
+        "n.d.",
+        "n/d",
+        "k.a.",
+        "s/d",
+        "nan",
+        "null",
+        "none",
+    }
+    | {"missing", "unknown", "not measured", "?", ".", "-", "--", "---", "–", "—"}
+)
 
 _PATTERNS = {
     mark: re.compile(rf"[+-]?(?=[.,]?\d)([1-9]\d{{0,2}}(\{other}\d{{3}})+|\d*)(\{mark}\d*)?(e[+-]?\d+)?")

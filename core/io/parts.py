@@ -90,7 +90,7 @@ class Part:
             wanted = self.extent.box_on(frame, data, name)
             within.append(Polygons(self.extent.outline(frame)))
         if self.stands:
-            _, shapes = read_outlines(self.stands, self.stands.read(), frame, job, self.plot_radius)
+            shapes = read_outlines(self.stands, self.stands.read(), frame, job, self.plot_radius).shapes
             within.append(Polygons(_mended(to_wkb(shapes.take(touch(shapes.bounds(), wanted))))))
             if not len(within[-1]):
                 raise CrownwiseError(

@@ -8,7 +8,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,31 +19,36 @@ from ..data.fields import Field
 from ..geometry.crs import spatial_reference
 from ..geometry.shapes import Shapes
 from ..geometry.wkb import from_wkb, to_wkb
-from ..runtime.errors import CrownwiseError, gdal_errors, listing
+from ..runtime.errors import CrownwiseError, gdal_errors
 from ..runtime.job import Job
 from .features import BATCH_ROWS, Features, Layer
-from .numbers import decimal_marks, parse_numbers
+from .field.headings import NAMING_ROLES, is_unit, read_heading
+from .numbers import BLANKS, decimal_marks, parse_numbers
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 
-_EASTINGS, _NORTHINGS = ("x", "easting", "east", "x_m", "xcoord"), ("y", "northing", "north", "y_m", "ycoord")
-_LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
+_EASTINGS = ("x", "easting", "east", "x_m", "xcoord", "x_coord", "coord_x", "utm_x", "x_utm", "rechtswert")
+_NORTHINGS = ("y", "northing", "north", "y_m", "ycoord", "y_coord", "coord_y", "utm_y", "y_utm", "hochwert")
+_LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "lng", "longitud"), ("latitude", "lat", "latitud")
 
-_UNIT = re.compile(
-    r"[(\[]?([a-z]*/)?(mm|cm|m|m2|m3|m²|m³|in|ft|g|kg|t|mg|ha|cm3|cm³|%|°|deg|years?)[)\]]?", re.I
-)
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average|summe|gesamt|somme|moyenne):?", re.I)
 
 
 class Table(Layer):
-    """A table in memory. Columns named x and y, longitude and latitude, or WKT give its geometry."""
+    """A table in memory. Columns named x and y, longitude and latitude, or WKT give its geometry.
+
+    `texts` are its cells as they were typed, and `sheets` all the tables of its workbook.
+    """
+
+    sheets: Mapping[str, Table] = {}
 
     def __init__(self, path: str, rows: list[list[str]], crs: str, job: Job) -> None:
         self.name, self.paths, self.crs = Path(path).name, (path,), crs
         header, records = _header_and_records(rows, self.name)
-        records = _without_units_and_totals(header, records, self.name, job)
+        self.units, records = _units_and_records(header, records)
+        records = _without_totals(records, self.name, job)
         self.count = len(records)
-        texts = {name: [record[i] for record in records] for i, name in enumerate(header)}
+        self.texts = texts = {name: [record[i] for record in records] for i, name in enumerate(header)}
         # Columns that can be read only one way settle those that could be read either way.
         certain = {marks for column in texts.values() if len(marks := decimal_marks(column)) == 1}
         mark = certain.pop() if len(certain) == 1 else ""
@@ -52,7 +57,8 @@ class Table(Layer):
         self._columns = {field.name: values for field, values in typed}
         self._geometries = self._locate(job)
         shapes = from_wkb(self._geometries)
-        self.geometry = "none" if not len(shapes.xy) else "polygon" if shapes.areas().any() else "point"
+        has_outlines = (np.diff(shapes.ring_starts) > 1).any()
+        self.geometry = "none" if not len(shapes.xy) else "polygon" if has_outlines else "point"
         corners = shapes.xy if len(shapes.xy) else np.zeros((1, 2))
         (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
         self.bounds = west, south, east, north
@@ -147,7 +153,7 @@ def _regularity(rows: list[list[str]]) -> int:
 
 
 def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]]:
-    """Drops titles above the header, and empty rows and columns."""
+    """Drops titles above the header, rows of dashes, and empty rows and columns."""
     lines = [(n, cells) for n, row in enumerate(rows, 1) if any(cells := [_cleaned(cell) for cell in row])]
     if not lines:
         raise CrownwiseError(f"{name} is empty. It needs a row of column names, and a row for each record.")
@@ -162,7 +168,7 @@ def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], li
                 f"Line {number} of {name} has {len(cells)} values under {len(header)} column names. "
                 "Put quotes around values that hold the separator, such as decimal commas."
             )
-        if cells != header:
+        if cells != header and any(cell.strip("-–—_=") for cell in cells):
             records.append(cells + [""] * (len(header) - len(cells)))
     used = [i for i, title in enumerate(header) if title or any(record[i] for record in records)]
     titles = [header[i] or f"field_{i + 1}" for i in used]
@@ -172,24 +178,25 @@ def _header_and_records(rows: list[list[str]], name: str) -> tuple[list[str], li
 
 
 def _cleaned(cell: str) -> str:
-    """One spelling of each accent and of a space, and no padding."""
-    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\0", "").strip()
+    """One spelling of each accent and of a space, with no padding, nor the apostrophe that guards a formula."""
+    cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\0", "").strip()
+    return cell[1:].strip() if cell.startswith(("'=", "'+", "'-", "'@", "'\t", "'\r")) else cell
 
 
-def _without_units_and_totals(
-    header: list[str], records: list[list[str]], name: str, job: Job
-) -> list[list[str]]:
-    """Drops a row of units under the header, and rows of totals at the foot, which would pass for records."""
-    if len(records) > 1:
-        units = {column: cell for column, cell in zip(header, records[0]) if cell}
-        numeric = [
-            cell for i, cell in enumerate(records[0]) if decimal_marks([record[i] for record in records[1:]])
-        ]
-        has_numbers = any(decimal_marks([cell]) for cell in units.values() if cell != "-")
-        if any(map(_UNIT.fullmatch, numeric)) and not has_numbers:
-            stated = listing(f"{column} in {unit}" for column, unit in units.items())
-            job.warn(f"The row of units in {name} is skipped, and nothing is converted: {stated}.")
-            records = records[1:]
+def _units_and_records(header: list[str], records: list[list[str]]) -> tuple[dict[str, str], list[list[str]]]:
+    """What a row of units under the header says of each column of numbers, and the other rows."""
+    if len(records) < 2 or any(decimal_marks([cell]) for cell in records[0] if cell.lower() not in BLANKS):
+        return {}, records
+    units = {
+        name: cell
+        for i, (name, cell) in enumerate(zip(header, records[0]))
+        if is_unit(cell) and any(record[i] and decimal_marks([record[i]]) for record in records[1:])
+    }
+    return units, records[1:] if units else records
+
+
+def _without_totals(records: list[list[str]], name: str, job: Job) -> list[list[str]]:
+    """Drops rows of totals at the foot, which would pass for records."""
     while records and _TOTAL.fullmatch(label := next(filter(None, records[-1]), "")):
         job.warn(f"The row '{label}' at the foot of {name} is skipped.")
         records = records[:-1]
@@ -197,9 +204,9 @@ def _without_units_and_totals(
 
 
 def _typed(name: str, texts: list[str], decimal_mark: str) -> tuple[Field, list[Any]]:
-    """Numbers where the whole column is numbers. Codes such as 007 stay text."""
+    """Numbers where the whole column is numbers. Codes such as 007, 1.10 and 1E1 stay text."""
     as_text = Field(name, "text"), [text or None for text in texts]
-    if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts):
+    if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts) or _are_names(name, texts):
         return as_text
     try:
         numbers = parse_numbers(texts, name, decimal_mark)
@@ -211,3 +218,15 @@ def _typed(name: str, texts: list[str], decimal_mark: str) -> tuple[Field, list[
     if all(np.isnan(number) or re.fullmatch(r"[+-]?\d+", text) for text, number in zip(texts, numbers)):
         return Field(name, "integer"), [None if np.isnan(number) else int(number) for number in numbers]
     return Field(name), numbers.tolist()
+
+
+def _are_names(heading: str, texts: list[str]) -> bool:
+    """Whether a column names things, in a way that its numbers would not keep."""
+    role, given = read_heading(heading).role, set(texts) - {""}
+    if role in NAMING_ROLES:
+        return not all(re.fullmatch(r"-?\d+([.,]0)?", text) for text in given)
+    if role or heading.lower() in (*_EASTINGS, *_NORTHINGS, *_LONGITUDES, *_LATITUDES):
+        return False
+    # Under any other heading, 1.1 beside 1.10 shows it, since a spreadsheet writes one number in one way.
+    collide = any(re.fullmatch(r"\d+[.,]\d*[1-9]", text) and f"{text}0" in given for text in given)
+    return collide or (bool(given) and all(re.fullmatch(r"\d+[eE]\d+", text) for text in given))

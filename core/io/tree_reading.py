@@ -3,117 +3,103 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..data.fields import DBH_SOURCE, EQUATION_USED, FROM_CROWN, HEIGHT_NAMES
+from ..data.fields import (
+    DBH_SOURCE,
+    EQUATION_USED,
+    FROM_CROWN,
+    HEIGHT_SOURCE,
+    IS_LIVE,
+    ROW_PER_HA,
+    ROW_STEMS,
+)
 from ..data.species import BROADLEAF, genus_facts, group_named
 from ..data.trees import Trees, circle_diameter
 from ..geometry.crs import MetricCRS
+from ..geometry.shapes import Shapes
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
-from ..runtime.limits import MAX_TREE_HEIGHT
 from .features import Features, Layer
+from .field.columns import Columns, TreeColumns
+from .field.sizes import DBH_CURE, DIAMETERS, HEIGHT_CURE, HEIGHTS, cm_per_unit, metres_per_unit, positive
+from .field.stem_list import is_stem_list, read_stem_list
+from .field.vocabulary import UNIT_SIZES
 from .layer_records import read_origin
 
-_USUAL_NAMES = {
-    "height": HEIGHT_NAMES,
-    "dbh": ("dbh_cm", "dbh", "diameter_cm"),
-    "crown_d": ("crown_d_m", "crown_diameter_m"),
-    "crown_area": ("crown_m2",),
-    "group": ("group",),
-    "species": ("species",),
-    "crown_class": ("crown_class",),
-    "wood_density": ("wood_density", "wood_dens"),
-    "dbh_source": (DBH_SOURCE.name,),
-    "x": ("x",),
-    "y": ("y",),
+_LABELS = {
+    "species": "the species",
+    "group": "conifer or broadleaf",
+    "crown_class": "the crown class",
+    "wood_density": "the wood density",
 }
 # Our own fields, which are taken as they are, and what an empty cell of each means.
 _OWN_FIELDS = {"agb_kg": np.nan, "carbon_kg": np.nan, "volume_m3": np.nan, "edge": 0.0, "stems": 1.0}
-_MIN_VALUES_TO_JUDGE = 10
-
-
-@dataclass(frozen=True)
-class PlausibleSizes:
-    """No forest has a median beyond `max_median`, but millimetres and feet soon do."""
-
-    unit: str
-    max_median: float
-    max_value: float
-
-    def checked(
-        self, values: np.ndarray, subject: str, cure: str, job: Job, *, unit_is_known: bool = False
-    ) -> np.ndarray:
-        """The values, with NaN for those that no tree can have. In a known unit, a grove of giants is believed."""
-        values = _positive(values, subject, job)
-        known = values[np.isfinite(values)]
-        limit = self.max_value if unit_is_known else self.max_median
-        if len(known) >= _MIN_VALUES_TO_JUDGE and np.median(known) > limit:
-            raise CrownwiseError(
-                f"Half the values in {subject} are over {limit:g} {self.unit}, so they seem to be "
-                f"in another unit. {cure}"
-            )
-        if (known > self.max_value).any():
-            job.warn(
-                f"Values over {self.max_value:g} {self.unit} in {subject} are beyond any tree, and count as "
-                "unknown."
-            )
-        return np.where(values > self.max_value, np.nan, values)
-
-
-HEIGHTS, DIAMETERS = PlausibleSizes("m", 70.0, MAX_TREE_HEIGHT), PlausibleSizes("cm", 150.0, 1200.0)
-
-
-@dataclass(frozen=True)
-class TreeColumns:
-    """Where the user's layer differs from ours: field `names` by role, and the size of its units."""
-
-    names: Mapping[str, str | None] = field(default_factory=dict)
-    cm_per_unit: float = 1.0
-    metres_per_unit: float = 1.0
+_OWN_FIELDS_OF_LISTS = {ROW_PER_HA.name: np.nan, IS_LIVE.name: 1.0}
+_MIN_BOXES = 5
 
 
 class TreeReader:
-    """Finds the fields of a layer once, and then reads the sizes and species of each batch of it."""
+    """The one reader of trees. It finds what each field means once, and then reads each batch of `layer`.
 
-    def __init__(self, layer: Layer, frame: MetricCRS, job: Job, columns: TreeColumns | None = None) -> None:
-        self._layer, self._frame, self._job, self._columns = layer, frame, job, columns or TreeColumns()
-        chosen = {role: layer.require(name) for role, name in self._columns.names.items() if name}
-        usual = {role: found for role, names in _USUAL_NAMES.items() if (found := layer.find(*names))}
-        self.fields = {**usual, **chosen}
-        if self.fields.get("dbh", "").lower() != "dbh_cm":
-            self.fields.pop("dbh_source", None)
-        if "dbh" not in chosen and layer.find("dbh") and layer.find("dbh_cm"):
-            job.warn(
-                f"{layer.name} has both dbh and dbh_cm, and dbh_cm is used. For the other, set DBH_FIELD."
+    For a stem list, `layer` is a copy in our own terms: one census, with a row for each standing stem.
+    `fields` has the name of each role's field, and `scales` what turns it into our unit.
+    """
+
+    def __init__(self, layer: Layer, frame: MetricCRS, job: Job, stated: TreeColumns | None = None) -> None:
+        self._frame, self._job = frame, job
+        columns = Columns(layer, job, stated)
+        self.is_stem_list = is_stem_list(columns)
+        self.layer = read_stem_list(columns) if self.is_stem_list else layer
+        self.fields: dict[str, str] = {}
+        self.scales: dict[str, float] = {}
+        self._find_sizes(columns)
+        for role, meaning in _LABELS.items():
+            if role == "species" and self.is_stem_list:
+                self._add(role, self.layer.find(role))
+            elif column := columns.first(role):
+                self._add(role, columns.take(column, meaning))
+        if self.fields.get("dbh", "").lower() == "dbh_cm":
+            self._add("dbh_source", layer.find(DBH_SOURCE.name))
+        self._add("height_source", layer.find(HEIGHT_SOURCE.name))
+        for axis in "xy":
+            self._add(axis, layer.find(axis))
+        self._own = {name: found for name in _OWN_FIELDS if (found := self.layer.find(name))}
+        if self.is_stem_list:
+            self._own.pop("stems", None)
+            sources = {"stems": ROW_STEMS.name, **{name: name for name in _OWN_FIELDS_OF_LISTS}}
+            self._own.update(
+                {name: found for name, field in sources.items() if (found := self.layer.find(field))}
             )
-        for role, unit, size in (
-            ("dbh", "cm", self._columns.cm_per_unit),
-            ("height", "m", self._columns.metres_per_unit),
-        ):
-            if size == 1 and not self.fields.get(role, f"_{unit}").lower().endswith(f"_{unit}"):
-                job.info(f"Field {self._subject(role)} is taken to be in {unit}.")
+        if self.is_stem_list or not layer.find("edge"):
+            ours = [*self.fields.values(), *self._own.values(), layer.find(EQUATION_USED.name) or ""]
+            columns.log(ours, name_the_rest=self.is_stem_list)
 
     def has(self, role: str) -> bool:
-        outlined = self._layer.geometry == "polygon"
+        outlined = self.layer.geometry == "polygon"
         return role in self.fields or (role == "crown_d" and (outlined or "crown_area" in self.fields))
 
     def read(self, batch: Features) -> Trees:
-        heights = self._numbers(batch, "height") * self._columns.metres_per_unit
+        """The sizes and species of some rows."""
         # Detection has already judged the unit of the crowns that it measured.
         is_detected = self.fields.get("height") == "height_m" and self.fields.get("crown_area") == "crown_m2"
-        cure = "Set HEIGHT_UNIT in estimatebiomass."
+        is_judged = is_detected or self.is_stem_list
         heights = HEIGHTS.checked(
-            heights, self._subject("height"), cure, self._job, unit_is_known=is_detected
+            self._numbers(batch, "height"),
+            self._subject("height"),
+            HEIGHT_CURE,
+            self._job,
+            unit_is_known=is_judged,
         )
         species = self._texts(batch, "species")
         groups = self._groups(self._texts(batch, "group"), species)
         return Trees(
             {
                 "height_m": heights,
+                "h_src": self._texts(batch, "height_source"),
                 "crown_d_m": self._crown_diameters(batch),
                 "dbh_cm": self._stem_diameters(batch),
                 "dbh_src": self._texts(batch, "dbh_source"),
@@ -125,35 +111,94 @@ class TreeReader:
             }
         )
 
+    def read_all(self, plot_field: str = "") -> Trees:
+        """All the trees, in their order, with positions, weights and any biomass. Outlines are not kept."""
+        layer, job = self.layer, self._job
+        labels = {"species": self.fields.get("species"), "plot": plot_field}
+        equation_field = layer.find(EQUATION_USED.name)
+        wanted = {*self.fields.values(), *self._own.values(), *filter(None, (plot_field, equation_field))}
+        table: dict[str, np.ndarray] = {}
+        equations: set[str] = set()
+        count, has_measured_stems = 0, False
+        for batch in layer.batches(wanted):
+            trees = self.read(batch)
+            has_measured_stems |= bool(np.isfinite(trees.measured_dbh).any())
+            x, y = batch.tops(self._frame)
+            figures = {name: _own_numbers(batch, name, found) for name, found in self._own.items()}
+            texts = {name: _shared_texts(batch.texts(found)) for name, found in labels.items() if found}
+            numbers = trees.with_columns(x=x, y=y, **figures).numbers_only().columns
+            # Filled in place, since joining the batches at the end would take twice the memory.
+            for name, column in {**numbers, **texts}.items():
+                if name not in table:
+                    table[name] = np.full(layer.count, np.nan, column.dtype)
+                table[name][count : count + len(batch)] = column
+            count += len(batch)
+            if equation_field:
+                equations.update(filter(None, batch.columns[equation_field]))
+            job.advance(count / layer.count)
+        trees = Trees(table)
+        origin = read_origin(layer, trees, self._frame, job)
+        from_field = has_measured_stems and self.is_stem_list
+        return replace(
+            trees, origin=replace(origin, from_field=from_field, equations=tuple(sorted(equations)))
+        )
+
+    def _find_sizes(self, columns: Columns) -> None:
+        if self.is_stem_list:
+            self._add("height", columns.first("height") and self.layer.find("height_m"))
+            self._add("dbh", self.layer.find("dbh_cm") if columns.stem_sizes() else None)
+        else:
+            if column := columns.first("height"):
+                self._add("height", column.name, metres_per_unit(columns, column))
+            for column in columns.stem_sizes()[:1]:
+                self._add("dbh", column.name, cm_per_unit(columns, column))
+        if column := columns.first("crown_d"):
+            self._add("crown_d", column.name, columns.length(column, "the crown's diameter", "m"))
+        if column := columns.first("crown_area"):
+            unit = column.heading.unit("area") or "m²"
+            self._add(
+                "crown_area", columns.take(column, f"the crown's area in {unit}"), UNIT_SIZES[unit] / 1e-4
+            )
+
+    def _add(self, role: str, name: str | None, scale: float = 1.0) -> None:
+        if name:
+            self.fields[role], self.scales[role] = name, scale
+
     def _subject(self, role: str) -> str:
-        return f"{self.fields.get(role)} of {self._layer.name}"
+        return f"{self.fields.get(role)} of {self.layer.name}"
 
     def _numbers(self, batch: Features, role: str) -> np.ndarray:
-        return batch.numbers(self.fields[role]) if role in self.fields else np.full(len(batch), np.nan)
+        if role not in self.fields:
+            return np.full(len(batch), np.nan)
+        return batch.numbers(self.fields[role]) * self.scales[role]
 
     def _sizes(self, batch: Features, role: str) -> np.ndarray:
-        return _positive(self._numbers(batch, role), self._subject(role), self._job)
+        return positive(self._numbers(batch, role), self._subject(role), self._job)
 
     def _texts(self, batch: Features, role: str) -> np.ndarray:
-        return np.array(batch.texts(self.fields[role])) if role in self.fields else np.full(len(batch), "")
+        return (
+            np.array(batch.texts(self.fields[role]), str) if role in self.fields else np.full(len(batch), "")
+        )
 
     def _stem_diameters(self, batch: Features) -> np.ndarray:
-        dbh = self._sizes(batch, "dbh") * self._columns.cm_per_unit
-        measured = np.isfinite(dbh) & (self._texts(batch, "dbh_source") != FROM_CROWN)
-        if measured.sum() >= _MIN_VALUES_TO_JUDGE and np.median(dbh[measured]) < 1:
-            self._job.warn(
-                f"Half the values in {self.fields['dbh']} are under 1 cm. If they are metres, convert them."
-            )
-        cure = "Set DBH_UNIT in estimatebiomass."
-        dbh[measured] = DIAMETERS.checked(dbh[measured], self._subject("dbh"), cure, self._job)
+        dbh = self._sizes(batch, "dbh")
+        if not self.is_stem_list:
+            measured = np.isfinite(dbh) & (self._texts(batch, "dbh_source") != FROM_CROWN)
+            dbh[measured] = DIAMETERS.checked(dbh[measured], self._subject("dbh"), DBH_CURE, self._job)
         return dbh
 
     def _crown_diameters(self, batch: Features) -> np.ndarray:
         if "crown_d" in self.fields:
             return self._sizes(batch, "crown_d")
-        if "crown_area" in self.fields or self._layer.geometry != "polygon":
+        if "crown_area" in self.fields or self.layer.geometry != "polygon":
             return circle_diameter(self._sizes(batch, "crown_area"))
-        areas = batch.shapes(self._frame).areas()
+        shapes = batch.shapes(self._frame)
+        areas = shapes.areas()
+        if self.layer.count >= _MIN_BOXES and _are_boxes(shapes):
+            self._job.read_as(
+                f"The crowns of {self.layer.name} are boxes, so each is taken as the ellipse within."
+            )
+            areas = areas * np.pi / 4
         return circle_diameter(np.where(areas > 0, areas, np.nan))
 
     def _groups(self, labels: np.ndarray, species: np.ndarray) -> np.ndarray:
@@ -172,35 +217,8 @@ class TreeReader:
 def read_trees(
     layer: Layer, frame: MetricCRS, job: Job, *, columns: TreeColumns | None = None, plot_field: str = ""
 ) -> Trees:
-    """All the trees of a layer, in its order. Their outlines stream past and are not kept."""
-    reader = TreeReader(layer, frame, job, columns)
-    own = {name: found for name in _OWN_FIELDS if (found := layer.find(name))}
-    labels = {"species": reader.fields.get("species"), "plot": plot_field}
-    equation_field = layer.find(EQUATION_USED.name)
-    wanted = {*reader.fields.values(), *own.values(), *filter(None, (plot_field, equation_field))}
-    table: dict[str, np.ndarray] = {}
-    equations: set[str] = set()
-    count, has_measured_stems = 0, False
-    for batch in layer.batches(wanted):
-        trees = reader.read(batch)
-        has_measured_stems |= bool(np.isfinite(trees.measured_dbh).any())
-        x, y = batch.tops(frame)
-        figures = {name: _own_numbers(batch, name, found) for name, found in own.items()}
-        texts = {name: _shared_texts(batch.texts(found)) for name, found in labels.items() if found}
-        numbers = trees.with_columns(x=x, y=y, **figures).numbers_only().columns
-        # Filled in place, since joining the batches at the end would take twice the memory.
-        for name, column in {**numbers, **texts}.items():
-            if name not in table:
-                table[name] = np.full(layer.count, np.nan, column.dtype)
-            table[name][count : count + len(batch)] = column
-        count += len(batch)
-        if equation_field:
-            equations.update(filter(None, batch.columns[equation_field]))
-        job.advance(count / layer.count)
-    trees = Trees(table)
-    from_field = has_measured_stems and layer.geometry != "polygon" and "edge" not in own
-    origin = read_origin(layer, trees, frame, job)
-    return replace(trees, origin=replace(origin, from_field=from_field, equations=tuple(sorted(equations))))
+    """All the trees of a layer. `plot_field` becomes their column `plot`."""
+    return TreeReader(layer, frame, job, columns).read_all(plot_field)
 
 
 def grams_per_cm3(density: np.ndarray) -> np.ndarray:
@@ -208,19 +226,19 @@ def grams_per_cm3(density: np.ndarray) -> np.ndarray:
     return np.where(density > 10, density / 1000, density)
 
 
-def _positive(values: np.ndarray, subject: str, job: Job) -> np.ndarray:
-    if (values < 0).any():
-        job.warn(f"Negative values in {subject} count as unknown.")
-    return np.where((values > 0) & np.isfinite(values), values, np.nan)
+def _are_boxes(shapes: Shapes) -> bool:
+    """Whether nearly all have four corners, as no traced or drawn crown has."""
+    corners = np.diff(shapes.ring_starts) - 1
+    return bool(len(corners) and np.mean(corners == 4) > 0.95)
 
 
 def _own_numbers(batch: Features, name: str, spelling: str) -> np.ndarray:
     values = batch.numbers(spelling)
     if (values < 0).any() or np.isinf(values).any():
         raise CrownwiseError(
-            f"Field {name} of {batch.source} holds negative or endless values. Correct or empty them."
+            f"Field {spelling} of {batch.source} holds negative or endless values. Correct or empty them."
         )
-    return np.where(np.isnan(values), _OWN_FIELDS[name], values)
+    return np.where(np.isnan(values), {**_OWN_FIELDS, **_OWN_FIELDS_OF_LISTS}[name], values)
 
 
 def _shared_texts(texts: Sequence[str]) -> np.ndarray:

@@ -48,6 +48,11 @@ class Page:
     def bullets(self, texts: Iterable[str]) -> None:
         self._parts.append(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
 
+    def readings(self, texts: Sequence[str]) -> None:
+        if texts:
+            self.heading("How the field data was read")
+            self.bullets(texts)
+
     def headlines(self, cards: Iterable[tuple[str, object, str]]) -> None:
         """The main results, each as a label, a value and a note."""
         boxes = (

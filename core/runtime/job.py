@@ -57,6 +57,7 @@ class Job:
     # Shared with every part of the job, so that a report can repeat the warnings and the repairs.
     warnings: list[str] = field(default_factory=list)
     repairs: list[str] = field(default_factory=list)
+    readings: list[str] = field(default_factory=list)
     _logged: set[str] = field(default_factory=set)
     _silent: bool = False
 
@@ -89,6 +90,12 @@ class Job:
         """Logs what was mended in an input, and over how much ground."""
         if not self._silent and message not in self.repairs:
             self.repairs.append(message)
+            self.feedback.info(message)
+
+    def read_as(self, message: str) -> None:
+        """Logs how field data was understood."""
+        if not self._silent and message not in self.readings:
+            self.readings.append(message)
             self.feedback.info(message)
 
     def check(self) -> None:

@@ -34,9 +34,13 @@ STAND_FIELDS = (
     Field("extrap_pct", alias="Area outside the training range (%)"),
     Field("flags", "text", "Cautions"),
 )
+DEAD_STEMS = Field("dead_ha", alias="Standing dead stems (per ha)")
+DEAD_BIOMASS = Field("dead_t_ha", alias="Standing dead biomass (t/ha)")
 # These appear only where the trees, or the settings, give them a meaning.
 FURTHER_FIELDS = (
     *map(_per_hectare, OPTIONAL),
+    DEAD_STEMS,
+    DEAD_BIOMASS,
     Field("conif_pct", alias="Conifers (%)"),
     Field("main_sp", "text", "Main species"),
     *(Field(q.raw_field, alias=f"{q.label} before correction ({q.rate_unit})") for q in SUMMED),

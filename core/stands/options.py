@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration.model import BiomassModel
+from ..data.fields import ROW_PER_HA
 from ..data.region import EVERYWHERE, Region
 from ..data.trees import Trees
 from ..geometry.grid import grown
 from ..io.features import Layer
 from ..io.parts import Extent, Part
 from ..metrics.plots.inputs import CanopyData, MeasuredStands, measure_stands
-from ..metrics.plots.stands import read_stands
+from ..metrics.plots.stands import Stands, read_stands
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 
@@ -43,6 +44,11 @@ class StandOptions:
     def is_whole_area(self) -> bool:
         return not (self.layer or self.grid_size)
 
+    def read(self, trees: Trees, job: Job) -> Stands | None:
+        """The stands of `layer`."""
+        sized = not trees.knows(ROW_PER_HA.name)
+        return self.layer and read_stands(self.layer, trees.origin.frame, job, self.plot_radius, sized=sized)
+
     def measure(
         self, trees: Trees, canopy: CanopyData, model: BiomassModel | None, job: Job
     ) -> MeasuredStands:
@@ -54,7 +60,7 @@ class StandOptions:
             )
         if self.plot_radius and not self.layer:
             job.warn("Only STANDS that are points have a use for PLOT_RADIUS.")
-        stands = read_stands(self.layer, trees.origin.frame, job, self.plot_radius) if self.layer else None
+        stands = self.read(trees, job)
         cell_ha, needs = (model.plot_ha, model.needs) if model else (_MEASURING_HA, set())
         return measure_stands(
             trees, canopy, stands, cell_ha, needs, job, self.grid_size, self._part(trees, job)

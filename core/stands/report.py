@@ -19,8 +19,9 @@ from ..reports.colours import BLUE, GREEN
 from ..reports.page import Page, format_value
 from ..runtime.job import Job
 from . import cautions
+from .fields import DEAD_STEMS
 from .map_figure import draw_map
-from .summary import Summary
+from .summary import Summary, describe_dead
 from .sums import StandSums
 
 _MAX_ROWS = 300
@@ -59,6 +60,7 @@ def write_inventory_report(
     if job.repairs:
         page.heading("Repairs to the input")
         page.bullets(job.repairs)
+    page.readings(job.readings)
     page.heading("Method and sources")
     page.bullets([*steps, *_method(summary)])
     page.save(path)
@@ -99,6 +101,8 @@ def _totals(page: Page, summary: Summary) -> None:
             in_all = value * hectares, _span(low * hectares, high * hectares)
             rows.append([_name(quantity) + unit + note, value, _span(low, high), *in_all])
     _table(page, ["", "Per hectare", "90% interval", "In all", "90% interval"], rows)
+    if DEAD_STEMS.name in totals:
+        page.text(f"Standing dead trees are in none of these figures. They come to {describe_dead(totals)}.")
 
 
 def _stand_table(page: Page, summary: Summary) -> None:
@@ -166,10 +170,10 @@ def _species(page: Page, summary: Summary) -> None:
     if amounts.any():
         page.heading("Species")
         shares = [
-            [name, np.average(np.nan_to_num(summary.columns[field]), weights=amounts)]
+            [name, field, np.average(np.nan_to_num(summary.columns[field]), weights=amounts)]
             for field, name in summary.species.items()
         ]
-        page.table(["Species", f"Share of {basis.label.lower()} (%)"], shares)
+        page.table(["Species", "Field", f"Share of {basis.label.lower()} (%)"], shares)
 
 
 def _method(summary: Summary) -> Iterable[str]:

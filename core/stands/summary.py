@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,14 +15,16 @@ from ..data.fields import Field, with_computed
 from ..data.quantities import BIOMASS, CALIBRATED, CARBON, CO2, HEADLINE, SUMMED
 from ..data.trees import Trees
 from ..io.layer_writing import create_layer
+from ..metrics.plots.cells import Members
+from ..metrics.plots.field_stems import stem_weights
 from ..metrics.plots.inputs import CanopyData
-from ..metrics.plots.stands import Stands, read_stands
+from ..metrics.plots.stands import Stands
 from ..runtime.arithmetic import ratio
 from ..runtime.job import Job
 from .calibrated import StandEstimates, estimate_stands
 from .cautions import check_stands, stand_flags, warn_if_uncalibrated
 from .counting import CountingRules
-from .fields import FURTHER_FIELDS, STAND_FIELDS
+from .fields import DEAD_BIOMASS, DEAD_STEMS, FURTHER_FIELDS, STAND_FIELDS
 from .options import StandOptions
 from .sums import StandSums
 
@@ -63,34 +65,63 @@ def summarize_stands(
 ) -> Summary:
     """Figures per hectare, which are always for the part of a stand that lies in the mapped area."""
     estimates = None
-    if counting.plot_field and options.layer:
-        if options.extent:
-            job.warn(
-                "With PLOT_FIELD, stems are summed by name and not by place, so there is no use for EXTENT."
-            )
-        stands = read_stands(options.layer, trees.origin.frame, job, options.plot_radius)
-        members, hectares = counting.members_by_name(trees, stands, job), stands.hectares
+    if named := _linked_by_name(trees, options, canopy, counting, job):
+        stands, members = named
+        hectares = stands.hectares
     else:
+        counting = replace(counting, plot_field=None)
         measured = options.measure(trees, canopy, model, job.part(0, 0.9))
         estimates = estimate_stands(model, measured, job) if model else None
         trees, stands, hectares = measured.trees, measured.stands, measured.cells.stand_hectares
         members = stands.members(trees.x, trees.y)
         check_stands(measured, members, options, job)
     job.check()
+    is_live = trees["is_live"][members.point] == 1
+    members, dead = (Members(members.point[which], members.owner[which]) for which in (is_live, ~is_live))
     weight, known = counting.weights(trees, members, stands, job)
     sums = StandSums(trees, members, weight, hectares * known)
     hectares = (estimates.hectares if estimates else hectares) * known
     columns = _tree_columns(sums.figures(job), counting.correction(stands, job), estimates, carbon_fraction)
+    if not is_live.all():
+        columns.update(_dead_columns(trees, dead, stands, sums.hectares, counting.min_dbh))
     columns["area_ha"] = np.where(stands.hectares > 0, stands.hectares, np.nan)
     columns["agb_t"] = columns[BIOMASS.field] * hectares
     columns["nodata_pct"] = np.abs(100 * (1 - ratio(hectares, stands.hectares))).round(1)
     job.check()
     composition, species = sums.composition()
+    if species:
+        job.info(
+            f"The shares of species are in: {'; '.join(f'{field}, {name}' for field, name in species.items())}."
+        )
     columns["flags"] = stand_flags(columns, stands, model, job)
     warn_if_uncalibrated(trees, model, job)
     totals = _totals(columns, hectares, estimates)
     _log_totals(totals, job)
     return Summary(stands, sums, {**columns, **composition}, totals, model, counting, species)
+
+
+def _linked_by_name(
+    trees: Trees, options: StandOptions, canopy: CanopyData, counting: CountingRules, job: Job
+) -> tuple[Stands, Members] | None:
+    limited = options.extent or canopy.kinds or canopy.photo
+    if not counting.plot_field or (counting.link_is_found and limited and trees.knows("x")):
+        return None
+    if options.extent:
+        job.warn("With PLOT_FIELD, stems are summed by name and not by place, so there is no use for EXTENT.")
+    stands = options.read(trees, job)
+    members = None if stands is None else counting.members_by_name(trees, stands, job)
+    return None if stands is None or members is None else (stands, members)
+
+
+def _dead_columns(
+    trees: Trees, dead: Members, stands: Stands, hectares: np.ndarray, min_dbh: float | None
+) -> dict[str, np.ndarray]:
+    weight = stem_weights(trees, dead, stands)
+    if min_dbh:
+        weight = weight * (trees["dbh_cm"][dead.point] >= min_dbh)
+    sums = StandSums(trees, dead, weight, hectares)
+    tonnes = BIOMASS.per_tree(sums.column(BIOMASS.tree_column))
+    return {DEAD_STEMS.name: ratio(sums.sum(1.0), hectares), DEAD_BIOMASS.name: sums.per_hectare(tonnes)}
 
 
 def _tree_columns(
@@ -131,7 +162,12 @@ def _totals(
     totals = {name: np.nan for quantity in CALIBRATED for name in quantity.interval_fields}
     totals.update({name: float(np.nansum(columns[name])) for name in ("area_ha", "detected")})
     totals["data_ha"], counted = float(hectares.sum()), hectares > 0
-    for name in (*(quantity.field for quantity in (*SUMMED, CO2)), "cover_pct"):
+    for name in (
+        *(quantity.field for quantity in (*SUMMED, CO2)),
+        "cover_pct",
+        DEAD_STEMS.name,
+        DEAD_BIOMASS.name,
+    ):
         if name in columns:
             # One stand that is unknown makes the total unknown.
             totals[name] = float(ratio(np.array(columns[name][counted] @ hectares[counted]), hectares.sum()))
@@ -140,6 +176,12 @@ def _totals(
     fraction = totals[CARBON.field] / totals[BIOMASS.field] if totals[BIOMASS.field] else CARBON_FRACTION
     # Only the intervals are new: carbon and CO₂ themselves stay the means of the stands'.
     return {**_carbon(totals, fraction), **totals}
+
+
+def describe_dead(totals: Mapping[str, float]) -> str:
+    tonnes = totals[DEAD_BIOMASS.name]
+    weight = f" and {tonnes:,.1f} t/ha, weighed as if sound" if tonnes >= 0 else ""
+    return f"{totals[DEAD_STEMS.name]:,.0f} stems per ha{weight}"
 
 
 def _log_totals(totals: Mapping[str, float], job: Job) -> None:
@@ -152,4 +194,6 @@ def _log_totals(totals: Mapping[str, float], job: Job) -> None:
         total = f"{value * hectares:,.0f} {quantity.unit}".rstrip()
         words = f"{value:{style}} {quantity.rate_unit}{interval}, {total} in all"
         lines.append(f"{quantity.label}: {words if value >= 0 else 'unknown'}")
+    if DEAD_STEMS.name in totals:
+        lines.append(f"Dead, and in none of these: {describe_dead(totals)}")
     job.info(f"Totals: {'. '.join(lines)}.")

@@ -23,7 +23,9 @@ _OPTIMIZER_NAMES = {"nelder_mead": "the modified Nelder–Mead search", "genetic
 _BACKDROP_CELLS = 400
 
 
-def write_report(trained: TrainedDetector, path: str | Path, warnings: Sequence[str]) -> None:
+def write_report(
+    trained: TrainedDetector, path: str | Path, warnings: Sequence[str], readings: Sequence[str] = ()
+) -> None:
     model, first = trained.model, trained.held_out.results[0].plot
     record = model.training
     page = Page(
@@ -47,6 +49,7 @@ def write_report(trained: TrainedDetector, path: str | Path, warnings: Sequence[
     if model.biomass:
         _equation(page, trained)
     _plots(page, trained)
+    page.readings(readings)
     page.save(path)
 
 

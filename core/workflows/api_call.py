@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from ..geometry.grid import Bounds
 from ..io.arrays import write_array
 from ..io.assigned_crs import AssignedCrs
 from ..io.features import Layer
+from ..io.field.tables import FieldTables
 from ..io.layers import open_layer
 from ..io.outputs import Outputs
 from ..io.parts import Extent, Part
@@ -65,10 +66,16 @@ class ApiCall:
     """Opens the inputs of one call, so that none of its `outputs` can replace them."""
 
     def __init__(
-        self, job: Job, options: RasterOptions, transform: Sequence[float] | None, stack: ExitStack
+        self,
+        job: Job,
+        options: RasterOptions,
+        transform: Sequence[float] | None,
+        stack: ExitStack,
+        columns: Mapping[str, str] | None,
     ) -> None:
         self.job, self._options, self._transform, self._stack = job, options, transform, stack
         self.outputs = stack.enter_context(Outputs())
+        self.field_tables = FieldTables(columns, job)
         self._assigned_crs = AssignedCrs(options.crs, job)
 
     def raster(self, image: Image, kind: str = "auto", name: str = "raster") -> Raster:
@@ -105,6 +112,15 @@ class ApiCall:
     def optional_layer(self, path: File | None) -> Layer | None:
         return self.layer(path) if path else None
 
+    def trees(self, path: File) -> Layer:
+        return self.field_tables.stems(self.layer(path))
+
+    def plots(self, path: File) -> Layer:
+        return self.field_tables.plots(self.layer(path))
+
+    def optional_plots(self, path: File | None) -> Layer | None:
+        return self.plots(path) if path else None
+
     def optional_output(self, path: File | None) -> Path | None:
         return self.outputs.file(path) if path else None
 
@@ -138,7 +154,12 @@ class ApiCall:
 
 @contextmanager
 def open_call(
-    job: Job | None, options: RasterOptions | None = None, transform: Sequence[float] | None = None
+    job: Job | None,
+    options: RasterOptions | None = None,
+    transform: Sequence[float] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Iterator[ApiCall]:
     with ExitStack() as stack:
-        yield ApiCall(job or Job(), options or RasterOptions(), transform, stack)
+        call = ApiCall(job or Job(), options or RasterOptions(), transform, stack, columns)
+        yield call
+        call.field_tables.check()

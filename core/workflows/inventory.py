@@ -24,13 +24,13 @@ from ..detectors.method import Method
 from ..detectors.model import DetectorModel, load_detector
 from ..geometry.grid import Bounds
 from ..io.features import Layer
+from ..io.field.sizes import HEIGHTS
 from ..io.layer_records import write_origin
 from ..io.layer_writing import create_layer
 from ..io.parts import Extent, Part
 from ..io.raster_opening import RasterOptions, open_raster
 from ..io.rasters import Raster
 from ..io.source import Source, detection_source
-from ..io.tree_reading import HEIGHTS
 from ..io.tree_writing import as_features, numbered, spooled
 from ..metrics.coverage import excludes_ground, raster_coverage
 from ..metrics.plots.inputs import CanopyData

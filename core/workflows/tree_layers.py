@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from ..allometry.allometry import Allometry
 from ..allometry.estimation import write_biomass
 from ..calibration.model import BiomassModel
 from ..io.features import Layer
+from ..io.rasters import Raster
 from ..io.tree_reading import read_trees
-from ..metrics.plots.inputs import CanopyData, working_frame
+from ..metrics.plots.inputs import CanopyData, heights_from_raster, working_frame
 from ..runtime.job import Job
 from ..stands.calibrated import calibrated_biomass
 from ..stands.counting import CountingRules
@@ -29,14 +32,27 @@ def estimate_biomass(
     """Writes the trees with their biomass. That from a `model` adds up to its estimates for the same stands."""
     options, canopy = options or StandOptions(), canopy or CanopyData()
     if model is None:
-        if canopy.kinds or not options.is_whole_area:
-            job.warn("With no MODEL, there is no use for STANDS, GRID_SIZE, CHM or POINTS.")
-        write_biomass(layer, output, job, allometry)
+        heights = _heights_from(canopy.chm, layer, allometry, job.part(0, 0.5)) if canopy.chm else None
+        if canopy.survey or not options.is_whole_area:
+            job.warn("With no MODEL, there is no use for STANDS, GRID_SIZE or POINTS.")
+        write_biomass(layer, output, job if heights is None else job.part(0.5, 1), allometry, heights=heights)
         return
     frame = working_frame(layer, options.layer, canopy, job)
     trees = read_trees(layer, frame, job.part(0, 0.25), columns=allometry.columns)
     kg = calibrated_biomass(trees, model, options, canopy, job.part(0.25, 0.5))
     write_biomass(layer, output, job.part(0.5, 1), allometry, kg)
+
+
+def _heights_from(chm: Raster, layer: Layer, allometry: Allometry, job: Job) -> np.ndarray | None:
+    """A height for each tree, if the layer has none of its own."""
+    frame = working_frame(layer, None, CanopyData(chm), job)
+    trees = read_trees(layer, frame, job.part(0, 0.5), columns=allometry.columns)
+    if trees.knows("height_m") or not trees.knows("x"):
+        job.warn(
+            "With no MODEL, CHM serves only to give heights to mapped trees that have none, so it is not used."
+        )
+        return None
+    return heights_from_raster(trees, chm, job.part(0.5, 1)).height
 
 
 def summarize_layer(
@@ -51,7 +67,7 @@ def summarize_layer(
 ) -> Summary:
     """Sums up a layer of crowns or a field stem list by stand."""
     options, canopy = options or StandOptions(), canopy or CanopyData()
-    counting = (counting or CountingRules()).checked(layer, options.layer, model is not None)
+    counting = (counting or CountingRules()).checked(layer, options.layer, model is not None, job)
     if model:
         model.require_inputs(canopy.kinds)
     frame = working_frame(layer, options.layer, canopy, job)

@@ -49,7 +49,7 @@ def test_a_region_without_conifers_falls_back_on_the_global_diameter():
         ("FAGUS_SYLVATICA", ("broadleaf", "jenkins_oak_beech")),
         ("Acer saccharum", ("broadleaf", "jenkins_oak_beech")),
         ("Deciduous", ("broadleaf", "")),
-        ("PIAB", ("", "")),
+        ("ZZQX", ("", "")),
     ],
 )
 def test_names_give_group_and_equation(name, facts):

@@ -9,8 +9,8 @@ from crownwise.core.allometry.allometry import Allometry
 from crownwise.core.allometry.equations import BIOMASS_EQUATIONS
 from crownwise.core.allometry.estimation import write_biomass
 from crownwise.core.allometry.species_table import kozak_volume, read_species_table
+from crownwise.core.io.field.columns import TreeColumns
 from crownwise.core.io.layers import open_layer
-from crownwise.core.io.tree_reading import TreeColumns
 from crownwise.core.runtime.errors import CrownwiseError
 
 TABLE = """species;group;form_factor;wood_density;branch_a;branch_b;carbon_fraction;abundance;equation
@@ -84,7 +84,7 @@ def test_inches_and_feet_are_converted(estimate):
     [
         ("jucker_conifer", {"dbh_cm": 20.0, "height_m": 15.0}, "has no crowns. For a stem list"),
         ("chave_tropical", {"dbh_cm": 20.0, "height_m": 15.0}, "WOOD_DENSITY"),
-        ("auto", {"girth": 20.0}, "DBH_FIELD"),
+        ("auto", {"age": 20.0}, "DBH_FIELD"),
         ("auto", {"dbh": [300.0] * 10}, "another unit. Set DBH_UNIT"),
         ("auto", {"dbh": ["12", "dead"]}, "'dead' in row 2"),
         ("naidu_loblolly", {"dbh": 12.0, "crown_class": "X"}, "must be D .* or S"),
@@ -131,7 +131,7 @@ def test_taper_volume_agrees_with_quadrature():
     ("text", "message"),
     [
         ("name,wood_density\nfir,0.4", "has no field species"),
-        ("species,wood_density\nfir,0.4", "fir has too little"),
+        ("species,form_factor\nfir,0.4", "fir has too little"),
         ("species,equation\nfir,jenkins_pine\nFir,jenkins_pine", "lists Fir twice"),
         ("species,equation\nfir,jenkins", "Choose one of"),
         ("species,vol_a,vol_b,wood_density\nfir,0.00005,2,0.4", "lacks vol_c"),

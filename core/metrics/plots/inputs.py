@@ -116,8 +116,7 @@ def measure_stands(
         if covered:
             trees = _on_data(trees, covered, raster.name if raster else "the point cloud", stands, job)
         if chm and len(trees) and not trees.knows("height_m"):
-            job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
-            trees = with_heights(trees, chm, job.part(0.35, 0.4))
+            trees = heights_from_raster(trees, chm, job.part(0.35, 0.4))
 
         surveyed = covered.within(recorded) if covered and recorded else covered or recorded
         area = surveyed or InferredArea(all_trees, wooded_only=stands is None and not grid_size)
@@ -139,6 +138,11 @@ def measure_stands(
         if cloud and "points" in kinds:
             metrics.update(point_metrics(cloud, canopy_cells, job.part(0.75, 1)))
     return MeasuredStands(trees, stands, cells, metrics, surveyed is None)
+
+
+def heights_from_raster(trees: Trees, chm: Raster, job: Job) -> Trees:
+    job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
+    return with_heights(trees, _in_frame(chm, trees.origin.frame), job)
 
 
 def _locate_within(area: MappedArea, locate: Locate, x: np.ndarray, y: np.ndarray) -> Members:

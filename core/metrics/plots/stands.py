@@ -13,9 +13,11 @@ import numpy as np
 from ...data.fields import GRID_CELL, Field
 from ...data.inferred_area import InferredArea
 from ...data.mapped_area import MappedArea
+from ...data.plots import PlotDesign
 from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
 from ...geometry.grid import Grid, Window
+from ...geometry.overlay import as_multipolygons
 from ...geometry.shapes import Shapes
 from ...io.features import Features, Layer
 from ...io.plots import read_outlines
@@ -35,9 +37,13 @@ class Stands:
 
     fields: Sequence[Field] = ()
     geometry: str | Layer = "polygon"
+    # The user's own, where they come from one.
+    layer: Layer | None = None
 
-    def __init__(self, names: Sequence[str], shapes: Shapes, frame: MetricCRS) -> None:
-        self.names, self.shapes, self.hectares = names, shapes, shapes.areas() / 10_000
+    def __init__(
+        self, names: Sequence[str], shapes: Shapes, frame: MetricCRS, design: PlotDesign | None = None
+    ) -> None:
+        self.names, self.shapes, self.hectares, self.design = names, shapes, shapes.areas() / 10_000, design
         self.rows = Features({}, shapes.mapped(frame.from_metres), frame.crs)
 
     def __len__(self) -> int:
@@ -69,17 +75,24 @@ def whole_area(mapped_area: MappedArea, frame: MetricCRS, job: Job) -> Stands:
     return stands
 
 
-def read_stands(layer: Layer, frame: MetricCRS, job: Job, radius: float | None = None) -> Stands:
-    """Polygons, or plots of a `radius` given as points or as rows with no position."""
+def read_stands(
+    layer: Layer, frame: MetricCRS, job: Job, radius: float | None = None, *, sized: bool = True
+) -> Stands:
+    """Polygons, or plots given as points or as rows with no position, with their own sizes or a `radius`."""
     if not layer.count:
         raise CrownwiseError(f"{layer.name} holds no stands. Check its selection and filter.")
     features = layer.read()
-    names, shapes = read_outlines(layer, features, frame, job, radius, placed=False)
-    stands = Stands(names, shapes, frame)
-    if layer.geometry == "none" and radius:
-        stands.hectares = np.full(len(names), np.pi * radius**2 / 10_000)
+    names, shapes, design, rows = read_outlines(
+        layer, features, frame, job, radius, placed=False, sized=sized
+    )
+    stands = Stands(names, shapes, frame, design)
+    if layer.geometry == "none":
+        stands.hectares = np.nan_to_num(design.hectares)
     stands.warn(~(stands.hectares > 0), "have no position or no area, so their figures are NULL", job)
-    stands.fields, stands.rows, stands.geometry = layer.fields, features, layer
+    stands.layer, stands.fields, stands.rows, stands.geometry = layer, layer.fields, rows, layer
+    if rows is not features:
+        # A repair may leave an outline in several parts.
+        stands.rows, stands.geometry = replace(rows, geometries=as_multipolygons(rows.wkb)), "multipolygon"
     if layer.geometry == "point":
         # As circles, the result can go straight into training.
         circles = shapes.mapped(lambda x, y: frame.from_metres(x, y, layer.crs))

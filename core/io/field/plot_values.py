@@ -1,0 +1,36 @@
+"""The totals of plots, per hectare however their headings give them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...runtime.job import Job
+from ..features import Layer
+from .headings import read_heading
+from .vocabulary import ROLES, UNIT_SIZES
+
+_TONNES_PER_SHORT_TON = 0.90718474
+
+
+def per_hectare(
+    layer: Layer, field: str, values: np.ndarray, hectares: np.ndarray, job: Job, *, is_count: bool = False
+) -> np.ndarray:
+    """Stems or tonnes per hectare. Where the heading does not say, a count is per plot, and the rest per hectare."""
+    name = layer.require(field)
+    heading = read_heading(layer.heading(name))
+    mass, area = heading.unit("mass"), heading.unit("area")
+    if heading.role == "per_area" and not area:
+        area = "acres" if heading.word.startswith("tpa") else "ha"
+    names_plot = any(word in ROLES["plot"] for word in heading.words)
+    per_plot = not area and (is_count or names_plot or mass in ("kg", "lb"))
+    size = heading.size("mass", "t")
+    if area == "acres" and {"ton", "tons"} & {*heading.words}:
+        mass, size = "short tons", _TONNES_PER_SHORT_TON
+    basis = "plot" if per_plot else (area or "ha").rstrip("s")
+    job.read_as(f"In {layer.name}, {name} is taken {f'in {mass} ' if mass else ''}per {basis}.")
+    return size * values / (hectares if per_plot else UNIT_SIZES[area or "ha"])
+
+
+def per_plot(layer: Layer, field: str, values: np.ndarray, hectares: np.ndarray, job: Job) -> np.ndarray:
+    """The stems on each plot, from a count that may be headed as per hectare or per acre."""
+    return (per_hectare(layer, field, values, hectares, job, is_count=True) * hectares).round(9)

@@ -1,0 +1,252 @@
+"""The diameters and heights of a stem list: their units, their codes for "not measured", and forks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...data.fields import DBH, FORK, HEIGHT
+from ...runtime.errors import CrownwiseError, listing
+from ...runtime.job import Job
+from ...runtime.limits import MAX_TREE_HEIGHT
+from .columns import Column, Columns
+from .rows import Rows
+
+_MIN_VALUES_TO_JUDGE, _MIN_STEMS_TO_JUDGE = 10, 3
+_MISSING_CODES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999)
+# Metres of height for each centimetre of diameter, between which the median stem of any forest lies.
+_STOUTEST, _SLENDEREST = 0.15, 2.0
+_THICKEST_UNSTATED_CM, _SAPLING_M = 100.0, 8.0
+_MAX_FORKS = 50
+# What a row holds for the whole tree, which its further stems must not repeat.
+_TOTALS = ("agb_kg", "carbon_kg", "volume_m3")
+
+
+@dataclass(frozen=True)
+class PlausibleSizes:
+    """No forest has a median beyond `max_median`, but millimetres and feet soon do."""
+
+    unit: str
+    max_median: float
+    max_value: float
+
+    def checked(
+        self, values: np.ndarray, subject: str, cure: str, job: Job, *, unit_is_known: bool = False
+    ) -> np.ndarray:
+        """The values, with NaN for those that no tree can have. In a known unit, a grove of giants is believed."""
+        values = positive(values, subject, job)
+        known = values[np.isfinite(values)]
+        limit = self.max_value if unit_is_known else self.max_median
+        if len(known) >= _MIN_VALUES_TO_JUDGE and np.median(known) > limit:
+            raise CrownwiseError(
+                f"Half the values in {subject} are over {limit:g} {self.unit}, so they seem to be "
+                f"in another unit. {cure}"
+            )
+        if (known > self.max_value).any():
+            job.warn(
+                f"Values over {self.max_value:g} {self.unit} in {subject} are beyond any tree, and count as "
+                "unknown."
+            )
+        return np.where(values > self.max_value, np.nan, values)
+
+
+HEIGHTS, DIAMETERS = PlausibleSizes("m", 70.0, MAX_TREE_HEIGHT), PlausibleSizes("cm", 150.0, 1200.0)
+DBH_CURE = "Set DBH_UNIT in estimatebiomass, or put the unit in the heading, as in dbh_mm."
+HEIGHT_CURE = "Set HEIGHT_UNIT in estimatebiomass, or put the unit in the heading, as in height_ft."
+
+
+def positive(values: np.ndarray, subject: str, job: Job) -> np.ndarray:
+    if (values < 0).any():
+        job.warn(f"Negative values in {subject} count as unknown.")
+    return np.where((values > 0) & np.isfinite(values), values, np.nan)
+
+
+def are_missing_codes(values: np.ndarray, gap: float) -> np.ndarray:
+    """Which values are nines that stand for "not measured", being `gap` times the largest of the others."""
+    nines = np.isin(values, _MISSING_CODES)
+    largest = np.max(values[~nines & (values > 0)], initial=0)
+    return nines & (values > gap * largest) & (largest > 0)
+
+
+def cm_per_unit(columns: Columns, column: Column, default: str = "cm") -> float:
+    """Takes a column of diameters or girths, and gives what turns it into diameters in cm."""
+    is_girth, stated = column.heading.role == "girth", columns.stated.cm_per_unit
+    meaning = "the stem's girth" if is_girth else "the stem's diameter"
+    metres = columns.length(column, meaning, default, stated and stated / 100)
+    return round(100 * metres, 9) / (math.pi if is_girth else 1)
+
+
+def metres_per_unit(columns: Columns, column: Column) -> float:
+    return columns.length(column, "the height", "m", columns.stated.metres_per_unit)
+
+
+def with_heights(rows: Rows, columns: Columns) -> None:
+    """Adds `height_m`."""
+    if column := columns.first("height"):
+        metres = _measured(rows, columns, column) * metres_per_unit(columns, column)
+        known = columns.stated.metres_per_unit is not None or (not _is_ours(columns) and column.is_chosen)
+        subject = columns.subject(column)
+        rows.put(HEIGHT, HEIGHTS.checked(metres, subject, HEIGHT_CURE, columns.job, unit_is_known=known))
+
+
+def with_diameters(rows: Rows, columns: Columns) -> Rows:
+    """The rows with `dbh_cm`, and with one for each stem of a forked tree."""
+    if not (found := columns.stem_sizes()):
+        return rows
+    main, job = found[0], columns.job
+    dbh = _diameters(rows, columns, main)
+    _check_units(rows, columns, main, dbh)
+    stems, others = [dbh], [] if _is_ours(columns) else found[1:]
+    further = [column for column in others if _is_further(column, main)]
+    if rivals := [column.name for column in others if column not in further]:
+        job.warn(
+            f"{rows.name} has diameters in {listing(rivals)} too, and {main.name} is used. For another, set "
+            "DBH_FIELD."
+        )
+    for column in further:
+        values = _diameters(rows, columns, column, main.heading.unit("length") or "cm")
+        if _measures_the_same(stems[0], values):
+            stems[0] = _combined(stems[0], values, main, column, columns)
+        else:
+            columns.take(column, "the diameter of a fork's further stem")
+            stems.append(values)
+    if counts := columns.first("forks"):
+        if counts.is_chosen and len(stems) == 1:
+            stems = _equal_stems(rows, columns, counts, stems[0])
+            further.append(counts)
+        elif not _is_ours(columns) and len(stems) == 1 and any(rows.cells.texts(counts.name)):
+            job.warn(
+                f"{columns.subject(counts)} is not used, so each row is one stem. If it counts the stems whose "
+                f"combined diameter the row gives, set COLUMNS to {counts.name}=forks."
+            )
+    if len(stems) == 1:
+        rows.put(DBH, stems[0])
+        return rows
+    rows.drop([column.name for column in further])
+    return _row_for_each_stem(rows, np.column_stack(stems), main, job)
+
+
+def _is_ours(columns: Columns) -> bool:
+    """Whether the diameters are those that estimating biomass wrote."""
+    found = columns.stem_sizes()
+    return bool(found and found[0].name.lower() == DBH.name and columns.layer.find("dbh_src"))
+
+
+def _measured(rows: Rows, columns: Columns, column: Column) -> np.ndarray:
+    """A column in its own unit, without what stands for "not measured"."""
+    values = rows.cells.numbers(column.name)
+    coded = are_missing_codes(values, 1.5)
+    # One stem of 99 cm among thin ones is a veteran.
+    if column.heading.role != "height" and np.sum(coded & (values < 100)) == 1:
+        coded &= values >= 100
+    coded |= values < 0
+    if coded.any():
+        codes = listing(f"{code:g}" for code in np.unique(values[coded]))
+        columns.job.warn(
+            f"In {columns.subject(column)}, {codes} is taken for “not measured”: {rows.named(coded)}."
+        )
+    return np.where(coded | ~(values > 0), np.nan, values)
+
+
+def _diameters(rows: Rows, columns: Columns, column: Column, default: str = "cm") -> np.ndarray:
+    cm = _measured(rows, columns, column) * cm_per_unit(columns, column, default)
+    known = columns.stated.cm_per_unit is not None or _is_ours(columns)
+    return DIAMETERS.checked(cm, columns.subject(column), DBH_CURE, columns.job, unit_is_known=known)
+
+
+def _check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) -> None:
+    """Stops where a unit is not stated and the stems could not stand; warns where it is."""
+    if np.isfinite(dbh).sum() < _MIN_STEMS_TO_JUDGE or _is_ours(columns):
+        return
+    typical, subject, job = float(np.nanmedian(dbh)), columns.subject(column), columns.job
+    is_stated = bool(columns.stated.cm_per_unit or column.heading.unit("length"))
+    tall = columns.first("height")
+    height = rows.cells.numbers(rows.require(HEIGHT.name)) if tall else np.full(len(dbh), np.nan)
+    both = np.isfinite(height + dbh)
+    if tall and both.sum() >= _MIN_STEMS_TO_JUDGE:
+        slenderness, metres = np.median(height[both] / dbh[both]), np.median(height[both])
+        if slenderness < _STOUTEST or (slenderness > _SLENDEREST and metres > _SAPLING_M):
+            problem = (
+                f"By {column.name} and {tall.name} of {rows.name}, the typical stem is {np.median(dbh[both]):.3g} cm "
+                f"thick and {metres:.3g} m tall, so one of them seems to be in another unit."
+            )
+            if not is_stated:
+                raise CrownwiseError(f"{problem} {DBH_CURE} For heights, set HEIGHT_UNIT.")
+            if slenderness > _SLENDEREST and not (columns.stated.metres_per_unit or tall.heading.units):
+                raise CrownwiseError(f"{problem} {HEIGHT_CURE}")
+            job.warn(f"{problem} They are read as stated.")
+            return
+    elif typical > _THICKEST_UNSTATED_CM and not is_stated:
+        raise CrownwiseError(
+            f"Half the values in {subject} are over {_THICKEST_UNSTATED_CM:g}, so they seem to be in another "
+            f"unit than cm. {DBH_CURE}"
+        )
+    elif typical > DIAMETERS.max_median:
+        job.warn(f"Half the stems in {subject} are over {DIAMETERS.max_median:g} cm thick. Check their unit.")
+    elif typical < 1 and not is_stated:
+        job.warn(f"Half the values in {subject} are under 1 cm. If they are metres, set DBH_UNIT.")
+    if (
+        odd := (dbh > 150) & (dbh > 4 * np.nanpercentile(dbh, 90, method="lower")) & ~(height > 0.2 * dbh)
+    ).any():
+        job.warn(
+            f"These values of {subject} are far above the rest, and are used as they are: {rows.named(odd)}."
+        )
+
+
+def _is_further(column: Column, main: Column) -> bool:
+    """Whether it is headed like dbh2 beside dbh or dbh1."""
+    heading = column.heading
+    is_numbered = main.heading.number < heading.number <= _MAX_FORKS or {"second", "third"} & {*heading.words}
+    return bool(is_numbered) and (heading.role == "girth") == (main.heading.role == "girth")
+
+
+def _measures_the_same(first: np.ndarray, second: np.ndarray) -> bool:
+    """A second stem is rare and of any size. A second measurement is on most rows, and near the first."""
+    both = np.isfinite(first + second)
+    if both.sum() < max(0.7 * np.isfinite(first).sum(), _MIN_STEMS_TO_JUDGE):
+        return False
+    return bool(np.median(np.abs(np.log(second[both] / first[both]))) < 0.15)
+
+
+def _combined(
+    first: np.ndarray, second: np.ndarray, main: Column, column: Column, columns: Columns
+) -> np.ndarray:
+    both = np.isfinite(first + second)
+    columns.take(column, f"a second measurement, which is averaged with {main.name}")
+    if both.sum() >= _MIN_VALUES_TO_JUDGE and abs(np.mean(np.sign(second - first)[both])) > 0.8:
+        columns.job.warn(
+            f"{columns.subject(column)} is averaged with {main.name}, as if taken across the same stem, yet it lies "
+            f"on one side of it throughout. If it is another census, set COLUMNS to {main.name}=ignore or "
+            f"{column.name}=ignore. If it is another stem, give it a row of its own."
+        )
+    return np.where(both, (first + second) / 2, np.fmax(first, second))
+
+
+def _equal_stems(rows: Rows, columns: Columns, column: Column, combined: np.ndarray) -> list[np.ndarray]:
+    """Stems that share the basal area of a combined diameter."""
+    counts = rows.cells.numbers(columns.take(column, "the number of stems that share the diameter"))
+    counts = np.fmax(counts, 1).round()
+    if counts.max(initial=1) > _MAX_FORKS:
+        raise CrownwiseError(f"{columns.subject(column)} gives a tree over {_MAX_FORKS} stems. Correct it.")
+    return [
+        np.where(counts > i, combined / np.sqrt(counts), np.nan) for i in range(int(counts.max(initial=1)))
+    ]
+
+
+def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, job: Job) -> Rows:
+    present = np.isfinite(diameters)
+    present[:, 0] |= ~present.any(axis=1)
+    tree, stem = np.nonzero(present)
+    is_further = np.r_[False, tree[1:] == tree[:-1]]
+    job.read_as(f"{rows.name} has {is_further.sum():,} further stems of forked trees, and each gets a row.")
+    rows = rows.take(tree)
+    for field in rows.fields:
+        if field.name == main.name or field.name.lower() in _TOTALS:
+            own = np.array(rows.cells.columns[field.name], object)
+            own[is_further] = None if field.name == main.name else 0
+            rows.put(field, own)
+    rows.put(DBH, diameters[tree, stem])
+    rows.put(FORK, np.cumsum(present, axis=1)[tree, stem])
+    return rows
