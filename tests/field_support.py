@@ -7,7 +7,7 @@ from crownwise import api
 from crownwise.core.runtime.job import Job
 
 # Circles of 0.1 ha.
-RADIUS = np.sqrt(1000 / np.pi)
+RADIUS = (1000 / np.pi) ** 0.5
 DBH = np.array([12.0, 31.0, 44.0, 20.0, 27.0, 53.0])
 HEIGHT = 1.3 + 22 * (DBH / 30) ** 0.6
 PLOT = np.array(["A", "A", "A", "B", "B", "B"])

@@ -44,6 +44,8 @@ def identify(name: str) -> Taxon:
         return taxon
     if bracketed := re.search(r"\((.+)\)", name):
         return max(identify(bracketed[1]), identify(name[: bracketed.start()]), key=lambda t: len(str(t)))
+    if taxon := names.get("".join(words[-2:])):
+        return Taxon(taxon.genus)
     # English puts the noun last, so a willow oak is an oak. French and Spanish put it first.
     for word in (words[-1], words[0], words[-1].removesuffix("s"), *words[1:]):
         if taxon := nouns.get(word):

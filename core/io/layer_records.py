@@ -37,12 +37,12 @@ def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None
 
 def with_readings(record: str, job: Job) -> str:
     """A record that also says how a field list was read, so that the report of a later step can."""
-    try:
-        saved = dict(json.loads(record or "{}"))
-    except (ValueError, TypeError, RecursionError):
-        saved = {}
-    lines = dict.fromkeys([*str(saved.get("readings", "")).splitlines(), *job.readings, *job.warnings])
-    return json.dumps({**saved, "readings": "\n".join(lines)})
+    return json.dumps({**_saved(record), "readings": "\n".join([*job.readings, *job.warnings])})
+
+
+def repeat_readings(layer: Layer, job: Job) -> None:
+    for line in str(_saved(layer.record).get("readings", "")).splitlines():
+        job.read_as(line)
 
 
 def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:
@@ -51,11 +51,8 @@ def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origi
         return Origin(layer.name, frame)
     try:
         saved = JsonField(json.loads(layer.record))
-        if not saved["readings"].missing:
-            for line in saved["readings"].text().splitlines():
-                job.read_as(line)
-            if saved["count"].missing:
-                return Origin(layer.name, frame)
+        if saved["count"].missing and not saved["readings"].missing:
+            return Origin(layer.name, frame)
         detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
         area = None if saved["mapped_area"].missing else SurveyedArea.from_dict(saved["mapped_area"])
         count, plane = saved["count"].integer(), saved["plane"].text()
@@ -70,6 +67,14 @@ def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origi
         job.info(f"{layer.name} has changed since its trees were found, so its mapped area is not used.")
         area = None
     return Origin(layer.name, frame, detector, area)
+
+
+def _saved(record: str) -> dict[str, object]:
+    """Nothing for a damaged record, of which `read_origin` warns."""
+    try:
+        return dict(json.loads(record or "{}"))
+    except (ValueError, TypeError, RecursionError):
+        return {}
 
 
 def _still_fills(trees: Trees, area: SurveyedArea, count: int) -> bool:

@@ -115,6 +115,8 @@ def read_outlines(
     columns.log(name_the_rest=False)
     if is_drawn:
         features = _repaired(features, names, job)
+    else:
+        columns.warn_of_untaken()
     shapes = features.shapes(frame)
     if layer.geometry == "point":
         (x, y), radii = shapes.centroids(), np.sqrt(10_000 * design.hectares / np.pi)

@@ -28,7 +28,7 @@ from .field.columns import Columns, TreeColumns
 from .field.sizes import DBH_CURE, DIAMETERS, HEIGHT_CURE, HEIGHTS, cm_per_unit, metres_per_unit, positive
 from .field.stem_list import is_stem_list, read_stem_list
 from .field.vocabulary import UNIT_SIZES
-from .layer_records import read_origin
+from .layer_records import read_origin, repeat_readings
 
 _LABELS = {
     "species": "the species",
@@ -52,6 +52,7 @@ class TreeReader:
     def __init__(self, layer: Layer, frame: MetricCRS, job: Job, stated: TreeColumns | None = None) -> None:
         self._frame, self._job = frame, job
         columns = Columns(layer, job, stated)
+        repeat_readings(layer, job)
         self.is_stem_list = is_stem_list(columns)
         self.layer = read_stem_list(columns) if self.is_stem_list else layer
         self.fields: dict[str, str] = {}
@@ -76,7 +77,10 @@ class TreeReader:
             )
         if self.is_stem_list or not layer.find("edge"):
             ours = [*self.fields.values(), *self._own.values(), layer.find(EQUATION_USED.name) or ""]
-            columns.log(ours, name_the_rest=self.is_stem_list)
+            is_raw_list = self.is_stem_list and "dbh_source" not in self.fields
+            columns.log(ours, name_the_rest=is_raw_list)
+            if is_raw_list:
+                columns.warn_of_untaken()
 
     def has(self, role: str) -> bool:
         outlined = self.layer.geometry == "polygon"

@@ -46,8 +46,10 @@ class StandOptions:
 
     def read(self, trees: Trees, job: Job) -> Stands | None:
         """The stands of `layer`."""
+        if not self.layer:
+            return None
         sized = not trees.knows(ROW_PER_HA.name)
-        return self.layer and read_stands(self.layer, trees.origin.frame, job, self.plot_radius, sized=sized)
+        return read_stands(self.layer, trees.origin.frame, job, self.plot_radius, sized=sized)
 
     def measure(
         self, trees: Trees, canopy: CanopyData, model: BiomassModel | None, job: Job

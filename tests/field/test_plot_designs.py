@@ -72,6 +72,12 @@ def test_a_prism_needs_no_radius_and_a_stands_area_is_not_its_plots(cruise):
     assert cruise(stems(), plots_with({"area_ha": [12, 7]}))["trees_ha"] == pytest.approx([30, 30])
 
 
+def test_a_telling_column_that_is_not_understood_is_named(cruise):
+    cruise(stems({"expansion (as agreed)": 3}), plots_with({"radius when relocated": 5}))
+    assert all("may bear on the result" in warning for warning in cruise.warnings)
+    assert len(cruise.warnings) == 2
+
+
 def test_nested_circles_with_no_limit_are_refused(cruise):
     with pytest.raises(CrownwiseError, match="dbh_limit_cm"):
         cruise(stems(), plots_with({"radius_1": 5, "radius_2": 12}))
@@ -176,7 +182,7 @@ def trained(tmp_path, job):
     )
 
     def trained(change=lambda values: {}, **fields):
-        values = {name: clean.read().numbers(name) for name in ("agb", "stems")}
+        values = {name: clean.read().numbers(name) for name in ("agb", "stems_ha")}
         plots = forest.plots(
             tmp_path / f"{len(list(tmp_path.iterdir()))}.gpkg", job, **{**values, **change(values)}
         )
@@ -199,12 +205,12 @@ def test_a_mistyped_plot_is_named_and_does_not_ruin_the_model(trained, job, slip
 
 
 def test_plot_totals_are_taken_as_their_headings_give_them(trained):
-    clean = trained(biomass_field="agb", density_field="stems").observed
+    clean = trained(biomass_field="agb", density_field="stems_ha").observed
     other = trained(
-        lambda values: {"AGB kg/ha": 1000 * values["agb"], "trees_per_acre": values["stems"] * ACRE},
+        lambda values: {"AGB kg/ha": 1000 * values["agb"], "trees_per_acre": values["stems_ha"] * ACRE},
         biomass_field="AGB kg/ha",
         count_field="trees_per_acre",
     ).observed
     assert (other[BIOMASS], other[STEMS]) == (pytest.approx(clean[BIOMASS]), pytest.approx(clean[STEMS]))
     with pytest.raises(CrownwiseError, match="give it as DENSITY_FIELD"):
-        trained(count_field="stems")
+        trained(lambda values: {"count": values["stems_ha"]}, count_field="count")

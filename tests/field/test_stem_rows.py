@@ -165,7 +165,11 @@ EACH_PLOT = {
 @pytest.mark.parametrize(
     ("sheets", "edit", "plots"),
     [
-        ({"old": OLDER, "new": stems()}, ('name="old"', 'name="old" state="hidden"'), "plot\nA\nB\n"),
+        (
+            {"old": OLDER, "new": stems()},
+            ('sheetId="1" state="visible"', 'sheetId="1" state="hidden"'),
+            "plot\nA\nB\n",
+        ),
         ({"2015": OLDER, "2025": stems()}, None, "plot\nA\nB\n"),
         (EACH_PLOT, None, "plot\n1\n2\n"),
         ({"notes": "by,on\nme,May\n", "sites": "plot,crew\nA,1\nB,2\n", "trees": stems()}, None, None),
@@ -183,7 +187,7 @@ def test_sheets_that_rival_each_other_are_listed(cruise, tmp_path):
 
 
 def test_dates_of_the_1904_system_are_not_moved(tmp_path, job):
-    book = workbook(tmp_path, {"a": "plot,date\nA,2018/05/31\n"}, ('date1904="false"', 'date1904="true"'))
+    book = workbook(tmp_path, {"a": "plot,date\nA,2018/05/31\n"}, ("<sheets>", '<workbookPr date1904="1"/><sheets>'))
     assert open_layer(book, job).read().texts("date") == ["2022/06/01"]
 
 

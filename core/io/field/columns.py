@@ -10,7 +10,7 @@ from ...runtime.errors import listing
 from ...runtime.job import Job
 from ..features import Layer
 from .headings import Heading, read_heading
-from .vocabulary import ROLES, UNIT_SIZES
+from .vocabulary import ROLES, TELLING, UNIT_SIZES
 
 # Our own fields, and the names that release 1.0.0 knew, come before any other.
 _FIRST = ("dbh_cm", "height_m", "crown_d_m", "crown_m2", "species", "plot", "dbh", "diameter_cm", "height")
@@ -112,6 +112,15 @@ class Columns:
         rest = [name for name in self._columns if name not in self._taken and name not in also_used]
         unused = f" Not used: {listing(rest, 15)}." if rest and name_the_rest else ""
         self.job.read_as(f"In {self.layer.name}, {taken}.{unused}")
+
+    def warn_of_untaken(self) -> None:
+        """Names the columns that seem to bear on the sums, and were not understood."""
+        untaken = (column for name, column in self._columns.items() if name not in self._taken)
+        if names := [c.name for c in untaken if not c.heading.role and {*c.heading.words} & {*TELLING}]:
+            self.job.warn(
+                f"These columns of {self.layer.name} may bear on the result, and are not used: {listing(names)}. "
+                f"Say what one means in COLUMNS, as in {names[0]}=expansion, =status, =radius_m or =ignore."
+            )
 
 
 def _same(a: float, b: float) -> bool:

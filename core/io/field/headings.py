@@ -51,14 +51,12 @@ def read_heading(text: str) -> Heading:
     numbers = [int(word) for word in words if word.isdecimal()]
     words = [word for word in words if not word.isdecimal()]
     units = tuple(UNIT_WORDS[word] for word in words if word in UNIT_WORDS)
-    role, word = _role(words)
+    (role, word), kinds = _role(words), {UNIT_KINDS[unit] for unit in units}
     if role == "tally" and {"ha", "acres"} & {*units}:
         role, word = "per_area", "density"
-    elif (role == "expansion" and any(UNIT_KINDS[unit] == "mass" for unit in units)) or (
-        word == "crown" and not any(UNIT_KINDS[unit] == "area" for unit in units)
-    ):
+    elif (role == "expansion" and "mass" in kinds) or (word == "crown" and "area" not in kinds):
         role = ""
-    elif not role and units and all(UNIT_KINDS.get(UNIT_WORDS.get(w, "")) == "area" for w in words):
+    elif not role and kinds == {"area"} and len(units) == len(words):
         role, word = "area", "area"
     return Heading(role, word, units, numbers[-1] if numbers else 0, tuple(words))
 

@@ -118,7 +118,12 @@ def _is_tally(rows: Rows, columns: Columns, column: Column) -> bool:
     plot = columns.first("plot")
     plots = np.array(encode_labels(rows.cells.texts(plot.name))[0]) + 1 if plot else np.zeros(rows.count, int)
     sizes = np.bincount(plots)[plots]
-    is_numbering = sizes.max() > 3 and len({*zip(plots, values)}) == rows.count and _runs_on(values, plots)
+    is_numbering = (
+        rows.count > 4
+        and sizes.max() > 2
+        and len({*zip(plots, values)}) == rows.count
+        and _runs_on(values, plots)
+    )
     if not is_ours and (is_numbering or (values == sizes).all()):
         columns.job.warn(
             f"{subject} seems to {'number the trees' if is_numbering else 'count the whole plot'}, and is not "
