@@ -78,8 +78,7 @@ class Call:
         try:
             with self._outputs:
                 values = execute(self) or {}
-                if self.given("COLUMNS"):
-                    self._field_tables.check()
+                self.check_columns()
                 self.job.advance(1.0)
             return {**values, **{d.name: d.deliver() for d in self._destinations if d.written}}
         finally:
@@ -174,6 +173,11 @@ class Call:
 
     def optional_plots(self, name: str) -> Layer | None:
         return self.plots(name) if self.given(name) else None
+
+    def check_columns(self) -> None:
+        """Refuses a name in COLUMNS that none of the inputs so far has."""
+        if self.given("COLUMNS"):
+            self._field_tables.check()
 
     def survey(self, name: str = "POINTS") -> Survey:
         """An input point cloud. FOLDER goes with POINTS."""

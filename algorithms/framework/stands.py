@@ -93,9 +93,9 @@ def area_parameters(help: str) -> list[p.Definition]:
 def read_stand_options(call: Call, extent: Extent | None = None) -> StandOptions:
     from ...core.stands.options import StandOptions
 
-    return StandOptions(
-        call.optional_plots("STANDS"), call.value("GRID_SIZE"), call.value("PLOT_RADIUS"), extent
-    )
+    layer = call.optional_plots("STANDS")
+    call.check_columns()
+    return StandOptions(layer, call.value("GRID_SIZE"), call.value("PLOT_RADIUS"), extent)
 
 
 def canopy_parameters(help: str) -> list[p.Definition]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import functools
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -50,8 +51,8 @@ def identify(name: str) -> Taxon:
     for word in (words[-1], words[0], words[-1].removesuffix("s"), *words[1:]):
         if taxon := nouns.get(word):
             return Taxon(taxon.genus)
-    if genus := next((word for word in _latin_words(name) if word in _genera()), ""):
-        return Taxon(genus)
+    if latin := list(itertools.dropwhile(lambda word: word not in _genera(), _latin_words(name))):
+        return _latin(" ".join(latin))
     return next((nouns[noun] for noun in _COMPOUND_ENDS if words[-1].endswith(noun)), Taxon())
 
 

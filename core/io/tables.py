@@ -45,10 +45,14 @@ class Table(Layer):
     def __init__(self, path: str, rows: list[list[str]], crs: str, job: Job) -> None:
         self.name, self.paths, self.crs = Path(path).name, (path,), crs
         header, records = _header_and_records(rows, self.name)
-        self.units, records = _units_and_records(header, records)
+        units, records = _units_and_records(header, records)
         records = _without_totals(records, self.name, job)
         self.count = len(records)
         self.texts = texts = {name: [record[i] for record in records] for i, name in enumerate(header)}
+        for name, column in texts.items():
+            if unit := _unit_in_cells(name, column):
+                texts[name], units[name] = [text.removesuffix(unit).strip() for text in column], unit
+        self.units = units
         # Columns that can be read only one way settle those that could be read either way.
         certain = {marks for column in texts.values() if len(marks := decimal_marks(column)) == 1}
         mark = certain.pop() if len(certain) == 1 else ""
@@ -195,6 +199,15 @@ def _units_and_records(header: list[str], records: list[list[str]]) -> tuple[dic
     return units, records[1:] if units else records
 
 
+def _unit_in_cells(heading: str, texts: list[str]) -> str:
+    """The unit that follows every number in a column of measurements, as in "31 cm"."""
+    if read_heading(heading).role in ("", *NAMING_ROLES):
+        return ""
+    matches = (re.fullmatch(r"[\d.,]*\d ?(\D+[23]?)", text) for text in texts if text.lower() not in BLANKS)
+    units = {match[1] if match else "" for match in matches}
+    return unit if len(units) == 1 and is_unit(unit := units.pop()) else ""
+
+
 def _without_totals(records: list[list[str]], name: str, job: Job) -> list[list[str]]:
     """Drops rows of totals at the foot, which would pass for records."""
     while records and _TOTAL.fullmatch(label := next(filter(None, records[-1]), "")):
@@ -224,7 +237,7 @@ def _are_names(heading: str, texts: list[str]) -> bool:
     """Whether a column names things, in a way that its numbers would not keep."""
     role, given = read_heading(heading).role, set(texts) - {""}
     if role in NAMING_ROLES:
-        return not all(re.fullmatch(r"-?\d+([.,]0)?", text) for text in given)
+        return not all(re.fullmatch(r"-?\d+([.,]0)?|\d[.,]\d+[eE]\+\d+", text) for text in given)
     if role or heading.lower() in (*_EASTINGS, *_NORTHINGS, *_LONGITUDES, *_LATITUDES):
         return False
     # Under any other heading, 1.1 beside 1.10 shows it, since a spreadsheet writes one number in one way.

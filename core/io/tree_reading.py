@@ -25,6 +25,7 @@ from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
 from .features import Features, Layer
 from .field.columns import Columns, TreeColumns
+from .field.selection import STATUS_ROLES
 from .field.sizes import DBH_CURE, DIAMETERS, HEIGHT_CURE, HEIGHTS, cm_per_unit, metres_per_unit, positive
 from .field.stem_list import is_stem_list, read_stem_list
 from .field.vocabulary import UNIT_SIZES
@@ -81,6 +82,8 @@ class TreeReader:
             columns.log(ours, name_the_rest=is_raw_list)
             if is_raw_list:
                 columns.warn_of_untaken()
+            if not self.is_stem_list and (status := columns.first(*STATUS_ROLES)):
+                job.read_as(f"{columns.subject(status)} is not used, so every crown counts as alive.")
 
     def has(self, role: str) -> bool:
         outlined = self.layer.geometry == "polygon"

@@ -42,6 +42,7 @@ def test_a_heading_gives_the_role_and_the_unit(role, unit):
         ("DBH_in", DBH / 2.54),
         ("Circonférence (m)", DBH * np.pi / 100),
         ("Diameter", DBH),
+        ("DAP", [f"{10 * cm:g} mm" for cm in DBH]),
     ],
 )
 def test_any_unit_gives_the_same_biomass_and_no_warning(cruise, heading, values):
@@ -80,6 +81,11 @@ def test_implausible_values_with_no_unit_stop_the_run(cruise, columns):
 def test_a_slip_in_columns_is_refused(cruise, columns, message):
     with pytest.raises(CrownwiseError, match=message):
         cruise(stems(), columns=columns)
+
+
+def test_heights_with_no_unit_are_doubted_beside_inches(cruise):
+    with pytest.raises(CrownwiseError, match="HEIGHT_UNIT"):
+        cruise(stems({"dbh_in": DBH / 2.54, "height": 1.5 * DBH}, without=["dbh_cm"]))
 
 
 NAMES = {

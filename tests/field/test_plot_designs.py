@@ -48,6 +48,7 @@ def test_a_row_stands_for_what_its_columns_say(cruise, columns, per_ha):
         ({"plot size (acres)": 0.1}, [30 / ACRE] * 2),
         ({"radius_m": RADIUS, "inner_radius_m": RADIUS / 2, "dbh_limit_cm": 20}, [60, 30]),
         ({"r1": RADIUS / 4, "r2": RADIUS / 2, "r3": RADIUS, "dmin1": 7, "dmin2": 15, "dmin3": 30}, [180, 90]),
+        ({"radius_m": RADIUS, "radius_ft": RADIUS / 0.3048}, [30, 30]),
         ({"baf": [2, 4]}, by_plot(1 / BASAL) * [2, 4]),
     ],
 )
@@ -80,7 +81,7 @@ def test_a_telling_column_that_is_not_understood_is_named(cruise):
 
 def test_nested_circles_with_no_limit_are_refused(cruise):
     with pytest.raises(CrownwiseError, match="dbh_limit_cm"):
-        cruise(stems(), plots_with({"radius_1": 5, "radius_2": 12}))
+        cruise(stems(), plots_with({"radius_1": 5, "radius_2": 12}), radius=None)
 
 
 @pytest.mark.parametrize("columns", [{"n": range(1, 7)}, {"count": 3}])

@@ -66,6 +66,13 @@ def test_further_stems_of_a_fork_count_once(cruise, ending):
     )
 
 
+def test_a_fork_whose_first_stem_was_not_measured_keeps_it(cruise):
+    plots = cruise(stems({"dbh_cm": [None, *DBH[1:]], "dbh2_cm": [9, *[None] * 5]}))
+    assert plots["trees_ha"] == pytest.approx([40, 30])
+    assert "no diameter" in cruise.warnings[0]
+    assert cruise("plot,dbh_cm,dbh2_cm\n")["trees_ha"] == pytest.approx([0, 0])
+
+
 def test_two_diameters_across_one_stem_are_averaged(cruise):
     wobble = np.array([1, -1, 2, -1, 0, 1])
     assert cruise(stems({"d1": DBH + wobble, "d2": DBH - wobble}, without=["dbh_cm"]))[
@@ -187,7 +194,9 @@ def test_sheets_that_rival_each_other_are_listed(cruise, tmp_path):
 
 
 def test_dates_of_the_1904_system_are_not_moved(tmp_path, job):
-    book = workbook(tmp_path, {"a": "plot,date\nA,2018/05/31\n"}, ("<sheets>", '<workbookPr date1904="1"/><sheets>'))
+    book = workbook(
+        tmp_path, {"a": "plot,date\nA,2018/05/31\n"}, ("<sheets>", '<workbookPr date1904="1"/><sheets>')
+    )
     assert open_layer(book, job).read().texts("date") == ["2022/06/01"]
 
 

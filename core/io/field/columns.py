@@ -116,7 +116,8 @@ class Columns:
     def warn_of_untaken(self) -> None:
         """Names the columns that seem to bear on the sums, and were not understood."""
         untaken = (column for name, column in self._columns.items() if name not in self._taken)
-        if names := [c.name for c in untaken if not c.heading.role and {*c.heading.words} & {*TELLING}]:
+        telling = (c for c in untaken if not c.heading.role and {*c.heading.words} & {*TELLING})
+        if names := [column.name for column in telling]:
             self.job.warn(
                 f"These columns of {self.layer.name} may bear on the result, and are not used: {listing(names)}. "
                 f"Say what one means in COLUMNS, as in {names[0]}=expansion, =status, =radius_m or =ignore."

@@ -24,8 +24,8 @@ def read_design(cells: Features, columns: Columns, radius: float | None) -> Plot
     radii = [column for column in columns.all("radius") if _holds_numbers(cells, column)]
     sized = radii or [c for c in columns.all("area") if not is_drawn and _is_plots(cells, columns, c, radius)]
     limits = columns.all("dbh_limit")
-    if not radii and not limits:
-        sized = sized[:1]
+    if not limits and len(sized) > 1:
+        sized = _without_nesting(cells, columns, sized, is_drawn or bool(radius))
     if is_drawn and len(sized) < 2:
         sized = []
     circles = np.column_stack(
@@ -74,12 +74,33 @@ def basal_area_factors(
     is_metric = bool(units & {"m²", "ha", "m"})
     is_imperial = not is_metric and (is_imperial or bool(units & {"ft²", "acres", "feet"}))
     if not (is_metric or is_imperial) and (values > _LARGEST_METRIC_BAF).any():
-        raise CrownwiseError(
-            f"{columns.subject(column)} reaches {np.nanmax(values):g}, which is more like ft²/acre than m²/ha. Head "
-            f"it baf_ft2_ac or baf_m2_ha, or set COLUMNS to {column.name}=baf_ft2_ac."
+        is_imperial = True
+        columns.job.warn(
+            f"{columns.subject(column)} reaches {np.nanmax(values):g}, so it is taken to be in ft²/acre. If it is in "
+            f"m²/ha, set COLUMNS to {column.name}=baf_m2_ha."
         )
     columns.take(column, f"the basal area factor in {'ft²/acre' if is_imperial else 'm²/ha'}")
     return np.where(values > 0, values, np.nan) * (0.3048**2 / UNIT_SIZES["acres"] if is_imperial else 1)
+
+
+def _without_nesting(cells: Features, columns: Columns, sized: list[Column], has_size: bool) -> list[Column]:
+    """Several sizes with no diameter to part them: one size in two units, or else circles that cannot be used."""
+    silent = Columns(columns.layer, columns.job.silent())
+    first, *others = (hectares_in(cells, silent, column) for column in sized)
+    if not any((np.abs(other / first - 1) > 0.05).any() for other in others):
+        return sized[:1]
+    if not has_size:
+        return sized
+    columns.job.warn(f"{_unparted(columns, sized)} As it is, those columns are not used.")
+    return []
+
+
+def _unparted(columns: Columns, sized: list[Column]) -> str:
+    return (
+        f"{columns.layer.name} has nested circles ({listing(column.name for column in sized)}), but does not say "
+        "which stems each holds. Add a column such as dbh_limit_cm for each diameter at which a larger circle "
+        "begins, or set COLUMNS to ignore all sizes but one."
+    )
 
 
 def _likely_area_unit(values: np.ndarray) -> str:
@@ -117,11 +138,7 @@ def _thresholds(cells: Features, columns: Columns, sized: list[Column], limits: 
     if not steps:
         return np.empty((len(cells), 0))
     if len(limits) not in (steps, steps + 1):
-        raise CrownwiseError(
-            f"{columns.layer.name} has nested circles ({listing(column.name for column in sized)}), but does not say "
-            "which stems each holds. Add a column such as dbh_limit_cm for each diameter at which a larger circle "
-            "begins, or set COLUMNS to ignore all sizes but one."
-        )
+        raise CrownwiseError(_unparted(columns, sized))
     meaning = "the diameter at which a circle begins"
     cm = [cells.numbers(column.name) * 100 * columns.length(column, meaning, "cm") for column in limits]
     # A limit for each circle starts with the least diameter that was measured at all.

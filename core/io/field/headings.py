@@ -24,6 +24,7 @@ _SYMBOLS = {
 # These name things, so that "tree no" is a tag, while "no of trees" is a tally.
 NAMING_ROLES = ("plot", "tag", "stand")
 _ROLE_OF = {word: role for role, spellings in ROLES.items() for word in spellings}
+_IMPLIED_UNITS = {"tpa": "acres", "tpaunadj": "acres", "tph": "ha", "sph": "ha"}
 _MAX_WORDS = 7
 
 
@@ -58,6 +59,8 @@ def read_heading(text: str) -> Heading:
         role = ""
     elif not role and kinds == {"area"} and len(units) == len(words):
         role, word = "area", "area"
+    if word in _IMPLIED_UNITS:
+        units = (*units, _IMPLIED_UNITS[word])
     return Heading(role, word, units, numbers[-1] if numbers else 0, tuple(words))
 
 

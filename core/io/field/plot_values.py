@@ -19,9 +19,11 @@ def per_hectare(
     name = layer.require(field)
     heading = read_heading(layer.heading(name))
     mass, area = heading.unit("mass"), heading.unit("area")
-    if heading.role == "per_area" and not area:
-        area = "acres" if heading.word.startswith("tpa") else "ha"
-    names_plot = any(word in ROLES["plot"] for word in heading.words)
+    # A plot_agb may well be per hectare, but agb_t_plot and stems per plot are not.
+    *_, before, last = "", "", *heading.words
+    names_plot = last in ROLES["plot"] and bool(
+        mass or before in ("per", "par", "por", "pro", "je") or "/" in name
+    )
     per_plot = not area and (is_count or names_plot or mass in ("kg", "lb"))
     size = heading.size("mass", "t")
     if area == "acres" and {"ton", "tons"} & {*heading.words}:

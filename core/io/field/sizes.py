@@ -18,6 +18,8 @@ _MIN_VALUES_TO_JUDGE, _MIN_STEMS_TO_JUDGE = 10, 3
 _MISSING_CODES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999)
 # Metres of height for each centimetre of diameter, between which the median stem of any forest lies.
 _STOUTEST, _SLENDEREST = 0.15, 2.0
+# Heights beside inches are likely to be feet, so less is needed to doubt them.
+_SLENDEREST_BESIDE_INCHES = 1.1
 _THICKEST_UNSTATED_CM, _SAPLING_M = 100.0, 8.0
 _MAX_FORKS = 50
 # What a row holds for the whole tree, which its further stems must not repeat.
@@ -76,6 +78,12 @@ def cm_per_unit(columns: Columns, column: Column, default: str = "cm") -> float:
     meaning = "the stem's girth" if is_girth else "the stem's diameter"
     metres = columns.length(column, meaning, default, stated and stated / 100)
     return round(100 * metres, 9) / (math.pi if is_girth else 1)
+
+
+def is_imperial(columns: Columns) -> bool:
+    """Whether the diameters are in inches."""
+    found = columns.stem_sizes()
+    return columns.stated.cm_per_unit == 2.54 or bool(found and found[0].heading.unit("length") == "inches")
 
 
 def metres_per_unit(columns: Columns, column: Column) -> float:
@@ -167,14 +175,16 @@ def _check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) 
     both = np.isfinite(height + dbh)
     if tall and both.sum() >= _MIN_STEMS_TO_JUDGE:
         slenderness, metres = np.median(height[both] / dbh[both]), np.median(height[both])
-        if slenderness < _STOUTEST or (slenderness > _SLENDEREST and metres > _SAPLING_M):
+        lacks_unit = not (columns.stated.metres_per_unit or tall.heading.units)
+        slenderest = _SLENDEREST_BESIDE_INCHES if lacks_unit and is_imperial(columns) else _SLENDEREST
+        if slenderness < _STOUTEST or (slenderness > slenderest and metres > _SAPLING_M):
             problem = (
                 f"By {column.name} and {tall.name} of {rows.name}, the typical stem is {np.median(dbh[both]):.3g} cm "
                 f"thick and {metres:.3g} m tall, so one of them seems to be in another unit."
             )
             if not is_stated:
                 raise CrownwiseError(f"{problem} {DBH_CURE} For heights, set HEIGHT_UNIT.")
-            if slenderness > _SLENDEREST and not (columns.stated.metres_per_unit or tall.heading.units):
+            if slenderness > slenderest and lacks_unit:
                 raise CrownwiseError(f"{problem} {HEIGHT_CURE}")
             job.warn(f"{problem} They are read as stated.")
             return
@@ -237,9 +247,9 @@ def _equal_stems(rows: Rows, columns: Columns, column: Column, combined: np.ndar
 
 def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, job: Job) -> Rows:
     present = np.isfinite(diameters)
-    present[:, 0] |= ~present.any(axis=1)
+    present[:, 0] = True
     tree, stem = np.nonzero(present)
-    is_further = np.r_[False, tree[1:] == tree[:-1]]
+    is_further = stem > 0
     job.read_as(f"{rows.name} has {is_further.sum():,} further stems of forked trees, and each gets a row.")
     rows = rows.take(tree)
     for field in rows.fields:

@@ -25,6 +25,8 @@ def is_stem_list(columns: Columns) -> bool:
     layer = columns.layer
     if layer.geometry == "polygon" or layer.find("edge"):
         return False
+    if layer.geometry == "none":
+        return True
     return bool(columns.stem_sizes() or columns.first(*STATUS_ROLES, "census", "bearing", "east"))
 
 

@@ -11,6 +11,7 @@ from ...runtime.errors import CrownwiseError
 from .columns import Column, Columns
 from .design import basal_area_factors, hectares_in
 from .rows import Rows
+from .sizes import is_imperial
 from .vocabulary import ROLES, STEM_COUNTS, UNIT_SIZES
 
 # The stems of the largest circle have a relative factor of 1, and few plots exceed a quarter of a hectare.
@@ -29,13 +30,14 @@ def with_weights(rows: Rows, columns: Columns) -> None:
     if tally:
         stems = np.nan_to_num(_amounts(rows, columns, tally, "the number of such stems"), nan=1.0)
     per_ha = np.full(rows.count, np.nan)
-    if column := next((column for column in columns.all("per_area") if _is_per_area(column)), None):
-        per_ha = _per_hectare(rows, columns, column, _area_unit(column, "ha"))
+    # A bare "density" may be the wood's.
+    if column := next((column for column in columns.all("per_area") if column.heading.unit("area")), None):
+        per_ha = _per_hectare(rows, columns, column, column.heading.unit("area"))
     if column := columns.first("expansion"):
         factors = _amounts(rows, columns, column, "a factor on the stem's count")
         headed = column.heading.unit("area")
         if headed or (np.nanmin(factors, initial=np.inf) >= _LEAST_PER_HA and not column.is_chosen):
-            unit = headed or ("acres" if _is_imperial(columns) else "ha")
+            unit = headed or ("acres" if is_imperial(columns) else "ha")
             per_ha = np.where(np.isnan(per_ha), stems * _per_hectare(rows, columns, column, unit), per_ha)
             if not headed and np.isfinite(factors).any():
                 columns.job.warn(
@@ -45,7 +47,7 @@ def with_weights(rows: Rows, columns: Columns) -> None:
         else:
             stems = stems * np.nan_to_num(factors, nan=1.0)
     if (column := columns.first("baf")) and rows.find(DBH.name):
-        factors = basal_area_factors(rows.cells, columns, column, _is_imperial(columns))
+        factors = basal_area_factors(rows.cells, columns, column, is_imperial(columns))
         by_prism = stems * factors / basal_area(rows.cells.numbers(rows.require(DBH.name)))
         per_ha = np.where(np.isnan(per_ha), by_prism, per_ha)
     if np.isnan(per_ha).any() and (column := _own_plot_size(columns)):
@@ -63,20 +65,6 @@ def _own_plot_size(columns: Columns) -> Column | None:
         if column.is_chosen or {*words} & {*ROLES["plot"], "subplot"} or (role == "radius" and word != "r"):
             return column
     return None
-
-
-def _is_per_area(column: Column) -> bool:
-    """A bare "density" may be the wood's."""
-    return bool(column.heading.unit("area")) or column.heading.word in ("tpa", "tpaunadj", "tph", "sph")
-
-
-def _area_unit(column: Column, default: str) -> str:
-    return "acres" if column.heading.word.startswith("tpa") else column.heading.unit("area") or default
-
-
-def _is_imperial(columns: Columns) -> bool:
-    found = columns.stem_sizes()
-    return columns.stated.cm_per_unit == 2.54 or bool(found and found[0].heading.unit("length") == "inches")
 
 
 def _per_hectare(rows: Rows, columns: Columns, column: Column, unit: str) -> np.ndarray:

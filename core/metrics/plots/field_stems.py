@@ -65,7 +65,7 @@ def named_members(trees: Trees, names: Sequence[str], field: str, job: Job) -> M
 def stem_weights(trees: Trees, members: Members, stands: Stands) -> np.ndarray:
     """The stems that each member stands for on the whole of its plot, by its row and by the plot's design."""
     stems, plot = trees["stems"][members.point], members.owner
-    if not trees.origin.from_field:
+    if not (trees.origin.from_field or trees.knows(ROW_PER_HA.name)):
         return stems
     dbh, per_ha, factor = trees["dbh_cm"][members.point], trees[ROW_PER_HA.name][members.point], 1.0
     if design := stands.design:
