@@ -50,7 +50,7 @@ def test_any_unit_gives_the_same_biomass_and_no_warning(cruise, heading, values)
     assert plots["agb_t_ha"] == pytest.approx(T_HA)
     assert cruise.trees["height_m"] == pytest.approx(HEIGHT)
     assert not cruise.warnings
-    assert f"{heading} is the stem's" in cruise.readings[0]
+    assert f"“{heading}” is the stem's" in cruise.readings[0]
 
 
 def test_a_row_of_units_counts_and_the_user_overrides_it(cruise):

@@ -73,6 +73,27 @@ def test_a_fork_whose_first_stem_was_not_measured_keeps_it(cruise):
     assert cruise("plot,dbh_cm,dbh2_cm\n")["trees_ha"] == pytest.approx([0, 0])
 
 
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"d7": 0.7 * DBH},
+        {"girth_cm": np.pi * DBH},
+        {"health": ["good", "bad"] * 3},
+        {"state": "OR"},
+        {"year": 2020},
+    ],
+)
+def test_columns_that_only_look_as_if_they_counted_change_nothing(cruise, columns):
+    assert cruise(stems(columns))["agb_t_ha"] == pytest.approx(T_HA)
+    assert not cruise.warnings
+
+
+@pytest.mark.parametrize("values", [["D", "C", "S"], ["live", "dead top", "not dead"]])
+def test_what_only_looks_dead_is_named_and_lives(cruise, values):
+    assert cruise(stems({"status": values * 2}))["agb_t_ha"] == pytest.approx(T_HA)
+    assert "not understood" in cruise.warnings[0]
+
+
 def test_two_diameters_across_one_stem_are_averaged(cruise):
     wobble = np.array([1, -1, 2, -1, 0, 1])
     assert cruise(stems({"d1": DBH + wobble, "d2": DBH - wobble}, without=["dbh_cm"]))[

@@ -108,7 +108,7 @@ class Columns:
         """Says what each column was taken for, and which were not used."""
         if not self._taken:
             return
-        taken = "; ".join(f"{name} is {self._taken[name]}" for name in self._columns if name in self._taken)
+        taken = "; ".join(f"“{name}” is {self._taken[name]}" for name in self._columns if name in self._taken)
         rest = [name for name in self._columns if name not in self._taken and name not in also_used]
         unused = f" Not used: {listing(rest, 15)}." if rest and name_the_rest else ""
         self.job.read_as(f"In {self.layer.name}, {taken}.{unused}")

@@ -25,6 +25,7 @@ _SYMBOLS = {
 NAMING_ROLES = ("plot", "tag", "stand")
 _ROLE_OF = {word: role for role, spellings in ROLES.items() for word in spellings}
 _IMPLIED_UNITS = {"tpa": "acres", "tpaunadj": "acres", "tph": "ha", "sph": "ha"}
+_ORDINALS = {"first": "1", "second": "2", "third": "3"}
 _MAX_WORDS = 7
 
 
@@ -49,6 +50,7 @@ class Heading(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def read_heading(text: str) -> Heading:
     words = _words(text)
+    words = [_ORDINALS.get(word, word) for word in words]
     numbers = [int(word) for word in words if word.isdecimal()]
     words = [word for word in words if not word.isdecimal()]
     units = tuple(UNIT_WORDS[word] for word in words if word in UNIT_WORDS)

@@ -12,11 +12,12 @@ from ...data.labels import encode_labels, plain_words
 from ...runtime.errors import CrownwiseError, listing
 from .columns import Column, Columns
 from .rows import Rows
-from .vocabulary import DEAD, GONE, LIVE, NO, STATES, YES
+from .vocabulary import DEAD, GONE, LIVE, NO, STATES, YES, words
 
 STATUS_ROLES = ("alive", "dead", "fia_status", "status")
-# These also head columns of provinces and of soils.
-_WIDER_WORDS = ("state", "estado", "stato")
+# These also head columns of provinces, soils and crown damage, which count only where they name the dead.
+_WIDER_WORDS = words("state estado stato condition condición health vitality vitalité vitalität")
+_QUALIFIERS = words("not non nicht no top branch branches limbs partly half cime krone copa")
 _FIA_STATES = {"0": GONE, "1": LIVE, "2": DEAD, "3": GONE}
 
 
@@ -34,8 +35,15 @@ def one_census(rows: Rows, columns: Columns) -> Rows:
         np.maximum.at(latest, plots, census)
         kept = (census == latest[plots]) | (census == 0)
         which = f"each plot's latest {column.name}" if plot else f"the latest {column.name}"
-        if not wanted and not kept.all() and _stems_recur(rows, plots, tag, kept) is not False:
+        if wanted or kept.all():
+            continue
+        if _stems_recur(rows, plots, tag, kept) is not False:
             break
+        if plot:
+            job.warn(
+                f"Some plots of {rows.name} have more than one {column.name}, but of different trees, so all count. "
+                "If they are censuses, set CENSUS in estimatebiomass."
+            )
     else:
         if wanted and not any(column.heading.number == wanted for column in columns.stem_sizes()):
             raise CrownwiseError(f"{rows.name} holds no census {wanted}. Check CENSUS, or leave it empty.")
@@ -59,7 +67,11 @@ def standing(rows: Rows, columns: Columns) -> Rows:
     for column in found:
         texts = rows.cells.texts(column.name)
         meanings = {text: _state(text, column) for text in dict.fromkeys(texts)}
-        if column.heading.word in _WIDER_WORDS and not any(state for text, state in meanings.items() if text):
+        said = {state for text, state in meanings.items() if text}
+        if "" in said and LIVE not in said:
+            # Among other letters, D is as likely to be dominant.
+            meanings = {text: "" if len(text) == 1 else state for text, state in meanings.items()}
+        if column.heading.word in _WIDER_WORDS and not {DEAD, GONE} & {*meanings.values()}:
             continue
         if unknown := [text for text, state in meanings.items() if not state]:
             columns.job.warn(
@@ -85,18 +97,18 @@ def standing(rows: Rows, columns: Columns) -> Rows:
 
 def _state(text: str, column: Column) -> str:
     """Nothing where the text is not understood."""
-    words, role = plain_words(text), column.heading.role
-    if not words:
+    said, role = plain_words(text), column.heading.role
+    if not said:
         return LIVE
     if role == "fia_status":
         return _FIA_STATES.get(text, "")
-    if role != "status" and len(words) == 1 and words[0] in (*YES, *NO):
-        return LIVE if (words[0] in YES) == (role == "alive") else DEAD
-    # A single letter counts only alone, and "dead standing" is dead.
-    words = [word for word in words if len(word) > 1 or len(words) == 1]
-    if any(word in ("not", "non", "nicht", "no") for word in words):
+    if role != "status" and len(said) == 1 and said[0] in (*YES, *NO):
+        return LIVE if (said[0] in YES) == (role == "alive") else DEAD
+    # A single letter counts only alone, and "dead standing" is dead, but a tree with a dead top is not.
+    telling = {word for word in said if len(word) > 1 or len(said) == 1}
+    if telling & {*_QUALIFIERS}:
         return ""
-    return next((state for state in (GONE, DEAD, LIVE) if {*words} & {*STATES[state]}), "")
+    return next((state for state in (GONE, DEAD, LIVE) if telling & {*STATES[state]}), "")
 
 
 def _census_number(text: str) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -107,10 +108,16 @@ def with_diameters(rows: Rows, columns: Columns) -> Rows:
     dbh = _diameters(rows, columns, main)
     _check_units(rows, columns, main, dbh)
     stems, others = [dbh], [] if _is_ours(columns) else found[1:]
-    further = [column for column in others if _is_further(column, main)]
-    if rivals := [column.name for column in others if column not in further]:
+    further = _further_stems(others, main)
+    unsaid = (
+        c for c in others if c.heading.word == main.heading.word and not (c.heading.units or c.heading.number)
+    )
+    dated = (column for column in others if column.heading.number > 1900)
+    if not (main.is_chosen or columns.stated.census) and (
+        rivals := {c.name for c in (*unsaid, *dated) if c not in further}
+    ):
         job.warn(
-            f"{rows.name} has diameters in {listing(rivals)} too, and {main.name} is used. For another, set "
+            f"{rows.name} has diameters in {listing(sorted(rivals))} too, and {main.name} is used. For another, set "
             "DBH_FIELD."
         )
     for column in further:
@@ -205,11 +212,12 @@ def _check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) 
         )
 
 
-def _is_further(column: Column, main: Column) -> bool:
-    """Whether it is headed like dbh2 beside dbh or dbh1."""
-    heading = column.heading
-    is_numbered = main.heading.number < heading.number <= _MAX_FORKS or {"second", "third"} & {*heading.words}
-    return bool(is_numbered) and (heading.role == "girth") == (main.heading.role == "girth")
+def _further_stems(others: list[Column], main: Column) -> list[Column]:
+    """Those headed dbh2, dbh3 and so on beside dbh or dbh1. A lone d7 is the diameter at 7 m."""
+    numbered = {c.heading.number: c for c in others if c.heading.word == main.heading.word}
+    if main.heading.number > 1:
+        return []
+    return [numbered[number] for number in itertools.takewhile(numbered.__contains__, itertools.count(2))]
 
 
 def _measures_the_same(first: np.ndarray, second: np.ndarray) -> bool:

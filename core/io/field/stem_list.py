@@ -39,11 +39,13 @@ def read_stem_list(columns: Columns, *, positions_only: bool = False) -> Rows:
     rows = standing(one_census(rows, columns), columns)
     if tag := columns.first("tag"):
         columns.take(tag, "the tree")
+    columns.job.check()
     with_heights(rows, columns)
     _add_offsets(rows, columns)
     if positions_only:
         return rows
     rows = with_diameters(rows, columns)
+    columns.job.check()
     _name_species(rows, columns)
     with_weights(rows, columns)
     if (name := rows.find(DBH.name)) and not columns.first("crown_d", "crown_area"):

@@ -98,7 +98,7 @@ FILLER = words(
     "of the at in en de du des d la le a al del di da do per par pro por je tree stem trunk arbre tige baum stamm "
     "árbol total totale tot measured field mean plot placette parcela probekreis horizontal horiz "
     "inner outer small medium large nested sub subplot micro petit grand innen außen klein groß interior exterior "
-    "second third number num nb n no nr nombre número class classe klasse clase code from centre center "
+    "number num nb n no nr nombre número class classe klasse clase code from centre center "
     "trees stems tiges arbres g cm3 m3"
 )
 # A column whose heading holds one of these is likely to bear on the sums.

@@ -34,7 +34,7 @@ def stem_members(trees: Trees, stands: Stands, names: Sequence[str], field: str,
     agreeing = np.sum(owner[held.point] == held.owner)
     if 2 * agreeing < len(np.unique(held.point[named])):
         job.warn(
-            f"Most stems of {trees.origin.name} lie in another stand than their {field} names, so they are summed by "
+            f"Most stems of {trees.origin.name} lie in another stand than their field {field} names, so they are summed by "
             f"position. To go by name, set PLOT_FIELD to {field}."
         )
         return None
@@ -43,7 +43,7 @@ def stem_members(trees: Trees, stands: Stands, names: Sequence[str], field: str,
     _warn_of_strays(trees, lost, field, job)
     outside = np.sum(owner >= 0) - agreeing
     job.read_as(
-        f"Each stem belongs to the plot that its {field} names"
+        f"Each stem belongs to the plot that its field {field} names"
         + (f", also the {outside:,} that lie outside it or have no position." if outside else ".")
     )
     point = np.r_[np.flatnonzero(owner >= 0), held.point[~named]]
@@ -58,7 +58,7 @@ def named_members(trees: Trees, names: Sequence[str], field: str, job: Job) -> M
     if len(trees) and (owner < 0).all():
         raise CrownwiseError(f"No value of {field} in {trees.origin.name} names a stand. Spell them alike.")
     _warn_of_strays(trees, owner < 0, field, job)
-    job.read_as(f"Each stem belongs to the plot that its {field} names.")
+    job.read_as(f"Each stem belongs to the plot that its field {field} names.")
     return Members(np.flatnonzero(owner >= 0), owner[owner >= 0])
 
 
