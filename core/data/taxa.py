@@ -33,11 +33,13 @@ class Taxon(NamedTuple):
 @functools.lru_cache(maxsize=16384)
 def identify(name: str) -> Taxon:
     """The taxon of a Latin name, a USDA symbol, or a common name in a European language."""
-    words = plain_words(name)
+    words = [word for word in plain_words(name) if word not in ("sp", "spp")]
     if not words:
         return Taxon()
     names, nouns = _common_names()
     if taxon := names.get("".join(words)):
+        return taxon
+    if name.isupper() and len(name.split()) == 1 and (taxon := _codes().get("".join(words))):
         return taxon
     if _latin(name).genus in _genera() and (words[-1] not in nouns or _latin(name) in _densities()):
         return _latin(name)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..allometry.equations import JUCKER
-from ..allometry.estimation import describe_source
+from ..allometry.estimator import describe_source
 from ..calibration.methods import AYREY, METHODS
 from ..calibration.model import BiomassModel
 from ..data.quantities import BASAL_AREA, BIOMASS, CARBON, HEADLINE, OPTIONAL, STEMS, Quantity

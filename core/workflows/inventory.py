@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..allometry.allometry import Allometry
-from ..allometry.estimation import BiomassEstimator
+from ..allometry.estimator import BiomassEstimator
 from ..calibration.model import BiomassModel, detectors_biomass_model, load_biomass_model
 from ..data.fields import TREE_FIELDS, Field
 from ..data.mapped_area import SurveyedArea

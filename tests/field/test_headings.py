@@ -88,11 +88,18 @@ def test_heights_with_no_unit_are_doubted_beside_inches(cruise):
         cruise(stems({"dbh_in": DBH / 2.54, "height": 1.5 * DBH}, without=["dbh_cm"]))
 
 
+def test_naming_the_field_of_heights_does_not_vouch_for_its_unit(run, tmp_path):
+    (tmp_path / "s.csv").write_text(table({"dbh_cm": [60] * 10, "tall": 100}))
+    with pytest.raises(Exception, match="another unit"):
+        run("estimatebiomass", INPUT=tmp_path / "s.csv", HEIGHT_FIELD="tall", OUTPUT=tmp_path / "out.gpkg")
+
+
 NAMES = {
     "Quercus": ["Willow oak", "Chestnut oak", "Chêne rouge", "Traubeneiche", "roble albar", "QURU", "oaks"],
     "Ulmus": ["Cedar elm", "Orme de montagne", "Bergulme", "ULMUS GLABRA Huds."],
-    "Acer": ["Douglas maple", "Érable sycomore", "ACSA3", "maple, red", "Berg-Ahorn"],
+    "Acer": ["Douglas maple", "Érable sycomore", "ACSA3", "ACCA5", "maple, red", "Berg-Ahorn"],
     "Fagus": ["Hetre", "Rotbuche", "haya", "FASY", "FagSyl", "Hêtre (Fagus sylvatica)"],
+    "Cornus": ["dogwood spp."],
     "Carpinus": ["Hainbuche", "charme"],
     "Picea": ["P. abies", "Épicéa commun", "abeto rojo", "Norway spruce", "Picea sp."],
     "Pinus": ["Pin sylvestre", "pin à crochets", "PIUN", "loblolly", "Schwarzföhre", "pino piñonero"],

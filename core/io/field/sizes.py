@@ -1,30 +1,26 @@
-"""The diameters and heights of a stem list: their units, their codes for "not measured", and forks."""
+"""The diameters and heights of a stem list: their units, and their codes for "not measured"."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.fields import DBH, FORK, HEIGHT
+from ...data.fields import DBH, HEIGHT
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ...runtime.limits import MAX_TREE_HEIGHT
 from .columns import Column, Columns
 from .rows import Rows
 
-_MIN_VALUES_TO_JUDGE, _MIN_STEMS_TO_JUDGE = 10, 3
+MIN_VALUES_TO_JUDGE, MIN_STEMS_TO_JUDGE = 10, 3
 _MISSING_CODES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999)
 # Metres of height for each centimetre of diameter, between which the median stem of any forest lies.
 _STOUTEST, _SLENDEREST = 0.15, 2.0
 # Heights beside inches are likely to be feet, so less is needed to doubt them.
 _SLENDEREST_BESIDE_INCHES = 1.1
 _THICKEST_UNSTATED_CM, _SAPLING_M = 100.0, 8.0
-_MAX_FORKS = 50
-# What a row holds for the whole tree, which its further stems must not repeat.
-_TOTALS = ("agb_kg", "carbon_kg", "volume_m3")
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class PlausibleSizes:
         values = positive(values, subject, job)
         known = values[np.isfinite(values)]
         limit = self.max_value if unit_is_known else self.max_median
-        if len(known) >= _MIN_VALUES_TO_JUDGE and np.median(known) > limit:
+        if len(known) >= MIN_VALUES_TO_JUDGE and np.median(known) > limit:
             raise CrownwiseError(
                 f"Half the values in {subject} are over {limit:g} {self.unit}, so they seem to be "
                 f"in another unit. {cure}"
@@ -95,55 +91,13 @@ def with_heights(rows: Rows, columns: Columns) -> None:
     """Adds `height_m`."""
     if column := columns.first("height"):
         metres = _measured(rows, columns, column) * metres_per_unit(columns, column)
-        known = columns.stated.metres_per_unit is not None or (not _is_ours(columns) and column.is_chosen)
+        is_stated = columns.stated.metres_per_unit is not None or column.name in columns.layer.meanings
+        known = is_stated or is_ours(columns)
         subject = columns.subject(column)
         rows.put(HEIGHT, HEIGHTS.checked(metres, subject, HEIGHT_CURE, columns.job, unit_is_known=known))
 
 
-def with_diameters(rows: Rows, columns: Columns) -> Rows:
-    """The rows with `dbh_cm`, and with one for each stem of a forked tree."""
-    if not (found := columns.stem_sizes()):
-        return rows
-    main, job = found[0], columns.job
-    dbh = _diameters(rows, columns, main)
-    _check_units(rows, columns, main, dbh)
-    stems, others = [dbh], [] if _is_ours(columns) else found[1:]
-    further = _further_stems(others, main)
-    unsaid = (
-        c for c in others if c.heading.word == main.heading.word and not (c.heading.units or c.heading.number)
-    )
-    dated = (column for column in others if column.heading.number > 1900)
-    if not (main.is_chosen or columns.stated.census) and (
-        rivals := {c.name for c in (*unsaid, *dated) if c not in further}
-    ):
-        job.warn(
-            f"{rows.name} has diameters in {listing(sorted(rivals))} too, and {main.name} is used. For another, set "
-            "DBH_FIELD."
-        )
-    for column in further:
-        values = _diameters(rows, columns, column, main.heading.unit("length") or "cm")
-        if _measures_the_same(stems[0], values):
-            stems[0] = _combined(stems[0], values, main, column, columns)
-        else:
-            columns.take(column, "the diameter of a fork's further stem")
-            stems.append(values)
-    if counts := columns.first("forks"):
-        if counts.is_chosen and len(stems) == 1:
-            stems = _equal_stems(rows, columns, counts, stems[0])
-            further.append(counts)
-        elif not _is_ours(columns) and len(stems) == 1 and any(rows.cells.texts(counts.name)):
-            job.warn(
-                f"{columns.subject(counts)} is not used, so each row is one stem. If it counts the stems whose "
-                f"combined diameter the row gives, set COLUMNS to {counts.name}=forks."
-            )
-    if len(stems) == 1:
-        rows.put(DBH, stems[0])
-        return rows
-    rows.drop([column.name for column in further])
-    return _row_for_each_stem(rows, np.column_stack(stems), main, job)
-
-
-def _is_ours(columns: Columns) -> bool:
+def is_ours(columns: Columns) -> bool:
     """Whether the diameters are those that estimating biomass wrote."""
     found = columns.stem_sizes()
     return bool(found and found[0].name.lower() == DBH.name and columns.layer.find("dbh_src"))
@@ -165,22 +119,23 @@ def _measured(rows: Rows, columns: Columns, column: Column) -> np.ndarray:
     return np.where(coded | ~(values > 0), np.nan, values)
 
 
-def _diameters(rows: Rows, columns: Columns, column: Column, default: str = "cm") -> np.ndarray:
+def diameters_in(rows: Rows, columns: Columns, column: Column, default: str = "cm") -> np.ndarray:
+    """Takes a column of diameters or girths, and gives diameters in cm."""
     cm = _measured(rows, columns, column) * cm_per_unit(columns, column, default)
-    known = columns.stated.cm_per_unit is not None or _is_ours(columns)
+    known = columns.stated.cm_per_unit is not None or is_ours(columns)
     return DIAMETERS.checked(cm, columns.subject(column), DBH_CURE, columns.job, unit_is_known=known)
 
 
-def _check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) -> None:
+def check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) -> None:
     """Stops where a unit is not stated and the stems could not stand; warns where it is."""
-    if np.isfinite(dbh).sum() < _MIN_STEMS_TO_JUDGE or _is_ours(columns):
+    if np.isfinite(dbh).sum() < MIN_STEMS_TO_JUDGE or is_ours(columns):
         return
     typical, subject, job = float(np.nanmedian(dbh)), columns.subject(column), columns.job
     is_stated = bool(columns.stated.cm_per_unit or column.heading.unit("length"))
     tall = columns.first("height")
     height = rows.cells.numbers(rows.require(HEIGHT.name)) if tall else np.full(len(dbh), np.nan)
     both = np.isfinite(height + dbh)
-    if tall and both.sum() >= _MIN_STEMS_TO_JUDGE:
+    if tall and both.sum() >= MIN_STEMS_TO_JUDGE:
         slenderness, metres = np.median(height[both] / dbh[both]), np.median(height[both])
         lacks_unit = not (columns.stated.metres_per_unit or tall.heading.units)
         slenderest = _SLENDEREST_BESIDE_INCHES if lacks_unit and is_imperial(columns) else _SLENDEREST
@@ -210,61 +165,3 @@ def _check_units(rows: Rows, columns: Columns, column: Column, dbh: np.ndarray) 
         job.warn(
             f"These values of {subject} are far above the rest, and are used as they are: {rows.named(odd)}."
         )
-
-
-def _further_stems(others: list[Column], main: Column) -> list[Column]:
-    """Those headed dbh2, dbh3 and so on beside dbh or dbh1. A lone d7 is the diameter at 7 m."""
-    numbered = {c.heading.number: c for c in others if c.heading.word == main.heading.word}
-    if main.heading.number > 1:
-        return []
-    return [numbered[number] for number in itertools.takewhile(numbered.__contains__, itertools.count(2))]
-
-
-def _measures_the_same(first: np.ndarray, second: np.ndarray) -> bool:
-    """A second stem is rare and of any size. A second measurement is on most rows, and near the first."""
-    both = np.isfinite(first + second)
-    if both.sum() < max(0.7 * np.isfinite(first).sum(), _MIN_STEMS_TO_JUDGE):
-        return False
-    return bool(np.median(np.abs(np.log(second[both] / first[both]))) < 0.15)
-
-
-def _combined(
-    first: np.ndarray, second: np.ndarray, main: Column, column: Column, columns: Columns
-) -> np.ndarray:
-    both = np.isfinite(first + second)
-    columns.take(column, f"a second measurement, which is averaged with {main.name}")
-    if both.sum() >= _MIN_VALUES_TO_JUDGE and abs(np.mean(np.sign(second - first)[both])) > 0.8:
-        columns.job.warn(
-            f"{columns.subject(column)} is averaged with {main.name}, as if taken across the same stem, yet it lies "
-            f"on one side of it throughout. If it is another census, set COLUMNS to {main.name}=ignore or "
-            f"{column.name}=ignore. If it is another stem, give it a row of its own."
-        )
-    return np.where(both, (first + second) / 2, np.fmax(first, second))
-
-
-def _equal_stems(rows: Rows, columns: Columns, column: Column, combined: np.ndarray) -> list[np.ndarray]:
-    """Stems that share the basal area of a combined diameter."""
-    counts = rows.cells.numbers(columns.take(column, "the number of stems that share the diameter"))
-    counts = np.fmax(counts, 1).round()
-    if counts.max(initial=1) > _MAX_FORKS:
-        raise CrownwiseError(f"{columns.subject(column)} gives a tree over {_MAX_FORKS} stems. Correct it.")
-    return [
-        np.where(counts > i, combined / np.sqrt(counts), np.nan) for i in range(int(counts.max(initial=1)))
-    ]
-
-
-def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, job: Job) -> Rows:
-    present = np.isfinite(diameters)
-    present[:, 0] = True
-    tree, stem = np.nonzero(present)
-    is_further = stem > 0
-    job.read_as(f"{rows.name} has {is_further.sum():,} further stems of forked trees, and each gets a row.")
-    rows = rows.take(tree)
-    for field in rows.fields:
-        if field.name == main.name or field.name.lower() in _TOTALS:
-            own = np.array(rows.cells.columns[field.name], object)
-            own[is_further] = None if field.name == main.name else 0
-            rows.put(field, own)
-    rows.put(DBH, diameters[tree, stem])
-    rows.put(FORK, np.cumsum(present, axis=1)[tree, stem])
-    return rows

@@ -9,10 +9,11 @@ from ...data.taxa import fia_name
 from ...geometry.wkb import from_wkb
 from ...runtime.errors import CrownwiseError
 from .columns import Columns
+from .forks import with_diameters
 from .headings import IGNORE
 from .rows import Rows
 from .selection import STATUS_ROLES, one_census, standing
-from .sizes import with_diameters, with_heights
+from .sizes import with_heights
 from .vocabulary import UNIT_SIZES
 from .weights import with_weights
 

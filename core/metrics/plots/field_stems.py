@@ -34,8 +34,8 @@ def stem_members(trees: Trees, stands: Stands, names: Sequence[str], field: str,
     agreeing = np.sum(owner[held.point] == held.owner)
     if 2 * agreeing < len(np.unique(held.point[named])):
         job.warn(
-            f"Most stems of {trees.origin.name} lie in another stand than their field {field} names, so they are summed by "
-            f"position. To go by name, set PLOT_FIELD to {field}."
+            f"Most stems of {trees.origin.name} lie in another stand than their field {field} names, so they are "
+            f"summed by position. To go by name, set PLOT_FIELD to {field}."
         )
         return None
     lost = owner < 0
