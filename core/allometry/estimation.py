@@ -9,13 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.fields import (
-    HEIGHT,
-    HEIGHT_SOURCE,
-    IS_LIVE,
-    Field,
-    with_computed,
-)
+from ..data.fields import HEIGHT, HEIGHT_SOURCE, IS_LIVE, Field, with_computed
 from ..data.trees import Trees
 from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
@@ -85,9 +79,8 @@ def weigh_stems(
         ]
     )
     estimator.log()
-    trees = reader.read_all(plot_field).with_columns(
-        **{n: weighed[n] for n in weighed.columns if weighed[n].dtype.kind == "f"}
-    )
+    numbers = {name: column for name, column in weighed.columns.items() if column.dtype.kind == "f"}
+    trees = reader.read_all(plot_field).with_columns(**numbers)
     return replace(trees, origin=replace(trees.origin, equations=estimator.equations))
 
 
@@ -118,11 +111,8 @@ def _cells(trees: Trees, field: Field) -> np.ndarray | list[str | None]:
 
 def _require_measurements(reader: TreeReader, allometry: Allometry, has_heights: bool) -> None:
     table, name = allometry.species, reader.layer.name
-    if (
-        table
-        and table.rows
-        and not (reader.has("species") or reader.has("group") or table.lists(ANY_SPECIES))
-    ):
+    is_named = reader.has("species") or reader.has("group")
+    if table and table.rows and not (is_named or table.lists(ANY_SPECIES)):
         raise CrownwiseError(
             f"{name} has no field species or group to look up in {table.name}. Add one with "
             "predictattribute, name it as SPECIES_FIELD, or give the table a row * for all trees."
@@ -132,9 +122,8 @@ def _require_measurements(reader: TreeReader, allometry: Allometry, has_heights:
     equation = eq.BIOMASS_EQUATIONS.get(allometry.equation)
     needs = equation.exponents.keys() if equation else {"dbh_cm"}
     problem = f"The equation {allometry.equation} cannot be used: {name} has no"
-    if "wood_density" in needs and not (
-        reader.has("wood_density") or reader.has("species") or allometry.wood_density or table
-    ):
+    has_density = reader.has("wood_density") or reader.has("species") or allometry.wood_density or table
+    if "wood_density" in needs and not has_density:
         raise CrownwiseError(
             f"{problem} field species or wood_density. Add one, or give WOOD_DENSITY for all trees."
         )

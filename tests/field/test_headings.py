@@ -129,7 +129,13 @@ def test_wood_density_falls_back_on_the_genus_and_the_family():
 
 
 @pytest.mark.parametrize(
-    "columns", [{"Genus": "Picea", "Species": "abies"}, {"SPCD": 91}, {"Essence": "Épicéa"}]
+    "columns",
+    [
+        {"Genus": "Picea", "Species": "abies"},
+        {"genus": "Picea", "species": "PIAB"},
+        {"SPCD": 91},
+        {"Essence": "Épicéa"},
+    ],
 )
 def test_species_may_come_in_other_columns(cruise, columns):
     assert cruise(stems(columns, without=["species"]))["conif_pct"] == pytest.approx([100, 100])

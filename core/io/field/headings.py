@@ -71,7 +71,7 @@ def is_unit(text: str) -> bool:
     words = _words(text)
     others = {"g", "cm3", "m3", "year", "years", "n", "stems", "trees", "per", "plot"}
     known = all(word in UNIT_WORDS or word in others for word in words)
-    return known and any(word in UNIT_WORDS or word.startswith("year") for word in words)
+    return known and any(word in UNIT_WORDS or word in ("year", "years", "cm3", "m3") for word in words)
 
 
 def _words(text: str) -> list[str]:

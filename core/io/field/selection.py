@@ -87,7 +87,7 @@ def standing(rows: Rows, columns: Columns) -> Rows:
         rows.put(IS_LIVE, (states == LIVE).astype(int))
     if (dead := states == DEAD).any():
         columns.job.read_as(
-            f"{dead.sum():,} stems of {rows.name} are dead, and are summed apart from the live."
+            f"{dead.sum():,} stems of {rows.name} are dead. Stand figures keep them apart from the live."
         )
     if (gone := states == GONE).any():
         columns.job.read_as(f"Cut, fallen or lost stems of {rows.name} are left out: {rows.named(gone)}.")

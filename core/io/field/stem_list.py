@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.fields import DBH, OFFSET_EAST, OFFSET_NORTH, Field
-from ...data.taxa import fia_name
+from ...data.taxa import fia_name, identify
 from ...geometry.wkb import from_wkb
 from ...runtime.errors import CrownwiseError
 from .columns import Columns
@@ -83,10 +83,16 @@ def _name_species(rows: Rows, columns: Columns) -> None:
         names = list(map(fia_name, names))
     elif genus:
         genera = rows.cells.texts(columns.take(genus, "the genus"))
-        names = [n if n.lower().startswith(g.lower()) else f"{g} {n}".strip() for g, n in zip(genera, names)]
+        names = list(map(_with_genus, genera, names))
     elif not species or species.name == "species":
         return
     rows.put(Field("species", "text"), [name or None for name in names])
+
+
+def _with_genus(genus: str, name: str) -> str:
+    """The name beside a genus may be an epithet, or may be whole already."""
+    is_whole = name.lower().startswith(genus.lower()) or identify(name).epithet
+    return name if is_whole else f"{genus} {name}".strip()
 
 
 def _local_positions(rows: Rows, columns: Columns) -> np.ndarray | None:
