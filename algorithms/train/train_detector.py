@@ -80,7 +80,7 @@ class TrainDetector(Algorithm):
             fixed=parse_settings(call.value("SETTINGS") or ""),
             seed=call.value("SEED"),
         )
-        raster, survey, layer = call.optional_raster("INPUT"), call.optional_survey(), call.layer("PLOTS")
+        raster, survey, layer = call.optional_raster("INPUT"), call.optional_survey(), call.plots("PLOTS")
         chm, mask = call.optional_raster("CHM", "chm"), call.optional_raster("MASK", "mask")
         loading, job = call.job.part(0, 0.3), call.job.part(0.3 if survey else 0, 1)
         with training_source(raster, survey, chm, mask, layer, call.value("PLOT_RADIUS"), loading) as source:
@@ -88,7 +88,7 @@ class TrainDetector(Algorithm):
                 source,
                 layer_within(layer, call.extent(), source.frame, call.job),
                 job.part(0, 0.02),
-                trees=call.optional_layer("TREES"),
+                trees=call.optional_trees("TREES"),
                 count_field=call.value("COUNT_FIELD") or "",
                 biomass_field=call.value("BIOMASS_FIELD") or "",
                 height_field=call.value("HEIGHT_FIELD") or "",
@@ -100,7 +100,7 @@ class TrainDetector(Algorithm):
             trained = train_detector(plots, options, job.part(0.02, 0.98))
             trained.model.save(output)
             if report:
-                write_report(trained, report, call.job.warnings)
+                write_report(trained, report, call.job.warnings, call.job.readings)
         scores = trained.model.scores
         return {"F1": None if math.isnan(scores.f1) else scores.f1, "COUNT_RMSE": scores.count_rmse}
 

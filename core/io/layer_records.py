@@ -35,12 +35,24 @@ def write_origin(origin: Origin, count: int, *layers: str | Path | None) -> None
         save_record(Path(path), text)
 
 
+def with_readings(record: str, job: Job) -> str:
+    """A record that also says how a field list was read, so that the report of a later step can."""
+    return json.dumps({**_saved(record), "readings": "\n".join([*job.readings, *job.warnings])})
+
+
+def repeat_readings(layer: Layer, job: Job) -> None:
+    for line in str(_saved(layer.record).get("readings", "")).splitlines():
+        job.read_as(line)
+
+
 def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origin:
     """What a layer records of its `trees`, as far as it still holds."""
     if not layer.record:
         return Origin(layer.name, frame)
     try:
         saved = JsonField(json.loads(layer.record))
+        if saved["count"].missing and not saved["readings"].missing:
+            return Origin(layer.name, frame)
         detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
         area = None if saved["mapped_area"].missing else SurveyedArea.from_dict(saved["mapped_area"])
         count, plane = saved["count"].integer(), saved["plane"].text()
@@ -55,6 +67,14 @@ def read_origin(layer: Layer, trees: Trees, frame: MetricCRS, job: Job) -> Origi
         job.info(f"{layer.name} has changed since its trees were found, so its mapped area is not used.")
         area = None
     return Origin(layer.name, frame, detector, area)
+
+
+def _saved(record: str) -> dict[str, object]:
+    """Nothing for a damaged record, of which `read_origin` warns."""
+    try:
+        return dict(json.loads(record or "{}"))
+    except (ValueError, TypeError, RecursionError):
+        return {}
 
 
 def _still_fills(trees: Trees, area: SurveyedArea, count: int) -> bool:

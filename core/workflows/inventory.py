@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..allometry.allometry import Allometry
-from ..allometry.estimation import BiomassEstimator
+from ..allometry.estimator import BiomassEstimator
 from ..calibration.model import BiomassModel, detectors_biomass_model, load_biomass_model
 from ..data.fields import TREE_FIELDS, Field
 from ..data.mapped_area import SurveyedArea
@@ -25,12 +25,12 @@ from ..detectors.method import Method
 from ..detectors.model import DetectorModel, load_detector
 from ..geometry.grid import Bounds
 from ..io.features import Layer
+from ..io.field.sizes import HEIGHTS
 from ..io.layer_records import write_origin
 from ..io.layer_writing import create_layer
 from ..io.parts import Extent, Part
 from ..io.rasters import Raster
 from ..io.source import Source, detection_source
-from ..io.tree_reading import HEIGHTS
 from ..io.tree_writing import as_features, numbered, spooled
 from ..metrics.coverage import excludes_ground, raster_coverage
 from ..metrics.plots.inputs import CanopyData
