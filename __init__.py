@@ -7,4 +7,4 @@ def classFactory(iface: object) -> object:  # noqa: N802
     """The entry point that QGIS calls."""
     from .algorithms.plugin import Plugin
 
-    return Plugin()
+    return Plugin(iface)

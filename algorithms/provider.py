@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
+from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider, QgsVectorFileWriter
 from qgis.PyQt.QtGui import QIcon
 
+from ..core.io.formats import RASTER_DRIVERS, VECTOR_ENDINGS
 from ..core.runtime.dependencies import VERSION
 from .assess.assess_accuracy import AssessAccuracy
 from .assess.simulate_stand import SimulateStand
@@ -78,6 +79,12 @@ class Provider(QgsProcessingProvider):
 
     def supportsNonFileBasedOutput(self) -> bool:
         return True
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        return [ending for ending in VECTOR_ENDINGS if QgsVectorFileWriter.driverForExtension(ending)]
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return list(RASTER_DRIVERS)
 
     def loadAlgorithms(self) -> None:
         for algorithm in ALGORITHMS:

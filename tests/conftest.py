@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from qgis.core import QgsProject
 from support import CHECKOUT, Log, QgisLog
 
 from crownwise.core.runtime.job import Job
@@ -21,6 +22,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        folder, touches_qgis = item.path.parent.name, "provider" in item.fixturenames
+        # How files are written depends on the GDAL that comes with each QGIS.
+        writes_files = item.path.name in ("test_outputs.py", "test_failures.py")
+        # These spend minutes on fitting, which is the same in every QGIS.
+        if (touches_qgis or folder == "plugin" or writes_files) and folder not in ("learning", "training"):
+            item.add_marker("qgis")
 
 
 @pytest.fixture
@@ -46,6 +57,12 @@ def provider(qgis_app):
     # Whatever Python still holds of QGIS must go before QGIS does, or the exit crashes.
     gc.collect()
     qgis_app.processingRegistry().removeProvider(provider)
+
+
+@pytest.fixture
+def project(provider):
+    yield QgsProject.instance()
+    QgsProject.instance().clear()
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ from qgis.core import QgsProcessingFeedback
 
 from crownwise.core.data.scene import Scene
 from crownwise.core.geometry.grid import Grid
+from crownwise.core.io.formats import with_schema
 from crownwise.core.runtime.job import Feedback
 from crownwise.core.runtime.json_fields import JsonField, to_json
 
@@ -37,6 +38,9 @@ class QgisLog(QgsProcessingFeedback):
         self.lines.append(text)
 
     def pushWarning(self, text):  # noqa: N802
+        self.lines.append(text)
+
+    def reportError(self, text, fatal=False):  # noqa: N802
         self.lines.append(text)
 
 
@@ -102,7 +106,7 @@ def write_layer(path, shapes, *, crs=EPSG, **columns):
 def read_layer(path):
     """Columns as arrays, with NaN for NULL numbers, and OGR geometries under `geometry`."""
     dataset = ogr.Open(str(path))
-    layer = dataset.GetLayer(0)
+    layer = with_schema(dataset.GetLayer(0))
     features = list(layer)
     numeric = (ogr.OFTReal, ogr.OFTInteger, ogr.OFTInteger64)
     columns = {

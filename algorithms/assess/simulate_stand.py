@@ -52,7 +52,7 @@ class SimulateStand(Algorithm):
             p.number("SIZE", "Side of the square (m)", None, _BY_SCENARIO, low=MIN_SIZE, high=2000),
             *map(p.advanced, survey),
             p.seed(),
-            p.file_output("OUTPUT", "Point cloud", _POINT_FILES, optional=True, by_default=True),
+            p.of_points(p.file_output("OUTPUT", "Point cloud", _POINT_FILES, optional=True, by_default=True)),
             p.raster_output("CHM", "Canopy height model", optional=True, by_default=True),
             p.raster_output("PHOTO", "Photo", optional=True, by_default=True),
             p.layer_output("TREES", "True trees", "any", optional=True, by_default=True),
@@ -69,7 +69,7 @@ class SimulateStand(Algorithm):
             call.optional_output("CHM", "chm"),
             call.optional_output("PHOTO"),
             call.optional_output("TREES", fields=files.STEM_FIELDS),
-            call.optional_output("PLOTS", fields=files.PLOT_FIELDS),
+            call.optional_output("PLOTS", "plots", files.PLOT_FIELDS),
         )
         if not any(outputs):
             raise CrownwiseError("Nothing is to be written. Give OUTPUT, CHM, PHOTO, TREES or PLOTS.")

@@ -21,7 +21,7 @@ class LayerStacking(Algorithm):
 
     def parameters(self) -> list[Any]:
         labelled_help = "A copy of the survey with a tree_id for each point; 0 is no tree."
-        labelled = p.folder_output("LABELLED", "Points labelled by tree", labelled_help, optional=True)
+        labelled = p.points_output("LABELLED", "Points labelled by tree", labelled_help, optional=True)
         model_help = "A file from Train a detector on points. Any setting that you change replaces its own."
         return [
             *p.survey(),

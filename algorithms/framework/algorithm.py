@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import errno
+import math
+from contextlib import suppress
 from html import escape
 from typing import Any, ClassVar
 
 from qgis.core import (
+    QgsMapLayer,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
     QgsProcessingException,
@@ -18,7 +21,9 @@ from qgis.PyQt.QtGui import QIcon
 from ...core.runtime.dependencies import require
 from ...core.runtime.errors import CancelledError, CrownwiseError
 from .call import Call
-from .qt import PLUGIN_FOLDER, is_null, tr
+from .parameters import complaint
+from .point_parameters import is_of_points, with_point_layers
+from .qt import PLUGIN_FOLDER, tr
 
 # By folder. The numbers make the toolbox, which sorts by name, read as a workflow.
 GROUPS = {
@@ -89,7 +94,7 @@ class Algorithm(QgsProcessingAlgorithm):
         return type(self)()
 
     def initAlgorithm(self, configuration: Any = None) -> None:
-        for definition in self.parameters():
+        for definition in with_point_layers(self.parameters()):
             if isinstance(definition, QgsProcessingOutputDefinition):
                 self.addOutput(definition)
             else:
@@ -100,10 +105,8 @@ class Algorithm(QgsProcessingAlgorithm):
     ) -> tuple[bool, str]:
         for definition in self.parameterDefinitions():
             value = parameters.get(definition.name())
-            # The core opens these itself, and says what is wrong with a bad one.
-            named_input = definition.type() in ("raster", "source") and isinstance(value, str) and value
-            if not named_input and not definition.checkValueIsAcceptable(value, context):
-                return False, _complaint(definition, value)
+            if not _is_acceptable(definition, value, context):
+                return False, complaint(definition, value)
         return True, ""
 
     def processAlgorithm(
@@ -126,12 +129,20 @@ class Algorithm(QgsProcessingAlgorithm):
         raise QgsProcessingException(message)
 
 
-def _complaint(definition: Any, value: Any) -> str:
-    subject = f"{definition.name()} ({definition.description()})"
-    if is_null(value) or value == "":
-        return f"{subject} is needed. Give it a value."
-    if definition.type() == "enum":
-        return f"{subject} cannot be {value}. Choose one of: {', '.join(definition.options())}."
-    if definition.type() == "number":
-        return f"{subject} must be a number from {definition.minimum():g} to {definition.maximum():g}, not {value}."
-    return f"{subject} cannot be {value}. Check that it exists and is of the right kind."
+def _is_acceptable(definition: Any, value: Any, context: QgsProcessingContext) -> bool:
+    # The core opens these itself, and says what is wrong with a bad one.
+    is_named = isinstance(value, str) and bool(value)
+    if is_named and definition.type() in ("raster", "source", "pointcloud"):
+        return True
+    if (
+        is_of_points(definition)
+        and not definition.isDestination()
+        and (is_named or isinstance(value, QgsMapLayer))
+    ):
+        return True
+    if definition.type() == "number" and isinstance(value, (str, float)):
+        with suppress(ValueError):
+            # NaN lies neither below nor above any limit.
+            if not math.isfinite(float(value)):
+                return False
+    return definition.checkValueIsAcceptable(value, context)

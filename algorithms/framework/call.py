@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
-import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,9 +24,16 @@ from ...core.io.outputs import Outputs
 from ...core.runtime.errors import CrownwiseError
 from ...core.runtime.job import DEFAULT_TILE_SIZE, Feedback, Job
 from ...core.runtime.parameters import Parameter
-from .destinations import Destination
+from ...core.runtime.work_folders import working_folder
+from .crs import wkt_of
+from .destinations import Destination, destination_for
+from .loaded_layers import released
+from .parameters import complaint
+from .point_sources import point_sources
+from .protection import InputLayers
 from .qt import is_null
-from .sources import open_vector_input, raster_source
+from .raster_sources import raster_source
+from .vector_sources import open_vector_input
 
 if TYPE_CHECKING:
     from ...core.io.assigned_crs import AssignedCrs
@@ -67,22 +74,22 @@ class Call:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.feedback = feedback or QgsProcessingFeedback()
         threads, tile_size = self.value("THREADS") or 0, self.value("TILE_SIZE") or DEFAULT_TILE_SIZE
-        self.job = Job(_QgisFeedback(self.feedback), threads, tile_size, self.value("SCHEDULER") or "")
+        scheduler = self.value("SCHEDULER") or ""
+        self.job = Job(
+            _QgisFeedback(self.feedback), threads, tile_size, scheduler, _temporary_folder(context)
+        )
         self._outputs = Outputs()
+        self.inputs = InputLayers(self._outputs)
         self._destinations: list[Destination] = []
         self._scratch = Path()
 
     def run(self, execute: Callable[[Call], dict[str, Any] | None]) -> dict[str, Any]:
-        """Runs `execute`, and publishes its outputs only if it ends well."""
-        self._scratch = Path(tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder()))
-        try:
-            with self._outputs:
-                values = execute(self) or {}
-                self.check_columns()
-                self.job.advance(1.0)
-            return {**values, **{d.name: d.deliver() for d in self._destinations if d.written}}
-        finally:
-            shutil.rmtree(self._scratch, ignore_errors=True)
+        """Runs `execute`, and publishes its outputs only if it ends well: all of them, or none."""
+        with working_folder(self.job) as self._scratch, self._outputs:
+            values = execute(self) or {}
+            self.check_columns()
+            self.job.advance(1.0)
+            return {**values, **self._publish([each for each in self._destinations if each.staged.exists()])}
 
     def given(self, name: str) -> bool:
         value = self.parameters.get(name)
@@ -97,6 +104,8 @@ class Call:
         arguments = self.parameters, name, self.context
         if definition.type() == "number":
             number = self.algorithm.parameterAsDouble(*arguments)
+            if not math.isfinite(number):
+                raise CrownwiseError(complaint(definition, self.parameters[name]))
             return round(number) if definition.dataType() == definition.Type.Integer else number
         if definition.type() == "band":
             # The dialog's "not set" is -1.
@@ -105,6 +114,10 @@ class Call:
             return self.algorithm.parameterAsBoolean(*arguments)
         if definition.type() == "enum":
             return self.algorithm.parameterAsEnumString(*arguments)
+        if definition.type() == "field" and definition.allowMultiple():
+            # QGIS 3.32 renamed it, and 3.40 deprecates the old name.
+            read = getattr(self.algorithm, "parameterAsStrings", None) or self.algorithm.parameterAsFields
+            return read(*arguments)
         return self.algorithm.parameterAsString(*arguments) or None
 
     def settings(self, parameters: Iterable[Parameter]) -> dict[str, Any]:
@@ -121,11 +134,13 @@ class Call:
         """An input raster. Band numbers and INPUT_KIND speak of INPUT or PHOTO, and Z_UNIT of all heights."""
         from ...core.io.raster_opening import RasterOptions, open_raster
 
-        path, crs = raster_source(self, name)
+        path, crs, nodata, ignores_declared = raster_source(self, name)
         crs = self._assigned_crs.for_raster(path) or crs
         main = name in ("INPUT", "PHOTO")
         bands = {colour: n for colour in COLOURS if main and (n := self.value(f"{colour.upper()}_BAND"))}
-        options = RasterOptions(self.value("Z_UNIT") or "auto", bands, self.value("CELL_SIZE"), crs)
+        options = RasterOptions(
+            self.value("Z_UNIT") or "auto", bands, self.value("CELL_SIZE"), crs, nodata, ignores_declared
+        )
         stated = self.value("INPUT_KIND") if main and kind == "auto" else None
         raster = open_raster(path, stated or kind, self.job, options)
         self._outputs.protect(raster.paths)
@@ -149,12 +164,12 @@ class Call:
         crs = self.algorithm.parameterAsExtentCrs(*arguments)
         if text.endswith("]") and not crs.isValid():
             raise CrownwiseError(f"The CRS of EXTENT ({text}) is unknown. Give a code such as [EPSG:2154].")
-        return Extent(bounds, crs.toWkt() or crs.authid())
+        return Extent(bounds, wkt_of(crs))
 
     def layer(self, name: str) -> Layer:
         """An input vector layer or table, with its selection and filter applied."""
         layer = open_vector_input(self, name)
-        self._outputs.protect(layer.paths)
+        self._outputs.protect(layer.paths, layer.table)
         return layer
 
     def optional_layer(self, name: str) -> Layer | None:
@@ -180,10 +195,10 @@ class Call:
             self._field_tables.check()
 
     def survey(self, name: str = "POINTS") -> Survey:
-        """An input point cloud. FOLDER goes with POINTS."""
+        """An input point cloud, from its file or its layer. FOLDER goes with POINTS."""
         from ...core.io.points.survey import open_survey
 
-        if not (sources := self._point_sources(name)):
+        if not (sources := point_sources(self, name)):
             other = ", or a FOLDER" if name == "POINTS" else ""
             raise CrownwiseError(
                 f"No point cloud was given. Give {name}, a LAS or LAZ file or a wildcard{other}."
@@ -191,11 +206,11 @@ class Call:
         survey = open_survey(
             sources, self.job, self.value("Z_UNIT") or "auto", self._assigned_crs.for_survey(sources)
         )
-        self._outputs.protect(survey.paths)
+        self._outputs.protect([*survey.paths, *(source.path for source in sources)])
         return survey
 
     def optional_survey(self, name: str = "POINTS") -> Survey | None:
-        return self.survey(name) if self._point_sources(name) else None
+        return self.survey(name) if point_sources(self, name) else None
 
     def output(self, name: str, style: str = "", fields: Sequence[Field] = ()) -> Path:
         """Where the core is to write an output. A layer loads with the named style and these aliases."""
@@ -204,11 +219,11 @@ class Call:
         raise CrownwiseError(f"{name} is empty. Give a file to write, or TEMPORARY_OUTPUT.")
 
     def optional_output(self, name: str, style: str = "", fields: Sequence[Field] = ()) -> Path | None:
-        destination = Destination(self, name, style, fields)
-        if not destination.target:
+        if not (destination := destination_for(self, name, style, fields)):
             return None
+        destination.stage(self._outputs)
         self._destinations.append(destination)
-        return destination.stage(self._outputs)
+        return destination.staged
 
     def scratch(self, name: str) -> Path:
         """A path for a file that is needed only during this run."""
@@ -225,7 +240,7 @@ class Call:
         text = self.parameters["CRS"] if isinstance(self.parameters["CRS"], str) else ""
         if text and not crs.isValid():
             raise CrownwiseError(f"CRS cannot be {text}. Give a code such as EPSG:2154.")
-        return AssignedCrs(crs.authid() if crs.authid().startswith("EPSG:") else crs.toWkt(), self.job)
+        return AssignedCrs(crs.authid() if crs.authid().startswith("EPSG:") else wkt_of(crs), self.job)
 
     @cached_property
     def _field_tables(self) -> FieldTables:
@@ -233,6 +248,24 @@ class Call:
 
         return FieldTables(self.value("COLUMNS"), self.job)
 
-    def _point_sources(self, name: str) -> list[str]:
-        names = (name, "FOLDER") if name == "POINTS" else (name,)
-        return [self.value(each) for each in names if self.given(each)]
+    def _publish(self, destinations: list[Destination]) -> dict[str, str]:
+        results = {}
+        for destination in destinations:
+            destination.finish()
+        with released(self.context.project(), self._outputs.changes(), self.job), ExitStack() as undo:
+            with self._outputs.committing():
+                for destination in destinations:
+                    results.update(destination.deliver(undo))
+            undo.pop_all()
+        for destination in destinations:
+            destination.load(results)
+        return results
+
+
+def _temporary_folder(context: QgsProcessingContext) -> str:
+    """The one that the user chose for Processing.
+
+    QGIS's own folder in it has a new name in each session, and `pdal:tile` deletes that.
+    """
+    chosen = context.temporaryFolder() if hasattr(context, "temporaryFolder") else ""
+    return chosen or str(Path(QgsProcessingUtils.tempFolder()).parent)

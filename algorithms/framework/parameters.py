@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from qgis.core import (
     QgsProcessing,
@@ -34,7 +35,8 @@ from ...core.io.bands import COLOURS
 from ...core.runtime import limits
 from ...core.runtime.job import DEFAULT_SEED, DEFAULT_TILE_SIZE
 from ...core.runtime.parameters import Parameter
-from .qt import tr
+from .point_parameters import of_points
+from .qt import is_null, tr
 
 _SOURCE_TYPES = {
     "point": QgsProcessing.SourceType.TypeVectorPoint,
@@ -43,7 +45,7 @@ _SOURCE_TYPES = {
     "table": QgsProcessing.SourceType.TypeVector,
 }
 MODEL_FILES = "Crownwise models (*.json)"
-_POINT_FILES = "Point clouds (*.laz *.las *.LAZ *.LAS)"
+_POINT_FILES = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS)"
 
 
 def advanced(definition: Definition) -> Definition:
@@ -109,8 +111,10 @@ def model(name: str, label: str, help: str = "", *, optional: bool = False) -> D
 
 
 def point_file(name: str, label: str, help: str, *, optional: bool = False) -> Definition:
-    """A LAS or LAZ file, or a wildcard for many."""
-    return described(QgsProcessingParameterFile(name, label, fileFilter=_POINT_FILES), help, optional)
+    """A LAS, LAZ or VPC file, or a wildcard for many. The dialog offers a layer beside it."""
+    return of_points(
+        described(QgsProcessingParameterFile(name, label, fileFilter=_POINT_FILES), help, optional)
+    )
 
 
 def _destination(
@@ -133,8 +137,9 @@ def file_output(name: str, label: str, pattern: str, **flags: bool) -> Definitio
     return _destination(QgsProcessingParameterFileDestination(name, label, pattern), "", **flags)
 
 
-def folder_output(name: str, label: str, help: str = "", **flags: bool) -> Definition:
-    return _destination(QgsProcessingParameterFolderDestination(name, label), help, **flags)
+def points_output(name: str, label: str, help: str = "", **flags: bool) -> Definition:
+    """A folder of LAZ files, which is given back as one layer too."""
+    return of_points(_destination(QgsProcessingParameterFolderDestination(name, label), help, **flags))
 
 
 def model_output(label: str) -> Definition:
@@ -281,9 +286,9 @@ def plot_radius(help: str = "For plots given as points, with no size of their ow
 
 def survey(*, optional: bool = False) -> list[Definition]:
     """POINTS, FOLDER and Z_UNIT. QGIS takes the first two as optional, since either will do."""
-    points_help = "A LAS or LAZ file, or a wildcard such as tiles/*.laz. Many files act as one survey."
+    points_help = "A LAS, LAZ or VPC file, or a wildcard such as tiles/*.laz. Many files act as one survey."
     if not optional:
-        points_help += " Give this or a folder."
+        points_help += " Give this, a layer or a folder."
     kind = QgsProcessingParameterFile.Behavior.Folder
     folder = QgsProcessingParameterFile("FOLDER", "Or a folder of point clouds", kind)
     return [
@@ -313,3 +318,15 @@ def pit_depth() -> Definition:
 def pit_passes() -> Definition:
     help = "More passes close larger pits, and more true gaps. 0 fills none."
     return advanced(number("PIT_PASSES", "Passes of pit filling", PitRule.passes, help, high=MAX_PIT_PASSES))
+
+
+def complaint(definition: Definition, value: Any) -> str:
+    """Why a parameter cannot take a value."""
+    subject = f"{definition.name()} ({definition.description()})"
+    if is_null(value) or value == "":
+        return f"{subject} is needed. Give it a value."
+    if definition.type() == "enum":
+        return f"{subject} cannot be {value}. Choose one of: {', '.join(definition.options())}."
+    if definition.type() == "number":
+        return f"{subject} must be a number from {definition.minimum():g} to {definition.maximum():g}, not {value}."
+    return f"{subject} cannot be {value}. Check that it exists and is of the right kind."

@@ -30,6 +30,7 @@ from qgis.PyQt.QtGui import QColor
 
 from ...core.data.fields import Field
 from ...core.reports.colours import BLUE, GREEN, GREY, ORANGE, VERMILION
+from .crs import adopt_crs
 from .qt import tr
 
 # Bright, so that it stands out on a dark green photo, and ordered by lightness for every reader.
@@ -57,21 +58,27 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
         self._style, self._fields = style, fields
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        if problem := apply_style(layer, self._style, self._fields):
+            feedback.pushWarning(problem)
+
+
+def apply_style(layer: Any, style: str, fields: Sequence[Field]) -> str:
+    """Says what went wrong, and never raises: QGIS calls it unguarded, and would leave the dialog hanging."""
+    try:
+        adopt_crs(layer)
         if isinstance(layer, QgsVectorLayer):
-            for field in self._fields:
+            for field in fields:
                 if field.alias and (index := layer.fields().lookupField(field.name)) >= 0:
                     layer.setFieldAlias(index, tr(field.alias))
-        if self._style in STYLES and layer.isSpatial():
-            try:
-                layer.setRenderer(STYLES[self._style](layer))
-            # QGIS calls this unguarded, and an error would leave the dialog hanging.
-            except Exception as error:
-                feedback.pushWarning(
-                    f"{layer.name()} is complete, but could not be given its colours ({error})."
-                )
-                if isinstance(layer, QgsVectorLayer):
-                    layer.setRenderer(QgsSingleSymbolRenderer(_symbol(layer, QColor(GREEN), _FAINT)))
+        if style in STYLES and layer.isSpatial():
+            if isinstance(layer, QgsVectorLayer):
+                # Should the style fail, QGIS's own opaque one would hide all else.
+                layer.setRenderer(QgsSingleSymbolRenderer(_symbol(layer, QColor(GREEN), _FAINT)))
+            layer.setRenderer(STYLES[style](layer))
             layer.triggerRepaint()
+    except Exception as error:
+        return f"A layer is complete, but could not be given its colours ({error})."
+    return ""
 
 
 _waiting: list[_Styler] = []
@@ -178,6 +185,7 @@ STYLES: dict[str, Callable[[Any], Any]] = {
     "tops": partial(_graduated, ("height_m", "crown_d_m"), _OVER_PHOTO, 1.0),
     "biomass": partial(_graduated, ("agb_kg", "crown_d_m"), _OVER_PHOTO, 0.45),
     "stands": _stands,
+    "plots": lambda layer: QgsSingleSymbolRenderer(_symbol(layer, QColor(BLUE), _FAINT)),
     "assessment": partial(_categorized, "result", {"hit": "hit", "miss": "missed", "false": "false"}),
     "candidates": partial(_categorized, "label", {"right": "right", "wrong": "wrong", "": "not marked"}),
     "chm": partial(_pseudocolour, _CANOPY, is_height=True),

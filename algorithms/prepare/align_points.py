@@ -30,7 +30,7 @@ class AlignPoints(Algorithm):
             p.advanced(p.number("MAX_SHIFT", "Greatest shift (m)", 20.0, shift_help, low=1, high=200)),
             *p.extent_and_crs(),
             *p.tiling(),
-            p.folder_output("OUTPUT", "Aligned point clouds"),
+            p.points_output("OUTPUT", "Aligned point clouds"),
             p.report_output(),
             p.number_output("RESIDUAL", "Median distance to the reference's surface (m)"),
         ]

@@ -45,7 +45,7 @@ class NormalizePoints(Algorithm):
             *p.ground_and_noise(),
             *p.extent_and_crs(),
             *p.tiling(),
-            p.folder_output("OUTPUT", "Folder for the heights"),
+            p.points_output("OUTPUT", "Folder for the heights"),
         ]
 
     def execute(self, call: Call) -> None:

@@ -75,7 +75,7 @@ class TrainAttribute(Algorithm):
             kind=call.value("KIND"),
             group_field=call.value("GROUP_FIELD") or "",
             height_field=call.value("HEIGHT_FIELD") or "",
-            further_fields=self.parameterAsFields(call.parameters, "FURTHER_FIELDS", call.context),
+            further_fields=call.value("FURTHER_FIELDS") or (),
             max_distance=call.value("MAX_DISTANCE"),
             max_height_difference=call.value("MAX_HEIGHT_DIFFERENCE"),
             brightness=call.value("USE_BRIGHTNESS"),

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +19,7 @@ import numpy as np
 from ..geometry.grid import Window
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
+from ..runtime.work_folders import sweep, temporary_folder, working_folder
 
 X, Y, Z, INDEX, _PACKED = range(5)
 WIDTH = 6
@@ -192,27 +192,26 @@ def _places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @contextmanager
 def scratch_folder(input_path: str, size: int, job: Job) -> Iterator[Path]:
-    """A folder for `size` bytes: the system's temporary one, or else one beside the input.
+    """A folder for `size` bytes: in the job's temporary one, or else beside the input.
 
     For a cluster that order is reversed, since its workers see the input but not our temporary folder.
     """
-    usual = [tempfile.gettempdir(), str(Path(input_path).parent)]
+    usual = [temporary_folder(job), str(Path(input_path).parent)]
     if job.scheduler:
         usual.reverse()
-    folder = _made_in_first_of([chosen] if (chosen := os.environ.get(SCRATCH_VARIABLE)) else usual, size)
-    try:
-        yield folder
-    finally:
-        # Tasks that were running when the job stopped can add nothing to a folder that has moved.
-        shutil.rmtree(_moved_aside(folder), ignore_errors=True)
+    parents = [chosen] if (chosen := os.environ.get(SCRATCH_VARIABLE)) else usual
+    with ExitStack() as stack:
+        yield _made_in_first_of(parents, size, job, stack)
 
 
-def _made_in_first_of(parents: list[str], size: int) -> Path:
+def _made_in_first_of(parents: list[str], size: int, job: Job, stack: ExitStack) -> Path:
     reasons = []
     for parent in parents:
         try:
+            # What killed runs left may be just what fills the disk.
+            sweep(Path(parent))
             if shutil.disk_usage(parent).free >= size:
-                return Path(tempfile.mkdtemp(prefix=".crownwise-points-", dir=parent)).absolute()
+                return stack.enter_context(working_folder(job, parent))
             reasons.append(f"{parent} (too full)")
         except OSError as error:
             reasons.append(f"{parent} ({error.strerror})")
@@ -220,10 +219,3 @@ def _made_in_first_of(parents: list[str], size: int) -> Path:
         f"Working files of about {max(size / 1e9, 0.1):.1f} GB cannot be kept in {' or '.join(reasons)}. Free some "
         f"disk space, or set the environment variable {SCRATCH_VARIABLE} to a folder that has room."
     )
-
-
-def _moved_aside(folder: Path) -> Path:
-    try:
-        return folder.rename(folder.with_name(folder.name + "-done"))
-    except OSError:
-        return folder

@@ -9,7 +9,7 @@ from ..runtime.job import Job
 
 
 class Field(NamedTuple):
-    """`kind` is `real`, `integer`, `boolean`, `text`, `date`, `time` or `datetime`."""
+    """`kind` is `real`, `integer`, `boolean`, `text`, `date`, `time`, `datetime` or `binary`."""
 
     name: str
     kind: str = "real"

@@ -199,7 +199,9 @@ def _polygons(mask: np.ndarray, place: Place) -> list[ogr.Geometry]:
     raster.SetGeoTransform((place[1] * BLOCK, 1, 0, -place[0] * BLOCK, 0, -1))
     band = raster.GetRasterBand(1)
     band.WriteRaster(0, 0, BLOCK, BLOCK, mask.tobytes())
-    memory = ogr.GetDriverByName("Memory").CreateDataSource("")
+    # GDAL 3.11 merged the drivers of memory, and deprecates the old one.
+    driver = "MEM" if raster.GetDriver().GetMetadataItem("DCAP_VECTOR") else "Memory"
+    memory = ogr.GetDriverByName(driver).CreateDataSource("")
     layer = memory.CreateLayer("data", geom_type=ogr.wkbPolygon)
     gdal.Polygonize(band, band, layer, -1)
     return [feature.GetGeometryRef().Clone() for feature in layer]

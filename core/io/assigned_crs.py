@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from osgeo import gdal
 
 from ..geometry.crs import same_crs, spatial_reference
 from ..runtime.errors import CrownwiseError, reading
 from ..runtime.job import Job
+
+if TYPE_CHECKING:
+    from .points.survey import Sources
 
 
 class AssignedCrs:
@@ -40,7 +43,7 @@ class AssignedCrs:
             dataset = None
         return self._in_place_of(dataset.GetProjection() if dataset else "", Path(path).name)
 
-    def for_survey(self, source: str | Path | Iterable[str | Path]) -> str:
+    def for_survey(self, source: Sources) -> str:
         from .points.survey import open_survey
 
         if not self._crs:

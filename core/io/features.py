@@ -91,6 +91,9 @@ class Layer(ABC):
     record: str = ""
     # GDAL's code for its kind of geometry, where it has one.
     ogr_type: int | None = None
+    # Its name in a file that can hold several, and the field of its row numbers where those say anything.
+    table: str = ""
+    key: str = ""
 
     @abstractmethod
     def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:

@@ -30,8 +30,8 @@ _ROOT = 1
 class GeoPackageRows:
     """Appends to the only layer of a GeoPackage that GDAL has just created, and indexes it."""
 
-    def __init__(self, path: Path) -> None:
-        self._name, self._count = path.name, 0
+    def __init__(self, path: Path, name: str) -> None:
+        self._name, self.count = name, 0
         self._extent = np.full(4, np.nan)
         self._indexed: list[tuple[np.ndarray, np.ndarray]] = []
         with self._writing():
@@ -48,13 +48,18 @@ class GeoPackageRows:
             self._triggers = self._db.execute(
                 "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [self._table]
             ).fetchall()
-            for name, _ in self._triggers:
-                self._db.execute(f"DROP TRIGGER {_quoted(name)}")
+            for trigger, _ in self._triggers:
+                self._db.execute(f"DROP TRIGGER {quoted(trigger)}")
 
-    def insert(self, columns: list[list[Any]], geometries: Sequence[bytes | None] | Shapes) -> None:
-        """Adds rows. SQLite stores NaN as NULL."""
-        ids = np.arange(self._count, self._count + len(geometries)) + 1
-        self._count += len(ids)
+    def insert(
+        self,
+        columns: list[list[Any]],
+        geometries: Sequence[bytes | None] | Shapes,
+        keys: list[int] | None = None,
+    ) -> None:
+        """Adds rows, which are numbered from 1 unless they bring `keys`. SQLite stores NaN as NULL."""
+        ids = np.arange(len(geometries)) + self.count + 1 if keys is None else np.array(keys, np.int64)
+        self.count += len(ids)
         with self._writing():
             if self._index:
                 shapes = geometries if isinstance(geometries, Shapes) else from_wkb(geometries)
@@ -72,8 +77,12 @@ class GeoPackageRows:
                 self._db.execute(sql)
             extent = self._extent.tolist()
             self._db.execute("UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ?", extent)
-            self._db.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
+            self._db.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self.count])
             self._db.execute("COMMIT")
+
+    @property
+    def has_all_shapes(self) -> bool:
+        return sum(len(ids) for ids, _ in self._indexed) == self.count
 
     def close(self) -> None:
         self._db.close()
@@ -99,13 +108,21 @@ class GeoPackageRows:
         for start in range(0, len(cells), step):
             chunk = cells[start : start + step]
             rows = ",".join([row] * (len(chunk) // width))
-            self._db.execute(" ".join(["INSERT INTO", _quoted(table), "VALUES", rows]), chunk)
+            self._db.execute(" ".join(["INSERT INTO", quoted(table), "VALUES", rows]), chunk)
 
     def _write_index(self) -> None:
         """Packs the R*Tree from its leaves up, by sort-tile-recursive: many times faster than inserting boxes."""
         nodes = f"{self._index}_node"
-        (empty_root,) = self._db.execute(" ".join(["SELECT data FROM", _quoted(nodes)])).fetchone()
-        self._db.execute(" ".join(["DELETE FROM", _quoted(nodes)]))
+        (empty_root,) = self._db.execute(" ".join(["SELECT data FROM", quoted(nodes)])).fetchone()
+        try:
+            self._db.execute(" ".join(["DELETE FROM", quoted(nodes)]))
+        except sqlite3.OperationalError as error:
+            if "may not be modified" not in str(error):
+                raise
+            # In its defensive mode, SQLite lets no one but itself write the nodes.
+            for ids, boxes in self._indexed:
+                self._insert(self._index, [ids, *boxes.T])
+            return
         capacity = (len(empty_root) - _NODE_HEADER.size) // _CELL.itemsize
         ids, boxes = map(np.concatenate, zip(*self._indexed))
         next_number = _ROOT + 1
@@ -134,7 +151,7 @@ class GeoPackageRows:
     def _writing(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.OperationalError as error:
+        except sqlite3.DatabaseError as error:
             raise CrownwiseError(f"{self._name} could not be written ({error}). {WRITE_CURE}") from None
 
 
@@ -148,5 +165,5 @@ def _node(cells: np.ndarray, depth: int, size: int) -> bytes:
     return (_NODE_HEADER.pack(depth, len(cells)) + cells.tobytes()).ljust(size, b"\0")
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'

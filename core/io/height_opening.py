@@ -64,7 +64,7 @@ def as_heights(
             raster, repairs = _with_open_ground(raster, repairs, job)
             grounded = HeightFile.of(raster.file, repairs)
             heights = [grounded.stages(window).cleared for window, _ in sample]
-        elif band.GetNoDataValue() == 0:
+        elif (band.GetNoDataValue() == 0 and not file.ignores_declared_nodata) or (0, 0) in file.voids:
             job.warn(
                 f"{name} marks 0 as nodata. If open ground is 0, it counts as unsurveyed and figures per "
                 "hectare come out too high: unset the nodata value."

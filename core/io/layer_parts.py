@@ -37,7 +37,7 @@ class _Rows(Layer):
         self.name, self.fields, self.geometry = whole.name, whole.fields, whole.geometry
         self.units, self.meanings = whole.units, whole.meanings
         self.crs, self.bounds, self.paths = whole.crs, whole.bounds, whole.paths
-        self.ogr_type = whole.ogr_type
+        self.ogr_type, self.key = whole.ogr_type, whole.key
 
     def batches(self, names: Iterable[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[Features]:
         start = 0

@@ -59,9 +59,9 @@ class Collar(NamedTuple):
 class RasterFile:
     """The chosen bands of a file, as `value = stored × scale + offset`.
 
-    Values outside `plausible` are nodata, as are the stored numbers in `sentinels`, and with
-    `low_is_nodata` those from -999 down. With a `palette` of red, green, blue and alpha for each stored number,
-    the file has one band, and `numbers` count those channels.
+    Values outside `plausible` are nodata, as are the stored numbers in `sentinels` or in a range of `voids`,
+    and with `low_is_nodata` those from -999 down. With a `palette` of red, green, blue and alpha for each stored
+    number, the file has one band, and `numbers` count those channels.
     """
 
     path: str
@@ -75,6 +75,8 @@ class RasterFile:
     low_is_nodata: bool = True
     palette: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     collars: tuple[Collar, ...] = field(default=(), compare=False, repr=False)
+    voids: tuple[tuple[float, float], ...] = ()
+    ignores_declared_nodata: bool = False
     _handles: _Handles = field(default_factory=_Handles, compare=False, repr=False)
 
     @property
@@ -90,6 +92,14 @@ class RasterFile:
             tuple(factor * value for value in values) for values in (self.scales, self.offsets)
         )
         return replace(self, scales=scales, offsets=offsets)
+
+    def with_nodata(self, ranges: Iterable[tuple[float, float]], ignores_declared: bool) -> RasterFile:
+        """`ranges` are of values, which differ from the stored numbers in a file that is scaled."""
+        ends = (np.array(list(ranges), float).reshape(-1, 2) - self.offsets[0]) / self.scales[0]
+        if (self.scales[0], self.offsets[0]) != (1, 0):
+            ends = np.where(np.isclose(ends, ends.round()), ends.round(), ends)
+        voids = tuple((low, high) for low, high in np.sort(ends).tolist())
+        return replace(self, voids=voids, ignores_declared_nodata=ignores_declared)
 
     def reordered(self, numbers: Iterable[int]) -> RasterFile:
         """The same bands in another order."""
@@ -147,7 +157,10 @@ class RasterFile:
                 yield channel.take(entries, mode="clip"), None
         else:
             for band in map(self._dataset().GetRasterBand, self.numbers):
-                yield band.ReadAsArray(*region), band.GetNoDataValue()
+                yield (
+                    band.ReadAsArray(*region),
+                    None if self.ignores_declared_nodata else band.GetNoDataValue(),
+                )
 
     def _in_collars(self, stored: Mapping[int, np.ndarray], window: Window, stride: int) -> np.ndarray:
         # Of each `stride` pixels, GDAL reads the middle one.
@@ -163,6 +176,13 @@ class RasterFile:
                 )
                 void[rim] |= distance <= collar.tolerance
                 void |= zones == INSIDE
+        return void
+
+    def _in_voids(self, stored: np.ndarray) -> np.ndarray:
+        void = np.zeros(stored.shape, bool)
+        with np.errstate(over="ignore"):
+            for low, high in np.array(self.voids, stored.dtype if stored.dtype.kind == "f" else float):
+                void |= (stored >= low) & (stored <= high)
         return void
 
     def _read_into(self, values: np.ndarray, window: Window, stride: int) -> np.ndarray:
@@ -188,11 +208,12 @@ class RasterFile:
                 for nodata in (declared, *self.sentinels):
                     if nodata is not None:
                         usable &= stored != (stored.dtype.type(nodata) if is_float else nodata)
-            valid |= usable
+            valid |= usable if self.palette or not self.voids else usable & ~self._in_voids(stored)
         if self.collars:
             valid &= ~self._in_collars(dict(zip(self.numbers, bands)), window, stride)
         if self.palette:
-            valid &= np.array(self.palette)[:, 3].take(band.ReadAsArray(*region), mode="clip") > 0
+            entries = band.ReadAsArray(*region)
+            valid &= (np.array(self.palette)[:, 3].take(entries, mode="clip") > 0) & ~self._in_voids(entries)
         if self.alpha:
             valid &= dataset.GetRasterBand(self.alpha).ReadAsArray(*region) > 0
         if band.GetMaskFlags() == gdal.GMF_PER_DATASET:

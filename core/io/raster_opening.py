@@ -33,12 +33,16 @@ class RasterOptions:
         bands: Band numbers from 1, by colour: `red`, `green`, `blue` and `nir`.
         pixel_size: In metres, for a picture with no georeferencing.
         crs: WKT or a code such as `EPSG:2154`, in place of the file's own.
+        nodata: Further values that are nodata, as ranges that hold both their ends.
+        ignores_declared_nodata: Whether the file's own nodata value is a value like any other.
     """
 
     z_unit: str = "auto"
     bands: Mapping[str, int] = field(default_factory=dict)
     pixel_size: float | None = None
     crs: str = ""
+    nodata: tuple[tuple[float, float], ...] = ()
+    ignores_declared_nodata: bool = False
 
 
 def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | None = None) -> Raster:
@@ -57,6 +61,7 @@ def open_raster(path: str | Path, kind: str, job: Job, options: RasterOptions | 
     frame = MetricCRS.for_input(crs, pixel_bounds(extent, transform), name, job)
 
     file, numbers = choose_bands(path, dataset, kind, options.bands, options.z_unit != "auto", job)
+    file = file.with_nodata(options.nodata, options.ignores_declared_nodata)
     if dataset.GetMetadataItem(KIND_KEY) == "index":
         file = replace(file, low_is_nodata=False)
     filled = file.filled()

@@ -13,8 +13,9 @@ from osgeo import gdal
 from ..geometry.crs import MetricCRS
 from ..geometry.grid import Grid, Window
 from ..runtime.errors import CrownwiseError, writing
-from .outputs import formats_for
+from .formats import RASTER_DRIVERS, formats_for
 from .rasters import KIND_KEY
+from .read_back import verify_raster_copy, verify_tiff
 
 # A difference of two 16-bit bands can be -9999.
 _NODATA = {"mask": 255.0, "index": float(np.finfo(np.float32).min)}
@@ -52,6 +53,7 @@ def _create_raster(path: Path, grid: Grid, frame: MetricCRS, kind: str, descript
     driver = _driver_for(path)
     tiff = path if driver == "GTiff" else path.with_name(path.name + ".tif")
     dataset = _create_tiff(tiff, grid, frame, kind, description)
+    written = []
 
     def write(window: Window, values: np.ndarray) -> None:
         if not (known := np.isfinite(values)).any():
@@ -61,15 +63,19 @@ def _create_raster(path: Path, grid: Grid, frame: MetricCRS, kind: str, descript
             cells = values if known.all() else np.where(known, values, band.GetNoDataValue())
             band.WriteArray(cells.astype(np.float32, copy=False), window.col, window.row)
             band.FlushCache()
+        if (cells != band.GetNoDataValue()).any():
+            written.append(window)
 
     try:
         yield write
     finally:
         with writing(path.name):
             dataset = None  # GDAL closes a file when it is let go.
+    verify_tiff(tiff, written)
     if tiff != path:
         with writing(path.name):
             gdal.GetDriverByName(driver).CreateCopy(str(path), gdal.Open(str(tiff)))
+        verify_raster_copy(path, tiff)
         tiff.unlink()
 
 
@@ -95,6 +101,8 @@ def _create_tiff(path: Path, grid: Grid, frame: MetricCRS, kind: str, descriptio
 def _driver_for(path: Path) -> str:
     if path.suffix.lower() in (".tif", ".tiff", ""):
         return "GTiff"
+    if driver := RASTER_DRIVERS.get(path.suffix.lower().lstrip(".")):
+        return driver
     for name, facts in formats_for(path).items():
         writes = "DCAP_RASTER" in facts and ("DCAP_CREATE" in facts or "DCAP_CREATECOPY" in facts)
         if writes and name != "VRT" and "Float32" in facts.get("DMD_CREATIONDATATYPES", "Float32"):

@@ -56,10 +56,29 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def _key_by_content(cache: Any, folder: Path) -> None:
     """Numba goes by the source's path and date, so every update of the plugin would compile it all anew."""
+    checked = _checked_cache_file()
+    if isinstance(cache._cache_file, checked.__bases__):
+        cache._cache_file = checked(str(folder), cache._impl.filename_base, folder.name)
+
+
+@functools.cache
+def _checked_cache_file() -> Any:
     from numba.core.caching import IndexDataCacheFile
 
-    if isinstance(cache._cache_file, IndexDataCacheFile):
-        cache._cache_file = IndexDataCacheFile(str(folder), cache._impl.filename_base, folder.name)
+    class CheckedCacheFile(IndexDataCacheFile):
+        """Ends each file with its hash. Numba would run damaged machine code, and crash."""
+
+        def _save_data(self, name: str, data: Any) -> None:
+            super()._save_data(name, data)
+            with Path(self._data_path(name)).open("r+b") as file:
+                file.write(hashlib.sha256(file.read()).digest())
+
+        def _load_data(self, name: str) -> Any:
+            content, size = Path(self._data_path(name)).read_bytes(), hashlib.sha256().digest_size
+            is_sound = hashlib.sha256(content[:-size]).digest() == content[-size:]
+            return super()._load_data(name) if is_sound else None
+
+    return CheckedCacheFile
 
 
 class _ForgivingCache:

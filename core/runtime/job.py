@@ -47,12 +47,14 @@ class Job:
         threads: How many to use; 0 is one for each core.
         tile_size: The side of a tile in cells. Smaller tiles need less memory.
         scheduler: The address of a Dask scheduler to run on instead, such as `tcp://host:8786`.
+        temporary_folder: Where working files go; empty is the system's.
     """
 
     feedback: Feedback = field(default_factory=Feedback)
     threads: int = 0
     tile_size: int = DEFAULT_TILE_SIZE
     scheduler: str = ""
+    temporary_folder: str = ""
     span: tuple[float, float] = (0.0, 1.0)
     # Shared with every part of the job, so that a report can repeat the warnings and the repairs.
     warnings: list[str] = field(default_factory=list)

@@ -60,7 +60,10 @@ def open_cluster(job: Job, files: list[str]) -> Iterator[Cluster]:
         raise CrownwiseError(
             "Workers keep dying on one tile. Give them more memory, or lower TILE_SIZE."
         ) from None
-    except (ConnectionError, futures.CancelledError, distributed.comm.CommClosedError) as error:
+    except (OSError, futures.CancelledError) as error:
+        # A task's own trouble with a file has the system's number, which none of Dask's errors has.
+        if isinstance(error, OSError) and error.errno and not isinstance(error, ConnectionError):
+            raise
         raise CrownwiseError(
             f"The scheduler at {job.scheduler} went away ({error}). Start it again."
         ) from None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -31,6 +30,7 @@ from ..io.source import Source, detection_source
 from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
+from ..runtime.work_folders import working_folder
 
 File = Union[str, Path]
 Image = Union[File, np.ndarray]
@@ -82,7 +82,7 @@ class ApiCall:
         """The options speak of the main raster. Of others, only the unit of heights and the CRS."""
         options = self._options if name == "raster" else RasterOptions(self._options.z_unit)
         if isinstance(image, np.ndarray):
-            folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+            folder = self._stack.enter_context(working_folder(self.job))
             image = write_array(image, folder / name, self._transform, self._options)
         raster = open_raster(
             image, kind, self.job, replace(options, crs=self._assigned_crs.for_raster(image))
@@ -114,7 +114,7 @@ class ApiCall:
 
     def layer(self, path: File) -> Layer:
         layer = open_layer(path, self.job)
-        self.outputs.protect(layer.paths)
+        self.outputs.protect(layer.paths, layer.table)
         return layer
 
     def optional_layer(self, path: File | None) -> Layer | None:

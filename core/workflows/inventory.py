@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -36,6 +34,7 @@ from ..metrics.coverage import excludes_ground, raster_coverage
 from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
+from ..runtime.work_folders import working_folder
 from ..stands.calibrated import calibrated_biomass
 from ..stands.counting import CountingRules
 from ..stands.options import StandOptions
@@ -82,8 +81,7 @@ def run_inventory(
         model = detectors_biomass_model(detector_model)
 
     with ExitStack() as stack:
-        folder = Path(tempfile.mkdtemp(prefix=".crownwise-"))
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        folder = stack.enter_context(working_folder(job))
         source, canopy = stack.enter_context(
             _inputs(raster, chm, survey, mask, part, model, job.part(0, 0.4))
         )

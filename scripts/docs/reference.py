@@ -28,6 +28,7 @@ COMMON = (
 TYPE_NAMES = {
     "source": "layer", "sink": "output layer", "rasterDestination": "output raster", "string": "text",
     "fileDestination": "output file", "folderDestination": "output folder", "boolean": "true or false",
+    "pointcloud": "point-cloud layer",
 }  # fmt: skip
 HEADER = ["| Parameter | Takes | Default | Meaning |", "|---|---|---|---|"]
 

@@ -31,7 +31,7 @@ class Cluster(ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder, note = folder, folder / "scheduler.json"
-        self.start("scheduler", "--port", "0", "--scheduler-file", note)
+        self.scheduler = self.start("scheduler", "--port", "0", "--scheduler-file", note)
         self.wait(lambda: note.exists() and note.read_text().endswith("}"))
         self.address = json.loads(note.read_text())["address"]
         self.client = self.enter_context(Client(self.address, set_as_default=False))
@@ -146,6 +146,21 @@ def test_a_copy_in_another_folder_with_other_line_endings_is_accepted(cluster, t
         assert list(run_tasks(abs, [-1], Job(scheduler=cluster.address))) == [1]
     finally:
         cluster.remove(worker)
+
+
+def test_a_scheduler_that_is_lost_on_the_way_is_named(tmp_path):
+    with Cluster(tmp_path) as doomed:
+        doomed.add_worker()
+        doomed.client.close()
+        job = Job(Log(), scheduler=doomed.address)
+        job.feedback.progress = lambda fraction: doomed.scheduler.kill()
+        with pytest.raises(CrownwiseError, match=f"scheduler at {doomed.address} went away"):
+            list(run_tasks(time.sleep, [0.3] * 20, job))
+
+
+def test_a_task_that_cannot_read_its_file_does_not_blame_the_scheduler(cluster, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        list(run_tasks(os.stat, [tmp_path / "absent"], Job(scheduler=cluster.address)))
 
 
 def test_an_unreachable_scheduler_is_named():

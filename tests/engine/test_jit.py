@@ -52,6 +52,16 @@ def test_the_cache_is_used_but_survives_damage_and_edits_elsewhere(run_outer, tm
     assert run_outer() == "6 True"
 
 
+def test_zeroed_machine_code_is_compiled_again(run_outer, tmp_path):
+    run_outer()
+    for file in (tmp_path / "cache").rglob("*.nbc"):
+        data = file.read_bytes()
+        start = data.index(b"\x7fELF") + 64
+        file.write_bytes(data[:start] + bytes(512) + data[start + 512 :])
+    assert run_outer() == "2 True"
+    assert run_outer() == "2 False"
+
+
 def test_kernels_run_without_a_writable_folder(run_outer, tmp_path):
     assert run_outer(cache=tmp_path / "inner.py").startswith("2")
 

@@ -1,8 +1,10 @@
 """Outputs appear whole or not at all, in any format and place."""
 
+import os
 import resource
 import signal
 import sqlite3
+from contextlib import nullcontext
 
 import numpy as np
 import processing
@@ -22,11 +24,13 @@ from support import (
 )
 
 from crownwise.core.data.fields import Field
+from crownwise.core.geometry.crs import same_crs
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import to_wkb
-from crownwise.core.io.layer_writing import create_layer
+from crownwise.core.io.formats import VECTOR_ENDINGS, formats_for, with_schema
+from crownwise.core.io.layer_writing import create_layer, save_record
 from crownwise.core.io.layers import open_layer
-from crownwise.core.io.outputs import Outputs
+from crownwise.core.io.outputs import NewTable, Outputs
 from crownwise.core.runtime.errors import CrownwiseError
 
 
@@ -47,12 +51,13 @@ def names_in(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
-@pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson", "fgb"])
+@pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson", "fgb", "gml", "sqlite"])
 def test_formats_and_accented_paths(run, chm, tmp_path, ending):
     results = run("detecttrees", INPUT=chm, OUTPUT=tmp_path / "new folder" / f"høje træer.{ending}")
     crowns = read_layer(results["OUTPUT"])
     assert sorted(crowns["tree_id"]) == list(range(1, results["TREE_COUNT"] + 1))
     assert crowns["geometry"][0].GetSpatialReference().GetAuthorityCode(None) == str(EPSG)
+    assert run("estimatebiomass", INPUT=results["OUTPUT"], OUTPUT=tmp_path / "høje.gpkg")
     assert all(name.startswith("høje træer") for name in names_in(tmp_path / "new folder"))
 
 
@@ -179,3 +184,81 @@ def test_copied_fields_keep_their_values_and_text_stays_text(tmp_path, job):
     again = open_layer(tmp_path / "t.gpkg", job)
     assert (again.fields, again.crs, again.read().columns) == (fields, "", columns)
     assert "'=1+1" in (tmp_path / "t.csv").read_text()
+
+
+def test_moments_and_bytes_are_copied_as_the_format_wants_them(tmp_path, job):
+    fields = [Field("seen", "datetime"), Field("photo", "binary")]
+    columns = {"seen": ["2020/02/29 10:30:00+00", "2020/02/29 10:30:00.250+0530"], "photo": [b"\0\xff", None]}
+    with create_layer(tmp_path / "t.gpkg", fields, "none", "") as writer:
+        writer.write(columns, [None, None])
+    stored = sqlite3.connect(tmp_path / "t.gpkg").execute("SELECT seen, photo FROM t").fetchall()
+    assert stored == [("2020-02-29T10:30:00.000Z", b"\0\xff"), ("2020-02-29T10:30:00.250+05:30", None)]
+    again = open_layer(tmp_path / "t.gpkg", job)
+    assert (again.fields, again.read().columns) == (fields, columns)
+
+
+@pytest.mark.skipif(
+    not hasattr(sqlite3.Connection, "setconfig"), reason="this Python cannot set SQLite's modes"
+)
+def test_the_index_is_written_in_sqlites_defensive_mode(tmp_path, monkeypatch):
+    def defensive(*arguments, connect=sqlite3.connect, **options):
+        db = connect(*arguments, **options)
+        db.setconfig(sqlite3.SQLITE_DBCONFIG_DEFENSIVE)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", defensive)
+    test_a_geopackage_is_indexed_and_can_be_edited(tmp_path, 400)
+
+
+@pytest.mark.parametrize("ending", VECTOR_ENDINGS)
+@pytest.mark.parametrize("shapes", [[], [None], [*to_wkb(Shapes.points([5e5], [5e6])), None]])
+def test_every_format_takes_no_rows_and_rows_with_no_shape(tmp_path, ending, shapes):
+    if not formats_for(path := tmp_path / f"høje.{ending}"):
+        pytest.skip("this GDAL lacks the format")
+    is_refused = ending == "fgb" and None in shapes
+    with pytest.raises(CrownwiseError, match="no shape") if is_refused else nullcontext():
+        with create_layer(path, [Field("n", "integer")], "point", reference(EPSG).ExportToWkt()) as writer:
+            writer.write({"n": range(len(shapes))}, shapes)
+        assert len(read_layer(path)["geometry"]) == len(shapes) if shapes else path.exists()
+
+
+def test_a_table_joins_a_geopackage_that_numbers_its_crs_otherwise(tmp_path, job):
+    here, there = (f"+proj=tmerc +lon_0={meridian} +ellps=GRS80" for meridian in (10.5, 20.5))
+    package = write_layer(tmp_path / "estate.gpkg", [box(0, 0, 1, 1)], crs=there)
+    rows = write_layer(tmp_path / "rows.gpkg", [box(0, 0, 2, 2), box(5, 5, 6, 6)], crs=here, n=[1, 2])
+    for record in ("first", "second"):
+        save_record(rows, record)
+        with Outputs() as outputs:
+            outputs.table(NewTable(package, 'Træer "1"', rows, "shape"))
+    for name, crs, count in [("layer", there, 1), ('Træer "1"', here, 2)]:
+        layer = open_layer(package, job, layer=name)
+        assert (layer.count, same_crs(layer.crs, reference(crs).ExportToWkt())) == (count, True)
+    assert layer.record == "second"
+    db = sqlite3.connect(package)
+    assert db.execute("SELECT count(*) FROM gpkg_metadata").fetchone() == (1,)
+    assert db.execute("PRAGMA foreign_key_check").fetchall() == []
+    (srs,) = db.execute("SELECT srs_id FROM gpkg_geometry_columns WHERE column_name = 'shape'").fetchone()
+    assert db.execute('SELECT shape FROM "Træer ""1"""').fetchone()[0][4:8] == srs.to_bytes(4, "little")
+    dataset = ogr.Open(str(package))
+    with_schema(dataset.GetLayer(1)).SetSpatialFilterRect(4, 4, 9, 9)
+    assert [feature["n"] for feature in dataset.GetLayer(1)] == [2]
+
+
+def test_a_rewritten_cloud_loses_the_copy_that_qgis_would_show_but_not_an_older_original(tmp_path):
+    for age, name in enumerate(["a.copc.laz", "a.laz", "b.laz", "b.copc.laz"]):
+        (tmp_path / name).write_text("old")
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    with Outputs() as outputs:
+        folder = outputs.folder(tmp_path)
+        for name in ("a.laz", "b.laz"):
+            (folder / name).write_text("new")
+    assert names_in(tmp_path) == ["a.laz", "b.copc.laz", "b.laz"]
+
+
+def test_results_are_not_made_in_a_private_folder(tmp_path):
+    (tmp_path / "plain").mkdir()
+    with Outputs() as outputs:
+        staged = outputs.file(tmp_path / "a.txt")
+        assert {folder.stat().st_mode for folder in staged.parents[:2]} == {
+            (tmp_path / "plain").stat().st_mode
+        }

@@ -69,21 +69,17 @@ def test_all_algorithms_are_listed_without_any_package(provider, tmp_path):
     }
 
 
-@pytest.mark.parametrize(
-    ("package", "algorithm", "step"),
-    [
-        ("numba", "detecttrees", "apt install python3-numba"),
-        ("laspy", "canopyheightmodel", "laspy lazrs numpy=="),
-    ],
-)
-def test_a_missing_package_gives_its_install_step(tmp_path, package, algorithm, step):
+@pytest.mark.parametrize(("package", "algorithm"), [("numba", "detecttrees"), ("laspy", "canopyheightmodel")])
+def test_a_missing_package_gives_its_install_step(tmp_path, package, algorithm):
     given = tmp_path / ("in.tif" if package == "numba" else "in.laz")
     given.touch()
     name = "INPUT" if package == "numba" else "POINTS"
     result = scripts_run(algorithm, f"{name}={given}", f"OUTPUT={tmp_path}/out", path=hide(tmp_path, package))
     assert result.returncode
     assert f"{package}, which is not installed" in result.stdout
-    assert step in result.stdout
+    assert "Install Missing Packages" in result.stdout
+    assert install_step(package).splitlines()[0] in result.stdout
+    assert ("conda install" in result.stdout) == bool(os.environ.get("CROWNWISE_QGIS"))
     assert "Traceback" not in result.stdout
 
 
@@ -91,7 +87,7 @@ def test_a_broken_package_gives_its_error_and_the_install_step(tmp_path):
     (tmp_path / "numba.py").write_text("raise SystemError('initialization of _internal failed')")
     result = scripts_run("simulatestand", f"OUTPUT={tmp_path}/out.laz", path=tmp_path)
     assert "does not load (initialization of _internal failed)" in result.stdout
-    assert "python3-numba" in result.stdout
+    assert install_step("numba").splitlines()[0] in result.stdout
     assert "Traceback" not in result.stdout
 
 
@@ -113,12 +109,14 @@ def test_a_saved_graphical_model_runs_in_qgis_process(run, tmp_path):
 
 
 def test_each_system_gets_its_own_install_step():
-    assert "OSGeo4W Shell" in install_step("numba", "win32")
-    assert "Python Console" in install_step("numba", "darwin")
-    assert "apt install python3-sklearn" in install_step("sklearn", "linux")
+    assert "OSGeo4W Shell" in install_step("numba", "osgeo4w")
+    assert "Python Console" in install_step("numba", "macos")
+    assert "apt install python3-sklearn" in install_step("sklearn", "apt")
+    assert "conda-forge laspy lazrs-python" in install_step("lazrs", "conda")
+    assert "pip" not in install_step("osgeo", "osgeo4w")
 
 
-@pytest.mark.parametrize("platform", ["win32", "darwin", "linux"])
+@pytest.mark.parametrize("platform", ["osgeo4w", "macos", "apt", "other"])
 def test_every_install_step_keeps_the_running_numpy(platform):
     step = install_step("laspy", platform)
     assert f"numpy=={np.__version__}" in step

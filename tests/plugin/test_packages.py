@@ -60,8 +60,12 @@ def test_the_zip_follows_the_repository_rules(archive, tmp_path):
 def test_the_zip_runs_in_a_clean_profile(archive, elsewhere):
     archive.extractall(elsewhere / "qgis/profiles/default/python/plugins")
     environment = {name: value for name, value in os.environ.items() if name != "QGIS_PLUGINPATH"}
-    environment.update(QGIS_CUSTOM_CONFIG_PATH=str(elsewhere / "qgis"), PYTHONPATH=site.getsitepackages()[0])
-    program = shutil.which("qgis_process.bin") or "qgis_process"
+    environment.update(
+        QGIS_CUSTOM_CONFIG_PATH=str(elsewhere / "qgis"),
+        PYTHONPATH=os.pathsep.join([site.getsitepackages()[0], f"{sys.base_prefix}/share/qgis/python"]),
+    )
+    wrapper = shutil.which("qgis_process")
+    program = shutil.which(f"{wrapper}.bin") or wrapper
     output_of(program, "plugins", "enable", "crownwise", env=environment, cwd=elsewhere)
     files = ["INPUT=chm.tif", f"OUTPUT={elsewhere}/zip.gpkg", f"REPORT={elsewhere}/zip.html"]
     output_of(program, "run", "crownwise:forestinventory", "--", *files, env=environment, cwd=elsewhere)

@@ -13,7 +13,7 @@ from crownwise.core.detectors.choosing import first_release_record
 from crownwise.core.detectors.mapping import map_trees
 from crownwise.core.detectors.registry import DETECTORS
 from crownwise.core.geometry.grid import Grid
-from crownwise.core.io.layers import OgrLayer
+from crownwise.core.io.layers import open_layer
 from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.source import Source
 from crownwise.core.metrics.coverage import raster_coverage
@@ -129,7 +129,7 @@ def test_open_ground_counts_without_the_raster_and_the_record_survives_other_sta
 def test_a_clipped_layer_is_not_spread_over_the_area_that_it_was_cut_from(run, detect, tmp_path):
     clipped = tmp_path / "clipped.gpkg"
     gdal.VectorTranslate(str(clipped), str(detect()), where=f"x < {WEST + 30}")
-    assert OgrLayer(str(clipped), "", "").record
+    assert open_layer(clipped, Job()).record
     result = summarize(run, clipped)
     assert result["AREA_HA"] < 0.8
     assert "its mapped area is not used" in result["log"]

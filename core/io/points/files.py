@@ -15,6 +15,7 @@ from ...geometry.grid import Bounds
 from ...runtime.dependencies import require
 from ...runtime.errors import CancelledError, CrownwiseError
 from ...runtime.job import Job
+from .conditions import Condition, evaluate
 from .crs import declared_crs
 
 # LAS classes. Its low noise stands for our isolated points, and its high noise for all other noise.
@@ -45,6 +46,10 @@ class PointFile:
     z_unit: float = 1.0
     # What its heights are read as when the user does not say.
     implied_z_unit: float = 1.0
+    # To which its x and y are rounded.
+    step: float = 0.0
+    # Points that fail it are read as withheld.
+    condition: Condition | None = None
 
     @classmethod
     def open(cls, path: Path, job: Job) -> PointFile:
@@ -55,6 +60,7 @@ class PointFile:
             dimensions = frozenset(header.point_format.dimension_names)
         west, south, east, north = map(float, (*header.mins[:2], *header.maxs[:2]))
         file = cls(str(path), header.point_count, crs, (west, south, east, north), dimensions, z_unit)
+        file = replace(file, step=float(np.abs(header.scales[:2]).max()))
         return replace(file, bounds=_true_bounds(file, job) if file.count else (0.0, 0.0, 0.0, 0.0))
 
     @property
@@ -66,6 +72,14 @@ class PointFile:
 
     def read(self, run: range, parallel: bool = False) -> Any:
         """The points of a run, as laspy's records. `parallel` decodes on every core."""
+        points = self._decode(run, parallel)
+        if self.condition is not None:
+            points.withheld = np.asarray(points.withheld, bool) | np.logical_not(
+                evaluate(self.condition, points)
+            )
+        return points
+
+    def _decode(self, run: range, parallel: bool) -> Any:
         with open_las(self.path, parallel) as reader:
             compression = reader.header.vlrs.get("LasZipVlr")
             if compression and compression[0].record_data[12:16] == _VARIABLE_CHUNKS:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import glob
 import itertools
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple, Union
 
 import numpy as np
 
@@ -16,9 +15,29 @@ from ...geometry.grid import Bounds, enclosing
 from ...runtime.errors import CrownwiseError, listing
 from ...runtime.job import Job
 from ..height_units import height_unit
+from .conditions import Condition
 from .files import PointFile
+from .finding import find_clouds, indexed_copy
 
-_ENDINGS = (".las", ".laz")
+# Coordinates in longer steps than this cannot show a crown.
+_COARSEST_STEP_M = 2.0
+_METRES_PER_RADIAN = 6_371_000
+
+
+class PointSource(NamedTuple):
+    """A path, with what a layer of QGIS adds to it.
+
+    `crs` replaces the files' own, and points that fail the `condition` count as withheld. With `reads_copy`, the
+    indexed copy that QGIS shows and edits is read in a file's place.
+    """
+
+    path: str
+    crs: str = ""
+    condition: Condition | None = None
+    reads_copy: bool = False
+
+
+Sources = Union[str, Path, Iterable[Union[str, Path, PointSource]]]
 
 
 @dataclass(frozen=True)
@@ -58,15 +77,12 @@ class Survey:
         return replace(self, frame=frame) if frame.plane else self
 
 
-def open_survey(
-    source: str | Path | Iterable[str | Path], job: Job, z_unit: str = "auto", crs: str = ""
-) -> Survey:
-    """Opens a file, a folder, a wildcard such as `tiles/*.laz`, or several. `crs`, as WKT, replaces their own."""
-    sources = [source] if isinstance(source, (str, Path)) else source
-    files = []
-    for path in {path.resolve(): path for one in sources for path in _find(str(one))}.values():
-        job.check()
-        files.append(PointFile.open(path.absolute(), job))
+def open_survey(source: Sources, job: Job, z_unit: str = "auto", crs: str = "") -> Survey:
+    """Opens a file, a folder, a wildcard such as `tiles/*.laz`, a `.vpc`, or several of those.
+
+    `crs`, as WKT, replaces their own.
+    """
+    files = _open_files([source] if isinstance(source, (str, Path)) else source, job)
     empty, files = [file for file in files if not file.count], [file for file in files if file.count]
     if not files:
         raise CrownwiseError(f"There are no points in {_name_of(empty)}. Choose a file that has some.")
@@ -75,6 +91,7 @@ def open_survey(
 
     files = [replace(file, crs=crs) for file in files] if crs else files
     files = _without_copies(files, job)
+    _refuse_coarse_steps(files)
 
     primary = next((file for file in files if file.crs), files[0])
     peers = [file for file in files if file.crs == primary.crs]
@@ -87,6 +104,58 @@ def open_survey(
             f"{_name_of(others)} is in another CRS; bringing it onto {spatial_reference(primary.crs).GetName()}."
         )
     return Survey(tuple(_with_z_units(files, z_unit, job)), frame, unit_is_chosen=z_unit != "auto")
+
+
+def _open_files(sources: Iterable[str | Path | PointSource], job: Job) -> list[PointFile]:
+    found: dict[Path, tuple[Path, PointSource]] = {}
+    for given in sources:
+        source = given if isinstance(given, PointSource) else PointSource(str(given))
+        found.update({path.resolve(): (path.absolute(), source) for path in find_clouds(source.path)})
+    files, passed_over = [], []
+    for path, source in found.values():
+        job.check()
+        file, copy = PointFile.open(path, job), indexed_copy(path)
+        if copy.is_file():
+            if source.reads_copy and (shown := _copy_of(file, copy, job)):
+                file = shown
+            else:
+                passed_over.append(copy.name)
+        files.append(replace(file, crs=source.crs or file.crs, condition=source.condition))
+    if passed_over:
+        job.info(
+            f"Reading the original, and not QGIS's indexed copy, {listing(passed_over, 3)}. Classes that were "
+            "edited in QGIS are only in the copy; to use them, give the layer or the copy."
+        )
+    return files
+
+
+def _copy_of(file: PointFile, copy: Path, job: Job) -> PointFile | None:
+    """None for one that is out of date or still being made."""
+    try:
+        shown = PointFile.open(copy, job)
+    except CrownwiseError:
+        return None
+    if shown.count != file.count or copy.stat().st_mtime < Path(file.path).stat().st_mtime:
+        return None
+    # Indexing can lose the unit of heights.
+    return replace(shown, crs=file.crs, declared_z_unit=file.declared_z_unit)
+
+
+def _refuse_coarse_steps(files: Sequence[PointFile]) -> None:
+    for crs, step in {(file.crs, file.step) for file in files if file.crs}:
+        reference = spatial_reference(crs)
+        in_degrees = reference.IsGeographic()
+        metres = step * (
+            reference.GetAngularUnits() * _METRES_PER_RADIAN if in_degrees else reference.GetLinearUnits()
+        )
+        alike = [file for file in files if (file.crs, file.step) == (crs, step)]
+        # Metres that are labelled as degrees get a message of their own.
+        if metres > _COARSEST_STEP_M and not (in_degrees and abs(alike[0].bounds[1]) > 90):
+            raise CrownwiseError(
+                f"The coordinates of {_name_of(alike)} are rounded to {step:g}{'°' if in_degrees else ''}, about "
+                f"{metres:,.0f} m, which is too coarse to show trees. Reprojecting a cloud to degrees can do "
+                "that. Use the original, which needs no reprojecting."
+            )
 
 
 def _without_copies(files: Sequence[PointFile], job: Job) -> list[PointFile]:
@@ -114,38 +183,6 @@ def _first_points_location(file: PointFile) -> Bounds:
     first = file.read(range(min(file.count, 100)))
     x, y = (float(np.median(np.asarray(axis))) for axis in (first.x, first.y))
     return x, y, x, y
-
-
-def _find(source: str) -> list[Path]:
-    path = Path(source).expanduser()
-    if path.is_file():
-        return [path]
-    if path.is_dir():
-        found = [child for child in path.iterdir() if child.suffix.lower() in _ENDINGS]
-    elif re.search(r"[*?\[]", source):
-        found = _matches(path)
-    else:
-        raise CrownwiseError(f"{source} does not exist. Check the path.")
-    # macOS leaves a hidden "._" companion beside each file on a foreign disk.
-    found = [match for match in found if match.is_file() and not match.name.startswith("._")]
-    if not found:
-        raise CrownwiseError(f"No LAS or LAZ file was found at {source}. Check the path.")
-    # QGIS leaves a COPC copy beside each cloud that it has shown.
-    copies = {match.with_suffix(".copc.laz") for match in found}
-    return sorted(match for match in found if match not in copies)
-
-
-def _matches(pattern: Path) -> list[Path]:
-    """Clouds that match a wildcard, whatever the case of their endings and the brackets in their folders."""
-    folder = next(parent for parent in pattern.absolute().parents if parent.is_dir())
-    rest = str(pattern.absolute().relative_to(folder))
-    rest = re.sub(r"(?i)\.la[sz?*]$", lambda end: re.sub(r"\w", _either_case, end[0]), rest)
-    found = glob.glob(str(Path(glob.escape(str(folder))) / rest), recursive=True)  # noqa: PTH207
-    return [path for path in map(Path, found) if path.suffix.lower() in _ENDINGS]
-
-
-def _either_case(letter: re.Match[str]) -> str:
-    return f"[{letter[0].lower()}{letter[0].upper()}]"
 
 
 def _with_z_units(files: Sequence[PointFile], chosen: str, job: Job) -> list[PointFile]:

@@ -1,0 +1,1 @@
+"""What the plugin adds to the desktop beside its algorithms: a menu, an installer and a demo."""
