@@ -1,8 +1,12 @@
 # Sourced by the other scripts: makes this checkout runnable as the `crownwise` plugin.
 # Everything it makes lies under one cache folder, so the user's QGIS profile stays untouched.
+# They use Debian's QGIS, or with CROWNWISE_QGIS=3.44 that release from conda-forge.
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
 workshop=${CROWNWISE_HOME:-${XDG_CACHE_HOME:-$HOME/.cache}/crownwise}
+workshop=$workshop${CROWNWISE_QGIS:+/qgis-$CROWNWISE_QGIS}
+prefix=/usr
+[[ -z ${CROWNWISE_QGIS:-} ]] || prefix=$workshop/env
 read -r checkout_key _ < <(cksum <<<"$checkout")
 plugins=$workshop/checkouts/$checkout_key/plugins
 profile=$workshop/checkouts/$checkout_key/profile
@@ -29,11 +33,11 @@ install_system_packages() {
 }
 
 install_python_packages() {
-    # QGIS runs on the system's Python, whichever one comes first on PATH.
-    [[ -x $python ]] || /usr/bin/python3 -m venv --system-site-packages "$venv"
+    # QGIS runs on its own Python, whichever one comes first on PATH.
+    [[ -x $python ]] || "$prefix/bin/python3" -m venv --system-site-packages "$venv"
     say "installing $* into $venv"
-    # QGIS and GDAL are built against the system's NumPy, so pip must keep it.
-    /usr/bin/python3 -I -c 'import numpy, scipy; print(f"numpy=={numpy.__version__}\nscipy=={scipy.__version__}")' \
+    # QGIS and GDAL are built against that Python's NumPy, so pip must keep it.
+    "$prefix/bin/python3" -I -c 'import numpy, scipy; print(f"numpy=={numpy.__version__}\nscipy=={scipy.__version__}")' \
         >"$venv/constraints.txt"
     "$python" -m pip install -qq --disable-pip-version-check -c "$venv/constraints.txt" "$@" >&2
 }
@@ -42,7 +46,7 @@ install_python_packages() {
 provide() {
     local key
     read -r key _ < <(cksum <<<"$*")
-    [[ -e $venv/provided-$key && -x /usr/bin/qgis_process ]] && return 0
+    [[ -e $venv/provided-$key && -x $prefix/bin/qgis_process ]] && return 0
     mkdir -p "$workshop"
     (
         flock 9
@@ -52,8 +56,13 @@ provide() {
     ) 9>"$workshop/lock"
 }
 
-provide "qgis python3-qgis qgis-providers python3-numba python3-gdal python3-scipy python3-sklearn
+if [[ -n ${CROWNWISE_QGIS:-} ]]; then
+    source "$checkout/scripts/conda.sh"
+    provide "" "laspy>=2.4 lazrs>=0.5"
+else
+    provide "qgis python3-qgis qgis-providers python3-numba python3-gdal python3-scipy python3-sklearn
          python3-matplotlib python3-venv" "laspy>=2.4 lazrs>=0.5"
+fi
 
 if [[ ! -e $plugins/crownwise ]]; then
     mkdir -p "$plugins" "$profile/profiles/default/QGIS"
@@ -62,17 +71,17 @@ if [[ ! -e $plugins/crownwise ]]; then
 fi
 
 site_packages=("$venv"/lib/python3*/site-packages)
-export PYTHONPATH=$plugins:${site_packages[-1]}:/usr/share/qgis/python/plugins${PYTHONPATH:+:$PYTHONPATH}
+export PYTHONPATH=$plugins:${site_packages[-1]}:$prefix/share/qgis/python/plugins${PYTHONPATH:+:$PYTHONPATH}
 export QGIS_PLUGINPATH=$plugins QGIS_CUSTOM_CONFIG_PATH=$profile
 export QT_QPA_PLATFORM=${CROWNWISE_QT_PLATFORM:-offscreen}
 # As in an installed plugin, Python keeps its bytecode; otherwise every run would compile it again.
 unset PYTHONDONTWRITEBYTECODE
 # QGIS's embedded Python finds its library through the first python3 on PATH.
-export PATH=/usr/bin:$PATH
+export PATH=$prefix/bin:$PATH
 if [[ -z ${XDG_RUNTIME_DIR:-} ]]; then
     export XDG_RUNTIME_DIR=$workshop/runtime
     [[ -d $XDG_RUNTIME_DIR ]] || mkdir -m 700 "$XDG_RUNTIME_DIR"
 fi
 
 # Debian 12's qgis_process wrapper passes an option that its own binary refuses.
-qgis_process=$(command -v qgis_process.bin || command -v qgis_process)
+qgis_process=$(command -v "$prefix/bin/qgis_process.bin" || command -v qgis_process)
