@@ -40,7 +40,7 @@ def training_source(
     from ..detectors.cloud_source import open_cloud_source
 
     # Reading the plots names what is wrong with them, so this need not.
-    _, shapes = read_outlines(plots, plots.read(), survey.frame, job.silent(), plot_radius)
+    shapes = read_outlines(plots, plots.read(), survey.frame, job.silent(), plot_radius).shapes
     region = Region((Polygons(Shapes.boxes(shapes.bounds())),))
     with open_cloud_source(survey, region, job) as source:
         yield replace(source, mask=mask, region=EVERYWHERE)
