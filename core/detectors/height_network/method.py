@@ -31,6 +31,9 @@ WEIGHTS = Path(__file__).with_name("heights-1.npz")
 _CALIBRATION = Logistic(1.5, np.array([3.0, 0.25]))
 # Resampling blurs, so cells of nearly the network's size are kept.
 _NEAR_ENOUGH = (0.9, 1.25)
+# Cells over this many metres blend close crowns, and widen each by the highest return in its rim. So the network
+# looks at them in cells of this share, and crowns get less room.
+_COARSE, _COARSE_SHARE, _COARSE_SPREAD = 0.8, 0.42, 0.9
 # The smaller cells in metres, each of which must be under this share of the last.
 _FINER_CELLS, _WORTH_A_STEP = (0.25, 0.125), 0.8
 _SAMPLES, _SAMPLE_CELLS = 9, 128
@@ -56,20 +59,22 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
     cost = 25.0
 
     def cell_for(self, native: float) -> float:
-        """The network has seen cells doubled at most. In larger ones it sees a forest in miniature."""
         s = self.settings
         if s.working_cell:
             return s.working_cell
         finest = min(inputs.CELL, s.crown_size / 6) if s.crown_size else inputs.CELL
         if _NEAR_ENOUGH[0] <= native / finest <= _NEAR_ENOUGH[1]:
             return native
-        return max(finest, native / 2)
+        return round(_COARSE_SHARE * max(native, 1), 2) if native > _COARSE else finest
 
     def adapted(self, source: Source, job: Job) -> HeightNetwork:
-        """Where crowns are narrow throughout and the raster has the detail, it works in smaller cells."""
+        """It allows for coarse cells, and makes use of fine ones where crowns are narrow throughout."""
         if self.settings.working_cell or self.settings.crown_size:
             return self
         cell = usual = self.cell_for(source.grid.cell)
+        if source.grid.cell > _COARSE:
+            spread = max(_COARSE_SPREAD * self.settings.crown_spread, 0.5)
+            return self.with_params(working_cell=cell, crown_spread=spread)
         for finer in (max(each, source.grid.cell) for each in _FINER_CELLS):
             if finer > _WORTH_A_STEP * cell or not self._has_narrow_crowns(source.at(cell), job):
                 break
