@@ -8,6 +8,7 @@ cancel. By default it uses every core, and messages go to the `crownwise` logger
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,12 @@ from .core.accuracy.workflow import assess_layers
 from .core.allometry.allometry import Allometry
 from .core.allometry.species_table import read_species_table
 from .core.calibration import training as calibration
+from .core.calibration.field_plots import FieldData
 from .core.calibration.report import write_training_report
 from .core.canopy.height_model import write_height_model
 from .core.canopy.options import ChmOptions
 from .core.data.trees import Trees
+from .core.data.units import Units
 from .core.detectors.mapping import map_trees
 from .core.detectors.training_plots import read_training_plots
 from .core.geometry.grid import Bounds
@@ -32,10 +35,14 @@ from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
 from .core.io.source import detection_source
 from .core.io.tree_writing import as_features, numbered
-from .core.runtime.errors import CancelledError, CrownwiseError
+from .core.runtime.errors import CancelledError, CrownwiseError, require_choice
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
+from .core.stands import assessment
+from .core.stands.assessment_report import write_assessment_report
 from .core.stands.options import StandOptions
 from .core.stands.report import write_inventory_report
+from .core.stands.report_sources import Sources
+from .core.stands.totals import Accounting
 from .core.training import trainer
 from .core.training.options import TrainingOptions
 from .core.training.report import write_report as write_detector_report
@@ -43,6 +50,7 @@ from .core.workflows import tree_layers
 from .core.workflows.api_call import File, Image, as_extent, check_limits, open_call
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
+from .core.workflows.remeasuring import remeasure_crowns
 
 __all__ = [
     "CancelledError",
@@ -51,11 +59,13 @@ __all__ = [
     "Job",
     "RasterOptions",
     "assess_accuracy",
+    "assess_stands",
     "canopy_height_model",
     "detect_trees",
     "estimate_biomass",
     "find_trees",
     "inventory",
+    "measure_crowns",
     "summarize_stands",
     "train_biomass",
     "train_detector",
@@ -310,8 +320,15 @@ def train_biomass(
     job: Job | None = None,
     extent: Bounds | None = None,
     columns: Mapping[str, str] | None = None,
+    trees: File | None = None,
+    basal_field: str | None = None,
+    volume_field: str | None = None,
+    min_dbh: float | None = None,
+    equation: str = "auto",
+    form_factor: float | None = None,
+    units: str = "metric",
 ) -> dict[str, float]:
-    """Learns biomass, stem density or both from the totals of field plots, and writes the model.
+    """Learns stand figures from field plots, by the list of their stems or by their totals, and writes the model.
 
     Args:
         crowns: A layer from `detect_trees`. The model records its detector.
@@ -331,30 +348,38 @@ def train_biomass(
         job: Resources, messages and cancelling.
         extent: West, south, east and north in the input's CRS. Only plots centred within it are used.
         columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
+        trees: The plots' stems. They give every quantity that no field is named for, and diameter classes.
+        basal_field: The plots' field of basal area, in m²/ha.
+        volume_field: The plots' field of stem volume, in m³/ha.
+        min_dbh: In cm. Thinner stems are left out.
+        equation: The stems' biomass equation, as in `estimate_biomass`.
+        form_factor: For stems with no volume of their own. By default it is 0.5.
+        units: Those of the report: `metric` or `us`.
 
     Returns:
-        The cross-validated `biomass_rmse` in t/ha and `density_rmse` in stems/ha, as far as they were fitted.
+        The cross-validated `biomass_rmse`, `density_rmse`, `basal_area_rmse` and `volume_rmse`, per hectare, as
+        far as they were fitted.
     """
-    check_limits(plot_radius=plot_radius)
+    check_limits(plot_radius=plot_radius, min_dbh=min_dbh, form_factor=form_factor)
     with open_call(job, options, columns=columns) as call:
         model, report = call.outputs.file(model), call.optional_output(report)
         layer = call.layer(crowns)
-        training = calibration.train_biomass(
-            layer,
+        field_data = FieldData(
             layer_within(call.plots(plots), as_extent(extent), layer, call.job),
-            call.job,
-            biomass_field=biomass_field,
-            density_field=density_field,
-            count_field=count_field,
-            method=method,
-            canopy=call.canopy(chm, points),
+            *(biomass_field, density_field, basal_field, volume_field, count_field),
+            stems=call.trees(trees) if trees else None,
+            allometry=Allometry(equation, form_factor=form_factor),
+            min_dbh=min_dbh,
             plot_radius=plot_radius,
             group_field=group_field,
-            seed=seed,
+        )
+        canopy, shown = call.canopy(chm, points), Units(units)
+        training = calibration.train_biomass(
+            layer, field_data, call.job, method=method, canopy=canopy, seed=seed
         )
         training.model.save(model)
         if report:
-            write_training_report(training, report, call.job)
+            write_training_report(training, report, call.job, shown)
         return {
             f"{quantity.name}_rmse": fit.scores.rmse for quantity, fit in training.model.quantities.items()
         }
@@ -376,8 +401,10 @@ def estimate_biomass(
     job: Job | None = None,
     columns: Mapping[str, str] | None = None,
     census: int | None = None,
+    form_factor: float | None = None,
+    units: str = "metric",
 ) -> None:
-    """Copies a layer of trees, adding each one's `dbh_cm`, `agb_kg` and `carbon_kg`.
+    """Copies a layer of trees, adding each one's `dbh_cm`, `volume_m3`, `agb_kg` and `carbon_kg`.
 
     Args:
         trees: Crowns, or a field stem list, whose columns are found by their headings.
@@ -386,7 +413,7 @@ def estimate_biomass(
         region: That of the equation which gives a stem's diameter from its crown.
         wood_density: In g/cm³, for `chave_tropical` where a tree has no field `wood_density`.
         carbon_fraction: The share of biomass that is carbon, from 0.1 to 1. By default it is 0.47.
-        species_table: A table of volume equations and wood densities. It adds `volume_m3`.
+        species_table: A table of volume equations and wood densities.
         model: A file from `train_biomass`, which takes the place of the equation.
         chm: A canopy height model, for crowns that have no heights, or a model that was trained with one.
         points: A LAS or LAZ file, a folder or a wildcard, for a model that was trained with them.
@@ -394,16 +421,25 @@ def estimate_biomass(
         job: Resources, messages and cancelling.
         columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
         census: The year or number of the census to take. By default it is each plot's latest.
+        form_factor: For stems with no volume of their own. By default it is 0.5.
+        units: `metric`, or `us` to add fields in US customary units, and to use those in a report.
     """
-    check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction)
+    check_limits(wood_density=wood_density, carbon_fraction=carbon_fraction, form_factor=form_factor)
     with open_call(job, options, columns=columns) as call:
         species = read_species_table(call.layer(species_table), call.job) if species_table else None
         allometry = Allometry(
-            equation, None, species, region, wood_density, carbon_fraction, TreeColumns(census=census)
+            equation,
+            None,
+            species,
+            region,
+            wood_density,
+            carbon_fraction,
+            TreeColumns(census=census),
+            form_factor=form_factor,
         )
         layer, fitted, canopy = call.trees(trees), call.biomass_model(model), call.canopy(chm, points)
         tree_layers.estimate_biomass(
-            layer, call.outputs.file(output), call.job, allometry, fitted, canopy=canopy
+            layer, call.outputs.file(output), call.job, allometry, fitted, canopy=canopy, units=Units(units)
         )
 
 
@@ -422,6 +458,13 @@ def summarize_stands(
     job: Job | None = None,
     extent: Bounds | None = None,
     columns: Mapping[str, str] | None = None,
+    classes: File | None = None,
+    totals: File | None = None,
+    stratum_field: str | None = None,
+    root_ratio: float | None = None,
+    sampled: bool = False,
+    units: str = "metric",
+    survey_date: str | None = None,
 ) -> Mapping[str, float]:
     """Sums trees up into stems, biomass and carbon per hectare.
 
@@ -439,26 +482,128 @@ def summarize_stands(
         job: Resources, messages and cancelling.
         extent: The part to sum, as west, south, east and north in the trees' CRS.
         columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
+        classes: The table of each stand's diameter classes to write.
+        totals: The table of totals by stratum to write.
+        stratum_field: The stands' field by which to give subtotals.
+        root_ratio: Of roots to shoots. It adds roots, and carbon with them.
+        sampled: Whether the model's plots are a random or systematic sample of the stands.
+        units: `metric`, or `us` to add fields in US customary units, and to use those in a report.
+        survey_date: For the report, where the files do not hold it.
 
     Returns:
         The figures for all stands together, as `inventory` does.
     """
-    check_limits(grid_size=grid_size, plot_radius=plot_radius)
+    check_limits(grid_size=grid_size, plot_radius=plot_radius, root_ratio=root_ratio)
     with open_call(job, options, columns=columns) as call:
         areas = StandOptions(call.optional_plots(stands), grid_size, plot_radius, as_extent(extent))
         output, report = call.optional_output(output), call.optional_output(report)
+        tables = call.optional_output(classes), call.optional_output(totals)
+        layer, canopy = call.trees(trees), call.canopy(chm, points)
+        accounting = Accounting(None, root_ratio, stratum_field, sampled, Units(units))
         summary = tree_layers.summarize_layer(
-            call.trees(trees),
-            call.job,
-            areas,
-            model=call.biomass_model(model),
-            canopy=call.canopy(chm, points),
+            layer, call.job, areas, model=call.biomass_model(model), canopy=canopy, accounting=accounting
         )
         if output:
             summary.write(output, call.job)
+        summary.write_tables(*tables, call.job)
         if report:
-            write_inventory_report(summary, report, call.job)
+            inputs = {"Trees": layer, "Stands": areas.layer, "Biomass model": model}
+            write_inventory_report(summary, report, call.job, Sources.of(canopy, inputs, survey_date))
         return summary.totals
+
+
+def measure_crowns(
+    trees: File,
+    output: File,
+    *,
+    chm: File | None = None,
+    max_radius: float = 10.0,
+    units: str = "metric",
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+) -> None:
+    """Copies edited or imported crowns with their size, top and height taken afresh, or grows crowns from tops.
+
+    Args:
+        trees: Polygons, or points.
+        output: The layer of crowns to write.
+        chm: A canopy height model. It gives tops and heights, and points need it.
+        max_radius: In metres. No crown grows further from its top.
+        units: `metric`, or `us` to add fields in feet.
+        options: The unit of the heights in `chm`, where it does not say.
+        job: Resources, messages and cancelling.
+    """
+    check_limits(max_radius=max_radius)
+    with open_call(job, options) as call:
+        layer, heights = call.layer(trees), call.heights(chm)
+        remeasure_crowns(layer, heights, call.outputs.file(output), call.job, max_radius, Units(units))
+
+
+def assess_stands(
+    crowns: File,
+    plots: File,
+    output: File | None = None,
+    *,
+    model: File | None = None,
+    trees: File | None = None,
+    fields: Mapping[str, str] | None = None,
+    min_dbh: float | None = None,
+    equation: str = "auto",
+    form_factor: float | None = None,
+    plot_radius: float | None = None,
+    chm: File | None = None,
+    points: File | None = None,
+    report: File | None = None,
+    units: str = "metric",
+    options: RasterOptions | None = None,
+    job: Job | None = None,
+    columns: Mapping[str, str] | None = None,
+) -> dict[str, float]:
+    """Checks stand figures against field plots that the model has not seen.
+
+    Args:
+        crowns: A layer from `detect_trees` or, without a `model`, from `estimate_biomass`.
+        plots: Polygons, or points with a `plot_radius`.
+        output: The layer to write: the plots, with what was observed beside what is estimated.
+        model: A file from `train_biomass`.
+        trees: The plots' stems.
+        fields: Or the plots' fields of totals, by `biomass`, `density`, `basal`, `volume` or `count`.
+        min_dbh: In cm. Thinner stems are left out.
+        equation: The stems' biomass equation, as in `estimate_biomass`.
+        form_factor: For stems with no volume of their own. By default it is 0.5.
+        plot_radius: In metres, for plots that are points.
+        chm: A canopy height model, for a model that was trained with one.
+        points: A LAS or LAZ file, a folder or a wildcard, likewise.
+        report: The HTML report to write.
+        units: `metric`, or `us` to add fields in US customary units, and to use those in a report.
+        options: The unit of the heights in `chm` and `points`, where they do not say.
+        job: Resources, messages and cancelling.
+        columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
+
+    Returns:
+        `agb_rmse`, `agb_bias` and `agb_covered`, the share of the 90% intervals that held; the same for `trees`,
+        `basal` and `vol`, as far as they were observed; and `class_error`. What is unknown is NaN.
+    """
+    check_limits(plot_radius=plot_radius, min_dbh=min_dbh, form_factor=form_factor)
+    fields, kinds = fields or {}, ("biomass", "density", "basal", "volume", "count")
+    for kind in fields:
+        require_choice("A key of fields", kind, kinds)
+    with open_call(job, options, columns=columns) as call:
+        layer, shown = call.layer(crowns), Units(units)
+        field_data = replace(
+            FieldData(call.plots(plots), *map(fields.get, kinds), stems=call.trees(trees) if trees else None),
+            allometry=Allometry(equation, form_factor=form_factor),
+            min_dbh=min_dbh,
+            plot_radius=plot_radius,
+        )
+        fitted, canopy = call.biomass_model(model), call.canopy(chm, points)
+        output, report = call.optional_output(output), call.optional_output(report)
+        result = assessment.assess_stands(layer, field_data, fitted, canopy, call.job)
+        if output:
+            result.write(output, shown, call.job)
+        if report:
+            write_assessment_report(result, report, shown, call.job)
+        return result.scores
 
 
 def assess_accuracy(
@@ -531,6 +676,13 @@ def inventory(
     extent: Bounds | None = None,
     only_stands: bool = False,
     columns: Mapping[str, str] | None = None,
+    classes: File | None = None,
+    totals: File | None = None,
+    stratum_field: str | None = None,
+    root_ratio: float | None = None,
+    sampled: bool = False,
+    units: str = "metric",
+    survey_date: str | None = None,
 ) -> Mapping[str, float]:
     """Runs every stage, from a survey or a raster to crowns with biomass, stand figures and a report.
 
@@ -556,10 +708,18 @@ def inventory(
         extent: The part to process, as west, south, east and north in the input's CRS.
         only_stands: Whether to map nothing outside `stands`.
         columns: For columns of field data that are misread, better headings: `{"D": "dbh_mm", "n": "ignore"}`.
+        classes: The table of each stand's diameter classes to write.
+        totals: The table of totals by stratum to write.
+        stratum_field: The stands' field by which to give subtotals.
+        root_ratio: Of roots to shoots. It adds roots, and carbon with them.
+        sampled: Whether the model's plots are a random or systematic sample of the stands.
+        units: `metric`, or `us` to add fields in US customary units, and to use those in a report.
+        survey_date: For the report, where the files do not hold it.
 
     Returns:
         The figures for all stands together, under the names of the stand layer's fields: `trees_ha`,
-        `agb_t_ha`, `carb_t_ha` and `co2_t_ha` with their intervals, and `data_ha`, the hectares with data.
+        `basal_m2ha`, `vol_m3_ha`, `agb_t_ha`, `carb_t_ha` and `co2_t_ha` with their intervals,
+        `cover_pct`, and `data_ha`, the hectares with data.
     """
     check_limits(
         plot_radius=plot_radius,
@@ -567,11 +727,13 @@ def inventory(
         min_height=min_height,
         max_height=max_height,
         crown_size=crown_size,
+        root_ratio=root_ratio,
     )
     is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
     with open_call(job, options, columns=columns) as call:
         call.outputs.protect(filter(None, (model, biomass_model)))
-        return run_inventory(
+        tables = call.optional_output(classes), call.optional_output(totals)
+        result = run_inventory(
             call.outputs.file(crowns),
             call.job,
             raster=None if is_cloud else call.raster(data),
@@ -590,4 +752,8 @@ def inventory(
             exclude=call.optional_layer(exclude),
             extent=as_extent(extent),
             only_stands=only_stands,
-        ).totals
+            accounting=Accounting(None, root_ratio, stratum_field, sampled, Units(units)),
+            survey_date=survey_date,
+        )
+        result.write_tables(*tables, call.job)
+        return result.totals

@@ -9,6 +9,7 @@ from qgis.PyQt.QtGui import QIcon
 
 from ..core.runtime.dependencies import VERSION
 from .assess.assess_accuracy import AssessAccuracy
+from .assess.assess_stands import AssessStands
 from .assess.simulate_stand import SimulateStand
 from .detect.declared import FindAdaptivePeaks, FindLocalMaxima, SelectStochastically, YoungConifers
 from .detect.detect_trees import DetectTrees
@@ -17,6 +18,7 @@ from .detect.template_matching import MatchTemplates
 from .framework.algorithm import Algorithm, icon_path
 from .inventory.forest_inventory import ForestInventory
 from .measure.estimate_biomass import EstimateBiomass
+from .measure.measure_crowns import MeasureCrowns
 from .measure.predict_attribute import PredictAttribute
 from .measure.summarize_stands import SummarizeStands
 from .measure.tree_metrics import TreeMetrics
@@ -51,10 +53,12 @@ ALGORITHMS: tuple[type[Algorithm], ...] = (
     YoungConifers,
     MatchTemplates,
     EstimateBiomass,
+    MeasureCrowns,
     PredictAttribute,
     SummarizeStands,
     TreeMetrics,
     AssessAccuracy,
+    AssessStands,
     SimulateStand,
 )
 MODELS = Path(__file__).with_name("models")

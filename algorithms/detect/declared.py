@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
+from ...core.data.fields import TREE_FIELDS
 from ...core.detectors.adaptive_peaks.declaration import ADAPTIVE_PEAKS
 from ...core.detectors.declaration import Detector
 from ...core.detectors.local_maxima.declaration import LOCAL_MAXIMA
@@ -12,6 +13,7 @@ from ...core.detectors.stochastic_selection.declaration import STOCHASTIC_SELECT
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
+from ..framework.stands import read_units
 
 if TYPE_CHECKING:
     from ...core.data.provenance import DetectorRecord
@@ -60,10 +62,13 @@ def write_detection(call: Call, source: Source, method: Method, record: Detector
     """Maps the trees of an adapted method into the outputs of `tree_outputs`."""
     from ...core.workflows.detection import write_crowns
 
-    crowns = call.output("OUTPUT", "crowns", method.extra_fields)
-    tops = call.optional_output("TOPS", "tops", method.extra_fields)
+    units = read_units(call)
+    fields = units.fields([*TREE_FIELDS, *method.extra_fields])
+    crowns, tops = call.output("OUTPUT", "crowns", fields), call.optional_output("TOPS", "tops", fields)
     job, smooth = call.job.part(0.05, 1), call.value("SMOOTH_OUTLINES")
-    return {"TREE_COUNT": write_crowns(source, method, record, crowns, job, tops=tops, smooth=smooth)}
+    return {
+        "TREE_COUNT": write_crowns(source, method, record, crowns, job, tops=tops, smooth=smooth, units=units)
+    }
 
 
 class DeclaredAlgorithm(Algorithm):

@@ -3,6 +3,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..framework import parameters as p
+from ..framework import stands
 from ..framework.algorithm import Algorithm
 from ..framework.call import Call
 from .declared import read_source, source_parameters, tree_outputs, write_detection
@@ -37,6 +38,7 @@ class DetectTrees(Algorithm):
             p.max_height(),
             p.crown_size(),
             p.advanced(p.number("THRESHOLD", "Least probability of a tree", None, _THRESHOLD_HELP, high=1)),
+            stands.units(),
             *p.raster_reading(),
             *p.extent_and_crs(),
             *p.tiling(),

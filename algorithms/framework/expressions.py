@@ -26,16 +26,18 @@ if TYPE_CHECKING:
     from ...core.io.features import Features
 
 
-def tree_expression(text: str) -> Expression:
+def tree_expression(text: str, parameter: str) -> Expression:
+    from ...core.allometry.allometry import Expression
+
     expression = QgsExpression(text)
     if expression.hasParserError():
         raise CrownwiseError(
-            f"EXPRESSION cannot be read: {expression.parserErrorString().strip()}. Correct it."
+            f"{parameter} cannot be read: {expression.parserErrorString().strip()}. Correct it."
         )
-    return partial(_evaluate, text)
+    return Expression(text, partial(_evaluate, text, parameter))
 
 
-def _evaluate(text: str, batch: Features) -> np.ndarray:
+def _evaluate(text: str, parameter: str, batch: Features) -> np.ndarray:
     import numpy as np
 
     expression = QgsExpression(text)
@@ -45,7 +47,7 @@ def _evaluate(text: str, batch: Features) -> np.ndarray:
         used = set(spellings)
     if unknown := used - spellings.keys():
         raise CrownwiseError(
-            f"EXPRESSION uses {listing(sorted(unknown))}, which the trees do not have. Their fields are: "
+            f"{parameter} uses {listing(sorted(unknown))}, which the trees do not have. Their fields are: "
             f"{listing(batch.columns, 30)}."
         )
     fields, columns = QgsFields(), []
@@ -66,15 +68,15 @@ def _evaluate(text: str, batch: Features) -> np.ndarray:
             geometry.fromWkb(wkb or b"")
             feature.setGeometry(geometry)
         context.setFeature(feature)
-        results.append(_number(expression.evaluate(context), expression))
+        results.append(_number(expression.evaluate(context), expression, parameter))
     return np.array(results, float)
 
 
-def _number(value: object, expression: QgsExpression) -> float:
+def _number(value: object, expression: QgsExpression, parameter: str) -> float:
     if expression.hasEvalError():
-        raise CrownwiseError(f"EXPRESSION cannot be worked out: {expression.evalErrorString()}. Correct it.")
+        raise CrownwiseError(f"{parameter} cannot be worked out: {expression.evalErrorString()}. Correct it.")
     if is_null(value):
         return math.nan
     if isinstance(value, bool) or not isinstance(value, (int, float)):
-        raise CrownwiseError(f"EXPRESSION gives {value}, which is not a number. It must give kilograms.")
+        raise CrownwiseError(f"{parameter} gives {value}, which is not a number. Correct it.")
     return value

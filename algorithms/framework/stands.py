@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...core.allometry.equations import AUTO, EQUATION_CHOICES, REGIONS
-from ...core.data.fields import DBH_UNITS
-from ...core.data.quantities import BIOMASS, CARBON, STEMS
+from ...core.data.fields import DBH_UNITS, GRID_CELL
+from ...core.data.quantities import BASAL_AREA, BIOMASS, CALIBRATED, CARBON, STEMS, VOLUME
+from ...core.data.units import UNIT_CHOICES, US, Units
 from ...core.geometry.units import HEIGHT_UNITS
+from ...core.stands.fields import CLASS_FIELDS, FURTHER_FIELDS, STAND_FIELDS, STRATUM_NAME, TOTAL_FIELDS
 from . import parameters as p
 from .expressions import tree_expression
 
 if TYPE_CHECKING:
     from ...core.allometry.allometry import Allometry
+    from ...core.calibration.field_plots import FieldData
     from ...core.calibration.model import BiomassModel
+    from ...core.io.features import Layer
     from ...core.io.parts import Extent
     from ...core.metrics.plots.inputs import CanopyData
     from ...core.stands.options import StandOptions
     from ...core.stands.summary import Summary
+    from ...core.stands.totals import Accounting
     from .call import Call
 
 _TOTALS = {
@@ -26,7 +33,17 @@ _TOTALS = {
     "TREES_HA": (STEMS.field, "Stems per hectare"),
     "AGB_T_HA": (BIOMASS.field, "Biomass (t/ha)"),
     "CARBON_T_HA": (CARBON.field, "Carbon (t/ha)"),
+    "BASAL_M2HA": (BASAL_AREA.field, "Basal area (m²/ha)"),
+    "VOL_M3_HA": (VOLUME.field, "Stem volume (m³/ha)"),
+    "COVER_PCT": ("cover_pct", "Canopy cover (%)"),
+    **{
+        name.upper(): (name, f"{quantity.label}, {end} end of the 90% interval")
+        for quantity in CALIBRATED
+        for name, end in zip(quantity.interval_fields[1:], ("low", "high"))
+    },
 }
+# With the US twins, so that those have aliases too.
+STAND_LAYER_FIELDS = US.fields([GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS])
 
 
 def equation_parameters(parent: str) -> list[p.Definition]:
@@ -43,12 +60,15 @@ def equation_parameters(parent: str) -> list[p.Definition]:
     density_help = (
         "For chave_tropical, where a tree has no field wood_density. Left empty, it goes by the species."
     )
+    volume_help = "Cubic metres from the trees' fields and dbh_cm. It comes before a column of volumes."
+    form_help = "For stems with no volume of their own: their volume over basal area times height. Left empty, it is 0.5."
     return [
         p.choice("EQUATION", "Biomass equation", EQUATION_CHOICES, AUTO, equation_help),
         p.advanced(p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help)),
         p.advanced(p.choice("REGION", "Region of the diameter equation", REGIONS, "global", region_help)),
         p.advanced(p.number("WOOD_DENSITY", "Wood density (g/cm³)", None, density_help, low=0.08, high=1.5)),
-        carbon_fraction(),
+        p.advanced(p.expression("VOLUME_EXPRESSION", "Volume equation (m³)", parent, volume_help)),
+        p.advanced(p.number("FORM_FACTOR", "Form factor", None, form_help, low=0.1, high=1)),
     ]
 
 
@@ -70,15 +90,109 @@ def read_allometry(call: Call) -> Allometry:
         census=round(call.value("CENSUS")) if call.given("CENSUS") else None,
     )
     table = call.optional_layer("SPECIES_TABLE")
+    biomass, volume = (
+        tree_expression(call.value(name), name) if call.given(name) else None
+        for name in ("EXPRESSION", "VOLUME_EXPRESSION")
+    )
     return Allometry(
         call.value("EQUATION"),
-        tree_expression(call.value("EXPRESSION")) if call.given("EXPRESSION") else None,
+        biomass,
         read_species_table(table, call.job) if table else None,
         call.value("REGION"),
         call.value("WOOD_DENSITY"),
         call.value("CARBON_FRACTION"),
         columns,
+        volume,
+        call.value("FORM_FACTOR"),
     )
+
+
+def units() -> p.Definition:
+    help = "us adds fields in inches, feet, acres, pounds and short tons beside the metric ones. A report uses those."
+    return p.advanced(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help))
+
+
+def read_units(call: Call) -> Units:
+    return Units(call.value("UNITS") or "metric")
+
+
+def field_data_parameters() -> list[p.Definition]:
+    """PLOTS, and either their stems or their totals."""
+    trees_help = "With diameters. It gives stems, basal area, volume, biomass and diameter classes at once."
+    own_help = "A total of each plot. It comes before what TREES gives."
+    limit_help = "Thinner stems of TREES are left out. With totals alone, it puts their limit on record."
+    table_help = "For TREES: a row for each species, with its volume equation and wood density."
+    return [
+        p.layer("PLOTS", "Field plots", "table", "Polygons, or points with a radius."),
+        p.layer("TREES", "Stems of the plots", "table", trees_help, optional=True),
+        p.field("BIOMASS_FIELD", "Or biomass (t/ha)", "PLOTS", own_help),
+        p.field("DENSITY_FIELD", "Or density (stems/ha)", "PLOTS", own_help),
+        p.field("BASAL_FIELD", "Or basal area (m²/ha)", "PLOTS", own_help),
+        p.field("VOLUME_FIELD", "Or volume (m³/ha)", "PLOTS", own_help),
+        p.advanced(
+            p.field("COUNT_FIELD", "Or stems in each plot", "PLOTS", "TREES is then a sample of them.")
+        ),
+        p.advanced(p.number("MIN_DBH", "Thinnest stem to count (cm)", None, limit_help, high=1000)),
+        *map(p.advanced, equation_parameters("TREES")),
+        p.advanced(p.layer("SPECIES_TABLE", "Species table", "table", table_help, optional=True)),
+    ]
+
+
+def read_field_data(call: Call, crowns: Layer) -> FieldData:
+    from ...core.calibration.field_plots import FieldData
+    from ...core.io.layer_parts import layer_within
+
+    plots, stems = call.plots("PLOTS"), call.optional_trees("TREES")
+    call.check_columns()
+    fields = (call.value(f"{name}_FIELD") for name in ("BIOMASS", "DENSITY", "BASAL", "VOLUME", "COUNT"))
+    return FieldData(
+        layer_within(plots, call.extent(), crowns, call.job),
+        *fields,
+        stems=stems,
+        allometry=read_allometry(call),
+        min_dbh=call.value("MIN_DBH"),
+        plot_radius=call.value("PLOT_RADIUS"),
+        group_field=call.value("GROUP_FIELD"),
+    )
+
+
+def accounting_parameters() -> list[p.Definition]:
+    sampled_help = (
+        "Tick it only if the model's plots were laid out at random or on a grid over these stands. The total then gets "
+        "a design-based interval, which is usually far narrower."
+    )
+    root_help = (
+        "Adds roots, and carbon with them, as this share of the biomass. Left empty, they are left out."
+    )
+    date_help = "For the report. Left empty, it is read from the points or the photo where they hold it."
+    return [
+        p.field("STRATUM_FIELD", "Stratum, for subtotals", "STANDS"),
+        p.switch("SAMPLED", "The model's plots are a sample of these stands", False, sampled_help),
+        p.advanced(p.number("ROOT_RATIO", "Ratio of roots to shoots", None, root_help, high=5)),
+        carbon_fraction(),
+        units(),
+        p.advanced(p.text("SURVEY_DATE", "Date of the survey", date_help)),
+    ]
+
+
+def read_accounting(call: Call) -> Accounting:
+    from ...core.stands.totals import Accounting
+
+    given = map(call.value, ("CARBON_FRACTION", "ROOT_RATIO", "STRATUM_FIELD", "SAMPLED"))
+    return replace(Accounting(*given), units=read_units(call))
+
+
+def table_outputs() -> list[p.Definition]:
+    return [
+        p.layer_output("CLASSES", "Diameter classes", "table", optional=True),
+        p.layer_output("TOTALS", "Totals by stratum", "table", optional=True),
+    ]
+
+
+def table_paths(call: Call) -> tuple[Path | None, Path | None]:
+    """Where CLASSES and TOTALS go."""
+    classes = call.optional_output("CLASSES", "", US.fields(CLASS_FIELDS))
+    return classes, call.optional_output("TOTALS", "", US.fields([STRATUM_NAME, *TOTAL_FIELDS]))
 
 
 def area_parameters(help: str) -> list[p.Definition]:

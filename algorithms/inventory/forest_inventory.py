@@ -3,8 +3,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.allometry.equations import JUCKER
-from ...core.data.fields import BIOMASS_FIELDS, GRID_CELL, STEMS_FIELD
-from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from ...core.data.fields import BIOMASS_FIELDS, STEMS_FIELD, TREE_FIELDS
+from ...core.data.units import US
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -40,6 +40,7 @@ class ForestInventory(Algorithm):
             *stands.equation_parameters(""),
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),
             p.model("BIOMASS_MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
+            *stands.accounting_parameters(),
             p.advanced(p.raster("CHM", "Canopy height model for the photo", optional=True)),
             p.advanced(p.number("MIN_HEIGHT", "Lowest tree (m)", None, height_help, high=100)),
             p.max_height(),
@@ -50,6 +51,7 @@ class ForestInventory(Algorithm):
             *p.tiling(),
             p.layer_output("OUTPUT", "Crowns with biomass", "polygon"),
             p.layer_output("SUMMARY", "Stands", "polygon", optional=True, by_default=True),
+            *stands.table_outputs(),
             p.report_output("Inventory report"),
             *stands.total_outputs(),
         ]
@@ -57,8 +59,9 @@ class ForestInventory(Algorithm):
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.workflows.inventory import run_inventory
 
+        tables = stands.table_paths(call)
         summary = run_inventory(
-            call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, STEMS_FIELD]),
+            call.output("OUTPUT", "biomass", US.fields([*TREE_FIELDS, *BIOMASS_FIELDS, STEMS_FIELD])),
             call.job,
             raster=call.optional_raster("INPUT"),
             survey=call.optional_survey(),
@@ -69,12 +72,15 @@ class ForestInventory(Algorithm):
             biomass_model=call.file("BIOMASS_MODEL"),
             min_height=call.value("MIN_HEIGHT"),
             crown_size=call.value("CROWN_SIZE"),
-            summary=call.optional_output("SUMMARY", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS]),
+            summary=call.optional_output("SUMMARY", "stands", stands.STAND_LAYER_FIELDS),
             report=call.optional_output("REPORT"),
             max_height=call.value("MAX_HEIGHT"),
             mask=call.optional_raster("MASK", "mask"),
             exclude=call.optional_layer("EXCLUDE"),
             extent=call.extent(),
             only_stands=call.value("ONLY_STANDS"),
+            accounting=stands.read_accounting(call),
+            survey_date=call.value("SURVEY_DATE"),
         )
+        summary.write_tables(*tables, call.job)
         return stands.totals(summary)

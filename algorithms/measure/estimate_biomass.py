@@ -1,7 +1,8 @@
 from __future__ import annotations
 
 from ...core.allometry.equations import CHAVE, JENKINS, JUCKER, NAIDU
-from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, STEM_LIST_FIELDS, VOLUME_FIELD
+from ...core.data.fields import BIOMASS_FIELDS, DBH_UNITS, STEM_LIST_FIELDS, TREE_FIELDS
+from ...core.data.units import US
 from ...core.geometry.units import HEIGHT_UNITS
 from ..framework import parameters as p
 from ..framework import stands
@@ -21,10 +22,10 @@ class EstimateBiomass(Algorithm):
     id_ = "estimatebiomass"
     title = "Estimate tree biomass"
     help_ = (
-        "Gives each tree a stem diameter, an above-ground biomass and its carbon. Use it on detected crowns, "
+        "Gives each tree a stem diameter and volume, an above-ground biomass and its carbon. Use it on detected crowns, "
         "or on a list of stems measured in the field.\n\n"
         "A group, species or diameter that the trees already have, measured or predicted, is used. A species "
-        "table of your own adds stem volume. Published equations can be far off in a particular forest; a "
+        "table of your own replaces the equations. Published equations can be far off in a particular forest; a "
         "model from Train a biomass model makes the trees add up to what your field plots show."
     )
     citation = f"{JUCKER}; {JENKINS}; {CHAVE}; {NAIDU}."
@@ -61,6 +62,8 @@ class EstimateBiomass(Algorithm):
         return [
             p.layer("INPUT", "Crowns or stems", "table"),
             *stands.equation_parameters("INPUT"),
+            stands.carbon_fraction(),
+            stands.units(),
             p.model("MODEL", "Or a biomass model", "A file from Train a biomass model.", optional=True),
             p.layer("SPECIES_TABLE", "Or a species table", "table", table_help, optional=True),
             *map(p.advanced, rare),
@@ -73,5 +76,7 @@ class EstimateBiomass(Algorithm):
         layer = call.trees("INPUT")
         allometry, model = stands.read_allometry(call), stands.read_biomass_model(call)
         options, canopy = stands.read_stand_options(call), stands.read_canopy(call)
-        output = call.output("OUTPUT", "biomass", [*BIOMASS_FIELDS, VOLUME_FIELD, *STEM_LIST_FIELDS])
-        estimate_biomass(layer, output, call.job, allometry, model, options, canopy)
+        output = call.output(
+            "OUTPUT", "biomass", US.fields([*TREE_FIELDS, *BIOMASS_FIELDS, *STEM_LIST_FIELDS])
+        )
+        estimate_biomass(layer, output, call.job, allometry, model, options, canopy, stands.read_units(call))

@@ -3,8 +3,6 @@ from __future__ import annotations
 from typing import Any
 
 from ...core.calibration.methods import AYREY, BORTOLOT
-from ...core.data.fields import GRID_CELL
-from ...core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
 from ..framework import parameters as p
 from ..framework import stands
 from ..framework.algorithm import Algorithm
@@ -15,7 +13,8 @@ class SummarizeStands(Algorithm):
     id_ = "summarizestands"
     title = "Summarize stands"
     help_ = (
-        "Sums trees up into stems, biomass and carbon per hectare, for each stand or grid cell, and writes an "
+        "Sums trees up into stems, basal area, volume, biomass and carbon per hectare, for each stand or grid "
+        "cell, and writes diameter classes and an "
         "inventory report. With neither, it sums up the whole area.\n\n"
         "With a model from Train a biomass model, the figures are calibrated and have 90% intervals. Without "
         "one they are plain sums, which miss the trees hidden under the canopy.\n\n"
@@ -26,7 +25,7 @@ class SummarizeStands(Algorithm):
     keywords = ("stand", "plot", "grid", "hectare", "density", "biomass", "carbon", "basal area", "interval")
 
     def parameters(self) -> list[Any]:
-        chm_help = "Shows exactly where there was data. A model that was trained with one needs it."
+        chm_help = "Gives the canopy's cover, and shows where there was data. A model that was trained with one needs it."
         link_help = "A field that names the plot in both layers. Left empty, one headed like plot is used."
         count_help = "Where only a sample of the stems was measured: the field with each plot's full count."
         rate_help = (
@@ -49,10 +48,11 @@ class SummarizeStands(Algorithm):
             p.model("MODEL", "Biomass model", "A file from Train a biomass model.", optional=True),
             *stands.canopy_parameters(chm_help),
             *map(p.advanced, rare),
-            stands.carbon_fraction(),
+            *stands.accounting_parameters(),
             *p.extent_and_crs("Only the ground and the trees within it are summed."),
             *p.tiling(),
             p.layer_output("OUTPUT", "Stands", "any"),
+            *stands.table_outputs(),
             p.report_output("Inventory report"),
             *stands.total_outputs(),
         ]
@@ -60,6 +60,7 @@ class SummarizeStands(Algorithm):
     def execute(self, call: Call) -> dict[str, Any]:
         from ...core.stands.counting import CountingRules
         from ...core.stands.report import write_inventory_report
+        from ...core.stands.report_sources import Sources
         from ...core.workflows.tree_layers import summarize_layer
 
         trees = call.trees("INPUT")
@@ -69,12 +70,16 @@ class SummarizeStands(Algorithm):
         counting = CountingRules(
             call.value("PLOT_FIELD"), call.value("COUNT_FIELD"), call.value("MIN_DBH"), *rates
         )
-        output = call.output("OUTPUT", "stands", [GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS])
-        report, carbon = call.optional_output("REPORT"), call.value("CARBON_FRACTION")
+        output, tables = call.output("OUTPUT", "stands", stands.STAND_LAYER_FIELDS), stands.table_paths(call)
+        report, accounting = call.optional_output("REPORT"), stands.read_accounting(call)
         summary = summarize_layer(
-            trees, call.job, options, model=model, canopy=canopy, counting=counting, carbon_fraction=carbon
+            trees, call.job, options, model=model, canopy=canopy, counting=counting, accounting=accounting
         )
         summary.write(output, call.job)
+        summary.write_tables(*tables, call.job)
         if report:
-            write_inventory_report(summary, report, call.job)
+            inputs = {"Trees": trees, "Stands": options.layer, "Biomass model": call.file("MODEL")}
+            write_inventory_report(
+                summary, report, call.job, Sources.of(canopy, inputs, call.value("SURVEY_DATE"))
+            )
         return stands.totals(summary)

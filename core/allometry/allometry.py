@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.fields import BY_SPECIES_TABLE, FROM_CROWN, GIVEN
+from ..data.fields import BY_FORM_FACTOR, BY_SPECIES_TABLE, FROM_CROWN, GIVEN
+from ..data.quantities import basal_area
 from ..data.species import CONIFER, JENKINS_BY_GROUP, genus_facts
 from ..data.trees import Trees
 from ..io.features import Features
@@ -17,11 +19,26 @@ from ..runtime.errors import CrownwiseError, listing, require_choice
 from . import equations as eq
 from .species_table import CHAIN_CARBON_FRACTION, SpeciesTable
 
-# Kilograms for each tree, from the layer's own fields and `dbh_cm`.
-Expression = Callable[[Features], np.ndarray]
-
 _SUPPRESSED = ("s", "suppressed", "overtopped", "o")
 _DOMINANT = ("", "d", "dominant", "c", "codominant", "co-dominant", "i", "intermediate")
+# Given volumes that are typically outside these shares of the stem's cylinder are in another unit.
+_FORM_LIMITS = (0.08, 1.5)
+
+
+class Expression(NamedTuple):
+    """The user's `text`, and what works it out for each tree from the layer's own fields and `dbh_cm`."""
+
+    text: str
+    evaluate: Callable[[Features], np.ndarray]
+
+    def __call__(self, rows: Features, dbh: np.ndarray) -> np.ndarray:
+        own = {field: values for field, values in rows.columns.items() if field.lower() != "dbh_cm"}
+        values = np.asarray(self.evaluate(replace(rows, columns={**own, "dbh_cm": dbh})), float)
+        return np.where(np.isfinite(values), np.maximum(values, 0), np.nan)
+
+    @property
+    def label(self) -> str:
+        return f"{eq.CUSTOM}: {' '.join(self.text.split())}"
 
 
 @dataclass(frozen=True)
@@ -35,6 +52,8 @@ class Allometry:
     wood_density: float | None = None
     carbon_fraction: float | None = None
     columns: TreeColumns = field(default_factory=TreeColumns)
+    volume_expression: Expression | None = None
+    form_factor: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("EQUATION", self.equation, eq.EQUATION_CHOICES)
@@ -68,7 +87,7 @@ class Allometry:
         return {"dbh_cm": dbh, "dbh_src": source}
 
     def estimate(self, trees: Trees, rows: Features) -> dict[str, np.ndarray]:
-        """The columns of `BIOMASS_FIELDS`, and `volume_m3`."""
+        """The columns of `BIOMASS_FIELDS`."""
         columns = self.diameters(trees)
         dbh = columns["dbh_cm"]
         biomass, used = np.full(len(dbh), np.nan), np.full(len(dbh), None, object)
@@ -87,7 +106,27 @@ class Allometry:
             biomass[which] = self._apply(name, trees, dbh, rows)[which]
             carbon[which] = self.carbon * biomass[which]
         used[np.isnan(biomass)] = None
-        return {**columns, "agb_kg": biomass, "carbon_kg": carbon, "agb_eq": used, "volume_m3": volume}
+        columns.update(self.volumes(trees, rows, dbh, volume))
+        return {**columns, "agb_kg": biomass, "carbon_kg": carbon, "agb_eq": used}
+
+    def volumes(
+        self, trees: Trees, rows: Features, dbh: np.ndarray, tabled: np.ndarray | float = np.nan
+    ) -> dict[str, np.ndarray]:
+        """`volume_m3` and `vol_eq`: by the expression, the species table, the tree's own column or a form factor."""
+        cylinder, factor = basal_area(dbh) * trees.height, self.form_factor or eq.FORM_FACTOR
+        _check_volume_unit(trees["given_m3"], cylinder, rows.source)
+        ways = {
+            BY_SPECIES_TABLE: tabled,
+            GIVEN: trees["given_m3"],
+            f"{BY_FORM_FACTOR}: {factor:g}": factor * cylinder,
+        }
+        if self.volume_expression:
+            ways = {self.volume_expression.label: self.volume_expression(rows, dbh), **ways}
+        volume, source = np.full(len(dbh), np.nan), np.full(len(dbh), None, object)
+        for name, values in ways.items():
+            filled = np.isnan(volume) & np.isfinite(values)
+            volume, source[filled] = np.where(filled, values, volume), name
+        return {"volume_m3": volume, "vol_eq": source}
 
     def _choose(self, trees: Trees, which: np.ndarray, species: str, group: str) -> np.ndarray | str:
         if self.expression:
@@ -112,13 +151,23 @@ class Allometry:
 
     def _apply(self, name: str, trees: Trees, dbh: np.ndarray, rows: Features) -> np.ndarray:
         if self.expression:
-            own = {field: values for field, values in rows.columns.items() if field.lower() != "dbh_cm"}
-            kg = np.asarray(self.expression(replace(rows, columns={**own, "dbh_cm": dbh})), float)
-            return np.where(np.isfinite(kg), np.maximum(kg, 0), np.nan)
+            return self.expression(rows, dbh)
         fallback = grams_per_cm3(np.array(self.wood_density or np.nan))
         density = np.where(np.isnan(trees["wood_density"]), fallback, trees["wood_density"])
         return eq.BIOMASS_EQUATIONS[name](
             height_m=trees.height, crown_d_m=trees.crown_diameter, dbh_cm=dbh, wood_density=density
+        )
+
+
+def _check_volume_unit(given: np.ndarray, cylinder: np.ndarray, name: str) -> None:
+    both = (given > 0) & (cylinder > 0)
+    if (
+        both.sum() >= 5
+        and not _FORM_LIMITS[0] < (form := np.median(given[both] / cylinder[both])) < _FORM_LIMITS[1]
+    ):
+        raise CrownwiseError(
+            f"The volumes in {name} are typically {form:.2g} times a cylinder of the stem's diameter and height. "
+            "Give their unit in COLUMNS, as in vol=volume_ft3 or vol=volume_dm3, or leave them out with vol=ignore."
         )
 
 

@@ -11,11 +11,15 @@ from ..data.species import BROADLEAF, CONIFER
 
 CARBON_FRACTION = 0.47
 CO2_PER_CARBON = 44 / 12
+# A stem's volume over that of the cylinder of its diameter and height. This one is a paraboloid's.
+FORM_FACTOR = 0.5
 
 JUCKER = "Jucker et al. (2017), Global Change Biology 23:177–190"
 JENKINS = "Jenkins et al. (2003), Forest Science 49:12–35"
 CHAVE = "Chave et al. (2014), Global Change Biology 20:3177–3190"
 NAIDU = "Naidu, DeLucia and Thomas (1998), Canadian Journal of Forest Research 28:1116–1124"
+
+_SYMBOLS = {"height_m": "H", "crown_d_m": "CD", "dbh_cm": "DBH", "wood_density": "ρ"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,11 @@ class Equation:
     citation: str
     factor: float
     exponents: Mapping[str, float]
+
+    @property
+    def formula(self) -> str:
+        powers = (f"{_SYMBOLS[name]}^{power:.5g}" for name, power in self.exponents.items())
+        return " · ".join([f"{self.factor:.5g}", *powers])
 
     def __call__(self, **measurements: Any) -> Any:
         return self.factor * math.prod(measurements[name] ** power for name, power in self.exponents.items())

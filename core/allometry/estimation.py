@@ -9,8 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.fields import HEIGHT, HEIGHT_SOURCE, IS_LIVE, Field, with_computed
+from ..data.fields import (
+    BIOMASS_FIELDS,
+    GIVEN,
+    HEIGHT,
+    HEIGHT_SOURCE,
+    IS_LIVE,
+    TREE_FIELDS,
+    Field,
+    with_computed,
+)
 from ..data.trees import Trees
+from ..data.units import METRIC, Units, with_twins
 from ..geometry.crs import MetricCRS
 from ..io.features import Features, Layer
 from ..io.field.columns import Columns
@@ -21,11 +31,12 @@ from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from . import equations as eq
 from .allometry import Allometry
-from .estimator import BiomassEstimator
+from .estimator import BiomassEstimator, Calibrated
 from .species_table import ANY_SPECIES
 from .stem_lists import completed, with_densities
 
 _OUR_FIELDS = {"height": HEIGHT, "species": Field("species", "text"), "group": Field("group", "text")}
+_SIZES = [field for field in TREE_FIELDS if field.name in ("height_m", "crown_m2", "crown_d_m")]
 
 
 def write_biomass(
@@ -33,15 +44,16 @@ def write_biomass(
     output: str | Path,
     job: Job,
     allometry: Allometry,
-    calibrated_kg: np.ndarray | None = None,
+    calibrated: Calibrated | None = None,
     *,
     heights: np.ndarray | None = None,
+    units: Units = METRIC,
 ) -> None:
     """Copies a layer of trees, adding their biomass. `heights` are for a layer that has none."""
     frame = layer.frame(job) if layer.geometry == "polygon" else MetricCRS()
     reader = TreeReader(layer, frame, job, allometry.columns)
-    layer, estimator = reader.layer, BiomassEstimator(allometry, job, calibrated_kg)
-    if calibrated_kg is None and layer.count:
+    layer, estimator = reader.layer, BiomassEstimator(allometry, job, calibrated)
+    if not calibrated and layer.count:
         _require_measurements(reader, allometry, reader.has("height") or heights is not None)
     # What the user's layer calls otherwise is repeated under our name, so that the stand summary finds it.
     repeated = [
@@ -54,22 +66,33 @@ def write_biomass(
     if any((trees["h_src"] != "").any() for _, trees in first):
         repeated += [HEIGHT, HEIGHT_SOURCE]
     repeated = list(dict.fromkeys(repeated + [HEIGHT] * (heights is not None)))
-    fields = with_computed(layer.fields, [*repeated, *estimator.fields], job)
+    # The sizes that a tree already has get their US twins too.
+    real = {field.name for field in layer.fields if field.kind == "real"}
+    sizes = [field for field in _SIZES if units.is_us and field not in repeated and field.name in real]
+    computed = units.fields([*repeated, *sizes, *BIOMASS_FIELDS], layer.fields)
+    fields = with_computed(layer.fields, [field for field in computed if field not in sizes], job)
     with create_layer(output, fields, layer, layer.crs) as writer:
         for batch, trees in itertools.chain(first, batches):
             ours = {field.name: _cells(trees, field) for field in repeated}
             seen = replace(batch, columns={**batch.columns, **ours})
-            writer.write({**seen.columns, **estimator.estimate(trees, seen)}, batch.geometries)
+            numbers = {field.name: batch.numbers(field.name) for field in sizes}
+            columns = with_twins({**numbers, **ours, **estimator.estimate(trees, seen)}, computed)
+            writer.write({**seen.columns, **columns}, batch.geometries)
             job.advance(estimator.count / layer.count)
         estimator.log()
-        if reader.is_stem_list:
+        if allometry.expression:
+            job.read_as(f"The expression for biomass in kg is {allometry.expression.text}")
+        if reader.is_stem_list or allometry.expression:
             layer.record = with_readings(layer.record, job)
 
 
 def weigh_stems(
     layer: Layer, frame: MetricCRS, job: Job, allometry: Allometry, plot_field: str = ""
 ) -> Trees:
-    """A field list as `write_biomass` would write it and `read_trees` read it back, with no file between."""
+    """A field list as `write_biomass` would write it and `read_trees` read it back, with no file between.
+
+    A list in which every live stem has its own `agb_kg` keeps that, unless an equation was chosen.
+    """
     reader, estimator = TreeReader(layer, frame, job, allometry.columns), BiomassEstimator(allometry, job)
     _require_measurements(reader, allometry, reader.has("height"))
     weighed = Trees.join(
@@ -78,10 +101,18 @@ def weigh_stems(
             for batch, trees in _batches(reader, allometry, None, job)
         ]
     )
-    estimator.log()
     numbers = {name: column for name, column in weighed.columns.items() if column.dtype.kind == "f"}
-    trees = reader.read_all(plot_field).with_columns(**numbers)
-    return replace(trees, origin=replace(trees.origin, equations=estimator.equations))
+    trees = reader.read_all(plot_field)
+    origin = estimator.recorded_in(trees.origin)
+    if allometry.is_chosen or allometry.species or np.isnan(trees["agb_kg"][trees["is_live"] == 1]).any():
+        estimator.log()
+    else:
+        job.read_as(f"The stems' biomass is the field agb_kg of {layer.name}. An EQUATION would replace it.")
+        numbers["agb_kg"], origin = (
+            trees["agb_kg"],
+            replace(origin, equations=trees.origin.equations or (GIVEN,)),
+        )
+    return replace(trees.with_columns(**numbers), origin=origin)
 
 
 def _batches(

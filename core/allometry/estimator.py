@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from ..data.fields import (
-    BIOMASS_FIELDS,
-    BY_MODEL,
-    BY_SPECIES_TABLE,
-    VOLUME_FIELD,
-)
+from ..data.fields import BY_MODEL
 from ..data.labels import name_key
+from ..data.provenance import Origin
 from ..data.species import genus_facts
 from ..data.taxa import identify
 from ..data.trees import Trees
@@ -21,43 +19,58 @@ from ..runtime.errors import listing
 from ..runtime.job import Job
 from . import equations as eq
 from .allometry import Allometry
+from .wording import describe_source, describe_volume
 
-_OTHER_SOURCES = {
-    eq.CUSTOM: "the user's own expression",
-    BY_MODEL: "a model fitted to field plots",
-    BY_SPECIES_TABLE: "the user's species table",
-}
+# Values of the trees by their column, `agb_kg` or `volume_m3`, which take the place of the equations'.
+Calibrated = Mapping[str, np.ndarray]
 
 
 class BiomassEstimator:
-    """Takes batches in order. Biomass comes from `allometry`, or is the next of a model's `calibrated_kg`."""
+    """Takes batches in order. Figures come from `allometry`, or are the next of a model's `calibrated` ones."""
 
-    def __init__(self, allometry: Allometry, job: Job, calibrated_kg: np.ndarray | None = None) -> None:
-        if calibrated_kg is not None and allometry.is_chosen:
+    def __init__(
+        self,
+        allometry: Allometry,
+        job: Job,
+        calibrated: Calibrated | None = None,
+        *,
+        is_photo_alone: bool = False,
+    ) -> None:
+        self._allometry, self._job, self._calibrated = allometry, job, calibrated or {}
+        if "agb_kg" in self._calibrated and allometry.is_chosen:
             job.warn("The biomass comes from the model, so EQUATION is not used.")
-        self._allometry, self._job, self._calibrated_kg = allometry, job, calibrated_kg
-        has_volumes = allometry.species and allometry.species.rows
-        self.fields = [*BIOMASS_FIELDS, VOLUME_FIELD] if has_volumes else list(BIOMASS_FIELDS)
+        # Nobody expects biomass of a photo with no heights, unless they chose an equation.
+        self._is_photo_alone = is_photo_alone and not allometry.is_chosen
+        self._volumes: set[str | None] = set()
         self.count = self._grouped = self._ungrouped = self._unclassed = 0
         self._used: Counter[str | None] = Counter()
         self._species: set[str] = set()
         self._unknown_names: set[str] = set()
         self._from_crowns = False
 
-    @property
-    def equations(self) -> tuple[str, ...]:
-        """The values of `agb_eq` so far."""
-        return tuple(sorted(filter(None, self._used)))
+    def recorded_in(self, origin: Origin) -> Origin:
+        """The origin with the values of `agb_eq` and `vol_eq` so far. An expression is spelled out."""
+        expression = self._allometry.expression
+        names = (expression.label if expression and n == eq.CUSTOM else n for n in self._used if n)
+        return replace(
+            origin, equations=tuple(sorted(names)), volumes=tuple(sorted(filter(None, self._volumes)))
+        )
 
     def estimate(self, trees: Trees, rows: Features) -> dict[str, np.ndarray]:
-        """The columns of `fields`. `rows` are the same trees as an expression sees them."""
+        """The columns of `BIOMASS_FIELDS`. `rows` are the same trees as an expression sees them."""
         allometry = self._allometry
-        by_allometry = self._calibrated_kg is None or allometry.species
-        columns = allometry.estimate(trees, rows) if by_allometry else allometry.diameters(trees)
-        if self._calibrated_kg is not None:
-            kg = self._calibrated_kg[self.count : self.count + len(trees)]
-            used = np.where(np.isnan(kg), np.array(None), BY_MODEL)
-            columns.update(agb_kg=kg, carbon_kg=allometry.carbon * kg, agb_eq=used)
+        if "agb_kg" not in self._calibrated or allometry.species:
+            columns = allometry.estimate(trees, rows)
+        else:
+            columns = allometry.diameters(trees)
+            columns.update(allometry.volumes(trees, rows, columns["dbh_cm"]))
+        for name, source in (("agb_kg", "agb_eq"), ("volume_m3", "vol_eq")):
+            if name in self._calibrated:
+                columns[name] = self._calibrated[name][self.count : self.count + len(trees)]
+                columns[source] = np.where(np.isnan(columns[name]), np.array(None), BY_MODEL)
+        if "agb_kg" in self._calibrated:
+            columns["carbon_kg"] = allometry.carbon * columns["agb_kg"]
+        self._volumes.update(columns["vol_eq"])
         self._count(trees, columns["agb_eq"])
         return columns
 
@@ -66,9 +79,11 @@ class BiomassEstimator:
         for name, count in self._used.most_common():
             if name:
                 job.info(f"The biomass of {count:,} trees comes from {describe_source(name)}.")
+        for name in sorted(filter(None, self._volumes)):
+            job.info(f"Stem volume comes from {describe_volume(name)}.")
         if (unknown := self._used[None]) and self._used[BY_MODEL]:
             job.warn(f"{unknown:,} trees lie outside the stands or off the data, so their biomass is NULL.")
-        elif unknown:
+        elif unknown and not (self._is_photo_alone and unknown == self.count):
             hint = " Crowns from a photo have heights only where a CHM was given." * self._from_crowns
             job.warn(
                 f"{unknown:,} of {self.count:,} trees lack a measurement that their equation needs, so their "
@@ -125,10 +140,3 @@ class BiomassEstimator:
         self._unknown_names.update(filter(None, np.unique(trees["species"][ungrouped])))
         self._from_crowns |= trees.knows("crown_d_m")
         self._unclassed += int(np.sum((trees["crown_class"] == "") & by_equation))
-
-
-def describe_source(name: str) -> str:
-    """A value of `agb_eq` in words, with its citation."""
-    if equation := eq.BIOMASS_EQUATIONS.get(name):
-        return f"{equation.title} ({name}), from {equation.citation}"
-    return _OTHER_SOURCES.get(name, name)

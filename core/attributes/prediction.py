@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.fields import DBH_SOURCE, Field, with_computed
+from ..io.edited_crowns import warn_if_edited
 from ..io.features import Features, Layer
 from ..io.layer_writing import create_layer
 from ..metrics.trees.fields import PHOTO_METRICS, PIXEL_COUNT, TEXTURE
@@ -45,8 +46,11 @@ def write_predictions(crowns: Layer, model: AttributeModel, path: str | Path, jo
     fields = with_computed((field for field in crowns.fields if field.name.lower() != stale), computed, job)
     known, outliers = np.zeros((2, len(inputs.columns)), int)
     done = unpredicted = 0
+    frame = crowns.frame(job.silent()) if crowns.geometry == "polygon" else None
     with create_layer(path, fields, crowns, crowns.crs) as layer:
         for batch in crowns.batches(rows=5000):
+            if frame:
+                warn_if_edited(batch, frame, job)
             matrix = read_columns(inputs.columns, crowns, batch)
             enough = _can_predict(matrix, batch, pixel_count)
             values = dict(zip((field.name for field in computed), _predictions(model, matrix, enough)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..allometry.equations import BIOMASS_EQUATIONS
 from ..data.plots import Plots
-from ..data.quantities import BIOMASS, STEMS, Quantity
+from ..data.quantities import BASAL_AREA, BIOMASS, STEMS, VOLUME, Quantity
 from ..metrics.plots.plot_metrics import PlotMetrics
 from ..ml.least_squares import collinear_pairs
 from ..runtime.errors import CrownwiseError, listing
@@ -20,6 +20,8 @@ _ADVISED_PLOTS = 20
 _HEAVIEST_T_HA, _HEAVY_T_HA = 3000.0, 1000.0
 # Only thickets hold more stems than this, and no crew counts so many of them on one plot.
 _DENSE_STEMS_HA, _MOST_COUNTED = 4000.0, 300
+# Hardly any forest holds more than the first per hectare, and none more than the second.
+_MOST_WOOD = {BASAL_AREA: (100.0, 400.0), VOLUME: (2000.0, 10_000.0)}
 
 
 def log_collinear(plots: PlotMetrics, job: Job) -> None:
@@ -33,11 +35,6 @@ def log_collinear(plots: PlotMetrics, job: Job) -> None:
 
 
 def check_plots(plots: Plots, metrics: PlotMetrics, job: Job) -> None:
-    if metrics.wooded.sum() < 2:
-        raise CrownwiseError(
-            "Fewer than two of the plots hold a detected tree. Check that the plots overlap the crowns, and "
-            "have the right CRS."
-        )
     if empty := list(itertools.compress(plots.names, ~metrics.wooded)):
         job.warn(
             f"These plots are empty of detected trees: {listing(empty, 30)}. Their estimate is 0, so they "
@@ -58,8 +55,12 @@ def check_values(quantity: Quantity, values: np.ndarray, field: str, plots: Plot
     """Checks that the plots' `field` can hold this quantity, in its unit."""
     if not 0 < values[plots.wooded].max() <= values.max() < 1e9:
         raise CrownwiseError(f"{field} is 0 on every plot with trees, or infinite. Check the field.")
-    unit_checks = {BIOMASS: _check_biomass_unit, STEMS: _check_stems_unit}
-    unit_checks[quantity](values, field, plots, job)
+    if quantity is BIOMASS:
+        _check_biomass_unit(values, field, plots, job)
+    elif quantity is STEMS:
+        _check_stems_unit(values, field, plots, job)
+    else:
+        _check_wood_unit(quantity, values, field, plots, job)
 
 
 def check_count(stems_ha: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:
@@ -91,6 +92,20 @@ def _check_biomass_unit(values: np.ndarray, field: str, plots: PlotMetrics, job:
         )
     if values.max() > max(_HEAVIEST_T_HA, 20 * usual):
         job.warn(f"One value of {field} is {values.max():,.0f}, which looks like kg. {cure}")
+
+
+def _check_wood_unit(
+    quantity: Quantity, values: np.ndarray, field: str, plots: PlotMetrics, job: Job
+) -> None:
+    usual, (much, most) = float(np.median(values[plots.wooded])), _MOST_WOOD[quantity]
+    problem = f"{field} is typically {usual:,.3g} {quantity.rate_unit}"
+    cure = "Check its unit, and give it a heading such as ba_ft2_ac or vol_m3_plot in COLUMNS."
+    if usual > most:
+        raise CrownwiseError(f"{problem}, which no forest has. {cure}")
+    if usual > much:
+        job.warn(f"{problem}, which hardly any forest has. {cure}")
+    elif usual < _usual_biomass(plots) / (40 if quantity is BASAL_AREA else 4):
+        job.warn(f"{problem}, which for these trees looks like a plot's total. {cure}")
 
 
 def _check_stems_unit(values: np.ndarray, field: str, plots: PlotMetrics, job: Job) -> None:

@@ -17,13 +17,14 @@ from ..detectors.choosing import first_release_record, record_of_model
 from ..detectors.model import load_detector
 from ..io.model_files import read_model, write_model
 from ..metrics.plots.canopy_metrics import CANOPY_METRICS, POINT_METRICS
-from ..metrics.plots.inputs import MeasuredStands
 from ..metrics.plots.plot_metrics import TREE_COLUMNS, TREE_METRICS, PlotMetrics
 from ..ml.metrics import baseline_rmse, bias, rmse
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from ..runtime.json_fields import JsonField
+from .classes import ClassModel
 from .estimator import Estimator
+from .field_record import FieldRecord
 from .methods import METHOD_CHOICES
 from .uncertainty import Uncertainty
 
@@ -81,7 +82,10 @@ class Calibration(NamedTuple):
 
 @dataclass(frozen=True)
 class BiomassModel:
-    """`ranges` are those of the plots with trees. `detector` found those trees, where that is on record."""
+    """`ranges` are those of the plots with trees. `detector` found those trees, where that is on record.
+
+    Only a model that was trained on a stem list has `classes`. One from release 1.0.0 has no `field`.
+    """
 
     method: str
     plots: int
@@ -90,6 +94,8 @@ class BiomassModel:
     quantities: Mapping[Quantity, Calibration]
     detector: DetectorRecord | None = None
     name: str = "The model"
+    classes: ClassModel | None = None
+    field: FieldRecord | None = None
 
     @property
     def uses(self) -> set[str]:
@@ -131,14 +137,12 @@ class BiomassModel:
                 "Detect them in the same way, or train a model on these."
             )
 
-    def checked_metrics(self, measured: MeasuredStands, job: Job) -> PlotMetrics:
-        """The metrics of the cells, once it is certain that they hold all that the model needs."""
-        self.check_trees(measured.trees, job)
-        canopy = measured.canopy_metrics
-        lacks_some = any(np.isnan(canopy[name]).all() for name in self.uses & {*POINT_METRICS})
-        if lacks_some and np.isfinite(canopy["points_mean"]).any():
+    def check_metrics(self, trees: Trees, plots: PlotMetrics, job: Job) -> None:
+        """Makes certain that the trees, and the metrics of their cells, hold all that the model needs."""
+        self.check_trees(trees, job)
+        lacks_some = any(np.isnan(plots.metrics[name]).all() for name in self.uses & {*POINT_METRICS})
+        if lacks_some and np.isfinite(plots.metrics["points_mean"]).any():
             self._require({"returns"})
-        return measured.cell_metrics()
 
     def outside_range(self, plots: PlotMetrics) -> np.ndarray:
         """Which cells hold trees, and have a metric outside the range of the training plots."""
@@ -157,6 +161,8 @@ class BiomassModel:
             "ranges": self.ranges,
             **{quantity.name: calibration.to_dict() for quantity, calibration in self.quantities.items()},
             **({"detector": self.detector.to_dict()} if self.detector else {}),
+            **({"classes": asdict(self.classes)} if self.classes else {}),
+            **({"field": self.field.to_dict()} if self.field else {}),
         }
 
     @classmethod
@@ -172,7 +178,10 @@ class BiomassModel:
             ranges[metric] = float(ends.min()), float(ends.max())
         detector = None if saved["detector"].missing else DetectorRecord.from_dict(saved["detector"])
         method, plots = saved["method"].text(METHOD_CHOICES), saved["plots"].integer(2)
-        return cls(method, plots, saved["plot_ha"].number(1e-4, 1e4), ranges, quantities, detector, name)
+        classes = None if saved["classes"].missing else ClassModel.from_dict(saved["classes"])
+        field = None if saved["field"].missing else FieldRecord.from_dict(saved["field"], quantities)
+        plot_ha = saved["plot_ha"].number(1e-4, 1e4)
+        return cls(method, plots, plot_ha, ranges, quantities, detector, name, classes, field)
 
     def save(self, path: str | Path) -> None:
         write_model(path, "biomass", self.to_dict())

@@ -11,22 +11,20 @@ from typing import Any
 import numpy as np
 
 from ..allometry.plot_sums import LOG_OF_ZERO
-from ..data.plots import Plots
-from ..data.quantities import BIOMASS, STEMS, Quantity
+from ..data.quantities import BASAL_AREA, BIOMASS, STEMS, Quantity
 from ..data.trees import Trees
 from ..io.features import Layer
-from ..io.field.plot_values import per_hectare
-from ..io.plots import read_plots
-from ..io.tree_reading import read_trees
 from ..metrics.plots.cells import Members
-from ..metrics.plots.inputs import CanopyData, measure_stands, working_frame
+from ..metrics.plots.inputs import CanopyData
 from ..metrics.plots.plot_metrics import PlotMetrics
-from ..metrics.plots.stands import Stands
-from ..ml.validation import grouped_folds
+from ..ml.validation import cross_validate, grouped_folds
 from ..runtime.errors import CrownwiseError, listing, require_choice
-from ..runtime.job import DEFAULT_SEED, Job
-from .checks import check_count, check_plots, check_values, log_collinear
+from ..runtime.job import DEFAULT_SEED, Job, single_threaded_blas
+from .checks import check_plots, log_collinear
+from .classes import ClassModel, ClassTally, class_error
 from .estimator import Estimator, EstimatorChoice, select_estimator
+from .field_plots import FieldData, MeasuredPlots, measure_plots
+from .field_record import FieldRecord, PlotValues
 from .methods import AUTO, METHOD_CHOICES, METHODS
 from .model import RANGE_METRICS, BiomassModel, Calibration
 from .outliers import stray_plots
@@ -34,7 +32,6 @@ from .tree_equation import TreeEquation
 from .uncertainty import NEIGHBOUR_M
 
 _FOLDS, _FOLDS_FOR_MANY, _MANY_PLOTS = 12, 5, 80
-_MIN_DATA_SHARE = 0.8
 _CLUSTER_M, _MIN_CLUSTERS = 150.0, 6
 
 
@@ -44,74 +41,52 @@ class BiomassTraining:
 
     model: BiomassModel
     names: Sequence[str]
-    folds: int
+    folds: Sequence[np.ndarray]
     observed: Mapping[Quantity, np.ndarray]
     choices: Mapping[Quantity, EstimatorChoice]
+    # The plots' stems by diameter class: as tallied, and as estimated when they were held out.
+    classes: tuple[ClassTally, ClassTally] | None = None
 
 
 def train_biomass(
     crowns: Layer,
-    plot_layer: Layer,
+    field_data: FieldData,
     job: Job,
     *,
-    biomass_field: str | None = None,
-    density_field: str | None = None,
-    count_field: str | None = None,
     method: str = AUTO,
     canopy: CanopyData | None = None,
-    plot_radius: float | None = None,
-    group_field: str | None = None,
     seed: int = DEFAULT_SEED,
 ) -> BiomassTraining:
-    """Fits biomass (t/ha), stem density (stems/ha) or both to the plots' values. A count can stand for density."""
-    if density_field and count_field:
-        raise CrownwiseError("Both DENSITY_FIELD and COUNT_FIELD are given. Keep one.")
-    named = {BIOMASS: biomass_field, STEMS: density_field or count_field}
-    fields = {quantity: name for quantity, name in named.items() if name}
-    if not fields:
-        raise CrownwiseError(
-            "Name the plots' field of biomass as BIOMASS_FIELD, or of stems as DENSITY_FIELD."
-        )
+    """Fits each quantity that the field data gives and, from a stem list, the diameter classes."""
     require_choice("METHOD", method, METHOD_CHOICES)
-    if not crowns.count or crowns.geometry not in ("point", "polygon"):
-        raise CrownwiseError(f"{crowns.name} holds no trees with a position. Give the output of detecttrees.")
     canopy = canopy or CanopyData()
-    frame = working_frame(crowns, plot_layer, canopy, job)
-    plots = read_plots(
-        plot_layer, frame, job, values=[*fields.values()], radius=plot_radius, group=group_field or ""
-    )
-    plots.require_enough()
-    trees = read_trees(crowns, frame, job.part(0, 0.1))
-    plots, metrics = _measure_plots(plots, trees, canopy, job.part(0.1, 0.6))
-    observed = {
-        quantity: per_hectare(
-            plot_layer,
-            name,
-            plots.values[name],
-            plots.hectares,
-            job,
-            is_count=quantity is STEMS and bool(count_field),
+    measured = measure_plots(crowns, field_data, canopy, canopy.kinds, job.part(0, 0.6))
+    check_plots(measured.plots, measured.metrics, job)
+    centres = np.column_stack(measured.plots.shapes.centroids())
+    groups = measured.plots.groups if field_data.group_field else _clusters(centres, job)
+    kept = ~stray_plots(measured.plots, measured.metrics, measured.observed, job)
+    used, neighbours = measured.take(kept), _pairs(centres[kept], NEIGHBOUR_M)
+    with single_threaded_blas():
+        training = calibrate(
+            used.metrics,
+            used.observed,
+            used.plots.names,
+            groups[kept],
+            neighbours,
+            method,
+            seed,
+            job.part(0.6, 1),
         )
-        for quantity, name in fields.items()
-    }
-    check_plots(plots, metrics, job)
-    for quantity, values in observed.items():
-        check_values(quantity, values, fields[quantity], metrics, job)
-    if count_field:
-        check_count(observed[STEMS], count_field, metrics, job)
-    kept = ~stray_plots(plots, metrics, observed, job)
-    plots, metrics = plots.take(kept), metrics.take(kept)
-    observed = {quantity: values[kept] for quantity, values in observed.items()}
-    centres = np.column_stack(plots.shapes.centroids())
-    groups = plots.groups if group_field else _clusters(centres, job)
-    neighbours = _pairs(centres, NEIGHBOUR_M)
-    training = calibrate(metrics, observed, plots.names, groups, neighbours, method, seed, job.part(0.6, 1))
-    if not trees.origin.detector:
+    if used.classes:
+        training = _with_classes(training, used.metrics, used.classes, groups[kept], job)
+    detector = measured.trees.origin.detector
+    if not detector:
         job.info(
             f"{crowns.name} does not record how its trees were found, so the model is taken to be for those of "
             "localmaxima with its defaults. Crowns that are saved as a GeoPackage record it."
         )
-    return replace(training, model=replace(training.model, detector=trees.origin.detector))
+    record = _field_record(field_data.plots.name, training, measured, kept, groups, job)
+    return replace(training, model=replace(training.model, detector=detector, field=record))
 
 
 def calibrate(
@@ -134,7 +109,7 @@ def calibrate(
         calibration = Calibration.from_held_out(choice.estimator, values, choice.held_out, neighbours)
         choices[quantity], calibrations[quantity] = choice, calibration
         _log_result(quantity, calibration, job)
-    return BiomassTraining(_model(method, plots, calibrations), names, len(folds), observed, choices)
+    return BiomassTraining(_model(method, plots, calibrations), names, folds, observed, choices)
 
 
 def height_density_model(
@@ -158,16 +133,43 @@ def height_density_model(
     return _model("height_density", plots, quantities).to_dict()
 
 
-def _measure_plots(plots: Plots, trees: Trees, canopy: CanopyData, job: Job) -> tuple[Plots, PlotMetrics]:
-    """The plots that lie on the data, and their metrics."""
-    stands = Stands(plots.names, plots.shapes, trees.origin.frame)
-    measured = measure_stands(trees, canopy, stands, math.inf, canopy.kinds, job)
-    cells, metrics = measured.cells, measured.cell_metrics()
-    usable = metrics.has_canopy & (cells.hectares >= _MIN_DATA_SHARE * plots.hectares[cells.stand])
-    unusable = ~np.isin(np.arange(len(plots)), cells.stand[usable])
-    plots = plots.without(unusable, "lie partly or wholly off the data", job)
-    plots.require_enough()
-    return plots, metrics.take(usable)
+def _with_classes(
+    training: BiomassTraining, plots: PlotMetrics, tally: ClassTally, groups: np.ndarray, job: Job
+) -> BiomassTraining:
+    def fit(rows: np.ndarray, _job: Job) -> ClassModel | None:
+        has_stems = tally.stems[rows].any()
+        return ClassModel.fit(plots.take(rows).metrics, tally.take(rows), groups[rows]) if has_stems else None
+
+    def predict(model: ClassModel | None, rows: np.ndarray) -> np.ndarray:
+        return model.predict(plots.take(rows).metrics) if model else 0 * tally.stems[rows]
+
+    model = ClassModel.fit(plots.metrics, tally, groups)
+    shares = np.array(cross_validate(fit, predict, training.folds, job.part(1, 1)).held_out)
+    held_out = model.tally(shares).matched(*(training.choices[q].held_out for q in (STEMS, BASAL_AREA)))
+    job.info(
+        "Diameter classes: on held-out plots, the errors add up to "
+        f"{class_error(tally.stems, held_out.stems):.0%} of the stems."
+    )
+    return replace(training, model=replace(training.model, classes=model), classes=(tally, held_out))
+
+
+def _field_record(
+    name: str,
+    training: BiomassTraining,
+    measured: MeasuredPlots,
+    kept: np.ndarray,
+    groups: np.ndarray,
+    job: Job,
+) -> FieldRecord:
+    values, frame = {}, measured.trees.origin.frame
+    for quantity, choice in training.choices.items():
+        fitted = choice.estimator.predict(measured.metrics)
+        held_out = fitted.copy()
+        held_out[kept] = choice.held_out
+        values[quantity] = PlotValues(measured.observed[quantity], fitted, held_out)
+    centres = np.column_stack(frame.from_metres(*measured.plots.shapes.centroids()))
+    notes = measured.min_dbh, measured.sources, tuple(job.warnings)
+    return FieldRecord(name, tuple(measured.plots.names), frame.crs, centres, groups, values, *notes)
 
 
 def _model(method: str, plots: PlotMetrics, quantities: Mapping[Quantity, Calibration]) -> BiomassModel:
@@ -237,12 +239,12 @@ def _clusters(centres: np.ndarray, job: Job) -> np.ndarray:
 def _log_result(quantity: Quantity, calibration: Calibration, job: Job) -> None:
     scores, unit = calibration.scores, quantity.full_rate_unit
     job.info(
-        f"{quantity.name.capitalize()}: {' averaged with '.join(calibration.estimator.members)}. On held-out plots "
+        f"{quantity.title}: {' averaged with '.join(calibration.estimator.members)}. On held-out plots "
         f"the RMSE is {scores.rmse:.1f} {unit} and the bias {scores.bias:+.1f}; guessing the mean gives "
         f"{scores.baseline_rmse:.1f}."
     )
     if scores.rmse >= scores.baseline_rmse:
         job.warn(
-            f"The {quantity.name} model does no better than guessing the plots' mean. Check the plots' positions "
+            f"The model of {quantity.title.lower()} does no better than guessing the plots' mean. Check the plots' positions "
             "and values, or add plots that differ more."
         )

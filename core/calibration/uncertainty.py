@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Union
 
 import numpy as np
 
-from ..metrics.plots.cells import Cells
+from ..metrics.plots.cells import weighted_means
 from ..runtime.arithmetic import ratio
 from ..runtime.json_fields import JsonField
 
 LEVEL = 0.9
-# Plots this close together show the error that a stand's cells have in common. It spans about 10 ha.
-NEIGHBOUR_M, _PATCH_HA = 300.0, 10.0
+# Plots this close together show the error that a stand's cells have in common.
+NEIGHBOUR_M = 300.0
 # With fewer pairs of neighbours than this, that share cannot be measured and is assumed.
 _MIN_PAIRS, _ASSUMED_SHARE = 10, 0.25
 # Plots that all lie in one stand cannot show how the next differs, yet even like stands differ by this share.
@@ -26,6 +26,9 @@ class Interval(NamedTuple):
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    def times(self, factor: float) -> Interval:
+        return Interval(*(factor * end for end in self))
 
 
 @dataclass(frozen=True)
@@ -69,35 +72,35 @@ class Uncertainty:
         spread = max(float(observed.std()), 0.05 * mean)
         return cls(variance**0.5, power, mean, spread, max(share, _MIN_SHARE), measured, max(effective, 1.0))
 
-    def stand_intervals(
-        self, values: np.ndarray, cells: Cells, plot_ha: float, kept: float = 1.0
+    def intervals(
+        self, values: np.ndarray, hectares: np.ndarray, stand: np.ndarray, stands: int, plot_ha: float
     ) -> Interval:
-        """Each stand's mean of the cells' `values`. `kept` is the share of the stand's error that does not cancel."""
-        sigma = self.sigma * _growth(values, self.mean, self.power)
-        value, plot_share = cells.stand_means(values), ratio(np.array(plot_ha), cells.stand_hectares)
-        margin = self._margin(value, cells.stand_means(sigma**2), cells.stand_means(sigma), plot_share, kept)
-        return Interval(value, np.maximum(value - margin, 0), value + margin)
+        """The mean of the `values` of cells, over each `stand`.
 
-    def overall_interval(self, values: np.ndarray, cells: Cells, plot_ha: float) -> Interval:
-        """The same over all stands together, among which their own errors partly cancel."""
-        largest = max(cells.stand_hectares.max(initial=0), _PATCH_HA)
-        as_one = replace(cells, stand=np.zeros_like(cells.stand), stand_count=1)
-        return self.stand_intervals(values, as_one, plot_ha, largest / max(cells.hectares.sum(), largest))
+        A total is worked out as one stand, so that its interval does not depend on how it is divided.
+        """
+        values = np.nan_to_num(values)
+        sigma = self.sigma * _growth(values, self.mean, self.power)
+        value, variance, sigma = (
+            weighted_means(stand, v, hectares, stands) for v in (values, sigma**2, sigma)
+        )
+        margin = self._margin(
+            value, variance, sigma, ratio(np.array(plot_ha), np.bincount(stand, hectares, stands))
+        )
+        return Interval(value, np.maximum(value - margin, 0), value + margin)
 
     def typical_margin(self, hectares: float, plot_ha: float) -> float:
         """Half the interval of a stand of this size whose cells are all at the plots' mean."""
-        return float(self._margin(self.mean, self.sigma**2, self.sigma, plot_ha / hectares, 1.0))
+        return float(self._margin(self.mean, self.sigma**2, self.sigma, plot_ha / hectares))
 
-    def _margin(
-        self, value: _Number, variance: _Number, sigma: _Number, plot_share: _Number, kept: float
-    ) -> np.ndarray:
+    def _margin(self, value: _Number, variance: _Number, sigma: _Number, plot_share: _Number) -> np.ndarray:
         """From the means of the cells' `value`, `variance` and `sigma`, and a plot's area over the stand's."""
         from scipy.special import stdtrit
 
         # Held-out errors hold the model's error too, so that a stand the size of a plot gets just `sigma`.
         model, distance = 1 / (self.effective_plots + 1), (value - self.mean) / self.spread
         own = (1 - model) * (1 - self.stand_share) * variance * plot_share
-        shared = sigma**2 * ((1 - model) * self.stand_share * kept + model * (1 + distance**2))
+        shared = sigma**2 * ((1 - model) * self.stand_share + model * (1 + distance**2))
         return stdtrit(max(self.effective_plots - 1, 2), (1 + LEVEL) / 2) * np.sqrt(own + shared)
 
     @classmethod

@@ -48,20 +48,23 @@ DBH = Field("dbh_cm", alias="Stem diameter (cm)")
 VOLUME_FIELD = Field("volume_m3", alias="Stem volume (m³)")
 DBH_SOURCE = Field("dbh_src", "text", "Source of the diameter")
 EQUATION_USED = Field("agb_eq", "text", "Biomass equation")
+VOLUME_SOURCE = Field("vol_eq", "text", "Source of the volume")
 BIOMASS_FIELDS = (
     DBH,
     Field("agb_kg", alias="Above-ground biomass (kg)"),
     Field("carbon_kg", alias="Carbon (kg)"),
     DBH_SOURCE,
     EQUATION_USED,
+    VOLUME_FIELD,
+    VOLUME_SOURCE,
 )
 
 # Values of `dbh_src`. The first keeps a second run from mistaking our estimate for a measurement.
 FROM_CROWN, GIVEN = "crown", "given"
 # With GIVEN, the values of `h_src`.
 FROM_CURVE = "curve"
-# Values of `agb_eq` beside the names of equations.
-BY_MODEL, BY_SPECIES_TABLE = "model", "species_table"
+# With GIVEN, the values of `agb_eq` and `vol_eq` beside the names of equations.
+BY_MODEL, BY_SPECIES_TABLE, BY_FORM_FACTOR = "model", "species_table", "form_factor"
 
 DBH_UNITS = {"centimetre": 1.0, "millimetre": 0.1, "inch": 2.54, "metre": 100.0}
 

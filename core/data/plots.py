@@ -34,13 +34,14 @@ class PlotDesign:
 
 @dataclass(frozen=True)
 class Plots:
-    """`groups` numbers the sets of plots that cross-validation keeps together."""
+    """`groups` numbers the sets of plots that cross-validation keeps together. `rows` are those of their layer."""
 
     names: list[str]
     shapes: Shapes
     groups: np.ndarray
     values: Mapping[str, np.ndarray]
     design: PlotDesign | None = None
+    rows: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -60,11 +61,12 @@ class Plots:
         """The plots where this mask is true."""
         values = {name: column[keep] for name, column in self.values.items()}
         names, design = list(itertools.compress(self.names, keep)), self.design and self.design.take(keep)
-        return Plots(names, self.shapes.take(keep), self.groups[keep], values, design)
+        rows = None if self.rows is None else self.rows[keep]
+        return Plots(names, self.shapes.take(keep), self.groups[keep], values, design, rows)
 
     def require_enough(self) -> None:
         if len(self) < MIN_PLOTS:
             raise CrownwiseError(
-                f"Only {len(self)} of the plots can be used, and training needs at least {MIN_PLOTS}. "
+                f"Only {len(self)} of the plots can be used, and at least {MIN_PLOTS} are needed. "
                 "Add plots, or check that they have values, the right CRS, and lie on the data."
             )

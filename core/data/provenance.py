@@ -32,6 +32,10 @@ class DetectorRecord:
     model: Mapping[str, Any] | None = None
     max_height: float | None = None
 
+    @property
+    def input_name(self) -> str:
+        return _INPUT_NAMES[self.input_kind]
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -51,7 +55,7 @@ class DetectorRecord:
         """Each way in which this differs from `expected`, as words that follow "found"."""
         found = []
         if self.input_kind != expected.input_kind:
-            found.append(f"in {_INPUT_NAMES[self.input_kind]}, not {_INPUT_NAMES[expected.input_kind]}")
+            found.append(f"in {self.input_name}, not {expected.input_name}")
         elif abs(math.log(self.cell_size / expected.cell_size)) > math.log(_SAME_CELL):
             found.append(f"in cells of {self.cell_size:.3g} m, not {expected.cell_size:.3g} m")
         if self.min_height != expected.min_height:
@@ -87,8 +91,9 @@ class Origin:
     mapped_area: SurveyedArea | None = None
     # Whether these are stems measured in the field, rather than detected trees.
     from_field: bool = False
-    # Where their biomass came from: the values of `agb_eq`.
+    # Where their biomass and their volume came from: the values of `agb_eq` and of `vol_eq`.
     equations: tuple[str, ...] = ()
+    volumes: tuple[str, ...] = ()
 
 
 def _shown(setting: object) -> str:

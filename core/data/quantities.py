@@ -57,6 +57,16 @@ class Quantity:
         return self.field, f"{self.prefix}_lo", f"{self.prefix}_hi"
 
     @property
+    def uncertainty_field(self) -> str:
+        """Holds half the interval, as a percentage of the value."""
+        return f"{self.prefix}_unc"
+
+    @property
+    def observed_field(self) -> str:
+        """Holds what was measured in the field, beside an estimate."""
+        return f"{self.prefix}_obs"
+
+    @property
     def raw_field(self) -> str:
         """Holds the sum before a correction for missed trees."""
         return f"{self.prefix}_raw"
@@ -71,14 +81,29 @@ STEMS = Quantity("density", "Stems", "", "trees_ha", "trees", long_label="Stem d
 BIOMASS = Quantity("biomass", "Biomass", "t", "agb_t_ha", "agb", "agb_kg", _tonnes, (1.79, 2.4), 3.0)
 CARBON = Quantity("carbon", "Carbon", "t", "carb_t_ha", "carb", "carbon_kg", _tonnes)
 CO2 = Quantity("co2", "CO₂", "t", "co2_t_ha", "co2", long_label="CO₂ equivalent")
-BASAL_AREA = Quantity("basal_area", "Basal area", "m²", "basal_m2ha", "basal", "dbh_cm", basal_area)
-VOLUME = Quantity("volume", "Stem volume", "m³", "vol_m3_ha", "vol", "volume_m3")
+# A stem's diameter goes with the power 0.809 of height times crown, by Jucker's global equation.
+BASAL_AREA = Quantity(
+    "basal_area", "Basal area", "m²", "basal_m2ha", "basal", "dbh_cm", basal_area, (1.62, 2.0), 3.0
+)
+VOLUME = Quantity(
+    "volume",
+    "Stem volume",
+    "m³",
+    "vol_m3_ha",
+    "vol",
+    "volume_m3",
+    size_exponents=(1.9, 2.6),
+    prior_precision=3.0,
+)
+ROOTS = Quantity("roots", "Root biomass", "t", "root_t_ha", "root")
+TOTAL_CARBON = Quantity("total_carbon", "Carbon with roots", "t", "tcar_t_ha", "tcar")
+TOTAL_CO2 = Quantity("total_co2", "CO₂ with roots", "t", "tco2_t_ha", "tco2")
 
 # Every stand has these, each with its interval.
-HEADLINE = (STEMS, BIOMASS, CARBON, CO2)
-# A stand has these where its trees give them.
-OPTIONAL = (BASAL_AREA, VOLUME)
+REPORTED = (STEMS, BASAL_AREA, VOLUME, BIOMASS, CARBON, CO2)
+# A stand has these where a ratio of roots to shoots is given.
+WITH_ROOTS = (ROOTS, TOTAL_CARBON, TOTAL_CO2)
 # These are sums over trees, which a correction for missed trees multiplies.
-SUMMED = (STEMS, BIOMASS, CARBON, *OPTIONAL)
+SUMMED = (STEMS, BIOMASS, CARBON, BASAL_AREA, VOLUME)
 # A model can be fitted to these.
-CALIBRATED = (BIOMASS, STEMS)
+CALIBRATED = (BIOMASS, STEMS, BASAL_AREA, VOLUME)

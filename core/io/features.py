@@ -7,6 +7,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,8 @@ class Features:
     def wkb(self) -> list[bytes | None]:
         return to_wkb(self.geometries) if isinstance(self.geometries, Shapes) else self.geometries
 
-    @property
-    def _shapes(self) -> Shapes:
+    @cached_property
+    def own_shapes(self) -> Shapes:
         return self.geometries if isinstance(self.geometries, Shapes) else from_wkb(self.geometries)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -56,14 +57,14 @@ class Features:
 
     def shapes(self, frame: MetricCRS) -> Shapes:
         """The geometries in a frame's metres."""
-        return self._shapes.mapped(lambda x, y: frame.to_metres(x, y, self.crs))
+        return self.own_shapes.mapped(lambda x, y: frame.to_metres(x, y, self.crs))
 
     def tops(self, frame: MetricCRS) -> tuple[np.ndarray, np.ndarray]:
         """Where each tree stands, in a frame's metres: at its `x` and `y`, or else its centroid.
 
         `x` and `y` count only where they lie on the geometry, which a reprojected layer's do not.
         """
-        shapes = self._shapes
+        shapes = self.own_shapes
         x, y = shapes.centroids()
         names = {name.lower(): name for name in self.columns}
         if "x" in names and "y" in names and shapes.areas().any():

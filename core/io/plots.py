@@ -55,7 +55,7 @@ def read_plots(
     keys = [f"={label_key(label)}" if label else f"#{i:09}" for i, label in enumerate(labels)]
     groups = np.unique(keys, return_inverse=True)[1]
     columns = {name: features.numbers(layer.require(name)) for name in values}
-    plots = Plots(names, shapes, groups, columns, design)
+    plots = Plots(names, shapes, groups, columns, design, np.arange(len(names)))
 
     plots = plots.without(~(plots.shapes.areas() > 0), "have no position or no area", job)
     for name in values:

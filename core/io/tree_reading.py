@@ -12,17 +12,22 @@ from ..data.fields import (
     DBH_SOURCE,
     EQUATION_USED,
     FROM_CROWN,
+    GIVEN,
     HEIGHT_SOURCE,
     IS_LIVE,
     ROW_PER_HA,
     ROW_STEMS,
+    VOLUME_FIELD,
+    VOLUME_SOURCE,
 )
 from ..data.species import BROADLEAF, genus_facts, group_named
 from ..data.trees import Trees, circle_diameter
+from ..data.units import FOOT
 from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..runtime.errors import CrownwiseError, listing
 from ..runtime.job import Job
+from .edited_crowns import warn_if_edited
 from .features import Features, Layer
 from .field.columns import Columns, TreeColumns
 from .field.selection import STATUS_ROLES
@@ -41,6 +46,7 @@ _LABELS = {
 _OWN_FIELDS = {"agb_kg": np.nan, "carbon_kg": np.nan, "volume_m3": np.nan, "edge": 0.0, "stems": 1.0}
 _OWN_FIELDS_OF_LISTS = {ROW_PER_HA.name: np.nan, IS_LIVE.name: 1.0}
 _MIN_BOXES = 5
+_CUBIC_FEET = {"ft", "ft3", "cuft", "cf", "volcfgrs"}
 
 
 class TreeReader:
@@ -67,6 +73,7 @@ class TreeReader:
         if self.fields.get("dbh", "").lower() == "dbh_cm":
             self._add("dbh_source", layer.find(DBH_SOURCE.name))
         self._add("height_source", layer.find(HEIGHT_SOURCE.name))
+        self._find_volume(columns)
         for axis in "xy":
             self._add(axis, layer.find(axis))
         self._own = {name: found for name in _OWN_FIELDS if (found := self.layer.find(name))}
@@ -110,6 +117,7 @@ class TreeReader:
                 "crown_d_m": self._crown_diameters(batch),
                 "dbh_cm": self._stem_diameters(batch),
                 "dbh_src": self._texts(batch, "dbh_source"),
+                "given_m3": self._given_volumes(batch),
                 "wood_density": grams_per_cm3(self._sizes(batch, "wood_density")),
                 "species": species,
                 "group": groups,
@@ -122,10 +130,10 @@ class TreeReader:
         """All the trees, in their order, with positions, weights and any biomass. Outlines are not kept."""
         layer, job = self.layer, self._job
         labels = {"species": self.fields.get("species"), "plot": plot_field}
-        equation_field = layer.find(EQUATION_USED.name)
-        wanted = {*self.fields.values(), *self._own.values(), *filter(None, (plot_field, equation_field))}
+        source_fields = [layer.find(field.name) for field in (EQUATION_USED, VOLUME_SOURCE)]
+        wanted = {*self.fields.values(), *self._own.values(), *filter(None, (plot_field, *source_fields))}
         table: dict[str, np.ndarray] = {}
-        equations: set[str] = set()
+        sources: list[set[str]] = [set(), set()]
         count, has_measured_stems = 0, False
         for batch in layer.batches(wanted):
             trees = self.read(batch)
@@ -133,6 +141,7 @@ class TreeReader:
             x, y = batch.tops(self._frame)
             figures = {name: _own_numbers(batch, name, found) for name, found in self._own.items()}
             texts = {name: _shared_texts(batch.texts(found)) for name, found in labels.items() if found}
+            figures = {"volume_m3": trees["given_m3"], **figures, "given_m3": np.full(len(batch), np.nan)}
             numbers = trees.with_columns(x=x, y=y, **figures).numbers_only().columns
             # Filled in place, since joining the batches at the end would take twice the memory.
             for name, column in {**numbers, **texts}.items():
@@ -140,15 +149,15 @@ class TreeReader:
                     table[name] = np.full(layer.count, np.nan, column.dtype)
                 table[name][count : count + len(batch)] = column
             count += len(batch)
-            if equation_field:
-                equations.update(filter(None, batch.columns[equation_field]))
+            for found, field in zip(sources, source_fields):
+                found.update(filter(None, batch.columns[field] if field else ()))
             job.advance(count / layer.count)
         trees = Trees(table)
         origin = read_origin(layer, trees, self._frame, job)
         from_field = has_measured_stems and self.is_stem_list
-        return replace(
-            trees, origin=replace(origin, from_field=from_field, equations=tuple(sorted(equations)))
-        )
+        equations, volumes = (tuple(sorted(found)) for found in sources)
+        origin = replace(origin, from_field=from_field, equations=equations, volumes=volumes)
+        return replace(trees, origin=origin)
 
     def _find_sizes(self, columns: Columns) -> None:
         if self.is_stem_list:
@@ -166,6 +175,18 @@ class TreeReader:
             self._add(
                 "crown_area", columns.take(column, f"the crown's area in {unit}"), UNIT_SIZES[unit] / 1e-4
             )
+
+    def _find_volume(self, columns: Columns) -> None:
+        """Beside a crown, a bare "volume" may be the crown's."""
+        self._add("volume_source", self.layer.find(VOLUME_SOURCE.name))
+        if ours := self.layer.find(VOLUME_FIELD.name):
+            self._add("volume", ours)
+        elif self.is_stem_list and (column := columns.first("volume")):
+            words = {*column.heading.words}
+            unit, size = (
+                ("ft³", FOOT**3) if words & _CUBIC_FEET else ("dm³", 1e-3) if "dm" in words else ("m³", 1)
+            )
+            self._add("volume", columns.take(column, f"the stem's volume in {unit}"), size)
 
     def _add(self, role: str, name: str | None, scale: float = 1.0) -> None:
         if name:
@@ -194,14 +215,28 @@ class TreeReader:
             dbh[measured] = DIAMETERS.checked(dbh[measured], self._subject("dbh"), DBH_CURE, self._job)
         return dbh
 
+    def _given_volumes(self, batch: Features) -> np.ndarray:
+        """Those that are not our own estimates."""
+        volumes = self._numbers(batch, "volume")
+        if "volume_source" in self.fields:
+            volumes[~np.isin(self._texts(batch, "volume_source"), ("", GIVEN))] = np.nan
+        return np.where(volumes >= 0, volumes, np.nan)
+
     def _crown_diameters(self, batch: Features) -> np.ndarray:
+        diameters = self._stated_diameters(batch)
+        if self.layer.geometry != "polygon":
+            return diameters
+        edited = warn_if_edited(batch, self._frame, self._job)
+        return np.where(np.isnan(edited), diameters, circle_diameter(edited))
+
+    def _stated_diameters(self, batch: Features) -> np.ndarray:
         if "crown_d" in self.fields:
             return self._sizes(batch, "crown_d")
         if "crown_area" in self.fields or self.layer.geometry != "polygon":
             return circle_diameter(self._sizes(batch, "crown_area"))
         shapes = batch.shapes(self._frame)
         areas = shapes.areas()
-        if self.layer.count >= _MIN_BOXES and _are_boxes(shapes):
+        if are_boxes(self.layer, shapes):
             self._job.read_as(
                 f"The crowns of {self.layer.name} are boxes, so each is taken as the ellipse within."
             )
@@ -233,10 +268,10 @@ def grams_per_cm3(density: np.ndarray) -> np.ndarray:
     return np.where(density > 10, density / 1000, density)
 
 
-def _are_boxes(shapes: Shapes) -> bool:
+def are_boxes(layer: Layer, shapes: Shapes) -> bool:
     """Whether nearly all have four corners, as no traced or drawn crown has."""
     corners = np.diff(shapes.ring_starts) - 1
-    return bool(len(corners) and np.mean(corners == 4) > 0.95)
+    return bool(layer.count >= _MIN_BOXES and len(corners) and np.mean(corners == 4) > 0.95)
 
 
 def _own_numbers(batch: Features, name: str, spelling: str) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..data.fields import TREE_FIELDS, Field
 from ..data.trees import Trees
+from ..data.units import METRIC, Units, with_twins
 from ..geometry.crs import MetricCRS
 from ..geometry.shapes import Shapes
 from ..runtime.job import Job
@@ -28,17 +29,19 @@ def write_trees(
     tops: str | Path | None,
     job: Job,
     extra_fields: Sequence[Field] = (),
+    units: Units = METRIC,
 ) -> int:
     """Writes `numbered` trees in the input's CRS. Returns how many."""
-    fields, crs, count = [*TREE_FIELDS, *extra_fields], frame.crs, 0
+    fields, crs, count = units.fields([*TREE_FIELDS, *extra_fields]), frame.crs, 0
     with ExitStack() as stack:
         crown_layer = stack.enter_context(create_layer(crowns, fields, "polygon", crs))
         top_layer = stack.enter_context(create_layer(tops, fields, "point", crs)) if tops else None
         for trees in batches:
             rows = as_features(trees, frame)
-            crown_layer.write(rows.columns, rows.geometries)
+            columns = with_twins(rows.columns, fields)
+            crown_layer.write(columns, rows.geometries)
             if top_layer:
-                top_layer.write(rows.columns, Shapes.points(rows.columns["x"], rows.columns["y"]))
+                top_layer.write(columns, Shapes.points(columns["x"], columns["y"]))
             count += len(trees)
             job.check()
     job.info(f"Found {count:,} trees.")

@@ -99,6 +99,10 @@ class Page:
             f"<figcaption>{caption}</figcaption></figure>"
         )
 
+    def signature(self) -> None:
+        lines = "".join(f"<span>{label}</span>" for label in ("Prepared by", "Date", "Signature"))
+        self._parts.append(f'<div class="signature">{lines}</div>')
+
     def save(self, path: str | Path) -> None:
         style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
         head = f'<meta charset="utf-8"><title>{escape(self._title)}</title><style>{style}</style>'

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..calibration.model import BiomassModel
 from ..data.fields import BY_MODEL
-from ..data.quantities import BIOMASS, STEMS
+from ..data.quantities import BASAL_AREA, BIOMASS, STEMS, VOLUME
 from ..data.trees import Trees
 from ..metrics.plots.cells import Members
 from ..metrics.plots.inputs import MeasuredStands
@@ -61,7 +61,7 @@ def check_stands(measured: MeasuredStands, members: Members, options: StandOptio
         job.warn(f"{name} holds no trees. Give CHM or POINTS to tell bare ground from ground with no data.")
     if not options.layer:
         return
-    if not measured.cells.hectares.any():
+    if not measured.hectares.any():
         raise CrownwiseError(
             f"The stands in {options.layer.name} do not overlap the data of {name}. Check both and their CRSs."
         )
@@ -84,8 +84,8 @@ def warn_if_uncalibrated(trees: Trees, model: BiomassModel | None, job: Job) -> 
                 f"{origin.name} has no values of agb_kg, so biomass is NULL. Run estimatebiomass first, or "
                 "give a MODEL."
             )
-        elif not origin.equations:
-            job.warn("A photo has no heights, so biomass is NULL. Give a CHM with it, or a MODEL.")
+        else:
+            job.info("A photo has no heights, so biomass is NULL. A CHM or a MODEL would give it.")
     doubts = []
     if STEMS not in calibrated:
         doubts.append(
@@ -93,6 +93,12 @@ def warn_if_uncalibrated(trees: Trees, model: BiomassModel | None, job: Job) -> 
         )
     if BIOMASS not in calibrated and trees.knows("agb_kg") and origin.equations != (BY_MODEL,):
         doubts.append("The biomass is uncalibrated, and can be off by half.")
+    plain = [q for q in (BASAL_AREA, VOLUME) if q not in calibrated and trees.knows(q.tree_column)]
+    if sums := [q.label.lower() for q in plain if q is BASAL_AREA or origin.volumes != (BY_MODEL,)]:
+        doubts.append(
+            f"The {' and '.join(sums)} of the detected trees alone, from diameters that crowns suggest, can be under half "
+            "of what a cruise finds."
+        )
     if doubts and not origin.from_field:
         job.warn(
             f"{' '.join(doubts)} A model from trainbiomass and field plots corrects that, and gives intervals."

@@ -18,9 +18,6 @@ from ..metrics.plots.stands import Stands, read_stands
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 
-# Without a model, cells serve only to measure the area with data.
-_MEASURING_HA = 0.25
-
 
 @dataclass(frozen=True)
 class StandOptions:
@@ -52,7 +49,13 @@ class StandOptions:
         return read_stands(self.layer, trees.origin.frame, job, self.plot_radius, sized=sized)
 
     def measure(
-        self, trees: Trees, canopy: CanopyData, model: BiomassModel | None, job: Job
+        self,
+        trees: Trees,
+        canopy: CanopyData,
+        model: BiomassModel | None,
+        job: Job,
+        *,
+        with_cover: bool = False,
     ) -> MeasuredStands:
         """The stands in cells the size of the model's plots, with all that it needs of their canopy."""
         if len(trees) and not trees.knows("x"):
@@ -63,9 +66,9 @@ class StandOptions:
         if self.plot_radius and not self.layer:
             job.warn("Only STANDS that are points have a use for PLOT_RADIUS.")
         stands = self.read(trees, job)
-        cell_ha, needs = (model.plot_ha, model.needs) if model else (_MEASURING_HA, set())
+        cell_ha, needs = (model.plot_ha, model.needs) if model else (None, set())
         return measure_stands(
-            trees, canopy, stands, cell_ha, needs, job, self.grid_size, self._part(trees, job)
+            trees, canopy, stands, cell_ha, needs, job, self.grid_size, self._part(trees, job), with_cover
         )
 
     def _part(self, trees: Trees, job: Job) -> Region:

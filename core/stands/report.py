@@ -3,218 +3,197 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..allometry.equations import JUCKER
-from ..allometry.estimator import describe_source
-from ..calibration.methods import AYREY, METHODS
-from ..calibration.model import BiomassModel
-from ..data.quantities import BASAL_AREA, BIOMASS, CARBON, HEADLINE, OPTIONAL, STEMS, Quantity
+from ..allometry.wording import describe_source, describe_volume, equation_limits
+from ..calibration.classes import CLASS_CM
+from ..calibration.methods import AYREY
+from ..calibration.sampling import MANDALLAZ
+from ..calibration.wording import add_model
+from ..data.quantities import BASAL_AREA, BIOMASS, CARBON, REPORTED, STEMS, VOLUME, Quantity
+from ..data.units import Units
 from ..reports.colours import BLUE, GREEN
+from ..reports.diameters import draw_classes
 from ..reports.page import Page, format_value
 from ..runtime.job import Job
-from . import cautions
-from .fields import DEAD_STEMS
-from .map_figure import draw_map
-from .summary import Summary, describe_dead
-from .sums import StandSums
+from . import report_tables as tables
+from .map_figure import add_maps
+from .report_sources import Sources, add_sources
+from .summary import Summary
 
-_MAX_ROWS = 300
-_SIZES = {"height_m": "Height (m)", "dbh_cm": "Stem diameter (cm)", "crown_d_m": "Crown diameter (m)"}
-_MARKS = {
-    cautions.NO_DATA: "∅",
-    cautions.PARTLY_NO_DATA: "*",
-    cautions.OUTSIDE_RANGE: "†",
-    cautions.SMALL: "‡",
-}
+_SIZES = {"height_m": "Height", "crown_d_m": "Crown diameter"}
 
 
 def write_inventory_report(
-    summary: Summary, path: str | Path, job: Job, source: str = "", steps: Sequence[str] = ()
+    summary: Summary, path: str | Path, job: Job, sources: Sources | None = None
 ) -> None:
-    """`source` names the data, and `steps` say how the trees were found in it, where that is known."""
-    totals = summary.totals
-    area = f"{format_value(totals['data_ha'])} ha"
-    name = source or summary.sums.trees.origin.name
-    page = Page("Forest inventory", f"{name} · {area} · {datetime.date.today():%d %B %Y}")
-    page.headlines((f"{_name(q)} ({q.rate_unit})", totals[q.field], _certainty(summary, q)) for q in HEADLINE)
+    """Where nothing is known of the trees' wood, as in a photo, it is a report of trees and canopy."""
+    sources, totals, origin = sources or Sources(), summary.totals, summary.sums.trees.origin
+    units = summary.accounting.units
+    has_wood = any(np.isfinite(summary.columns[q.field]).any() for q in (BIOMASS, BASAL_AREA, VOLUME))
+    area = f"{format_value(units['ha'](totals['data_ha']))} {units['ha']}"
+    page = Page(
+        "Forest inventory" if has_wood else "Tree and canopy report",
+        f"{sources.name or origin.name} · {area} · {datetime.date.today():%d %B %Y}",
+    )
+    page.headlines(_headlines(summary, has_wood, units))
     if summary.stands.shapes.areas().any():
-        page.heading("Map")
-        unknown = np.isnan(summary.columns["trees_ha"]).any()
-        caption = "North is up. Hatched ground has no estimate." if unknown else "North is up."
-        page.figure(partial(draw_map, summary), caption, (7.5, 5.5))
+        add_maps(page, summary, sources.backdrop, units)
         job.check()
-    _totals(page, summary)
+    tables.add_totals(page, summary, units)
+    if summary.sample:
+        tables.add_sample(page, summary.sample, units)
+    if summary.subtotals:
+        tables.add_strata(page, summary, units)
     if len(summary.stands):
-        _stand_table(page, summary)
-    _distributions(page, summary.sums)
-    _species(page, summary)
-    if job.warnings:
+        tables.add_stands(page, summary, units)
+    _diameters(page, summary, units, job)
+    _tree_sizes(page, summary, units)
+    tables.add_species(page, summary)
+    by_equation = not (summary.model and BIOMASS in summary.model.quantities)
+    if cautions := [*job.warnings, *(equation_limits(origin.equations) if by_equation else ())]:
         page.heading("Cautions")
-        page.warnings(job.warnings)
+        page.warnings(cautions)
+    add_sources(page, sources, origin.frame)
     if job.repairs:
         page.heading("Repairs to the input")
         page.bullets(job.repairs)
     page.readings(job.readings)
+    if summary.model:
+        add_model(page, summary.model, units)
     page.heading("Method and sources")
-    page.bullets([*steps, *_method(summary)])
+    page.bullets([*(sources.steps or _detection(summary)), *_counting(summary, units), *_equations(summary)])
+    if summary.model:
+        page.bullets(_intervals(summary, units))
+    page.signature()
     page.save(path)
 
 
-def _name(quantity: Quantity) -> str:
-    """ "Stems" rather than "Stem density", since the name also stands beside the total."""
-    return quantity.title if quantity.unit else quantity.label
+def _headlines(summary: Summary, has_wood: bool, units: Units) -> Iterator[tuple[str, object, str]]:
+    totals = summary.totals
+    if not has_wood:
+        yield "Trees", int(totals["detected"]), "counted"
+    for quantity in REPORTED:
+        unit = units[quantity.rate_unit]
+        if np.isfinite(totals[quantity.field]):
+            yield (
+                f"{quantity.label} ({unit})",
+                unit(totals[quantity.field]),
+                _certainty(summary, quantity, units),
+            )
+    if not has_wood and np.isfinite(totals["cover_pct"]):
+        yield "Canopy cover (%)", totals["cover_pct"], "of the mapped ground"
+    if not has_wood and np.isfinite(crowns := summary.sums.column("crown_d_m")).any():
+        yield f"Crown diameter ({units['m']})", units["m"](np.nanmedian(crowns)), "the median"
 
 
-def _certainty(summary: Summary, quantity: Quantity) -> str:
-    value, low, high = (summary.totals[name] for name in quantity.interval_fields)
+def _certainty(summary: Summary, quantity: Quantity, units: Units) -> str:
+    _, low, high = (units[quantity.rate_unit](summary.totals[name]) for name in quantity.interval_fields)
     if np.isfinite(low):
-        return f"90% interval {_span(low, high)}"
-    if np.isnan(value):
-        return "not estimated"
+        return f"90% interval {tables.span(low, high)}"
     return "from a field list" if summary.sums.trees.origin.from_field else "uncalibrated; no interval"
 
 
-def _span(low: float, high: float) -> str:
-    decimals = int(high < 100)
-    return f"{format_value(low, decimals)}–{format_value(high, decimals)}" if np.isfinite(low) else "–"
-
-
-def _totals(page: Page, summary: Summary) -> None:
-    totals, hectares = summary.totals, summary.totals["data_ha"]
-    page.heading("Totals")
-    whole = f" of the {format_value(totals['area_ha'])} ha" if hectares < 0.999 * totals["area_ha"] else ""
-    page.text(
-        f"{totals['detected']:,.0f} trees were counted on the {format_value(hectares)} ha{whole} that have data."
-    )
-    rows = []
-    for quantity in (*HEADLINE, *OPTIONAL):
-        value, low, high = (totals.get(name, np.nan) for name in quantity.interval_fields)
-        if np.isfinite(value):
-            unit = f" ({quantity.unit})" if quantity.unit else ""
-            note = ", uncalibrated" if summary.model and np.isnan(low) else ""
-            in_all = value * hectares, _span(low * hectares, high * hectares)
-            rows.append([_name(quantity) + unit + note, value, _span(low, high), *in_all])
-    _table(page, ["", "Per hectare", "90% interval", "In all", "90% interval"], rows)
-    if DEAD_STEMS.name in totals:
-        page.text(f"Standing dead trees are in none of these figures. They come to {describe_dead(totals)}.")
-
-
-def _stand_table(page: Page, summary: Summary) -> None:
-    columns, count = summary.columns, len(summary.stands)
-    page.heading("Stands")
-    if count > _MAX_ROWS:
-        page.text(f"The {count:,} stands are too many to list. The stand layer has them all.")
+def _diameters(page: Page, summary: Summary, units: Units, job: Job) -> None:
+    classes, totals = summary.classes, summary.totals
+    if not (classes.are_known and totals[STEMS.field] > 0):
         return
-    marks = [
-        "".join(mark for flag, mark in _MARKS.items() if flag in (flags or "").split("; "))
-        for flags in columns["flags"]
-    ]
-    rows = [
-        [
-            f"{summary.stands.names[i]} {marks[i]}".strip(),
-            columns["area_ha"][i],
-            format_value(columns["trees_ha"][i], 0),
-            _span(columns["trees_lo"][i], columns["trees_hi"][i]),
-            format_value(columns["h_top_m"][i], 1),
-            format_value(columns["cover_pct"][i], 0),
-            format_value(columns["agb_t_ha"][i], 1),
-            _span(columns["agb_lo"][i], columns["agb_hi"][i]),
-            format_value(columns["carb_t_ha"][i], 1),
-        ]
-        for i in range(count)
-    ]
-    header = ["Stand", "Area (ha)", "Stems per ha", "90% interval", "Top height (m)", "Cover (%)"]
-    _table(page, [*header, "Biomass (t/ha)", "90% interval", "Carbon (t/ha)"], rows)
-    if legend := [f"{mark} {flag}" for flag, mark in _MARKS.items() if mark in "".join(marks)]:
-        page.text("; ".join(legend) + ".")
+    classes.warn_if_borrowed(job)
+    mean = classes.mean().matched(*(np.array([totals[q.field]]) for q in (STEMS, BASAL_AREA)))
+    if classes.are_calibrated:
+        caption = "Estimated from the field plots that are most alike, with the stems under the canopy."
+    elif summary.sums.trees.origin.from_field:
+        caption = "The listed stems."
+    else:
+        caption = "Diameters of the detected trees; those hidden under the canopy are not shown."
+    page.heading("Stand table")
+    page.figure(
+        lambda figure: draw_classes(figure.subplots(), {"": mean.stems[0]}, CLASS_CM, units),
+        caption,
+        (7.5, 2.6),
+    )
+    tables.add_stand_table(page, mean, totals["data_ha"], units)
 
 
-def _table(page: Page, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """A table without the columns that hold nothing."""
-    used = [i for i in range(len(header)) if any(format_value(row[i]) not in ("–", "") for row in rows)]
-    page.table([header[i] for i in used], [[row[i] for i in used] for row in rows])
-
-
-def _distributions(page: Page, sums: StandSums) -> None:
-    sizes = [name for name in _SIZES if np.isfinite(sums.column(name)).any()][:2]
+def _tree_sizes(page: Page, summary: Summary, units: Units) -> None:
+    sums = summary.sums
+    sizes = [name for name in _SIZES if np.isfinite(sums.column(name)).any()]
     if not sizes or not sums.hectares.any():
         return
 
     def draw(figure: Any) -> None:
         for axes, name in zip(figure.subplots(1, len(sizes), squeeze=False)[0], sizes):
-            values, colour = sums.column(name), GREEN if name == "height_m" else BLUE
+            values, colour = units["m"](sums.column(name)), GREEN if name == "height_m" else BLUE
             known, top = np.isfinite(values), np.nanmax(values)
             step = next((step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10) if top / step <= 24), top / 24)
             edges = np.arange(0, top + 1.001 * step, step)
             counts, _ = np.histogram(values[known], edges, weights=sums.weight[known])
-            axes.bar(edges[:-1], counts / sums.hectares.sum(), 0.9 * step, align="edge", color=colour)
-            axes.set(xlabel=_SIZES[name], ylabel="Trees per hectare")
+            axes.bar(
+                edges[:-1], counts / units["ha"](sums.hectares.sum()), 0.9 * step, align="edge", color=colour
+            )
+            axes.set(xlabel=f"{_SIZES[name]} ({units['m']})", ylabel=f"Trees per {units.area_word}")
 
     page.heading("Tree sizes")
-    detected = "detected trees; those hidden under the canopy are not shown"
-    seen = "listed trees" if sums.trees.origin.from_field else detected
-    page.figure(draw, f"The sizes of the {seen}.", (7.5, 2.8))
+    page.figure(draw, f"The {'listed' if sums.trees.origin.from_field else 'detected'} trees.", (7.5, 2.6))
 
 
-def _species(page: Page, summary: Summary) -> None:
-    if not summary.species:
-        return
-    basis = BASAL_AREA if BASAL_AREA.field in summary.columns else STEMS
-    amounts = np.nan_to_num(summary.columns[basis.field]) * summary.sums.hectares
-    if amounts.any():
-        page.heading("Species")
-        shares = [
-            [name, field, np.average(np.nan_to_num(summary.columns[field]), weights=amounts)]
-            for field, name in summary.species.items()
-        ]
-        page.table(["Species", "Field", f"Share of {basis.label.lower()} (%)"], shares)
+def _detection(summary: Summary) -> Iterator[str]:
+    if record := summary.sums.trees.origin.detector:
+        trained = ", trained on field plots" if record.model else ""
+        yield f"The trees were found in {record.input_name} by the method {record.method}{trained}."
 
 
-def _method(summary: Summary) -> Iterable[str]:
-    model, trees, counting = summary.model, summary.sums.trees, summary.counting
+def _counting(summary: Summary, units: Units) -> Iterator[str]:
+    counting, columns = summary.counting, summary.columns
     link = f"that its field {counting.plot_field} names" if counting.plot_field else "that holds its top"
-    yield (
-        f"A tree belongs to the stand {link}. Figures per hectare are for the part of a stand that has data. "
-        "Top height is the mean of the 100 tallest trees on each hectare."
-    )
+    yield f"A tree belongs to the stand {link}. Figures per {units.area_word} are for the part of a stand that has data."
+    if np.isfinite(columns["h_top_m"]).any():
+        yield f"Top height is the mean of the {units['per ha'](100):.0f} tallest trees on each {units.area_word}."
+    if np.isfinite(columns["cover_pct"]).any():
+        yield f"Cover is {summary.cover_basis}."
     if counting.count_field:
         yield f"The listed trees are a sample, expanded to each stand's stem count in {counting.count_field}."
     if counting.min_dbh:
-        yield f"Stems thinner than {counting.min_dbh:g} cm are left out."
+        yield f"Stems thinner than {units['cm'](counting.min_dbh):.3g} {units['cm']} are left out."
     if counting.corrects:
         yield f"Sums are multiplied by 1 + omission − commission, after {AYREY}."
-    if model:
-        yield from _calibration(model)
-    if not (model and BIOMASS in model.quantities):
+
+
+def _equations(summary: Summary) -> Iterator[str]:
+    trees, totals, root_ratio = summary.sums.trees, summary.totals, summary.accounting.root_ratio
+    calibrated = summary.model.quantities if summary.model else {}
+    if BIOMASS not in calibrated:
         yield from (f"Tree biomass comes from {describe_source(name)}." for name in trees.origin.equations)
-    if trees.knows("dbh_cm") and not trees.origin.from_field:
+    if VOLUME not in calibrated:
+        yield from (f"Stem volume comes from {describe_volume(name)}." for name in trees.origin.volumes)
+    if trees.knows("dbh_cm") and not trees.origin.from_field and BASAL_AREA not in calibrated:
         yield f"Stem diameters that the tree layer did not already hold are estimated from the crown, after {JUCKER}."
-    if summary.totals[BIOMASS.field] > 0:
-        fraction = summary.totals[CARBON.field] / summary.totals[BIOMASS.field]
+    if totals[BIOMASS.field] > 0:
+        if BIOMASS not in calibrated:
+            yield "H is height and CD crown diameter in m, DBH stem diameter in cm, and ρ wood density in g/cm³."
+        roots = "Roots, dead wood and soil are not included."
+        if root_ratio is not None:
+            roots = f"Roots are {root_ratio:g} times the biomass, with no error of their own; dead wood and soil are left out."
         yield (
-            f"Biomass is the dry mass above ground; roots, dead wood and soil are not included. Carbon is "
-            f"{fraction:.2f} of it, and CO₂ is 44/12 of the carbon."
+            f"Biomass is the dry mass above ground. Carbon is {totals[CARBON.field] / totals[BIOMASS.field]:.2f} of it, and "
+            f"CO₂ is 44/12 of the carbon. {roots}"
         )
 
 
-def _calibration(model: BiomassModel) -> Iterable[str]:
-    for quantity, (estimator, _, scores) in model.quantities.items():
-        methods = (METHODS[name] for name in estimator.members)
-        titles = "; and ".join(m.title + (f", after {m.citation}" if m.citation else "") for m in methods)
-        yield (
-            f"{quantity.title} is calibrated on {model.plots} field plots, by "
-            f"{'the mean of ' if len(estimator.members) > 1 else ''}{titles}. On plots that it had not seen, it was "
-            f"typically off by {format_value(scores.rmse)} {quantity.full_rate_unit} (RMSE)."
-        )
+def _intervals(summary: Summary, units: Units) -> Iterator[str]:
     yield (
-        f"The model is applied in cells of about {model.plot_ha:.3g} ha, the size of the plots. The true value "
-        "should lie within an interval nine times in ten, where the plots are typical of the forest. Intervals "
-        "narrow with area, but keep the errors that cells have in common. They do not include any error in the "
-        "equations by which the plots' own biomass was worked out."
+        "The model is applied in cells the size of its plots. The true value should lie within an interval nine times "
+        "in ten, where the plots are typical of the forest. Uncertainty, ±, is half that interval as a share of the value. "
+        "Intervals narrow with area, but keep the errors that cells have in common. They do not include any error in "
+        "the equations by which the plots' own figures were worked out."
     )
+    if summary.sample:
+        yield (
+            f"The total is the model-assisted estimate, after {MANDALLAZ}: the map's mean per {units.area_word}, plus the "
+            "plots' mean residual. Its variance is design-based, from the residuals of clusters that were held out."
+        )

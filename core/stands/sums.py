@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.labels import encode_labels
-from ..data.quantities import BIOMASS, HEADLINE, STEMS, SUMMED, VOLUME, basal_area
+from ..data.quantities import BIOMASS, STEMS, SUMMED, VOLUME, basal_area
 from ..data.trees import Trees
 from ..metrics.plots.cells import Members
 from ..metrics.plots.plot_metrics import RankedHeights
@@ -62,12 +62,15 @@ class StandSums:
             areas = np.pi / 4 * self.column("crown_d_m") ** 2
             figures["cover_pct"] = np.minimum(crowns.per_hectare(areas) / 100, 100)
         for quantity in SUMMED:
-            is_bare = quantity in HEADLINE and not len(trees)
-            if quantity.tree_column and (trees.knows(quantity.tree_column) or is_bare):
+            if quantity.tree_column and (trees.knows(quantity.tree_column) or not len(trees)):
                 values = quantity.per_tree(self.column(quantity.tree_column))
                 figures[quantity.field] = self.per_hectare(values)
+        # A tree that has no biomass has no volume either, which needs no second warning.
+        unreported = np.ones(len(self.weight), bool)
         for name in filter(trees.knows, (BIOMASS.tree_column, VOLUME.tree_column)):
-            if unknown := int(np.isnan(self.column(name)).sum()):
+            lacking = np.isnan(self.column(name))
+            unknown, unreported = int(np.sum(lacking & unreported)), ~lacking
+            if unknown:
                 job.warn(f"{unknown:,} trees have no {name}, and each is given the mean of its stand.")
         return figures
 

@@ -41,12 +41,16 @@ _LIMITS = {
     "crown_size": (0.2, 60),
     "evaluations": (0, 100_000),
     "folds": (2, 20),
+    "form_factor": (0.1, 1),
     "grid_size": (1, 100_000),
     "max_distance": (0.001, 50),
     "max_height": (0.1, 200),
+    "max_radius": (0.5, 50),
+    "min_dbh": (0, 1000),
     "min_height": (0, 100),
     "min_overlap": (0.01, 1),
     "plot_radius": (0.1, 1000),
+    "root_ratio": (0, 5),
     "wood_density": (0.08, 1.5),
 }
 

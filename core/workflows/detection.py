@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..data.provenance import DetectorRecord, Origin
+from ..data.units import METRIC, Units
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..geometry.grid import Bounds
@@ -25,6 +26,7 @@ def write_crowns(
     *,
     tops: str | Path | None = None,
     smooth: bool = False,
+    units: Units = METRIC,
 ) -> int:
     """Maps the trees of an adapted method, and returns how many there are."""
     warn_if_area_is_lost(source, crowns, job)
@@ -38,7 +40,7 @@ def write_crowns(
         smooth=smooth,
         complete=complete,
     )
-    count = write_trees(numbered(trees), source.frame, crowns, tops, job, method.extra_fields)
+    count = write_trees(numbered(trees), source.frame, crowns, tops, job, method.extra_fields, units)
     area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete, source.region)
     write_origin(Origin(frame=source.frame, detector=record, mapped_area=area), count, crowns, tops)
     return count

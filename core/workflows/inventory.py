@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 from ..allometry.allometry import Allometry
 from ..allometry.estimator import BiomassEstimator
 from ..calibration.model import BiomassModel, detectors_biomass_model, load_biomass_model
-from ..data.fields import TREE_FIELDS, Field
+from ..data.fields import BIOMASS_FIELDS, TREE_FIELDS, Field
 from ..data.mapped_area import SurveyedArea
 from ..data.provenance import DetectorRecord, Origin
-from ..data.quantities import BIOMASS
 from ..data.trees import Trees
+from ..data.units import Units, with_twins
 from ..detectors.choosing import can_repeat, choose_method, recorded_model, repeat_method, with_max_height
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
@@ -33,14 +33,17 @@ from ..io.rasters import Raster
 from ..io.source import Source, detection_source
 from ..io.tree_writing import as_features, numbered, spooled
 from ..metrics.coverage import excludes_ground, raster_coverage
+from ..metrics.plots.cover import CrownMask
 from ..metrics.plots.inputs import CanopyData
 from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
-from ..stands.calibrated import calibrated_biomass
+from ..stands.calibrated import calibrated_trees, weighs_trees
 from ..stands.counting import CountingRules
 from ..stands.options import StandOptions
 from ..stands.report import write_inventory_report
+from ..stands.report_sources import Sources
 from ..stands.summary import Summary, summarize_stands
+from ..stands.totals import Accounting
 from .detection import warn_if_area_is_lost
 
 if TYPE_CHECKING:
@@ -67,6 +70,8 @@ def run_inventory(
     exclude: Layer | None = None,
     extent: Extent | None = None,
     only_stands: bool = False,
+    accounting: Accounting | None = None,
+    survey_date: str | None = None,
 ) -> Summary:
     """Finds the trees in `raster`, or else in the heights of `survey`, and writes the outputs that are named.
 
@@ -80,6 +85,8 @@ def run_inventory(
     model = load_biomass_model(biomass_model) if biomass_model else None
     if detector_model and not model and not allometry.is_chosen:
         model = detectors_biomass_model(detector_model)
+    accounting = replace(accounting or Accounting(), carbon_fraction=allometry.carbon_fraction)
+    accounting.check(options.layer, model)
 
     with ExitStack() as stack:
         # A cluster's workers have to see the height model, so there it goes beside the output.
@@ -97,7 +104,7 @@ def run_inventory(
             max_height = model.detector.max_height
         record = with_max_height(record, max_height, source, job)
         warn_if_area_is_lost(source, crowns, job)
-        canopy = replace(canopy, masked=excludes_ground(mask))
+        canopy = replace(canopy, masked=excludes_ground(mask), crowns=None if canopy.kinds else CrownMask())
         origin = Origin("The crown layer", source.frame, record)
         complete: list[Bounds] = []
         batches = numbered(
@@ -114,36 +121,45 @@ def run_inventory(
         def mapped_area(job: Job) -> SurveyedArea:
             return raster_coverage(source.raster, job, source.mask, complete, source.region)
 
-        kg, area = None, None
-        if model and BIOMASS in model.quantities:
+        calibrated, area = None, None
+        if model and weighs_trees(model):
             # A model needs all the trees of a cell before it can weigh any of them.
             trees, batches = stack.enter_context(spooled(batches, folder))
             trees = replace(_with_plausible_heights(trees, source, job), origin=origin)
             area = mapped_area(job.part(0.7, 0.75))
-            kg = calibrated_biomass(
+            calibrated = calibrated_trees(
                 trees, model, options, replace(canopy, coverage=area), job.part(0.75, 0.8)
             )
-        estimator = BiomassEstimator(allometry, job, kg)
-        trees = _write_with_biomass(batches, estimator, method.extra_fields, source, crowns, job)
+        estimator = BiomassEstimator(allometry, job, calibrated, is_photo_alone=not canopy.kinds)
+        batches = canopy.crowns.noting(batches) if canopy.crowns else batches
+        trees = _write_with_biomass(
+            batches, estimator, method.extra_fields, source, crowns, accounting.units, job
+        )
         area = area or mapped_area(job.part(0.8, 0.85))
         write_origin(replace(origin, mapped_area=area), len(trees), crowns)
 
-        trees = replace(trees, origin=replace(origin, equations=estimator.equations))
+        trees = replace(trees, origin=estimator.recorded_in(origin))
         canopy = replace(canopy, coverage=area)
         result = summarize_stands(
-            trees, options, canopy, model, CountingRules(), allometry.carbon_fraction, job.part(0.85, 0.98)
+            trees, options, canopy, model, CountingRules(), accounting, job.part(0.85, 0.98)
         )
+        if report:
+            layers = {"Stands": options.layer, "Areas left out": exclude, "Mask": mask}
+            models = {"Detector model": detector_model, "Biomass model": biomass_model}
+            # Heights that were made from the points are no input, though they serve as the backdrop.
+            given = replace(canopy, chm=None if canopy.cloud else canopy.chm, survey=survey)
+            sources = replace(
+                Sources.of(given, {**layers, **models}, survey_date),
+                name=" and ".join(data.name for data in (raster, chm, survey) if data),
+                steps=[
+                    _detection_in_words(source, method, record, model),
+                    *_limits_in_words(source, part, record),
+                ],
+                backdrop=canopy.photo or canopy.chm,
+            )
+            write_inventory_report(result, report, job, sources)
     if summary:
         result.write(summary, job)
-    if report:
-        name = " and ".join(data.name for data in (raster, chm, survey) if data)
-        write_inventory_report(
-            result,
-            report,
-            job,
-            name,
-            [_detection_in_words(source, method, record, model), *_limits_in_words(source, part, record)],
-        )
     return result
 
 
@@ -222,15 +238,17 @@ def _write_with_biomass(
     extra_fields: Sequence[Field],
     source: Source,
     path: str | Path,
+    units: Units,
     job: Job,
 ) -> Trees:
     """Writes each batch with its biomass, and returns the numbers of all of them."""
     kept, frame = [], source.frame
-    with create_layer(path, [*TREE_FIELDS, *extra_fields, *estimator.fields], "polygon", frame.crs) as layer:
+    fields = units.fields([*TREE_FIELDS, *extra_fields, *BIOMASS_FIELDS])
+    with create_layer(path, fields, "polygon", frame.crs) as layer:
         for batch in batches:
             rows, trees = as_features(batch, frame), _with_plausible_heights(batch, source, job)
             biomass = estimator.estimate(trees, rows)
-            layer.write({**rows.columns, **biomass}, rows.geometries)
+            layer.write(with_twins({**rows.columns, **biomass}, fields), rows.geometries)
             kept.append(trees.with_columns(**biomass).numbers_only())
             job.check()
     job.info(f"Found {estimator.count:,} trees.")

@@ -22,19 +22,18 @@ from crownwise.core.data.fields import (
     GRID_CELL,
     STEMS_FIELD,
     TREE_FIELDS,
-    VOLUME_FIELD,
 )
 from crownwise.core.detectors.template_matching.manual_labels import CANDIDATE_FIELDS
 from crownwise.core.metrics.trees.fields import LEAF_OFF, METRICS, POINT_COUNT
 from crownwise.core.simulation.files import PLOT_FIELDS, STEM_FIELDS
-from crownwise.core.stands.fields import FURTHER_FIELDS, STAND_FIELDS
+from crownwise.core.stands.fields import CLASS_FIELDS, FURTHER_FIELDS, STAND_FIELDS, TOTAL_FIELDS
 
 CONTEXT = "Crownwise"
 # The fields of the output layers, whose aliases are translated too.
 FIELDS = (
-    *TREE_FIELDS, STEMS_FIELD, *BIOMASS_FIELDS, VOLUME_FIELD, DBH_SOURCE, EQUATION_USED,
+    *TREE_FIELDS, STEMS_FIELD, *BIOMASS_FIELDS, DBH_SOURCE, EQUATION_USED,
     POINT_COUNT, *METRICS, *LEAF_OFF, *STAND_FIELDS, GRID_CELL, *FURTHER_FIELDS,
-    *MARK_FIELDS, *CANDIDATE_FIELDS, *STEM_FIELDS, *PLOT_FIELDS,
+    *CLASS_FIELDS, *TOTAL_FIELDS, *MARK_FIELDS, *CANDIDATE_FIELDS, *STEM_FIELDS, *PLOT_FIELDS,
 )  # fmt: skip
 
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from ...data.fields import DBH, FORK
 from ...runtime.errors import CrownwiseError, listing
-from ...runtime.job import Job
 from .columns import Column, Columns
+from .headings import read_heading
 from .rows import Rows
 from .sizes import MIN_STEMS_TO_JUDGE, MIN_VALUES_TO_JUDGE, check_units, diameters_in, is_ours
 
 _MAX_FORKS = 50
 # What a row holds for the whole tree, which its further stems must not repeat.
-_TOTALS = ("agb_kg", "carbon_kg", "volume_m3")
+_TOTALS = ("agb_kg", "carbon_kg")
 
 
 def with_diameters(rows: Rows, columns: Columns) -> Rows:
@@ -47,7 +47,7 @@ def with_diameters(rows: Rows, columns: Columns) -> Rows:
         rows.put(DBH, stems[0])
         return rows
     rows.drop([column.name for column in further])
-    return _row_for_each_stem(rows, np.column_stack(stems), main, columns.job)
+    return _row_for_each_stem(rows, np.column_stack(stems), main, columns)
 
 
 def _warn_of_rivals(columns: Columns, main: Column, others: list[Column]) -> None:
@@ -105,7 +105,8 @@ def _equal_stems(rows: Rows, columns: Columns, column: Column, combined: np.ndar
     ]
 
 
-def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, job: Job) -> Rows:
+def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, columns: Columns) -> Rows:
+    layer, job = columns.layer, columns.job
     present = np.isfinite(diameters)
     present[:, 0] = True
     tree, stem = np.nonzero(present)
@@ -113,7 +114,8 @@ def _row_for_each_stem(rows: Rows, diameters: np.ndarray, main: Column, job: Job
     job.read_as(f"{rows.name} has {is_further.sum():,} further stems of forked trees, and each gets a row.")
     rows = rows.take(tree)
     for field in rows.fields:
-        if field.name == main.name or field.name.lower() in _TOTALS:
+        is_total = field.name.lower() in _TOTALS or read_heading(layer.heading(field.name)).role == "volume"
+        if field.name == main.name or is_total:
             own = np.array(rows.cells.columns[field.name], object)
             own[is_further] = None if field.name == main.name else 0
             rows.put(field, own)

@@ -30,6 +30,7 @@ ROLES = {
         "crownd crowndiameter crowndiam crownwidth crownspread kronendurchmesser kronenbreite diamètrehouppier "
         "diámetrocopa"
     ),
+    "volume": words("volume vol volumen volym tilavuus stemvolume vtot volcfgrs"),
     "crown_area": words("crown crownarea"),
     "species": words(
         "species latinname scientificname sciname taxon binomial speciesname nomlatin nomscientifique "
@@ -99,7 +100,7 @@ FILLER = words(
     "árbol total totale tot measured field mean plot placette parcela probekreis horizontal horiz "
     "inner outer small medium large nested sub subplot micro petit grand innen außen klein groß interior exterior "
     "number num nb n no nr nombre número class classe klasse clase code from centre center "
-    "trees stems tiges arbres g cm3 m3"
+    "trees stems tiges arbres g cm3 m3 ft3 cuft cf"
 )
 # A column whose heading holds one of these is likely to bear on the sums.
 TELLING = words("expansion baf prism relascope tally status census radius rayon radio zählfaktor")

@@ -19,9 +19,21 @@ from .cells import Cells, Locate
 if TYPE_CHECKING:
     from ...clouds.cloud import Cloud, Points
 
-_PERCENTILES = (10, 25, 50, 75, 95)
-_SURFACE = ("mean", "rms", *(f"p{percent}" for percent in _PERCENTILES), "cv", "cover", "upper_cover")
-_RETURNS = ("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv")
+_PERCENTILES = (5, 10, 20, 25, 30, 40, 50, 60, 70, 75, 80, 90, 95, 99)
+# Densities are the shares above these tenths of the canopy's 99th percentile.
+_TENTHS = tuple(range(1, 10))
+_SURFACE = (
+    *("mean", "rms", "cv", "cover", "upper_cover", "sd", "skew", "relief", "entropy"),
+    *(f"p{percent}" for percent in _PERCENTILES),
+    *(f"d{tenth}" for tenth in _TENTHS),
+)
+# What is also worked out for all returns, and for their energy.
+_PROFILE = ("p10", "p25", "p50", "p75", "p90", "d1", "d3", "d5", "d7", "d9")
+_RETURNS = (
+    *("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv"),
+    *("first_share", "intensity_top", "intensity_ground"),
+    *(f"{kind}_{name}" for kind in ("all", "intensity") for name in _PROFILE),
+)
 CHM_METRICS = tuple(f"chm_{name}" for name in _SURFACE)
 POINT_METRICS = tuple(f"points_{name}" for name in (*_SURFACE, *_RETURNS))
 CANOPY_METRICS = {"chm": CHM_METRICS, "points": POINT_METRICS}
@@ -34,40 +46,65 @@ _WIDEST_CROWN_M = 10.0
 
 
 class _CellSums(NamedTuple):
+    """`histograms` are by height: of the surface and, for points, of all returns and of their intensity."""
+
     cells: np.ndarray
-    histogram: np.ndarray
+    histograms: np.ndarray
     sums: np.ndarray
 
 
 def chm_metrics(chm: Raster, cells: Cells, within: Iterable[Bounds], job: Job) -> dict[str, np.ndarray]:
     """`CHM_METRICS` for each cell; NaN for one with no heights. The cells lie `within` some bounds."""
     chm = chm.at(max(chm.grid.cell, 0.5))
-    filled = {tile.place for tile in plan_tiles(chm.grid.extent, job.tile_size, 0, chm.filled())}
-    wanted = plan_tiles(chm.grid.extent, job.tile_size, 0, map(chm.grid.window, within))
-    tiles = [tile for tile in wanted if tile.place in filled]
-    histogram, _ = _added(run_tasks(partial(_sum_raster, chm, cells.locate), tiles, job.local()), len(cells))
-    return dict(zip(CHM_METRICS, _surface_metrics(histogram)))
+    tiles = tiles_within(chm, within, job)
+    parts = run_tasks(partial(_sum_raster, chm, cells.locate), tiles, job.local())
+    (surface,), _ = _added(parts, 1, len(cells))
+    return {f"chm_{name}": values for name, values in _profile(surface).items()}
+
+
+def tiles_within(raster: Raster, within: Iterable[Bounds], job: Job) -> list[Tile]:
+    """Those that have data, and that reach some bounds."""
+    extent = raster.grid.extent
+    filled = {tile.place for tile in plan_tiles(extent, job.tile_size, 0, raster.filled())}
+    wanted = plan_tiles(extent, job.tile_size, 0, map(raster.grid.window, within))
+    return [tile for tile in wanted if tile.place in filled]
 
 
 def point_metrics(cloud: Cloud, cells: Cells, job: Job) -> dict[str, np.ndarray]:
     """`POINT_METRICS` for each cell. Those that need return numbers or intensity are NaN without them."""
     grid = cloud.grid(1.0)
     by_tile = cloud.map(partial(_sum_points, grid, cells.locate), grid, 0.0, job.local())
-    histogram, sums = _added((part for _, part in by_tile), len(cells))
+    (surface, returns, energies), sums = _added((part for _, part in by_tile), 3, len(cells))
     count, canopy, height, last, last_canopy, single, energy, canopy_energy, top_energy, top_squares = sums.T
-    top = histogram[:, int(_CANOPY_M / _BIN_M) :].sum(axis=1)
-    unknown = np.full(len(cells), np.nan)
-    spread = np.sqrt(np.maximum(ratio(top_squares * top, top_energy**2, 1.0) - 1, 0))
+    top, of_all, of_energy = (
+        surface[:, int(_CANOPY_M / _BIN_M) :].sum(axis=1),
+        _profile(returns),
+        _profile(energies),
+    )
+    by_returns = {
+        "last_cover": ratio(last_canopy, last, 0.0),
+        "single_share": ratio(single, top, 0.0),
+        "first_share": ratio(top, canopy, 0.0),
+    }
+    top_mean, ground_mean = ratio(top_energy, top, 0.0), ratio(energy - canopy_energy, count - canopy, 0.0)
     # Only ratios of intensity are used, since its scale differs from one sensor to the next.
-    returns = [
-        ratio(canopy, count),
-        ratio(height, count),
-        ratio(last_canopy, last, 0.0) if cloud.has_returns else unknown,
-        ratio(single, top, 0.0) if cloud.has_returns else unknown,
-        ratio(canopy_energy, energy, 0.0) if cloud.has_intensity else unknown,
-        spread if cloud.has_intensity else unknown,
-    ]
-    return dict(zip(POINT_METRICS, [*_surface_metrics(histogram), *returns]))
+    by_intensity = {
+        "intensity_share": ratio(canopy_energy, energy, 0.0),
+        "intensity_cv": np.sqrt(np.maximum(ratio(top_squares * top, top_energy**2, 1.0) - 1, 0)),
+        "intensity_top": ratio(top_mean * count, energy, 0.0),
+        "intensity_ground": ratio(ground_mean, ground_mean + top_mean, 0.0),
+        **{f"intensity_{name}": np.nan_to_num(of_energy[name]) for name in _PROFILE},
+    }
+    metrics = {
+        **_profile(surface),
+        "all_cover": ratio(canopy, count),
+        "all_mean": ratio(height, count),
+        **{f"all_{name}": of_all[name] for name in _PROFILE},
+        **(by_returns if cloud.has_returns else {}),
+        **(by_intensity if cloud.has_intensity else {}),
+    }
+    unknown = np.full(len(cells), np.nan)
+    return {name: metrics.get(name.removeprefix("points_"), unknown) for name in POINT_METRICS}
 
 
 def with_heights(trees: Trees, chm: Raster, job: Job) -> Trees:
@@ -106,7 +143,7 @@ def _sum_raster(chm: Raster, locate: Locate, tile: Tile) -> _CellSums:
     point, cell = locate(*chm.grid.centre(row + tile.core.row, col + tile.core.col))
     cells, cell = np.unique(cell, return_inverse=True)
     histogram = _histogram(cell, values[0, row[point], col[point]], len(cells))
-    return _CellSums(cells, histogram, np.zeros((len(cells), _SUMS)))
+    return _CellSums(cells, histogram[None], np.zeros((len(cells), _SUMS)))
 
 
 def _sum_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _CellSums:
@@ -129,44 +166,59 @@ def _sum_points(grid: Grid, locate: Locate, points: Points, tile: Tile) -> _Cell
         energy**2 * (first & canopy),
     )
     sums = np.column_stack([np.bincount(cell, weight, len(cells)) for weight in weights])
-    return _CellSums(cells, _histogram(cell[first], points.z[first], len(cells)), sums)
+    histograms = [_histogram(cell, points.z, len(cells), weight) for weight in (first, None, energy)]
+    return _CellSums(cells, np.array(histograms), sums)
 
 
-def _histogram(cell: np.ndarray, heights: np.ndarray, cells: int) -> np.ndarray:
+def _histogram(
+    cell: np.ndarray, heights: np.ndarray, cells: int, weight: np.ndarray | None = None
+) -> np.ndarray:
     bins = np.clip(heights / _BIN_M, 0, _BINS - 1).astype(np.int64)
-    return np.bincount(cell * _BINS + bins, minlength=cells * _BINS).reshape(cells, _BINS).astype(np.int32)
+    return np.bincount(cell * _BINS + bins, weight, cells * _BINS).reshape(cells, _BINS).astype(np.float32)
 
 
-def _added(parts: Iterable[_CellSums], cells: int) -> tuple[np.ndarray, np.ndarray]:
-    histogram, sums = np.zeros((cells, _BINS), np.int32), np.zeros((cells, _SUMS))
+def _added(parts: Iterable[_CellSums], layers: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    histograms, sums = np.zeros((layers, cells, _BINS), np.float32), np.zeros((cells, _SUMS))
     for part in parts:
-        histogram[part.cells] += part.histogram
+        histograms[:, part.cells] += part.histograms
         sums[part.cells] += part.sums
-    return histogram, sums
+    return histograms, sums
 
 
-def _surface_metrics(histogram: np.ndarray) -> np.ndarray:
-    """A row for each of `_SURFACE`. Percentiles and their spread are those of the canopy alone."""
+def _profile(histogram: np.ndarray) -> dict[str, np.ndarray]:
+    """Each of `_SURFACE`. None is negative, since regressions take their logarithms."""
     chunks = np.array_split(histogram, len(histogram) // _ROWS_AT_ONCE + 1)
-    return np.concatenate([_describe(chunk.astype(float)) for chunk in chunks], axis=1)
+    return dict(zip(_SURFACE, np.concatenate([_describe(chunk.astype(float)) for chunk in chunks], axis=1)))
 
 
 def _describe(histogram: np.ndarray) -> np.ndarray:
+    """Percentiles and the shape of their spread are those of the canopy alone. Shares are of everything."""
     middles = (np.arange(_BINS) + 0.5) * _BIN_M
     canopy = histogram * (middles > _CANOPY_M)
     count, covered, below = histogram.sum(axis=1), canopy.sum(axis=1), canopy.cumsum(axis=1)
-    rows, percentiles = np.arange(len(histogram)), []
+    rows, percentiles = np.arange(len(histogram)), {}
     for percent in _PERCENTILES:
         rank = covered * percent / 100
         at = (below >= rank[:, None]).argmax(axis=1)
-        percentiles.append((at + 1 - ratio(below[rows, at] - rank, canopy[rows, at], 1.0)) * _BIN_M)
+        percentiles[percent] = (at + 1 - ratio(below[rows, at] - rank, canopy[rows, at], 1.0)) * _BIN_M
+
+    def share_above(heights: np.ndarray) -> np.ndarray:
+        return ratio((canopy * (middles > heights[:, None])).sum(axis=1), count)
+
     first, second = canopy @ middles, canopy @ middles**2
+    mean, cv = ratio(first, covered, 0.0), np.sqrt(np.maximum(ratio(second * covered, first**2, 1.0) - 1, 0))
+    layers = ratio(canopy.reshape(len(rows), _BINS // 4, 4).sum(axis=2), covered[:, None], 0.0)
     metrics = [
         ratio(first, count),
         np.sqrt(ratio(second, count)),
-        *percentiles,
-        np.sqrt(np.maximum(ratio(second * covered, first**2, 1.0) - 1, 0)),
+        cv,
         ratio(covered, count),
-        ratio((canopy * (middles > percentiles[-1][:, None] / 2)).sum(axis=1), count),
+        share_above(percentiles[95] / 2),
+        cv * mean,
+        ratio(percentiles[90] - percentiles[50], percentiles[90] - percentiles[10], 0.5),
+        ratio(mean, percentiles[99], 0.0),
+        np.abs((layers * np.log(np.maximum(layers, 1e-12))).sum(axis=1)),
+        *percentiles.values(),
+        *(share_above(percentiles[99] * tenth / 10) for tenth in _TENTHS),
     ]
     return np.where(count > 0, metrics, np.nan)

@@ -45,20 +45,15 @@ Locate = Callable[[np.ndarray, np.ndarray], Members]
 
 @dataclass(frozen=True)
 class Cells:
-    """A piece is what one stand and one cell have in common. Its `hectares` count only ground with data."""
+    """Each cell's `stand`, and its `hectares`, which count only ground with data."""
 
     stand: np.ndarray
-    cell: np.ndarray
     hectares: np.ndarray
     stand_count: int
     locate: Locate
 
     def __len__(self) -> int:
-        return int(self.cell.max(initial=-1)) + 1
-
-    @property
-    def cell_hectares(self) -> np.ndarray:
-        return np.bincount(self.cell, self.hectares, len(self))
+        return len(self.stand)
 
     @property
     def stand_hectares(self) -> np.ndarray:
@@ -66,7 +61,7 @@ class Cells:
 
     def stand_means(self, values: np.ndarray) -> np.ndarray:
         """The mean of the cells' values over each stand's area; NaN for a stand with no data."""
-        return weighted_means(self.stand, values[self.cell], self.hectares, self.stand_count)
+        return weighted_means(self.stand, values, self.hectares, self.stand_count)
 
 
 def weighted_means(group: np.ndarray, values: np.ndarray, weights: np.ndarray, groups: int) -> np.ndarray:
@@ -119,7 +114,7 @@ def polygon_cells(shapes: Shapes, mapped_area: MappedArea, cell_ha: float, job: 
             "as a gap in the canopy. Give CHM or POINTS to be sure."
         )
     locate = partial(_locate, shapes.xy, parts, np.array([part.bounds for part in parts]).reshape(-1, 4))
-    return Cells(np.array(stands, np.int64), np.arange(len(stands)), np.array(hectares), len(shapes), locate)
+    return Cells(np.array(stands, np.int64), np.array(hectares), len(shapes), locate)
 
 
 def _divide(

@@ -15,7 +15,7 @@ from ...data.mapped_area import MappedArea, SurveyedArea
 from ...data.region import EVERYWHERE, Region
 from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
-from ...geometry.grid import Bounds, Grid
+from ...geometry.grid import Grid
 from ...io.features import Layer
 from ...io.rasters import Raster, pixel_bounds
 from ...runtime.errors import CrownwiseError
@@ -23,6 +23,7 @@ from ...runtime.job import Job
 from ..coverage import cloud_coverage, raster_coverage
 from .canopy_metrics import chm_metrics, point_metrics, with_heights
 from .cells import Cells, Locate, Members
+from .cover import Cover, CrownMask, canopy_cover
 from .plot_metrics import PlotMetrics
 from .stands import GridStands, Stands, whole_area
 
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
     from ...clouds.cloud import Cloud
     from ...io.points.survey import Survey
 
-_MAX_BOXES = 2000
+# Without a model, cells serve only to measure the area with data.
+_MEASURING_HA = 0.25
 _POINTS_AROUND_STANDS_M = 10.0
 
 
@@ -40,6 +42,7 @@ class CanopyData:
 
     `cloud` is a survey that is already loaded, and `coverage` the area with data where that is already
     measured, less any ground that was `masked`. `photo` gives nothing but its extent.
+    `crowns` show the canopy where there are no heights.
     """
 
     chm: Raster | None = None
@@ -48,6 +51,7 @@ class CanopyData:
     photo: Raster | None = None
     coverage: SurveyedArea | None = None
     masked: bool = False
+    crowns: CrownMask | None = None
 
     @property
     def kinds(self) -> set[str]:
@@ -56,17 +60,22 @@ class CanopyData:
 
 
 class MeasuredStands(NamedTuple):
-    """Stands that are cut into cells, with the trees on them. Those off the data have `stems` of 0."""
+    """Stands with their mapped `hectares` and the trees on them. Those off the data have `stems` of 0.
+
+    `cover` is each stand's share under canopy, where that was asked for and can be told.
+    """
 
     trees: Trees
     stands: Stands
+    hectares: np.ndarray
     cells: Cells
     canopy_metrics: dict[str, np.ndarray]
     area_is_inferred: bool
+    cover: Cover | None
 
     def cell_metrics(self) -> PlotMetrics:
         members = self.cells.locate(self.trees.x, self.trees.y)
-        return PlotMetrics.from_trees(self.trees, members, self.cells.cell_hectares, self.canopy_metrics)
+        return PlotMetrics.from_trees(self.trees, members, self.cells.hectares, self.canopy_metrics)
 
 
 def working_frame(trees: Layer, stands: Layer | None, canopy: CanopyData, job: Job) -> MetricCRS:
@@ -85,11 +94,12 @@ def measure_stands(
     trees: Trees,
     canopy: CanopyData,
     stands: Stands | None,
-    cell_ha: float,
+    cell_ha: float | None,
     kinds: Collection[str],
     job: Job,
     grid_size: float | None = None,
     part: Region = EVERYWHERE,
+    with_cover: bool = False,
 ) -> MeasuredStands:
     """Cuts the mapped ground of `stands`, or of a grid, or else all of it, into cells of about `cell_ha`.
 
@@ -99,14 +109,14 @@ def measure_stands(
     """
     frame, recorded = trees.origin.frame, trees.origin.mapped_area
     region = recorded.region & part if recorded else part
-    chm, photo = (raster and _in_frame(raster, frame) for raster in (canopy.chm, canopy.photo))
+    chm, photo = (raster and in_frame(raster, frame) for raster in (canopy.chm, canopy.photo))
     with ExitStack() as stack:
         cloud, raster = canopy.cloud, photo or chm
         if canopy.survey and not cloud and ("points" in kinds or not raster):
             from ...clouds.loading import load_cloud
 
             margin = _POINTS_AROUND_STANDS_M
-            within = _boxes_around(stands, margin) if stands else region.boxes(margin)
+            within = stands.boxes(margin) if stands else region.boxes(margin)
             survey = canopy.survey.onto(frame)
             cloud = stack.enter_context(load_cloud(survey, job.part(0, 0.25), within=within or None))
         covered = cloud_coverage(cloud, job.part(0.25, 0.35)) if cloud and not raster else None
@@ -123,7 +133,8 @@ def measure_stands(
         area = area.limited_to(part)
         if stands is None:
             stands = GridStands(grid_size, area, trees, job) if grid_size else whole_area(area, frame, job)
-        cells = canopy_cells = stands.cells(area, cell_ha, job.part(0.4, 0.6))
+        cells = canopy_cells = _cells(stands, area, all_trees, part, cell_ha, job.part(0.4, 0.55))
+        hectares = stands.mapped_hectares if isinstance(stands, GridStands) else cells.stand_hectares
         if (
             canopy.masked
             or area.region
@@ -134,15 +145,32 @@ def measure_stands(
 
         metrics: dict[str, np.ndarray] = {}
         if chm and "chm" in kinds:
-            metrics.update(chm_metrics(chm, canopy_cells, _boxes_around(stands), job.part(0.6, 0.75)))
+            metrics.update(chm_metrics(chm, canopy_cells, stands.boxes(), job.part(0.55, 0.7)))
         if cloud and "points" in kinds:
-            metrics.update(point_metrics(cloud, canopy_cells, job.part(0.75, 1)))
-    return MeasuredStands(trees, stands, cells, metrics, surveyed is None)
+            metrics.update(point_metrics(cloud, canopy_cells, job.part(0.7, 0.9)))
+        seen = (chm or cloud or canopy.crowns) if with_cover else None
+        cover = (
+            canopy_cover(seen, stands, hectares, area, trees.origin.detector, job.part(0.9, 1))
+            if seen
+            else None
+        )
+    return MeasuredStands(trees, stands, hectares, cells, metrics, surveyed is None, cover)
+
+
+def _cells(
+    stands: Stands, area: MappedArea, trees: Trees, part: Region, cell_ha: float | None, job: Job
+) -> Cells:
+    if isinstance(stands, GridStands):
+        if cell_ha is None:
+            return Cells(np.arange(len(stands)), stands.mapped_hectares, len(stands), stands.members)
+        if isinstance(area, InferredArea):
+            area = InferredArea(trees, wooded_only=True).limited_to(part)
+    return stands.cells(area, cell_ha or _MEASURING_HA, job)
 
 
 def heights_from_raster(trees: Trees, chm: Raster, job: Job) -> Trees:
     job.info(f"{trees.origin.name} has no heights, so they are taken from {chm.name}.")
-    return with_heights(trees, _in_frame(chm, trees.origin.frame), job)
+    return with_heights(trees, in_frame(chm, trees.origin.frame), job)
 
 
 def _locate_within(area: MappedArea, locate: Locate, x: np.ndarray, y: np.ndarray) -> Members:
@@ -151,16 +179,7 @@ def _locate_within(area: MappedArea, locate: Locate, x: np.ndarray, y: np.ndarra
     return Members(point[held], cell[held])
 
 
-def _boxes_around(stands: Stands, margin: float = 0.0) -> list[Bounds]:
-    """Bounds that together hold the stands: their own, or one around all where they are many."""
-    boxes = stands.shapes.bounds()
-    boxes = boxes[np.isfinite(boxes[:, 0])]
-    if len(boxes) > _MAX_BOXES:
-        boxes = np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)][None]
-    return list(boxes + margin * np.array([-1, -1, 1, 1]))
-
-
-def _in_frame(raster: Raster, frame: MetricCRS) -> Raster:
+def in_frame(raster: Raster, frame: MetricCRS) -> Raster:
     if (raster.frame.plane, raster.frame.unit) == (frame.plane, frame.unit):
         return raster
     bounds = frame.bounds_in_metres(pixel_bounds(raster.file.extent, raster.transform), raster.crs)

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ...data.mapped_area import MappedArea
 from ...data.plots import PlotDesign
 from ...data.trees import Trees
 from ...geometry.crs import MetricCRS
-from ...geometry.grid import Grid, Window
+from ...geometry.grid import Bounds, Grid, Window
 from ...geometry.overlay import as_multipolygons
 from ...geometry.shapes import Shapes
 from ...io.features import Features, Layer
@@ -27,9 +26,12 @@ from ...tiling.tiles import plan_tiles
 from .cells import Cells, Members, polygon_cells, polygon_members
 
 MAX_SQUARES = 2_000_000
+_MAX_BOXES = 2000
 # Samples along each piece, by which its share with data is measured, and pieces along a tile of them.
 _SAMPLES, _TILE = 10, 64
 _ROW = 2**32
+# Larger squares are measured in pieces of about this side.
+_PIECE_M = 50.0
 
 
 class Stands:
@@ -44,7 +46,7 @@ class Stands:
         self, names: Sequence[str], shapes: Shapes, frame: MetricCRS, design: PlotDesign | None = None
     ) -> None:
         self.names, self.shapes, self.hectares, self.design = names, shapes, shapes.areas() / 10_000, design
-        self.rows = Features({}, shapes.mapped(frame.from_metres), frame.crs)
+        self.frame, self.rows = frame, Features({}, shapes.mapped(frame.from_metres), frame.crs)
 
     def __len__(self) -> int:
         return len(self.hectares)
@@ -53,6 +55,14 @@ class Stands:
         """Names some stands, if there are any. `words` follow "These stands"."""
         if which.any():
             job.warn(f"These stands {words}: {listing(itertools.compress(self.names, which))}.")
+
+    def boxes(self, margin: float = 0.0) -> list[Bounds]:
+        """Bounds that together hold the stands: their own, or one around all where they are many."""
+        boxes = self.shapes.bounds()
+        boxes = boxes[np.isfinite(boxes[:, 0])]
+        if len(boxes) > _MAX_BOXES:
+            boxes = np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)][None]
+        return list(boxes + margin * np.array([-1, -1, 1, 1]))
 
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
         """The stands that hold each point."""
@@ -117,9 +127,11 @@ class GridStands(Stands):
             raise CrownwiseError(
                 f"A GRID_SIZE of {size:g} m makes more than {MAX_SQUARES:,} cells here. Choose a larger one."
             )
-        rows, cols, _ = self._pieces(mapped_area, 1, job)
+        split = max(round(size / _PIECE_M), 1)
+        rows, cols, shares = self._pieces(mapped_area, split, job)
+        measured = _key(rows // split, cols // split)
         placed = np.isfinite(trees.x)
-        self._keys = np.union1d(_key(rows, cols), _keys_of(size, trees.x[placed], trees.y[placed]))
+        self._keys = np.union1d(measured, _keys_of(size, trees.x[placed], trees.y[placed]))
         rows, cols = np.divmod(self._keys, _ROW)
         west, north = self._grid.corner(rows, cols - _ROW // 2)
         squares = Shapes.boxes(np.column_stack([west, north - size, west + size, north]))
@@ -127,23 +139,20 @@ class GridStands(Stands):
         super().__init__([f"cell {number}" for number in numbers], squares, trees.origin.frame)
         self.hectares = np.full(len(squares), size**2 / 10_000)
         self.rows = replace(self.rows, columns={GRID_CELL.name: numbers})
+        covered = np.bincount(np.searchsorted(self._keys, measured), shares, len(squares)) / split**2
+        # A square that is all but covered counts as whole.
+        self.mapped_hectares = self.hectares * np.where(covered >= 1 - mapped_area.tolerance, 1, covered)
 
     def members(self, x: np.ndarray, y: np.ndarray) -> Members:
-        return _locate(self._size, self._keys, x, y)
+        placed = np.flatnonzero(np.isfinite(x))
+        keys = _keys_of(self._size, x[placed], y[placed])
+        places = np.searchsorted(self._keys, keys)
+        listed = np.append(self._keys, np.iinfo(np.int64).max)[places] == keys
+        return Members(placed[listed], places[listed])
 
     def cells(self, mapped_area: MappedArea, cell_ha: float, job: Job) -> Cells:
-        """Squares larger than a cell are divided, and smaller ones share a cell with their neighbours."""
-        side = math.sqrt(cell_ha * 10_000)
-        split, joined = max(round(self._size / side), 1), max(round(side / self._size), 1)
-        rows, cols, share = self._pieces(mapped_area, split, job)
-        stand, listed = _find(self._keys, _key(rows // split, cols // split))
-        rows, cols, share, stand = rows[listed], cols[listed], share[listed], stand[listed]
-        covered = np.bincount(stand, share)[stand] / split**2
-        # A square that is all but covered counts as whole.
-        share = share / np.where(covered >= 1 - mapped_area.tolerance, covered, 1)
-        hectares = share * self.hectares[stand] / split**2
-        keys, cell = np.unique(_key(rows // joined, cols // joined), return_inverse=True)
-        return Cells(stand, cell, hectares, len(self), partial(_locate, self._size * joined / split, keys))
+        """Those of the whole area as one stand, so that neither a tree nor the total depends on the grid."""
+        return polygon_cells(mapped_area.outline(job), mapped_area, cell_ha, job)
 
     def _pieces(self, mapped_area: MappedArea, split: int, job: Job) -> list[np.ndarray]:
         """The row, column and share with data of the squares' parts that have any."""
@@ -170,14 +179,3 @@ def _key(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
 
 def _keys_of(size: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return _key(-1 - np.floor(y / size).astype(np.int64), np.floor(x / size).astype(np.int64))
-
-
-def _find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    places = np.searchsorted(keys, wanted)
-    return places, np.append(keys, np.iinfo(np.int64).max)[places] == wanted
-
-
-def _locate(size: float, keys: np.ndarray, x: np.ndarray, y: np.ndarray) -> Members:
-    placed = np.flatnonzero(np.isfinite(x))
-    places, listed = _find(keys, _keys_of(size, x[placed], y[placed]))
-    return Members(placed[listed], places[listed])

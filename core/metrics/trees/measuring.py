@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ...data.fields import Field, with_computed
+from ...io.edited_crowns import warn_if_edited
 from ...io.features import Features, Layer
 from ...io.layer_writing import create_layer
 from ...io.rasters import Raster
@@ -59,11 +60,12 @@ def write_metrics(
         layer = stack.enter_context(create_layer(path, fields, crowns, crowns.crs))
         if not crowns.count:
             return
-        loading, done = _LOADING if survey else 0, 0
+        loading, done, frame = _LOADING if survey else 0, 0, crowns.frame(job.silent())
         for measurer in measurers:
             measurer.load(crowns, stack, job.part(0, loading))
         for batch in crowns.batches(rows=_BATCH_ROWS):
             part = job.part(loading, 1).part(done / crowns.count, (done + len(batch)) / crowns.count)
+            warn_if_edited(batch, frame, job)
             columns = dict(batch.columns)
             for i, measurer in enumerate(measurers):
                 columns |= measurer.measure(batch, part.part(i / len(measurers), (i + 1) / len(measurers)))
