@@ -8,7 +8,6 @@ cancel. By default it uses every core, and messages go to the `crownwise` logger
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from .core.calibration.field_plots import FieldData
 from .core.calibration.report import write_training_report
 from .core.canopy.height_model import write_height_model
 from .core.canopy.options import ChmOptions
+from .core.data.quantities import BASAL_AREA, BIOMASS, STEMS, VOLUME
 from .core.data.trees import Trees
 from .core.data.units import Units
 from .core.detectors.mapping import map_trees
@@ -35,7 +35,7 @@ from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
 from .core.io.source import detection_source
 from .core.io.tree_writing import as_features, numbered
-from .core.runtime.errors import CancelledError, CrownwiseError, require_choice
+from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
 from .core.stands import assessment
 from .core.stands.assessment_report import write_assessment_report
@@ -366,7 +366,8 @@ def train_biomass(
         layer = call.layer(crowns)
         field_data = FieldData(
             layer_within(call.plots(plots), as_extent(extent), layer, call.job),
-            *(biomass_field, density_field, basal_field, volume_field, count_field),
+            {BIOMASS: biomass_field, STEMS: density_field, BASAL_AREA: basal_field, VOLUME: volume_field},
+            count_field,
             stems=call.trees(trees) if trees else None,
             allometry=Allometry(equation, form_factor=form_factor),
             min_dbh=min_dbh,
@@ -546,7 +547,10 @@ def assess_stands(
     *,
     model: File | None = None,
     trees: File | None = None,
-    fields: Mapping[str, str] | None = None,
+    biomass_field: str | None = None,
+    density_field: str | None = None,
+    basal_field: str | None = None,
+    volume_field: str | None = None,
     min_dbh: float | None = None,
     equation: str = "auto",
     form_factor: float | None = None,
@@ -567,7 +571,10 @@ def assess_stands(
         output: The layer to write: the plots, with what was observed beside what is estimated.
         model: A file from `train_biomass`.
         trees: The plots' stems.
-        fields: Or the plots' fields of totals, by `biomass`, `density`, `basal`, `volume` or `count`.
+        biomass_field: Or the plots' field of biomass, in t/ha.
+        density_field: Their field of stems per hectare.
+        basal_field: Their field of basal area, in m²/ha.
+        volume_field: Their field of stem volume, in m³/ha.
         min_dbh: In cm. Thinner stems are left out.
         equation: The stems' biomass equation, as in `estimate_biomass`.
         form_factor: For stems with no volume of their own. By default it is 0.5.
@@ -585,13 +592,12 @@ def assess_stands(
         `basal` and `vol`, as far as they were observed; and `class_error`. What is unknown is NaN.
     """
     check_limits(plot_radius=plot_radius, min_dbh=min_dbh, form_factor=form_factor)
-    fields, kinds = fields or {}, ("biomass", "density", "basal", "volume", "count")
-    for kind in fields:
-        require_choice("A key of fields", kind, kinds)
     with open_call(job, options, columns=columns) as call:
         layer, shown = call.layer(crowns), Units(units)
-        field_data = replace(
-            FieldData(call.plots(plots), *map(fields.get, kinds), stems=call.trees(trees) if trees else None),
+        field_data = FieldData(
+            call.plots(plots),
+            {BIOMASS: biomass_field, STEMS: density_field, BASAL_AREA: basal_field, VOLUME: volume_field},
+            stems=call.trees(trees) if trees else None,
             allometry=Allometry(equation, form_factor=form_factor),
             min_dbh=min_dbh,
             plot_radius=plot_radius,

@@ -42,6 +42,12 @@ _TOTALS = {
         for name, end in zip(quantity.interval_fields[1:], ("low", "high"))
     },
 }
+_TOTAL_FIELDS = {
+    BIOMASS: "BIOMASS_FIELD",
+    STEMS: "DENSITY_FIELD",
+    BASAL_AREA: "BASAL_FIELD",
+    VOLUME: "VOLUME_FIELD",
+}
 # With the US twins, so that those have aliases too.
 STAND_LAYER_FIELDS = US.fields([GRID_CELL, *STAND_FIELDS, *FURTHER_FIELDS])
 
@@ -61,7 +67,10 @@ def equation_parameters(parent: str) -> list[p.Definition]:
         "For chave_tropical, where a tree has no field wood_density. Left empty, it goes by the species."
     )
     volume_help = "Cubic metres from the trees' fields and dbh_cm. It comes before a column of volumes."
-    form_help = "For stems with no volume of their own: their volume over basal area times height. Left empty, it is 0.5."
+    form_help = (
+        "For stems with no volume of their own: their volume over basal area times height. Left empty, it "
+        "is 0.5."
+    )
     return [
         p.choice("EQUATION", "Biomass equation", EQUATION_CHOICES, AUTO, equation_help),
         p.advanced(p.expression("EXPRESSION", "Custom equation (kg)", parent, expression_help)),
@@ -108,7 +117,10 @@ def read_allometry(call: Call) -> Allometry:
 
 
 def units() -> p.Definition:
-    help = "us adds fields in inches, feet, acres, pounds and short tons beside the metric ones. A report uses those."
+    help = (
+        "us adds fields in inches, feet, acres, pounds and short tons beside the metric ones. A report "
+        "uses those."
+    )
     return p.advanced(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help))
 
 
@@ -144,10 +156,10 @@ def read_field_data(call: Call, crowns: Layer) -> FieldData:
 
     plots, stems = call.plots("PLOTS"), call.optional_trees("TREES")
     call.check_columns()
-    fields = (call.value(f"{name}_FIELD") for name in ("BIOMASS", "DENSITY", "BASAL", "VOLUME", "COUNT"))
     return FieldData(
         layer_within(plots, call.extent(), crowns, call.job),
-        *fields,
+        {quantity: call.value(name) for quantity, name in _TOTAL_FIELDS.items()},
+        call.value("COUNT_FIELD"),
         stems=stems,
         allometry=read_allometry(call),
         min_dbh=call.value("MIN_DBH"),
@@ -158,8 +170,8 @@ def read_field_data(call: Call, crowns: Layer) -> FieldData:
 
 def accounting_parameters() -> list[p.Definition]:
     sampled_help = (
-        "Tick it only if the model's plots were laid out at random or on a grid over these stands. The total then gets "
-        "a design-based interval, which is usually far narrower."
+        "Tick it only if the model's plots were laid out at random or on a grid over these stands. The "
+        "total then gets a design-based interval, which is usually far narrower."
     )
     root_help = (
         "Adds roots, and carbon with them, as this share of the biomass. Left empty, they are left out."

@@ -22,11 +22,11 @@ class EstimateBiomass(Algorithm):
     id_ = "estimatebiomass"
     title = "Estimate tree biomass"
     help_ = (
-        "Gives each tree a stem diameter and volume, an above-ground biomass and its carbon. Use it on detected crowns, "
-        "or on a list of stems measured in the field.\n\n"
+        "Gives each tree a stem diameter and volume, an above-ground biomass and its carbon. Use it on "
+        "detected crowns, or on a list of stems measured in the field.\n\n"
         "A group, species or diameter that the trees already have, measured or predicted, is used. A species "
-        "table of your own replaces the equations. Published equations can be far off in a particular forest; a "
-        "model from Train a biomass model makes the trees add up to what your field plots show."
+        "table of your own replaces the equations. Published equations can be far off in a particular "
+        "forest; a model from Train a biomass model makes the trees add up to what your field plots show."
     )
     citation = f"{JUCKER}; {JENKINS}; {CHAVE}; {NAIDU}."
     keywords = ("biomass", "carbon", "allometry", "dbh", "diameter", "volume", "agb")

@@ -16,8 +16,8 @@ class MeasureCrowns(Algorithm):
     help_ = (
         "Takes each crown's size, top and height afresh. Use it after you have merged, split, moved or drawn "
         "crowns, or on crowns from other software.\n\n"
-        "Given treetops and a canopy height model, it grows a crown from each. Deleting, adding and moving tops "
-        "is often the quickest way to correct a map."
+        "Given treetops and a canopy height model, it grows a crown from each. Deleting, adding and "
+        "moving tops is often the quickest way to correct a map."
     )
     keywords = ("edit", "correct", "import", "crown", "treetop", "watershed", "remeasure")
 

@@ -25,7 +25,10 @@ class SummarizeStands(Algorithm):
     keywords = ("stand", "plot", "grid", "hectare", "density", "biomass", "carbon", "basal area", "interval")
 
     def parameters(self) -> list[Any]:
-        chm_help = "Gives the canopy's cover, and shows where there was data. A model that was trained with one needs it."
+        chm_help = (
+            "Gives the canopy's cover, and shows where there was data. A model that was trained with one "
+            "needs it."
+        )
         link_help = "A field that names the plot in both layers. Left empty, one headed like plot is used."
         count_help = "Where only a sample of the stems was measured: the field with each plot's full count."
         rate_help = (

@@ -18,9 +18,9 @@ class TrainBiomass(Algorithm):
     id_ = "trainbiomass"
     title = "Train a biomass model"
     help_ = (
-        "Learns stems, basal area, volume, biomass and diameter classes from your field plots: from the list of "
-        "their stems, or from their totals. Use it whenever you have plots: it allows for the trees hidden under "
-        "the canopy, and lets Summarize stands give 90% intervals.\n\n"
+        "Learns stems, basal area, volume, biomass and diameter classes from your field plots: from the "
+        "list of their stems, or from their totals. Use it whenever you have plots: it allows for the "
+        "trees hidden under the canopy, and lets Summarize stands give 90% intervals.\n\n"
         "Twenty plots or more, spread over the kinds of forest to be mapped, are advised. A canopy height model "
         "or the point cloud can make the model better, and is then needed wherever it is applied."
     )

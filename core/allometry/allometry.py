@@ -166,8 +166,9 @@ def _check_volume_unit(given: np.ndarray, cylinder: np.ndarray, name: str) -> No
         and not _FORM_LIMITS[0] < (form := np.median(given[both] / cylinder[both])) < _FORM_LIMITS[1]
     ):
         raise CrownwiseError(
-            f"The volumes in {name} are typically {form:.2g} times a cylinder of the stem's diameter and height. "
-            "Give their unit in COLUMNS, as in vol=volume_ft3 or vol=volume_dm3, or leave them out with vol=ignore."
+            f"The volumes in {name} are typically {form:.2g} times a cylinder of the stem's diameter and "
+            "height. Give their unit in COLUMNS, as in vol=volume_ft3 or vol=volume_dm3, or leave them "
+            "out with vol=ignore."
         )
 
 

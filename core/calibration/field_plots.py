@@ -12,7 +12,7 @@ import numpy as np
 
 from ..allometry.allometry import Allometry
 from ..data.plots import Plots
-from ..data.quantities import BASAL_AREA, BIOMASS, CALIBRATED, STEMS, VOLUME, Quantity
+from ..data.quantities import BASAL_AREA, CALIBRATED, STEMS, VOLUME, Quantity
 from ..data.trees import Trees
 from ..io.features import Layer
 from ..io.field.plot_values import per_hectare, wood_per_hectare
@@ -34,16 +34,13 @@ _SURELY_TALLIED_M = 12.0
 
 @dataclass(frozen=True)
 class FieldData:
-    """The `plots`, with a list of their `stems` or with fields of their totals. A field comes before the list.
+    """The `plots`, with a list of their `stems` or with fields of their `totals`. A field comes before the list.
 
     `count_field` holds stems per plot. The list, where there is one, is then a sample that is expanded to it.
     """
 
     plots: Layer
-    biomass_field: str | None = None
-    density_field: str | None = None
-    basal_field: str | None = None
-    volume_field: str | None = None
+    totals: Mapping[Quantity, str | None] = field(default_factory=dict)
     count_field: str | None = None
     stems: Layer | None = None
     allometry: Allometry = field(default_factory=Allometry)
@@ -52,22 +49,17 @@ class FieldData:
     group_field: str | None = None
 
     def __post_init__(self) -> None:
-        if self.density_field and self.count_field:
+        if self.totals.get(STEMS) and self.count_field:
             raise CrownwiseError("Both DENSITY_FIELD and COUNT_FIELD are given. Keep one.")
         if not (self.fields or self.stems):
             raise CrownwiseError(
-                "Give the plots' stems as TREES, or name a field of their totals: BIOMASS_FIELD, DENSITY_FIELD, "
-                "BASAL_FIELD or VOLUME_FIELD."
+                "Give the plots' stems as TREES, or name a field of their totals: BIOMASS_FIELD, "
+                "DENSITY_FIELD, BASAL_FIELD or VOLUME_FIELD."
             )
 
     @property
     def fields(self) -> dict[Quantity, str]:
-        named = {
-            BIOMASS: self.biomass_field,
-            STEMS: self.density_field or self.count_field,
-            BASAL_AREA: self.basal_field,
-            VOLUME: self.volume_field,
-        }
+        named = {**self.totals, STEMS: self.totals.get(STEMS) or self.count_field}
         return {quantity: name for quantity, name in named.items() if name}
 
 
@@ -154,7 +146,7 @@ def measure_plots(
         plots,
         metrics,
         observed,
-        listed and listed.classes,
+        listed.classes if listed else None,
         found,
         np.arange(len(plots)),
         (*sources,),

@@ -98,6 +98,7 @@ def _members(
             return members
     if not trees.knows("x"):
         raise CrownwiseError(
-            f"The stems in {trees.origin.name} have neither positions nor plots. Give both tables a column plot."
+            f"The stems in {trees.origin.name} have neither positions nor plots. Give both tables a column "
+            "plot."
         )
     return stands.members(trees.x, trees.y)

@@ -245,6 +245,6 @@ def _log_result(quantity: Quantity, calibration: Calibration, job: Job) -> None:
     )
     if scores.rmse >= scores.baseline_rmse:
         job.warn(
-            f"The model of {quantity.title.lower()} does no better than guessing the plots' mean. Check the plots' positions "
-            "and values, or add plots that differ more."
+            f"The model of {quantity.title.lower()} does no better than guessing the plots' mean. Check "
+            "the plots' positions and values, or add plots that differ more."
         )

@@ -23,8 +23,9 @@ def add_model(page: Page, model: BiomassModel, units: Units) -> None:
     record, area = model.field, units["ha"]
     source = f" from {record.name}" if record else ""
     page.text(
-        f"{model.name} was fitted to {model.plots} field plots{source}, of {area(model.plot_ha):.3g} {area} on average. "
-        f"{least_diameter(record.min_dbh if record else None, units)} Its errors are those on plots that were held out."
+        f"{model.name} was fitted to {model.plots} field plots{source}, of {area(model.plot_ha):.3g} "
+        f"{area} on average. {least_diameter(record.min_dbh if record else None, units)} Its errors are "
+        "those on plots that were held out."
     )
     rows = []
     for quantity, (estimator, uncertainty, scores) in model.quantities.items():
@@ -42,7 +43,10 @@ def add_model(page: Page, model: BiomassModel, units: Units) -> None:
 def least_diameter(min_dbh: float | None, units: Units) -> str:
     if not min_dbh:
         return "The least diameter that was counted on them is not on record."
-    return f"The least diameter counted is {units['cm'](min_dbh):.3g} {units['cm']}, and no figure includes thinner stems."
+    return (
+        f"The least diameter counted is {units['cm'](min_dbh):.3g} {units['cm']}, and no figure includes "
+        "thinner stems."
+    )
 
 
 def add_agreements(
@@ -68,8 +72,8 @@ def add_classes(page: Page, observed: ClassTally, estimated: ClassTally, units: 
 
     page.heading("Diameter classes")
     page.text(
-        f"Plot by plot, in the classes under {low} {units['cm']}, in steps of {step} up to {high}, and above, the errors add "
-        f"up to {class_error(observed.stems, estimated.stems):.0%} of the stems."
+        f"Plot by plot, in the classes under {low} {units['cm']}, in steps of {step} up to {high}, and "
+        f"above, the errors add up to {class_error(observed.stems, estimated.stems):.0%} of the stems."
     )
     page.figure(draw, "The mean of all plots.", (7.5, 2.8))
 
@@ -85,6 +89,6 @@ def _equations(model: BiomassModel) -> Iterator[str]:
         for n in used
     )
     yield (
-        f"H is height and CD crown diameter in m, and T or D detected trees per hectare. The method {'; '.join(methods)}. "
-        "The model file holds every coefficient."
+        "H is height and CD crown diameter in m, and T or D detected trees per hectare. The method "
+        f"{'; '.join(methods)}. The model file holds every coefficient."
     )

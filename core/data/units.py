@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..runtime.errors import require_choice
 from .fields import Field
@@ -66,7 +66,8 @@ _US_FIELDS: dict[str, tuple[str, str]] = {
 }
 
 
-class Unit(NamedTuple):
+@dataclass(frozen=True)
+class Unit:
     """Call it on metric values to get them in this unit."""
 
     symbol: str

@@ -26,9 +26,9 @@ def warn_if_edited(batch: Features, frame: MetricCRS, job: Job) -> np.ndarray:
     areas = edited_areas(batch, frame)
     if np.isfinite(areas).any() or _some_have_moved(batch):
         job.warn(
-            f"Some outlines in {batch.source} no longer match their fields crown_m2, x and y, as after editing. "
-            "Biomass that is worked out now goes by the outline, but heights and other fields are still those of the "
-            "old crown. Run measurecrowns to measure them afresh."
+            f"Some outlines in {batch.source} no longer match their fields crown_m2, x and y, as after "
+            "editing. Biomass that is worked out now goes by the outline, but heights and other fields "
+            "are still those of the old crown. Run measurecrowns to measure them afresh."
         )
     return areas
 

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class StandAssessment:
 
     def write(self, path: str | Path, units: Units, job: Job) -> None:
         plots, frame, rows = self.measured.plots, self.measured.trees.origin.frame, self.layer.read()
-        columns = {}
+        columns: dict[str, Any] = {}
         for quantity, check in self.checks.items():
             held = [None if np.isnan(value) else int(value) for value in check.held]
             names = (field.name for field in checked_fields(quantity))
@@ -91,7 +91,7 @@ class StandAssessment:
         outlines = plots.shapes.mapped(lambda x, y: frame.from_metres(x, y, crs))
         kind = self.layer if self.layer.geometry == "polygon" else "polygon"
         with create_layer(path, with_computed(self.layer.fields, computed, job), kind, crs) as writer:
-            drawn = outlines if isinstance(kind, str) else [rows.wkb[row] for row in np.ravel(plots.rows)]
+            drawn = outlines if isinstance(kind, str) else list(np.array(rows.wkb, object)[plots.rows])
             writer.write({**own, **with_twins(columns, computed)}, drawn)
 
 
@@ -148,13 +148,13 @@ def _check_independence(model: BiomassModel, measured: MeasuredPlots, job: Job) 
     seen = np.isin(np.arange(len(plots)), stands.members(*record.centres_in(stands.frame)).owner)
     if seen.any():
         job.warn(
-            f"{model.name} was trained on {seen.sum()} of these {len(plots)} plots, so it does better here than it will "
-            f"elsewhere: {listing(itertools.compress(plots.names, seen))}."
+            f"{model.name} was trained on {seen.sum()} of these {len(plots)} plots, so it does better here "
+            f"than it will elsewhere: {listing(itertools.compress(plots.names, seen))}."
         )
     if record.min_dbh and measured.min_dbh and abs(record.min_dbh - measured.min_dbh) > _SAME_LIMIT_CM:
         job.warn(
-            f"The model's plots counted stems from {record.min_dbh:g} cm, and these from {measured.min_dbh:g} cm, so "
-            "their counts are not of the same thing. Set MIN_DBH alike for both."
+            f"The model's plots counted stems from {record.min_dbh:g} cm, and these from "
+            f"{measured.min_dbh:g} cm, so their counts are not of the same thing. Set MIN_DBH alike for both."
         )
 
 
@@ -164,8 +164,8 @@ def _log(assessment: StandAssessment, job: Job) -> None:
         if np.isfinite(check.held).all():
             held = f"The 90% interval holds on {check.held.sum():.0f} of {len(check.held)} plots"
         job.info(
-            f"{quantity.title}: the RMSE is {check.rmse:.1f} {quantity.full_rate_unit} and the bias {check.bias:+.1f}, "
-            f"where the mean is {check.observed.mean():.1f}. {held}."
+            f"{quantity.title}: the RMSE is {check.rmse:.1f} {quantity.full_rate_unit} and the bias "
+            f"{check.bias:+.1f}, where the mean is {check.observed.mean():.1f}. {held}."
         )
     if assessment.classes:
         job.info(f"Diameter classes: the errors add up to {assessment.class_error:.0%} of the stems.")

@@ -73,6 +73,9 @@ def _findings(assessment: StandAssessment) -> Iterator[str]:
         errors, name = check.estimated.value - check.observed, quantity.label.lower()
         limit = stdtrit(len(errors) - 1, 1 - _SIGNIFICANCE / 2) * errors.std(ddof=1) / np.sqrt(len(errors))
         if abs(check.bias) > limit + 1e-6:
-            yield f"The estimates of {name} are too {'high' if check.bias > 0 else 'low'}, by more than chance explains."
+            yield (
+                f"The estimates of {name} are too {'high' if check.bias > 0 else 'low'}, by more than "
+                "chance explains."
+            )
         if np.isfinite(check.held).all() and bdtr(int(check.held.sum()), len(errors), LEVEL) < _SIGNIFICANCE:
             yield f"The intervals of {name} are too narrow for these plots."

@@ -111,7 +111,8 @@ def calibrated_trees(
     """Each tree's `agb_kg` and `volume_m3`, as far as the model has them. They add up to its estimates."""
     if not weighs_trees(model):
         raise CrownwiseError(
-            f"{model.name} estimates neither biomass nor volume. Train it with TREES or BIOMASS_FIELD, or use EQUATION."
+            f"{model.name} estimates neither biomass nor volume. Train it with TREES or BIOMASS_FIELD, or "
+            "use EQUATION."
         )
     model = replace(model, quantities={q: model.quantities[q] for q in _SHARED if q in model.quantities})
     model.require_inputs(canopy.kinds)
@@ -139,8 +140,8 @@ def calibrated_trees(
         job.warn("Some stands overlap, so their shared trees add up exactly in only one of them.")
     if not options.layer:
         job.info(
-            "This model works on cells, so the trees add up exactly over the whole area and any grid, and closely "
-            "over large stands. Give STANDS to make them add up exactly in each."
+            "This model works on cells, so the trees add up exactly over the whole area and any grid, and "
+            "closely over large stands. Give STANDS to make them add up exactly in each."
         )
     return columns
 

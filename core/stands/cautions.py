@@ -96,8 +96,8 @@ def warn_if_uncalibrated(trees: Trees, model: BiomassModel | None, job: Job) -> 
     plain = [q for q in (BASAL_AREA, VOLUME) if q not in calibrated and trees.knows(q.tree_column)]
     if sums := [q.label.lower() for q in plain if q is BASAL_AREA or origin.volumes != (BY_MODEL,)]:
         doubts.append(
-            f"The {' and '.join(sums)} of the detected trees alone, from diameters that crowns suggest, can be under half "
-            "of what a cruise finds."
+            f"The {' and '.join(sums)} of the detected trees alone, from diameters that crowns suggest, "
+            "can be under half of what a cruise finds."
         )
     if doubts and not origin.from_field:
         job.warn(

@@ -56,8 +56,8 @@ class StandClasses:
     def write(self, stands: Stands, path: str | Path, units: Units, job: Job) -> None:
         if not self.are_known and len(self.sums.trees):
             raise CrownwiseError(
-                f"CLASSES needs diameters, and {self.sums.trees.origin.name} has none. Run estimatebiomass on trees "
-                "with heights, or give a model that was trained with TREES."
+                f"CLASSES needs diameters, and {self.sums.trees.origin.name} has none. Run estimatebiomass "
+                "on trees with heights, or give a model that was trained with TREES."
             )
         computed, span = units.fields(CLASS_FIELDS), self._span()
         fields = with_computed(stands.fields or [STAND_NAME], computed, job.silent())
@@ -104,6 +104,7 @@ class StandClasses:
     def warn_if_borrowed(self, job: Job) -> None:
         if self.estimates and not self.are_calibrated and {STEMS, BASAL_AREA} & {*self.estimates.values}:
             job.warn(
-                f"{self.estimates.model.name} was trained without a stem list, so the diameter classes are those of the "
-                "detected crowns, stretched to its totals. They lack the thin stems under the canopy: train with TREES."
+                f"{self.estimates.model.name} was trained without a stem list, so the diameter classes are "
+                "those of the detected crowns, stretched to its totals. They lack the thin stems under "
+                "the canopy: train with TREES."
             )

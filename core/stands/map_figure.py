@@ -27,6 +27,7 @@ _PIXELS, _PANEL_PIXELS, _PANELS_ACROSS = 800, 200, 4
 _VISIBLE = 0.03
 # The room that a label takes, as shares of the map: for each letter, and in height.
 _LETTER, _LINE = 0.013, 0.03
+_COMPOSITES: tuple[tuple[str, ...], ...] = ("red", "green", "blue"), ("nir", "red", "green")
 _LABEL_BOX = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
 
 
@@ -64,7 +65,10 @@ class _Maps:
     @property
     def backdrop_words(self) -> str:
         if self.backdrop:
-            return f" The backdrop is {'the photo' if self.backdrop.kind == 'photo' else 'canopy height, dark where tall'}."
+            return (
+                " The backdrop is "
+                f"{'the photo' if self.backdrop.kind == 'photo' else 'canopy height, dark where tall'}."
+            )
         return " The backdrop shows the trees." if self.summary.sums.trees.knows("x") else ""
 
     def draw_whole(self, figure: Any, bounds: Bounds, is_scattered: bool) -> None:
@@ -105,13 +109,10 @@ class _Maps:
             return
         place = {"extent": np.array(grid.bounds)[[0, 2, 1, 3]], "zorder": 0}
         if raster.kind != "photo":
-            axes.imshow(
-                image[0], cmap="Greys", vmin=0, vmax=1.2 * max(np.nanpercentile(image, 99), 1), **place
-            )
+            axes.imshow(image[0], cmap="Greys", vmin=0, vmax=1.2 * np.nanpercentile(image, 99) + 1, **place)
             return
-        colours = [c for c in ("red", "green", "blue") if c in raster.bands]
-        colours = colours if len(colours) == 3 else [c for c in ("nir", "red", "green") if c in raster.bands]
-        rgb = image[[raster.bands.index(colour) for colour in colours] if len(colours) == 3 else [0, 0, 0]]
+        shown = next((each for each in _COMPOSITES if {*each} <= {*raster.bands}), raster.bands[:1] * 3)
+        rgb = image[[raster.bands.index(colour) for colour in shown]]
         rgb = np.clip(rgb / max(np.nanpercentile(rgb, 99), 1e-6), 0, 1)
         axes.imshow(np.nan_to_num(rgb, nan=1.0).transpose(1, 2, 0), **place)
 

@@ -151,9 +151,15 @@ def _detection(summary: Summary) -> Iterator[str]:
 def _counting(summary: Summary, units: Units) -> Iterator[str]:
     counting, columns = summary.counting, summary.columns
     link = f"that its field {counting.plot_field} names" if counting.plot_field else "that holds its top"
-    yield f"A tree belongs to the stand {link}. Figures per {units.area_word} are for the part of a stand that has data."
+    yield (
+        f"A tree belongs to the stand {link}. Figures per {units.area_word} are for the part of a stand "
+        "that has data."
+    )
     if np.isfinite(columns["h_top_m"]).any():
-        yield f"Top height is the mean of the {units['per ha'](100):.0f} tallest trees on each {units.area_word}."
+        yield (
+            f"Top height is the mean of the {units['per ha'](100):.0f} tallest trees on each "
+            f"{units.area_word}."
+        )
     if np.isfinite(columns["cover_pct"]).any():
         yield f"Cover is {summary.cover_basis}."
     if counting.count_field:
@@ -175,25 +181,33 @@ def _equations(summary: Summary) -> Iterator[str]:
         yield f"Stem diameters that the tree layer did not already hold are estimated from the crown, after {JUCKER}."
     if totals[BIOMASS.field] > 0:
         if BIOMASS not in calibrated:
-            yield "H is height and CD crown diameter in m, DBH stem diameter in cm, and ρ wood density in g/cm³."
+            yield (
+                "H is height and CD crown diameter in m, DBH stem diameter in cm, and ρ wood density in "
+                "g/cm³."
+            )
         roots = "Roots, dead wood and soil are not included."
         if root_ratio is not None:
-            roots = f"Roots are {root_ratio:g} times the biomass, with no error of their own; dead wood and soil are left out."
+            roots = (
+                f"Roots are {root_ratio:g} times the biomass, with no error of their own; dead wood and "
+                "soil are left out."
+            )
         yield (
-            f"Biomass is the dry mass above ground. Carbon is {totals[CARBON.field] / totals[BIOMASS.field]:.2f} of it, and "
-            f"CO₂ is 44/12 of the carbon. {roots}"
+            "Biomass is the dry mass above ground. Carbon is "
+            f"{totals[CARBON.field] / totals[BIOMASS.field]:.2f} of it, and CO₂ is 44/12 of the carbon. {roots}"
         )
 
 
 def _intervals(summary: Summary, units: Units) -> Iterator[str]:
     yield (
-        "The model is applied in cells the size of its plots. The true value should lie within an interval nine times "
-        "in ten, where the plots are typical of the forest. Uncertainty, ±, is half that interval as a share of the value. "
-        "Intervals narrow with area, but keep the errors that cells have in common. They do not include any error in "
-        "the equations by which the plots' own figures were worked out."
+        "The model is applied in cells the size of its plots. The true value should lie within an "
+        "interval nine times in ten, where the plots are typical of the forest. Uncertainty, ±, is half "
+        "that interval as a share of the value. Intervals narrow with area, but keep the errors that "
+        "cells have in common. They do not include any error in the equations by which the plots' own "
+        "figures were worked out."
     )
     if summary.sample:
         yield (
-            f"The total is the model-assisted estimate, after {MANDALLAZ}: the map's mean per {units.area_word}, plus the "
-            "plots' mean residual. Its variance is design-based, from the residuals of clusters that were held out."
+            f"The total is the model-assisted estimate, after {MANDALLAZ}: the map's mean per "
+            f"{units.area_word}, plus the plots' mean residual. Its variance is design-based, from the "
+            "residuals of clusters that were held out."
         )

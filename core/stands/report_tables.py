@@ -57,8 +57,8 @@ def add_totals(page: Page, summary: Summary, units: Units) -> None:
         f" The canopy covers {totals['cover_pct']:.0f}% of that ground." if totals["cover_pct"] >= 0 else ""
     )
     page.text(
-        f"{totals['detected']:,.0f} trees were counted on the {format_value(area(hectares))}{whole} {area} that have "
-        f"data.{cover}"
+        f"{totals['detected']:,.0f} trees were counted on the {format_value(area(hectares))}{whole} {area} "
+        f"that have data.{cover}"
     )
     rows = []
     for quantity in (*REPORTED, *WITH_ROOTS):
@@ -82,8 +82,8 @@ def add_sample(page: Page, sample: SampleEstimates, units: Units) -> None:
     clusters = f" in {sample.clusters} clusters" if sample.clusters < sample.plots else ""
     page.text(
         f"The {sample.plots} plots{clusters} are taken as a random or systematic sample of this ground"
-        f"{', within each stratum' if sample.strata else ''}. The totals are the model's map, corrected by what it "
-        "misses on those plots, so they differ a little from the sum of the stands."
+        f"{', within each stratum' if sample.strata else ''}. The totals are the model's map, corrected by "
+        "what it misses on those plots, so they differ a little from the sum of the stands."
     )
     rows = []
     for quantity in filter(sample.assisted.__contains__, REPORTED):

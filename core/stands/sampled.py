@@ -74,8 +74,9 @@ def estimate_from_sample(
             }
     elif len(present) > 1:
         job.warn(
-            f"Not every stratum has {_MIN_CLUSTERS} plots or clusters, so the plots are taken as one sample, of the same "
-            "density throughout. The subtotals are the model's own, and add up to the total before its correction."
+            f"Not every stratum has {_MIN_CLUSTERS} plots or clusters, so the plots are taken as one "
+            "sample, of the same density throughout. The subtotals are the model's own, and add up to the "
+            "total before its correction."
         )
     assisted = {q: sample.model_assisted(mapped[q].value[0], values[q]) for q in values}
     alone = {q: sample.plots_alone(values[q].observed) for q in values}
@@ -96,8 +97,9 @@ def _plots_within(
     clusters = len({*record.clusters[plot]})
     if clusters < _MIN_CLUSTERS:
         raise CrownwiseError(
-            f"Only {len(plot)} of the model's {len(record.names)} plots lie in these stands, in {clusters} clusters, so "
-            f"they are no sample of them: it takes {_MIN_CLUSTERS}. Turn SAMPLED off, or train on plots from here."
+            f"Only {len(plot)} of the model's {len(record.names)} plots lie in these stands, in {clusters} "
+            f"clusters, so they are no sample of them: it takes {_MIN_CLUSTERS}. Turn SAMPLED off, or "
+            "train on plots from here."
         )
     if len(plot) < len(record.names):
         outside = itertools.compress(record.names, ~np.isin(np.arange(len(record.names)), plot))

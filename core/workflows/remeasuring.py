@@ -63,7 +63,8 @@ def remeasure_crowns(
         if are_tops and chm
         else _from_outlines(layer, frame, chm, job)
     )
-    ids, tops, emptied, heightless = _unique_ids(layer, job), [], 0, 0
+    ids, emptied, heightless = _unique_ids(layer, job), 0, 0
+    tops: list[Trees] = []
     with create_layer(path, fields, "polygon" if are_tops else "multipolygon", crs) as writer:
         for batch, trees in batches:
             start = sum(map(len, tops))
@@ -154,7 +155,8 @@ def _unique_ids(layer: Layer, job: Job) -> np.ndarray:
     is_new = ~np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1]) | (ids == 0)
     if unusable := sum(label != "" and not label.isdecimal() for label in labels):
         job.warn(
-            f"{unusable:,} values of {name} are no whole numbers, and are replaced. Rename the field to keep them."
+            f"{unusable:,} values of {name} are no whole numbers, and are replaced. Rename the field to "
+            "keep them."
         )
     ids[is_new] = ids.max(initial=0) + 1 + np.arange(is_new.sum())
     if is_new.any():
@@ -196,7 +198,7 @@ def _log(layer: Layer, chm: Raster | None, emptied: int, heightless: int, job: J
         job.info("With no CHM, each crown keeps the height that it had.")
     if emptied:
         job.warn(
-            f"{emptied:,} crowns have changed, so their biomass and metrics are emptied. Run estimatebiomass or "
-            "treemetrics again."
+            f"{emptied:,} crowns have changed, so their biomass and metrics are emptied. Run "
+            "estimatebiomass or treemetrics again."
         )
     job.info(f"Measured {layer.count:,} trees.")

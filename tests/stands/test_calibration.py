@@ -10,12 +10,13 @@ from points_support import write_cloud
 from stands_support import SOUTH, TRANSFORM, Forest, rectangle, stands_layer, trees_layer
 from support import WEST, Log, write_raster
 
+from crownwise.core.calibration.field_plots import FieldData
 from crownwise.core.calibration.methods import METHODS
 from crownwise.core.calibration.model import BiomassModel, load_biomass_model
 from crownwise.core.calibration.regressions import stepwise_terms
 from crownwise.core.calibration.training import calibrate, height_density_model, train_biomass
 from crownwise.core.calibration.uncertainty import Uncertainty
-from crownwise.core.data.quantities import BIOMASS
+from crownwise.core.data.quantities import BIOMASS, STEMS
 from crownwise.core.data.trees import Trees
 from crownwise.core.detectors.model import DetectorModel
 from crownwise.core.detectors.registry import DETECTORS
@@ -26,14 +27,14 @@ from crownwise.core.io.raster_opening import open_raster
 from crownwise.core.io.tree_reading import read_trees
 from crownwise.core.metrics.coverage import raster_coverage
 from crownwise.core.metrics.plots.canopy_metrics import chm_metrics
-from crownwise.core.metrics.plots.cells import Cells, Members
+from crownwise.core.metrics.plots.cells import Members
 from crownwise.core.metrics.plots.inputs import CanopyData
 from crownwise.core.metrics.plots.plot_metrics import PlotMetrics
 from crownwise.core.metrics.plots.stands import Stands
 from crownwise.core.runtime.errors import CrownwiseError
 from crownwise.core.runtime.job import Job
 from crownwise.core.runtime.json_fields import JsonField
-from crownwise.core.stands.calibrated import calibrated_biomass
+from crownwise.core.stands.calibrated import calibrated_trees
 from crownwise.core.stands.options import StandOptions
 from crownwise.core.workflows.tree_layers import summarize_layer
 
@@ -42,8 +43,13 @@ FIELDS = {"biomass_field": "agb", "density_field": "stems_ha"}
 HALVES = [rectangle(0, 0, 150, 75), rectangle(0, 75, 150, 150)]
 
 
+def train(crowns, plots, job, *, biomass_field, density_field=None, group_field=None, **options):
+    field_data = FieldData(plots, {BIOMASS: biomass_field, STEMS: density_field}, group_field=group_field)
+    return train_biomass(crowns, field_data, job, **options)
+
+
 def tree_biomass(layer, model, options, canopy, job):
-    return calibrated_biomass(read_trees(layer, layer.frame(job), job), model, options, canopy, job)
+    return calibrated_trees(read_trees(layer, layer.frame(job), job), model, options, canopy, job)["agb_kg"]
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +75,7 @@ def models(folder, crowns, canopy):
     job, found = Job(Log()), {}
     plots = FOREST.plots(folder / "plots.gpkg", job, noise=0.1, half=np.arange(36) % 3)
     for method in METHODS:
-        training = train_biomass(
+        training = train(
             crowns, plots, job, biomass_field="agb", method=method, canopy=canopy, group_field="half"
         )
         training.model.save(folder / f"{method}.json")
@@ -105,7 +111,7 @@ def test_each_method_estimates_stands_and_its_trees_add_up(models, crowns, canop
 
 
 def test_auto_recovers_an_exact_law_and_the_hidden_stems(crowns, tmp_path, job):
-    model = train_biomass(crowns, FOREST.plots(tmp_path / "p.gpkg", job), job, **FIELDS).model
+    model = train(crowns, FOREST.plots(tmp_path / "p.gpkg", job), job, **FIELDS).model
     assert tree_biomass(crowns, model, StandOptions(), CanopyData(), job) == pytest.approx(
         FOREST.kg, rel=0.01
     )
@@ -170,13 +176,12 @@ def test_intervals_hold_the_truth_where_stands_share_an_error():
     cluster = np.arange(48) // 4
     neighbours = np.argwhere(np.triu(np.equal.outer(cluster, cluster), 1))
     stand = np.r_[0, np.ones(143, int)]
-    cells = Cells(stand, np.arange(144), np.full(144, 0.07), 2, None)
     for _ in range(400):
         plots = 200 + rng.normal(0, 20, 12)[cluster] + rng.normal(0, 30, 48)
         held_out = (plots.sum() - np.bincount(cluster, plots)[cluster]) / 44
         truth = 200 + rng.normal(0, 20, 2) + rng.normal(0, 30, 2) / np.sqrt([1, 143])
-        _, low, high = Uncertainty.from_errors(plots, held_out, neighbours).stand_intervals(
-            np.full(144, plots.mean()), cells, 0.07
+        _, low, high = Uncertainty.from_errors(plots, held_out, neighbours).intervals(
+            np.full(144, plots.mean()), np.full(144, 0.07), stand, 2, 0.07
         )
         held.append((low <= truth) & (truth <= high))
         widths.append(high - low)
@@ -206,7 +211,7 @@ def test_a_model_on_points_needs_them_again(crowns, canopy, tmp_path, job):
     bright = write_cloud(tmp_path / "c.las", *xyz, classification=classes, intensity=20 + cols % 7 + rows)
     dark = write_cloud(tmp_path / "d.las", *xyz, classification=classes)
     points, plots = CanopyData(survey=open_survey(bright, job)), FOREST.plots(tmp_path / "p.gpkg", job)
-    model = train_biomass(crowns, plots, job, biomass_field="agb", method="area_based", canopy=points).model
+    model = train(crowns, plots, job, biomass_field="agb", method="area_based", canopy=points).model
     total = summarize_layer(crowns, job, model=model, canopy=points).columns["agb_t"]
     assert total == pytest.approx([FOREST.kg.sum() / 1000], rel=0.05)
     with pytest.raises(CrownwiseError, match=r"trained with the point cloud\. Give it as POINTS"):
@@ -228,7 +233,7 @@ def test_the_group_of_each_tree_is_used_where_it_is_known(tmp_path, job):
     broadleaf = np.sin(forest.x / 9) * np.cos(forest.y / 11) > 0
     forest.kg = forest.kg * np.where(broadleaf, 1.6, 1)
     crowns = forest.layer(tmp_path / "t.gpkg", job, group=np.where(broadleaf, "broadleaf", "conifer"))
-    model = train_biomass(
+    model = train(
         crowns, forest.plots(tmp_path / "p.gpkg", job), job, biomass_field="agb", method="power_law"
     ).model
     assert tree_biomass(crowns, model, StandOptions(), CanopyData(), job) == pytest.approx(
@@ -248,7 +253,7 @@ def test_the_group_of_each_tree_is_used_where_it_is_known(tmp_path, job):
 )
 def test_training_refuses_with_the_cause(crowns, tmp_path, job, plots, method, message):
     with pytest.raises(CrownwiseError, match=message):
-        train_biomass(crowns, FOREST.plots(tmp_path / "p.gpkg", job, **plots), job, method=method, **FIELDS)
+        train(crowns, FOREST.plots(tmp_path / "p.gpkg", job, **plots), job, method=method, **FIELDS)
 
 
 def test_three_plots_will_do_and_doubtful_ones_are_named(crowns, tmp_path, job):
@@ -263,9 +268,7 @@ def test_three_plots_will_do_and_doubtful_ones_are_named(crowns, tmp_path, job):
         "agb": [1500, 1800, 2500, 0, 90, None],
         "stems_ha": [20, 30, 25, 0, 9, 9],
     }
-    model = train_biomass(
-        crowns, stands_layer(tmp_path / "p.gpkg", job, shapes, **values), job, **FIELDS
-    ).model
+    model = train(crowns, stands_layer(tmp_path / "p.gpkg", job, shapes, **values), job, **FIELDS).model
     assert list(model.quantities[BIOMASS].estimator.members) == ["ratio"]
     for words in (
         "empty of detected trees: d",

@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 from osgeo import ogr
 
 from crownwise.core.data.inferred_area import InferredArea
+from crownwise.core.data.mapped_area import SurveyedArea
 from crownwise.core.data.trees import Trees
+from crownwise.core.geometry.grid import Grid, Window
 from crownwise.core.geometry.shapes import Shapes
 from crownwise.core.geometry.wkb import from_wkb
 from crownwise.core.metrics.plots.cells import polygon_cells, polygon_members
@@ -52,11 +54,14 @@ def test_a_top_on_a_shared_border_belongs_to_one_stand():
 @pytest.mark.parametrize(("size", "squares"), [(100, 1), (25, 16), (12.5, 64)])
 def test_any_grid_is_worked_in_plot_sized_cells(size, squares):
     x, y = np.random.default_rng(0).uniform(-100, 0, (2, 500))
-    mapped_area = InferredArea(Trees({"x": x, "y": y}))
+    mapped_area = SurveyedArea.from_masks(
+        Grid(-100, 0, 1, 100, 100), [(Window(0, 0, 100, 100), np.ones((100, 100), bool))]
+    )
     grid = GridStands(size, mapped_area, Trees.from_tops(x, y), Job())
     cells = grid.cells(mapped_area, 0.0625, Job())
     assert len(grid) == squares
-    assert cells.cell_hectares == pytest.approx([0.0625] * 16)
+    assert cells.hectares == pytest.approx([0.0625] * 16)
+    assert grid.mapped_hectares.sum() == pytest.approx(1)
     assert all(grid.shapes.contains(stand, x[point], y[point]) for point, stand in zip(*grid.members(x, y)))
     assert len(cells.locate(x, y).point) == 500
 
