@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ... import api
 from ...core.calibration.model import BiomassModel
 from ...core.calibration.training import calibrate
 from ...core.crowns.measuring import measure_trees
@@ -22,7 +23,7 @@ from ...core.runtime.job import Feedback, Job
 from ...core.simulation.canopy import blocks, heights_block
 from ...core.simulation.growing import simulate_stand
 from ...core.stands.calibrated import estimate_stands
-from ..harness import DATA, run, score, site_chm, table
+from ..harness import DATA, run, site_chm, table
 
 VERCORS = DATA / "vercors"
 POINTS, TRAIN, TEST = (
@@ -30,20 +31,22 @@ POINTS, TRAIN, TEST = (
     VERCORS / "train/plots.geojson",
     VERCORS / "test/plots.geojson",
 )
-QUANTITIES = {"biomass": "agb", "density": "trees"}
+_STEMS = "trees.geojson"
+# The start of each quantity's fields, and its key in a model file.
+QUANTITIES = {"agb": "biomass", "trees": "density", "basal": "basal_area", "vol": "volume"}
 
-_STANDS, _TRIALS, _PLOTS, _RADIUS = 16, 48, 30, 12.0
-_SIZE, _BORDER = 336.0, 10.0
+_STANDS, _TRIALS, _PLOTS, RADIUS = 16, 48, 30, 12.0
+SIZE, _BORDER = 336.0, 10.0
 
 
 def measure(work: Path) -> str:
     chm, crowns = site_chm("vercors", work), work / "stands_crowns.gpkg"
     run("detecttrees", INPUT=chm, OUTPUT=crowns)
     grouped = _with_predicted_group(crowns, work)
-    inputs = {
+    inputs: dict[str, tuple[Path, dict[str, Path]]] = {
         "crowns": (crowns, {}),
-        "crowns and CHM": (crowns, {"CHM": chm}),
-        "crowns and points": (crowns, {"POINTS": POINTS}),
+        "crowns and CHM": (crowns, {"chm": chm}),
+        "crowns and points": (crowns, {"points": POINTS}),
         "crowns with predicted group": (grouped, {}),
     }
     calibrated = {name: _calibrated(layer, extra, work) for name, (layer, extra) in inputs.items()}
@@ -52,20 +55,27 @@ def measure(work: Path) -> str:
         "predicted group": _summed(grouped, "auto", work),
     }
     errors = [
-        *([f"Calibrated: {name}", *_errors(found), *own] for name, (found, own) in calibrated.items()),
-        *([f"Uncalibrated: {name}", *_errors(found), "", ""] for name, found in summed.items()),
-        ["Baseline: area-based", "50 (−30)", "212 (−32)", "", ""],
-        ["Baseline: lidR crowns, counted", "53 (−23)", "512 (−415)", "", ""],
+        *([f"Calibrated: {name}", *_errors(found)] for name, (found, _) in calibrated.items()),
+        *([f"Uncalibrated: {name}", *_errors(found)] for name, found in summed.items()),
+        ["Baseline: area-based", "50 (−30)", "212 (−32)", "", "", ""],
+        ["Baseline: lidR crowns, counted", "53 (−23)", "512 (−415)", "", "", ""],
     ]
-    intervals = [[name, *_intervals(found)] for name, (found, _) in calibrated.items()]
+    header = ["Biomass, t/ha", "Stems/ha", "Basal area, m²/ha", "Volume, m³/ha"]
+    intervals = [
+        [name, *(f"{round(24 * found[f'{prefix}_covered'])} of 24" for prefix in QUANTITIES)]
+        for name, (found, _) in calibrated.items()
+    ]
     return "\n\n".join(
         [
             "RMSE, with the bias in brackets, on the 24 Vercors test plots. Trees are from `detecttrees` with no "
-            "model, and `trainbiomass` runs with its defaults on the 48 training plots. The last two columns are "
-            "the errors that it reports itself, by cross-validation on those.",
-            table(["", "Biomass, t/ha", "Stems/ha", "Reported, t/ha", "Reported, stems/ha"], errors),
-            "The 90% intervals on the same plots.",
-            table(["Input", "Biomass held", "Width / RMSE", "Stems held", "Width / RMSE"], intervals),
+            "model, and `trainbiomass` runs with its defaults on the stems of the 48 training plots. "
+            "Volume is by the form factor 0.5. The last column is the summed absolute error in the "
+            "classes below 20, 20–30, 30–40, 40–50 and above 50 cm, as a share of all stems.",
+            table(["", *header, "Classes"], errors),
+            "The RMSE that training reports itself, by cross-validation.",
+            table(["Input", *header], ([name, *own] for name, (_, own) in calibrated.items())),
+            "The 90% intervals that hold on the test plots.",
+            table(["Input", "Biomass", "Stems", "Basal area", "Volume"], intervals),
             f"On simulated stands: {_TRIALS} models, each trained on {_PLOTS} random plots in one of {_STANDS} "
             "stands of a kind, and applied to 10 ha of each other and to plots in it. The table gives the share "
             "of the true values that the intervals hold.",
@@ -87,46 +97,36 @@ def _with_predicted_group(crowns: Path, work: Path) -> Path:
     return grouped
 
 
-def _calibrated(crowns: Path, extra: dict[str, Path], work: Path) -> tuple[dict[str, float], list[str]]:
-    model, stands = work / "stands_model.json", work / "stands_calibrated.gpkg"
-    fields = {"BIOMASS_FIELD": "agb_t_ha", "DENSITY_FIELD": "trees_ha", "GROUP_FIELD": "cluster"}
-    run("trainbiomass", INPUT=crowns, PLOTS=TRAIN, OUTPUT=model, **fields, **extra)
-    run("summarizestands", INPUT=crowns, STANDS=TEST, MODEL=model, OUTPUT=stands, **extra)
-    saved = json.loads(model.read_text(encoding="utf-8"))
-    return score("stands", "vercors", stands), [f"{saved[name]['scores']['rmse']:.0f}" for name in QUANTITIES]
+def _calibrated(crowns: Path, extra: dict[str, Any], work: Path) -> tuple[dict[str, float], list[str]]:
+    model = work / "stands_model.json"
+    own = api.train_biomass(
+        crowns, TRAIN, model, trees=TRAIN.with_name(_STEMS), group_field="cluster", **extra
+    )
+    found = api.assess_stands(crowns, TEST, model=model, trees=TEST.with_name(_STEMS), **extra)
+    return found, [f"{own[f'{name}_rmse']:.1f}" for name in QUANTITIES.values()]
 
 
 def _summed(crowns: Path, equation: str, work: Path) -> dict[str, float]:
-    trees, stands = work / "stands_trees.gpkg", work / "stands_summed.gpkg"
-    run("estimatebiomass", INPUT=crowns, EQUATION=equation, OUTPUT=trees)
-    run("summarizestands", INPUT=trees, STANDS=TEST, OUTPUT=stands)
-    return score("stands", "vercors", stands)
+    trees = work / "stands_trees.gpkg"
+    api.estimate_biomass(crowns, trees, equation=equation)
+    return api.assess_stands(trees, TEST, trees=TEST.with_name(_STEMS))
 
 
 def _errors(found: dict[str, float]) -> list[str]:
-    return [
-        f"{found[f'{s}_rmse']:.1f} ({found[f'{s}_bias']:+.0f})".replace("-", "−") for s in QUANTITIES.values()
-    ]
+    cells = [f"{found[f'{p}_rmse']:.1f} ({found[f'{p}_bias']:+.0f})".replace("-", "−") for p in QUANTITIES]
+    return [*cells, f"{found['class_error']:.2f}"]
 
 
-def _intervals(found: dict[str, float]) -> list[str]:
-    cells = (
-        (f"{round(24 * found[f'{s}_covered'])} of 24", f"{found[f'{s}_width'] / found[f'{s}_rmse']:.1f}")
-        for s in QUANTITIES.values()
-    )
-    return [cell for pair in cells for cell in pair]
-
-
-class _Quiet(Feedback):
+class Quiet(Feedback):
     def warn(self, message: str) -> None:
         self.info(message)
 
 
-class _Simulated:
+class Simulated:
     """A simulated stand, and the trees that the untrained detector finds in its canopy heights."""
 
     def __init__(self, scenario: str, seed: int) -> None:
-        self.truth = simulate_stand(scenario, size=_SIZE, seed=seed)
+        self.truth = simulate_stand(scenario, size=SIZE, seed=seed)
         self.grid = self.truth.grid(0.5)
         heights = np.empty(self.grid.extent.shape, np.float32)
         for window in blocks(self.grid):
@@ -141,8 +141,8 @@ class _Simulated:
         return Shapes.boxes(np.array(self.grid.bounds) + _BORDER * np.array([1, 1, -1, -1]))
 
     def plots(self, count: int, rng: np.random.Generator) -> Shapes:
-        x, y = rng.uniform(_BORDER + _RADIUS, _SIZE - _BORDER - _RADIUS, (2, count))
-        return Shapes.circles(self.grid.west + x, self.grid.north - y, _RADIUS)
+        x, y = rng.uniform(_BORDER + RADIUS, SIZE - _BORDER - RADIUS, (2, count))
+        return Shapes.circles(self.grid.west + x, self.grid.north - y, RADIUS)
 
     def true_values(self, stands: Stands) -> dict[Quantity, np.ndarray]:
         tree, stand = stands.members(self.truth.x, self.truth.y)
@@ -153,7 +153,7 @@ class _Simulated:
         }
 
     def train(self, rng: np.random.Generator, job: Job) -> BiomassModel:
-        plots = _stands(self.plots(_PLOTS, rng))
+        plots = unnamed_stands(self.plots(_PLOTS, rng))
         sample = PlotMetrics.from_trees(
             self.trees, plots.members(self.trees.x, self.trees.y), plots.hectares, {}
         )
@@ -163,7 +163,7 @@ class _Simulated:
         ).model
 
     def held(self, model: BiomassModel, shapes: Shapes, job: Job) -> list[float]:
-        stands = _stands(shapes)
+        stands = unnamed_stands(shapes)
         measured = measure_stands(self.trees, CanopyData(), stands, model.plot_ha, (), job)
         found, truths = estimate_stands(model, measured, job).stands, self.true_values(stands)
         return [
@@ -171,13 +171,13 @@ class _Simulated:
         ]
 
 
-def _stands(shapes: Shapes) -> Stands:
+def unnamed_stands(shapes: Shapes) -> Stands:
     return Stands([""] * len(shapes), shapes, MetricCRS())
 
 
 def simulated_coverage(scenario: str) -> list[str]:
-    rng, job = np.random.default_rng(1), Job(_Quiet())
-    forests = [_Simulated(scenario, seed) for seed in range(_STANDS)]
+    rng, job = np.random.default_rng(1), Job(Quiet())
+    forests = [Simulated(scenario, seed) for seed in range(_STANDS)]
     held = []
     for trial in range(_TRIALS):
         trained_in = forests[trial % _STANDS]

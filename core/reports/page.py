@@ -14,6 +14,9 @@ from typing import Any
 from ..runtime.dependencies import VERSION, require
 from ..runtime.errors import CrownwiseError
 
+# A cell of up to these many letters stays on one line.
+_SHORT_NAME = 16
+
 
 def format_value(value: object, decimals: int | None = None) -> str:
     """A value for print: a dash where unknown, and by default about three significant digits."""
@@ -67,7 +70,11 @@ class Page:
         numeric = [all(_is_numeric(row[i]) for row in rows) for i in range(len(header))]
 
         def line(tag: str, cells: Sequence[object]) -> str:
-            opening = (f'<{tag} class="number">' if right else f"<{tag}>" for right in numeric)
+            kinds = (
+                "number" if right else "name" if len(str(cell)) <= _SHORT_NAME and tag == "td" else ""
+                for right, cell in zip(numeric, cells)
+            )
+            opening = (f'<{tag} class="{kind}">' if kind else f"<{tag}>" for kind in kinds)
             tagged = (f"{start}{escape(format_value(cell))}</{tag}>" for start, cell in zip(opening, cells))
             return f"<tr>{''.join(tagged)}</tr>"
 

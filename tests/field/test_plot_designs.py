@@ -7,6 +7,7 @@ from stands_support import Forest
 from support import box, read_layer, write_layer, write_raster
 
 from crownwise import api
+from crownwise.core.calibration.field_plots import FieldData
 from crownwise.core.calibration.training import train_biomass
 from crownwise.core.data.quantities import BIOMASS, STEMS
 from crownwise.core.runtime.errors import CrownwiseError
@@ -182,12 +183,13 @@ def trained(tmp_path, job):
         forest.plots(tmp_path / "clean.gpkg", job, noise=0.1),
     )
 
-    def trained(change=lambda values: {}, **fields):
+    def trained(change=lambda values: {}, biomass_field=None, density_field=None, count_field=None):
+        totals = {BIOMASS: biomass_field, STEMS: density_field}
         values = {name: clean.read().numbers(name) for name in ("agb", "stems_ha")}
         plots = forest.plots(
             tmp_path / f"{len(list(tmp_path.iterdir()))}.gpkg", job, **{**values, **change(values)}
         )
-        return train_biomass(crowns, plots, job, method="ratio", **fields)
+        return train_biomass(crowns, FieldData(plots, totals, count_field), job, method="ratio")
 
     return trained
 
