@@ -116,12 +116,18 @@ def read_allometry(call: Call) -> Allometry:
     )
 
 
+def _added_later(definition: p.Definition) -> p.Definition:
+    """The modeler calls a saved model invalid if it lacks a parameter that is not optional, default or no."""
+    definition.setFlags(definition.flags() | p.Definition.Flag.FlagOptional)
+    return definition
+
+
 def units() -> p.Definition:
     help = (
         "us adds fields in inches, feet, acres, pounds and short tons beside the metric ones. A report "
         "uses those."
     )
-    return p.advanced(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help))
+    return p.advanced(_added_later(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help)))
 
 
 def read_units(call: Call) -> Units:
@@ -179,7 +185,9 @@ def accounting_parameters() -> list[p.Definition]:
     date_help = "For the report. Left empty, it is read from the points or the photo where they hold it."
     return [
         p.field("STRATUM_FIELD", "Stratum, for subtotals", "STANDS"),
-        p.switch("SAMPLED", "The model's plots are a sample of these stands", False, sampled_help),
+        _added_later(
+            p.switch("SAMPLED", "The model's plots are a sample of these stands", False, sampled_help)
+        ),
         p.advanced(p.number("ROOT_RATIO", "Ratio of roots to shoots", None, root_help, high=5)),
         carbon_fraction(),
         units(),

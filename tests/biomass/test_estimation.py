@@ -106,7 +106,8 @@ def test_the_species_table_drives_the_chain(estimate, tmp_path, job):
     spruce, beech, birch = 200 * cylinder + 160, 240 * cylinder + 320, 200 * cylinder + 320
     fallback = BIOMASS_EQUATIONS["jenkins_spruce"](dbh_cm=40)
     assert trees["agb_kg"] == pytest.approx([spruce, beech, (3 * beech + birch) / 4, fallback])
-    assert trees["volume_m3"] == pytest.approx(np.array([0.5, 0.4, 0.4, np.nan]) * cylinder, nan_ok=True)
+    assert trees["volume_m3"] == pytest.approx(np.array([0.5, 0.4, 0.4, 0.5]) * cylinder)
+    assert list(trees["vol_eq"]) == ["species_table"] * 3 + ["form_factor: 0.5"]
     assert trees["carbon_kg"] / trees["agb_kg"] == pytest.approx([0.51, 0.5, 0.5, 0.47])
     assert "absent from species.csv: Quercus robur, ZZZZ" in job.feedback.text
 
