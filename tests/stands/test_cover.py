@@ -36,7 +36,7 @@ def test_heights_come_before_outlines_and_nodata_is_no_ground(cover, tmp_path, s
     if source == "chm":
         path = write_raster(tmp_path / "chm.tif", heights, transform=(WEST, 0.5, 0, SOUTH + 40, 0, -0.5))
     else:
-        z = heights.ravel()
+        z = heights.ravel() * np.random.default_rng(0).uniform(0.8, 1.5, heights.size)
         path = write_cloud(
             tmp_path / "c.las", WEST + x.ravel(), SOUTH + y.ravel(), z, classification=np.where(z, 5, 2)
         )

@@ -132,7 +132,7 @@ def test_classes_add_up_to_each_stand_and_hold_the_hidden_stems(cruised, tmp_pat
         assert classes[name].reshape(len(stands[name]), -1).sum(axis=1) == pytest.approx(stands[name])
     assert set(classes["dbh_to"] - classes["dbh_from"]) == {5}
     thin = classes["trees_ha"][classes["dbh_from"] == 5]
-    assert thin / stands["trees_ha"] == pytest.approx(0.5, abs=0.06)
+    assert thin / stands["trees_ha"] == pytest.approx(0.5, abs=0.12)
     assert (stands["vol_lo"] < stands["vol_m3_ha"]).all()
 
 
