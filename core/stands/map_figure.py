@@ -138,7 +138,7 @@ class _Maps:
         if edges:
             dots = {"cmap": "YlGn", "norm": colours.norm, "edgecolors": "#333", "linewidths": 0.5}
             axes.scatter(x[tiny], y[tiny], 45, values[tiny], **dots)
-        if len(stands) <= _MAX_LABELS:
+        if len(stands) <= (_MAX_LABELS if stands.layer else _MAX_PANELS):
             _label(
                 axes,
                 stands.names,

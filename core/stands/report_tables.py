@@ -68,7 +68,16 @@ def add_totals(page: Page, summary: Summary, units: Units) -> None:
             label = name_of(quantity) + (f" ({unit})" if quantity.unit else "")
             label += ", uncalibrated" if summary.model and np.isnan(figures[1]) else ""
             rate, in_all = units[quantity.rate_unit](figures), unit(figures * hectares)
-            rows.append([label, rate[0], span(*rate[1:]), in_all[0], span(*in_all[1:]), _percent(*figures)])
+            rows.append(
+                [
+                    label,
+                    rate[0],
+                    span(*rate[1:]),
+                    format_value(in_all[0], None if quantity.unit else 0),
+                    span(*in_all[1:]),
+                    _percent(*figures),
+                ]
+            )
     per_area = f"Per {units.area_word}"
     _table(page, ["", per_area, "90% interval", "In all", "90% interval", "Uncertainty"], rows)
     if DEAD_STEMS.name in totals:

@@ -120,15 +120,25 @@ def _from_outlines(
             job.read_as(f"The crowns of {layer.name} are boxes, so each is taken as the ellipse within.")
             areas = areas * np.pi / 4
         x, y = _tops_within(shapes, *batch.tops(frame))
+        kept = {name: batch.numbers(own) for name in ("height_m", "edge") if (own := layer.find(name))}
+        trees = Trees({"x": x, "y": y, **kept})
         if chm:
-            trees = summits(shapes, chm, job.part(done / layer.count, (done + len(batch)) / layer.count))
-            found = np.isfinite(trees.x)
-            trees = trees.with_columns(x=np.where(found, trees.x, x), y=np.where(found, trees.y, y))
-        else:
-            kept = {name: batch.numbers(own) for name in ("height_m", "edge") if (own := layer.find(name))}
-            trees = Trees({"x": x, "y": y, **kept})
+            part = job.part(done / layer.count, (done + len(batch)) / layer.count)
+            trees = _with_tops(shapes, trees, is_edited, chm, part)
         done += len(batch)
         yield batch, trees.with_columns(crown_m2=areas, is_edited=is_edited)
+
+
+def _with_tops(shapes: Shapes, old: Trees, is_edited: np.ndarray, chm: Raster, job: Job) -> Trees:
+    """A crown keeps its `old` top where that still agrees with its outline and with the heights."""
+    trees, at_top = (
+        summits(shapes, chm, job.part(0, 0.7)),
+        summits(Shapes.points(old.x, old.y), chm, job.part(0.7, 1)),
+    )
+    holds = ~is_edited & (np.abs(at_top.height - old.height) <= _SAME_HEIGHT_M)
+    stays = holds | np.isnan(trees.x)
+    x, y = np.where(stays, [old.x, old.y], [trees.x, trees.y])
+    return trees.with_columns(x=x, y=y, height_m=np.where(holds, at_top.height, trees.height))
 
 
 def _tops_within(shapes: Shapes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

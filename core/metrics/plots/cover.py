@@ -142,10 +142,11 @@ def _share_within(
     samples: Iterable[np.ndarray], heights: tuple[float, float], stands: Stands, area: MappedArea
 ) -> np.ndarray:
     seen, covered = np.zeros((2, len(stands)))
-    for x, y, z in samples:
+    for x, y, z, weight in samples:
         point, stand = _count(stands, area, x, y)
-        seen += np.bincount(stand, minlength=len(stands))
-        covered += np.bincount(stand, (z[point] >= heights[0]) & (z[point] <= heights[1]), len(stands))
+        is_canopy = (z[point] >= heights[0]) & (z[point] <= heights[1])
+        seen += np.bincount(stand, weight[point], len(stands))
+        covered += np.bincount(stand, weight[point] * is_canopy, len(stands))
     return ratio(covered, seen)
 
 
@@ -176,12 +177,21 @@ def _scattered(window: Window, step: int, wanted: np.ndarray) -> tuple[np.ndarra
 def _sample_raster(chm: Raster, step: int, tile: Tile) -> np.ndarray:
     values, valid, _ = chm.read(tile.core)
     rows, cols = _scattered(tile.core, step, valid)
-    return np.array([*chm.grid.centre(rows + tile.core.row, cols + tile.core.col), values[0, rows, cols]])
+    return np.array(
+        [
+            *chm.grid.centre(rows + tile.core.row, cols + tile.core.col),
+            values[0, rows, cols],
+            np.ones(len(rows)),
+        ]
+    )
 
 
 def _first_returns(grid: Grid, points: Points, tile: Tile) -> np.ndarray:
-    own = points.first & tile.core.holds(*grid.locate(points.x, points.y))
-    return np.array([points.x[own], points.y[own], points.z[own]])
+    """Each cell weighs the same, since an oblique scan puts more of its points on trees than between them."""
+    points = points.take(points.first & tile.core.holds(*grid.locate(points.x, points.y)))
+    rows, cols = np.floor(grid.locate(points.x, points.y)).astype(np.int64)
+    cell = (rows - tile.core.row) * tile.core.cols + cols - tile.core.col
+    return np.array([points.x, points.y, points.z, 1 / np.bincount(cell)[cell]])
 
 
 def _ellipses(boxes: Shapes) -> Shapes:

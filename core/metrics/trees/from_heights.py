@@ -25,11 +25,13 @@ _CROWN_BASE, _CROWN_DEPTH_M = 0.4, 10.0
 _LEAST_RADIUS_M, _RADIUS_PER_HEIGHT = 1.5, 0.35
 # A top that was placed by eye may miss the summit by this many metres.
 _MISS_M = 1.0
+# A summit under this share of the outline's highest cell is no top.
+_SUMMIT_SHARE = 0.7
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 def summits(outlines: Shapes, chm: Raster, job: Job) -> Trees:
-    """The `x`, `y` and `height_m` of the highest cell in each outline, and its `edge`. NaN where it has none."""
+    """The `x`, `y` and `height_m` of the highest summit in each outline, and its `edge`. NaN where it has none."""
     chm = chm.at(max(chm.grid.cell, _FINEST_CELL_M))
     groups = crowns_by_square(outlines.bounds(), job.tile_size * chm.grid.cell)
     found = np.full((4, len(outlines)), np.nan)
@@ -79,7 +81,11 @@ def _summits_of(chm: Raster, outlines: Shapes) -> np.ndarray:
     rows, cols, surveyed = cells.rows - window.row, cells.cols - window.col, _surveyed(valid)
     heights = np.where(valid[rows, cols], peaks[rows, cols], -np.inf)
     beside_nodata = np.any([~surveyed[rows + down, cols + across] for down, across in _SIDES], axis=0)
-    top = cells.grouped.argmax(heights)
+    # The highest cell may be on a taller neighbour's flank, so a summit comes before any other.
+    known = np.where(valid, peaks, 0)
+    is_summit = heights >= np.max([known[rows + down, cols + across] for down, across in _SIDES], axis=0)
+    is_summit &= heights > _SUMMIT_SHARE * cells.grouped.spread(cells.grouped.max(heights))
+    top = cells.grouped.argmax(heights + 1000.0 * is_summit)
     edge = cells.grouped.sum(beside_nodata.astype(float)) > 0
     found = np.array([*chm.grid.centre(cells.rows[top], cells.cols[top]), heights[top], edge])
     return np.where(np.isfinite(heights[top]), found, np.nan)
