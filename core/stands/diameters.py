@@ -14,7 +14,6 @@ from ..data.quantities import BASAL_AREA, STEMS
 from ..data.units import Units, with_twins
 from ..io.layer_writing import create_layer
 from ..metrics.plots.stands import Stands
-from ..runtime.errors import CrownwiseError
 from ..runtime.job import Job
 from .calibrated import StandEstimates
 from .fields import CLASS_FIELDS, STAND_NAME
@@ -55,9 +54,9 @@ class StandClasses:
 
     def write(self, stands: Stands, path: str | Path, units: Units, job: Job) -> None:
         if not self.are_known and len(self.sums.trees):
-            raise CrownwiseError(
-                f"CLASSES needs diameters, and {self.sums.trees.origin.name} has none. Run estimatebiomass "
-                "on trees with heights, or give a model that was trained with TREES."
+            job.warn(
+                f"CLASSES is empty: it needs diameters, and {self.sums.trees.origin.name} has none. Run "
+                "estimatebiomass on trees with heights, or give a model that was trained with TREES."
             )
         computed, span = units.fields(CLASS_FIELDS), self._span()
         fields = with_computed(stands.fields or [STAND_NAME], computed, job.silent())

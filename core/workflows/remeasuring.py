@@ -21,7 +21,7 @@ from ..io.features import Features, Layer
 from ..io.layer_records import read_origin, write_origin
 from ..io.layer_writing import create_layer
 from ..io.rasters import Raster
-from ..io.tree_reading import are_boxes
+from ..io.tree_reading import TreeReader, are_boxes
 from ..metrics.plots.inputs import CanopyData, in_frame, working_frame
 from ..metrics.trees.fields import ALL_FIELDS
 from ..metrics.trees.from_heights import grown_crowns, summits
@@ -57,7 +57,7 @@ def remeasure_crowns(
     computed = units.fields(
         (field for field in TREE_FIELDS if field.name != "score" or not layer.find("score")), layer.fields
     )
-    fields, crs = with_computed(layer.fields, computed, job.silent()), layer.crs or frame.crs
+    fields, crs = with_computed(layer.fields, computed, job), layer.crs or frame.crs
     batches = (
         _from_tops(layer, frame, chm, max_radius, job)
         if are_tops and chm
@@ -107,7 +107,7 @@ def _from_tops(
 def _from_outlines(
     layer: Layer, frame: MetricCRS, chm: Raster | None, job: Job
 ) -> Iterator[tuple[Features, Trees]]:
-    done = 0
+    done, reader = 0, TreeReader(layer, frame, job.silent())
     for batch in layer.batches():
         repairs = [wkb and mended(wkb) for wkb in batch.wkb]
         if any(repair is not None for repair in repairs):
@@ -120,8 +120,8 @@ def _from_outlines(
             job.read_as(f"The crowns of {layer.name} are boxes, so each is taken as the ellipse within.")
             areas = areas * np.pi / 4
         x, y = _tops_within(shapes, *batch.tops(frame))
-        kept = {name: batch.numbers(own) for name in ("height_m", "edge") if (own := layer.find(name))}
-        trees = Trees({"x": x, "y": y, **kept})
+        edge = {"edge": batch.numbers(name)} if (name := layer.find("edge")) else {}
+        trees = Trees({"x": x, "y": y, "height_m": reader.read(batch).height, **edge})
         if chm:
             part = job.part(done / layer.count, (done + len(batch)) / layer.count)
             trees = _with_tops(shapes, trees, is_edited, chm, part)
@@ -204,7 +204,7 @@ def _log(layer: Layer, chm: Raster | None, emptied: int, heightless: int, job: J
             else "are empty, so they have no height"
         )
         job.warn(f"{heightless:,} trees lie off {chm.name} or {lack}.")
-    if not chm and layer.find("height_m"):
+    if not chm and heightless < layer.count:
         job.info("With no CHM, each crown keeps the height that it had.")
     if emptied:
         job.warn(
