@@ -52,6 +52,12 @@ def advanced(definition: Definition) -> Definition:
     return definition
 
 
+def added_later(definition: Definition) -> Definition:
+    """The modeler calls a saved model invalid if it lacks a parameter that is not optional, default or no."""
+    definition.setFlags(definition.flags() | Definition.Flag.FlagOptional)
+    return definition
+
+
 def described(definition: Definition, help: str = "", optional: bool = False) -> Definition:
     definition.setDescription(tr(definition.description()))
     definition.setHelp(tr(help))

@@ -116,18 +116,12 @@ def read_allometry(call: Call) -> Allometry:
     )
 
 
-def _added_later(definition: p.Definition) -> p.Definition:
-    """The modeler calls a saved model invalid if it lacks a parameter that is not optional, default or no."""
-    definition.setFlags(definition.flags() | p.Definition.Flag.FlagOptional)
-    return definition
-
-
 def units() -> p.Definition:
     help = (
         "us adds fields in inches, feet, acres, pounds and short tons beside the metric ones. A report "
         "uses those."
     )
-    return p.advanced(_added_later(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help)))
+    return p.advanced(p.added_later(p.choice("UNITS", "Units", UNIT_CHOICES, "metric", help)))
 
 
 def read_units(call: Call) -> Units:
@@ -151,7 +145,7 @@ def field_data_parameters() -> list[p.Definition]:
             p.field("COUNT_FIELD", "Or stems in each plot", "PLOTS", "TREES is then a sample of them.")
         ),
         p.advanced(p.number("MIN_DBH", "Thinnest stem to count (cm)", None, limit_help, high=1000)),
-        *map(p.advanced, equation_parameters("TREES")),
+        *(p.advanced(p.added_later(each)) for each in equation_parameters("TREES")),
         p.advanced(p.layer("SPECIES_TABLE", "Species table", "table", table_help, optional=True)),
     ]
 
@@ -185,7 +179,7 @@ def accounting_parameters() -> list[p.Definition]:
     date_help = "For the report. Left empty, it is read from the points or the photo where they hold it."
     return [
         p.field("STRATUM_FIELD", "Stratum, for subtotals", "STANDS"),
-        _added_later(
+        p.added_later(
             p.switch("SAMPLED", "The model's plots are a sample of these stands", False, sampled_help)
         ),
         p.advanced(p.number("ROOT_RATIO", "Ratio of roots to shoots", None, root_help, high=5)),

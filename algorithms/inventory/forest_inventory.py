@@ -35,7 +35,7 @@ class ForestInventory(Algorithm):
             points,
             folder,
             *stands.area_parameters("Left empty, the whole area is one stand."),
-            p.switch("ONLY_STANDS", "Map only the stands", False, only_help),
+            p.added_later(p.switch("ONLY_STANDS", "Map only the stands", False, only_help)),
             p.exclude(),
             *stands.equation_parameters(""),
             p.model("MODEL", "Detector model", "A file from Train a detector.", optional=True),

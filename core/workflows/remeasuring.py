@@ -124,18 +124,18 @@ def _from_outlines(
         trees = Trees({"x": x, "y": y, "height_m": reader.read(batch).height, **edge})
         if chm:
             part = job.part(done / layer.count, (done + len(batch)) / layer.count)
-            trees = _with_tops(shapes, trees, is_edited, chm, part)
+            trees = _with_tops(shapes, trees, is_edited | (not layer.find("x")), chm, part)
         done += len(batch)
         yield batch, trees.with_columns(crown_m2=areas, is_edited=is_edited)
 
 
-def _with_tops(shapes: Shapes, old: Trees, is_edited: np.ndarray, chm: Raster, job: Job) -> Trees:
-    """A crown keeps its `old` top where that still agrees with its outline and with the heights."""
+def _with_tops(shapes: Shapes, old: Trees, needs_top: np.ndarray, chm: Raster, job: Job) -> Trees:
+    """Unless it `needs_top`, a crown keeps its `old` one where that still agrees with the heights."""
     trees, at_top = (
         summits(shapes, chm, job.part(0, 0.7)),
         summits(Shapes.points(old.x, old.y), chm, job.part(0.7, 1)),
     )
-    holds = ~is_edited & (np.abs(at_top.height - old.height) <= _SAME_HEIGHT_M)
+    holds = ~needs_top & (np.abs(at_top.height - old.height) <= _SAME_HEIGHT_M)
     stays = holds | np.isnan(trees.x)
     x, y = np.where(stays, [old.x, old.y], [trees.x, trees.y])
     return trees.with_columns(x=x, y=y, height_m=np.where(holds, at_top.height, trees.height))
