@@ -32,16 +32,18 @@ class MeasureCrowns(Algorithm):
             ),
             stands.units(),
             p.z_unit(),
-            p.crs(),
+            *p.extent_and_crs("Only the trees whose tops lie within it are measured and written."),
             *p.tiling(),
             p.layer_output("OUTPUT", "Measured crowns", "polygon"),
             p.number_output("TREE_COUNT", "Number of trees"),
         ]
 
     def execute(self, call: Call) -> dict[str, Any]:
+        from ...core.io.layer_parts import layer_within
         from ...core.workflows.remeasuring import remeasure_crowns
 
         layer, chm = call.layer("INPUT"), call.optional_raster("CHM", "chm")
+        layer = layer_within(layer, call.extent(), layer, call.job)
         output = call.output("OUTPUT", "crowns", US.fields(TREE_FIELDS))
         remeasure_crowns(layer, chm, output, call.job, call.value("MAX_RADIUS"), stands.read_units(call))
         return {"TREE_COUNT": layer.count}

@@ -26,9 +26,9 @@ _SINGLE, _SQUARE = np.zeros((1, 2)), 17.0 * np.array([[-1, -1], [-1, 1], [1, -1]
 # The quantity, the method, how many clusters, their plots, and how many samples are drawn.
 _DESIGNS = (
     (BIOMASS, "auto", 8, _SQUARE, 200),
-    (BIOMASS, "power_law", 12, _SQUARE, 400),
-    (BIOMASS, "power_law", 30, _SINGLE, 400),
-    (STEMS, "combined", 30, _SINGLE, 400),
+    (BIOMASS, "power_law", 12, _SQUARE, 300),
+    (BIOMASS, "power_law", 30, _SINGLE, 300),
+    (STEMS, "combined", 30, _SINGLE, 200),
 )
 
 

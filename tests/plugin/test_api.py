@@ -88,7 +88,7 @@ def test_the_stages_add_up_to_the_inventory(files, tmp_path):
     )
     assert errors["density_rmse"] == pytest.approx(0, abs=1e-6)
     api.estimate_biomass(crowns, tmp_path / "trees.gpkg", model=model)
-    totals = api.summarize_stands(tmp_path / "trees.gpkg", model=model, grid_size=40)
+    totals = api.summarize_stands(tmp_path / "trees.gpkg", model=model, grid_size=40, chm=files / "chm.tif")
     count = len(read_layer(crowns)["x"])
     assert totals["trees_ha"] == pytest.approx(2 * count / 1.44)
     assert read_layer(tmp_path / "trees.gpkg")["agb_kg"].sum() == pytest.approx(500 * count)
