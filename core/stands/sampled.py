@@ -62,7 +62,7 @@ def estimate_from_sample(
     present = np.flatnonzero(shares > _NEGLIGIBLE_SHARE)
     in_stratum = [stratum[stand] == number for number in present]
     sample, strata = _unstratified(clusters), {}
-    if len(present) > 1 and all(len({*clusters[own]}) >= _MIN_CLUSTERS for own in in_stratum):
+    if len(shares) > 1 and all(len({*clusters[own]}) >= _MIN_CLUSTERS for own in in_stratum):
         sample = Sample(clusters, np.argmax(in_stratum, axis=0), shares[present])
         means = estimates.grouped(stratum, len(shares))
         for number, own in zip(present.tolist(), in_stratum):

@@ -34,6 +34,8 @@ _CANOPY_M = (0.5, 2.0)
 _SAMPLES, _MAX_STEP = 40_000, 8
 # Beyond these many in all, even small stands are sampled, a metre apart.
 _MANY_CELLS = 4e6
+# Points are taken in cells that hold about the square of this many pulses.
+_PULSES_A_SIDE = 1.5
 _CELLS_ACROSS_CROWN, _CELLS_AT_ONCE, _WIDEST_CROWN_M = 8, 2e6, 200.0
 
 
@@ -101,21 +103,22 @@ def canopy_cover(
     detector: DetectorRecord | None,
     job: Job,
 ) -> Cover:
-    """By cells of heights, by first returns, or by crowns. `hectares` are the stands' in the mapped `area`."""
+    """By cells of heights, by their highest points, or by crowns. `hectares` are the stands' in the mapped `area`."""
     if isinstance(canopy, CrownMask):
         basis = "the share of the mapped ground that lies under any crown's outline"
         return Cover(_under_crowns(canopy, stands, hectares, area, job), basis)
     if isinstance(canopy, Raster):
-        chm, what = canopy.at(max(canopy.grid.cell, 0.25)), "mapped ground whose canopy is"
+        chm = canopy.at(max(canopy.grid.cell, 0.25))
         tiles = tiles_within(chm, stands.boxes(), job)
         samples = run_tasks(partial(_sample_raster, chm, _step(chm.grid.cell, hectares)), tiles, job.local())
     else:
-        grid, what = canopy.grid(1.0), "first returns that are"
-        samples = (part for _, part in canopy.map(partial(_first_returns, grid), grid, 0.0, job.local()))
+        grid = canopy.grid(max(round(_PULSES_A_SIDE / math.sqrt(canopy.pulse_density), 1), 0.5))
+        samples = (part for _, part in canopy.map(partial(_highest_returns, grid), grid, 0.0, job.local()))
     lowest = float(np.clip(detector.min_height if detector else np.inf, *_CANOPY_M))
     heights = lowest, (detector and detector.max_height) or np.inf
     return Cover(
-        _share_within(samples, heights, stands, area), f"the share of the {what} at least {lowest:g} m high"
+        _share_within(samples, heights, stands, area),
+        f"the share of the mapped ground whose canopy is at least {lowest:g} m high",
     )
 
 
@@ -142,11 +145,11 @@ def _share_within(
     samples: Iterable[np.ndarray], heights: tuple[float, float], stands: Stands, area: MappedArea
 ) -> np.ndarray:
     seen, covered = np.zeros((2, len(stands)))
-    for x, y, z, weight in samples:
+    for x, y, z in samples:
         point, stand = _count(stands, area, x, y)
         is_canopy = (z[point] >= heights[0]) & (z[point] <= heights[1])
-        seen += np.bincount(stand, weight[point], len(stands))
-        covered += np.bincount(stand, weight[point] * is_canopy, len(stands))
+        seen += np.bincount(stand, minlength=len(stands))
+        covered += np.bincount(stand, is_canopy, len(stands))
     return ratio(covered, seen)
 
 
@@ -177,21 +180,17 @@ def _scattered(window: Window, step: int, wanted: np.ndarray) -> tuple[np.ndarra
 def _sample_raster(chm: Raster, step: int, tile: Tile) -> np.ndarray:
     values, valid, _ = chm.read(tile.core)
     rows, cols = _scattered(tile.core, step, valid)
-    return np.array(
-        [
-            *chm.grid.centre(rows + tile.core.row, cols + tile.core.col),
-            values[0, rows, cols],
-            np.ones(len(rows)),
-        ]
-    )
+    return np.array([*chm.grid.centre(rows + tile.core.row, cols + tile.core.col), values[0, rows, cols]])
 
 
-def _first_returns(grid: Grid, points: Points, tile: Tile) -> np.ndarray:
-    """Each cell weighs the same, since an oblique scan puts more of its points on trees than between them."""
-    points = points.take(points.first & tile.core.holds(*grid.locate(points.x, points.y)))
+def _highest_returns(grid: Grid, points: Points, tile: Tile) -> np.ndarray:
+    """One for each cell, since an oblique scan puts more of its points on trees than between them."""
+    points = points.take(tile.core.holds(*grid.locate(points.x, points.y)))
     rows, cols = np.floor(grid.locate(points.x, points.y)).astype(np.int64)
-    cell = (rows - tile.core.row) * tile.core.cols + cols - tile.core.col
-    return np.array([points.x, points.y, points.z, 1 / np.bincount(cell)[cell]])
+    highest = np.full(tile.core.shape, -np.inf, np.float32)
+    np.maximum.at(highest, (rows - tile.core.row, cols - tile.core.col), points.z)
+    rows, cols = np.nonzero(np.isfinite(highest))
+    return np.array([*grid.centre(rows + tile.core.row, cols + tile.core.col), highest[rows, cols]])
 
 
 def _ellipses(boxes: Shapes) -> Shapes:
