@@ -99,7 +99,8 @@ def warn_if_uncalibrated(trees: Trees, model: BiomassModel | None, job: Job) -> 
             f"The {' and '.join(sums)} of the detected trees alone, from diameters that crowns suggest, "
             "can be under half of what a cruise finds."
         )
+    model_name = "A model" if in_photo and not trees.knows("height_m") else "A model from trainbiomass"
     if doubts and not origin.from_field:
         job.warn(
-            f"{' '.join(doubts)} A model from trainbiomass and field plots corrects that, and gives intervals."
+            f"{' '.join(doubts)} {model_name} that is fitted to field plots corrects that, and gives intervals."
         )

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException, QgsProcessingModelAlgorithm
@@ -52,7 +54,10 @@ def test_a_photo_gives_stems_and_with_heights_biomass(run, tmp_path):
         np.uint8
     )
     inputs = {"INPUT": write_raster(tmp_path / "photo.tif", green), "OUTPUT": tmp_path / "crowns.gpkg"}
-    alone = run("forestinventory", **inputs)
+    alone = run("forestinventory", REPORT=tmp_path / "r.html", **inputs)
+    assert (
+        "biomass" not in re.sub('src="[^"]*"', "", (tmp_path / "r.html").read_text(encoding="utf-8")).lower()
+    )
     assert alone["TREES_HA"] > 0
     assert alone["AGB_T_HA"] is None
     assert run("forestinventory", CHM=write_raster(tmp_path / "chm.tif", heights), **inputs)["AGB_T_HA"] > 10
