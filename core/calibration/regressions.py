@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.quantities import Quantity
-from ..metrics.plots.canopy_metrics import CHM_METRICS, POINT_METRICS
+from ..metrics.plots.canopy_metrics import CHM_METRICS, MAIN_METRICS, POINT_METRICS
 from ..metrics.plots.plot_metrics import TREE_METRICS, PlotMetrics
 from ..ml.forest import Forest
 from ..ml.least_squares import stepwise, usable_columns
@@ -22,6 +22,8 @@ from .tree_equation import TreeEquation, fit_power_law
 
 AREA_METRICS = (*CHM_METRICS, *POINT_METRICS)
 ALL_METRICS = (*TREE_METRICS, *AREA_METRICS)
+# Beside the trees' own metrics, more than these of the canopy only dilute them.
+_FACTOR_METRICS = (*TREE_METRICS, *MAIN_METRICS)
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
@@ -140,7 +142,7 @@ def fit_area_based(plots: PlotMetrics, observed: np.ndarray, _quantity: Quantity
 def fit_combined(plots: PlotMetrics, observed: np.ndarray, quantity: Quantity, seed: int) -> Combined:
     equation = fit_power_law(plots, observed, quantity, seed)
     factors = np.minimum(ratio(observed, equation.predict(plots), 1.0), _MAX_FACTOR)
-    return Combined(equation, _fit_ridge(plots, factors, ALL_METRICS))
+    return Combined(equation, _fit_ridge(plots, factors, _FACTOR_METRICS))
 
 
 def fit_random_forest(

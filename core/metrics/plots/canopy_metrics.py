@@ -29,13 +29,16 @@ _SURFACE = (
 )
 # What is also worked out for all returns, and for their energy.
 _PROFILE = ("p10", "p25", "p50", "p75", "p90", "d1", "d3", "d5", "d7", "d9")
+_MAIN_RETURNS = ("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv")
 _RETURNS = (
-    *("all_cover", "all_mean", "last_cover", "single_share", "intensity_share", "intensity_cv"),
+    *_MAIN_RETURNS,
     *("first_share", "intensity_top", "intensity_ground"),
     *(f"{kind}_{name}" for kind in ("all", "intensity") for name in _PROFILE),
 )
 CHM_METRICS = tuple(f"chm_{name}" for name in _SURFACE)
 POINT_METRICS = tuple(f"points_{name}" for name in (*_SURFACE, *_RETURNS))
+_MAIN = ("mean", "rms", "p10", "p25", "p50", "p75", "p95", "cv", "cover", "upper_cover")
+MAIN_METRICS = (*(f"chm_{name}" for name in _MAIN), *(f"points_{name}" for name in (*_MAIN, *_MAIN_RETURNS)))
 CANOPY_METRICS = {"chm": CHM_METRICS, "points": POINT_METRICS}
 
 # Heights are counted in bins, so that a cell's share of each tile simply adds up.
