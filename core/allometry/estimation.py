@@ -108,10 +108,8 @@ def weigh_stems(
         estimator.log()
     else:
         job.read_as(f"The stems' biomass is the field agb_kg of {layer.name}. An EQUATION would replace it.")
-        numbers["agb_kg"], origin = (
-            trees["agb_kg"],
-            replace(origin, equations=trees.origin.equations or (GIVEN,)),
-        )
+        numbers["agb_kg"] = trees["agb_kg"]
+        origin = replace(origin, equations=trees.origin.equations or (GIVEN,))
     return replace(trees.with_columns(**numbers), origin=origin)
 
 

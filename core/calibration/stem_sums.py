@@ -72,20 +72,24 @@ def sum_stems(
 
     totals = {STEMS: np.bincount(plot, weight, len(plots))}
     for quantity in (BIOMASS, BASAL_AREA, VOLUME):
-        if trees.knows(quantity.tree_column):
-            values = quantity.per_tree(trees[quantity.tree_column][members.point])
+        values = quantity.per_tree(trees[quantity.tree_column][members.point])
+        # A stem whose value is unknown takes the mean of its plot, unless most are so.
+        if np.isfinite(values).mean() > 0.5 or quantity is BASAL_AREA:
             means = weighted_means(plot, np.nan_to_num(values), weight * np.isfinite(values), len(plots))
             totals[quantity] = np.where(totals[STEMS] > 0, totals[STEMS] * means, 0)
     if VOLUME not in totals:
-        job.info(f"{stems.name} has no heights or volumes, so it gives no volume. VOLUME_EXPRESSION can.")
+        job.info(
+            f"{stems.name} has too few heights or volumes, so it gives no volume. VOLUME_EXPRESSION can."
+        )
     sources = [
         (STEMS, f"Stems are counted in {stems.name}."),
         (BASAL_AREA, f"Basal area is summed from the diameters in {stems.name}."),
         *((BIOMASS, f"Stem biomass comes from {describe_source(name)}.") for name in trees.origin.equations),
         *((VOLUME, f"Stem volume comes from {describe_volume(name)}.") for name in trees.origin.volumes),
     ]
+    sources = [(quantity, words) for quantity, words in sources if quantity in totals]
     classes = ClassTally.from_stems(dbh, weight, plot, len(plots))
-    thinnest = max(min_dbh or 0, 0) or float(np.nanmin(dbh))
+    thinnest = min_dbh or float(np.nanmin(dbh))
     return StemSums(stems.name, totals, classes, rows, thinnest, sources)
 
 

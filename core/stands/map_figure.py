@@ -24,7 +24,9 @@ from .summary import Summary
 _MAX_LABELS, _MAX_OUTLINES, _MAX_CROWNS, _MAX_PANELS = 150, 3000, 20_000, 24
 _PIXELS, _PANEL_PIXELS, _PANELS_ACROSS = 800, 200, 4
 # A stand narrower than this share of the map would not be seen, and is drawn as a dot.
-_VISIBLE = 0.03
+_VISIBLE = 0.015
+# Stands that fill less of the map than this would show nothing of a backdrop.
+_SCATTERED = 0.01
 # The room that a label takes, as shares of the map: for each letter, and in height.
 _LETTER, _LINE = 0.013, 0.03
 _COMPOSITES: tuple[tuple[str, ...], ...] = ("red", "green", "blue"), ("nir", "red", "green")
@@ -36,10 +38,8 @@ def add_maps(page: Page, summary: Summary, backdrop: Raster | None, units: Units
     bounds = summary.stands.shapes.bounds()
     whole = (*np.nanmin(bounds[:, :2], axis=0), *np.nanmax(bounds[:, 2:], axis=0))
     width, height = whole[2] - whole[0], whole[3] - whole[1]
-    sides, drawn = np.sqrt(summary.stands.shapes.areas()), np.flatnonzero(np.isfinite(bounds[:, 0]))
-    is_scattered = (
-        np.sum(sides**2) < _VISIBLE**2 * len(sides) * max(width, height) ** 2 and len(sides) < _MAX_OUTLINES
-    )
+    drawn = np.flatnonzero(np.isfinite(bounds[:, 0]))
+    is_scattered = summary.stands.shapes.areas().sum() < _SCATTERED * max(width, height) ** 2
     maps = _Maps(summary, backdrop, units)
     shown = "" if is_scattered else maps.backdrop_words
     hatched = " Hatched ground has no estimate." if np.isnan(summary.columns[STEMS.field]).any() else ""
@@ -65,10 +65,8 @@ class _Maps:
     @property
     def backdrop_words(self) -> str:
         if self.backdrop:
-            return (
-                " The backdrop is "
-                f"{'the photo' if self.backdrop.kind == 'photo' else 'canopy height, dark where tall'}."
-            )
+            shown = "the photo" if self.backdrop.kind == "photo" else "canopy height, dark where tall"
+            return f" The backdrop is {shown}."
         return " The backdrop shows the trees." if self.summary.sums.trees.knows("x") else ""
 
     def draw_whole(self, figure: Any, bounds: Bounds, is_scattered: bool) -> None:
@@ -132,7 +130,7 @@ class _Maps:
         x, y = stands.shapes.centroids()
         tiny = (
             known
-            & (np.sqrt(stands.shapes.areas()) < _VISIBLE * width / 2)
+            & (np.sqrt(stands.shapes.areas()) < _VISIBLE * width)
             & (len(stands) <= _MAX_LABELS or stands.layer is not None)
         )
         if edges:

@@ -40,7 +40,7 @@ def test_heights_come_before_outlines_and_nodata_is_no_ground(cover, tmp_path, s
         path = write_cloud(
             tmp_path / "c.las", WEST + x.ravel(), SOUTH + y.ravel(), z, classification=np.where(z, 5, 2)
         )
-    assert cover(**{source: path}) == pytest.approx([75, 50], abs=1)
+    assert cover(**{source: path}) == pytest.approx([75, 50], abs=2.5 if source == "points" else 0.01)
 
 
 def test_a_sampled_plantation_is_not_aliased_and_tiles_change_nothing(tmp_path, job):

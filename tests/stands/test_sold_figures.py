@@ -108,7 +108,9 @@ def test_an_expression_gives_volume_and_a_second_run_does_not_take_it_as_measure
 
 def test_the_dead_the_thin_and_plots_that_were_not_measured_are_left_out(cruised, tmp_path, job):
     dead, names = np.arange(2400) % 5 == 0, [f"P{i}" if i != 1 else "elsewhere" for i in PLOT]
-    stems = stem_list(tmp_path / "s.csv", status=np.where(dead, "dead", "live"), plot=names)
+    stems = stem_list(
+        tmp_path / "s.csv", height_m=[20, *[""] * 2399], status=np.where(dead, "dead", "live"), plot=names
+    )
     found = trained_values(cruised, tmp_path, STEMS, trees=stems, min_dbh=12, job=job)
     assert found == pytest.approx(per_plot(~dead & (DBH >= 12))[TRAIN][1:])
     assert "have none in s.csv: P1." in job.feedback.text
