@@ -8,7 +8,6 @@ cancel. By default it uses every core, and messages go to the `crownwise` logger
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,6 @@ from .core.io.field.columns import TreeColumns
 from .core.io.layer_parts import layer_within
 from .core.io.parts import cropped
 from .core.io.raster_opening import RasterOptions
-from .core.io.source import detection_source
 from .core.io.tree_writing import as_features, numbered
 from .core.runtime.errors import CancelledError, CrownwiseError
 from .core.runtime.job import DEFAULT_SEED, Feedback, Job
@@ -51,6 +49,7 @@ from .core.workflows.api_call import File, Image, as_extent, check_limits, open_
 from .core.workflows.detection import write_crowns
 from .core.workflows.inventory import run_inventory
 from .core.workflows.remeasuring import remeasure_crowns
+from .core.workflows.training import training_source
 
 __all__ = [
     "CancelledError",
@@ -154,10 +153,10 @@ def train_detector(
     extent: Bounds | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> dict[str, float]:
-    """Learns how to find trees from field plots, and writes a model for `detect_trees`.
+    """Learns how to find trees from field plots, and writes a model for `detect_trees` or `inventory`.
 
     Args:
-        raster: A canopy height model or an aerial photo.
+        raster: A canopy height model, an aerial photo, or a LAS or LAZ file, folder or wildcard.
         plots: Polygons, or points with a `plot_radius`.
         model: The JSON file to write.
         trees: Stems, tops, boxes or outlines of every tree in the plots. Give these or `count_field`.
@@ -186,24 +185,26 @@ def train_detector(
         method, folds=folds, evaluations=evaluations, min_height=min_height, fixed=settings or {}, seed=seed
     )
     with open_call(job, options, columns=columns) as call:
-        source = detection_source(call.raster(raster), call.heights(chm), None, call.job)
-        training_plots = read_training_plots(
-            source,
-            layer_within(call.plots(plots), as_extent(extent), source.frame, call.job),
-            call.job.part(0, 0.02),
-            trees=call.trees(trees) if trees else None,
-            count_field=count_field,
-            plot_radius=plot_radius,
-            group_field=group_field,
-        )
-        model, report = call.outputs.file(model), call.optional_output(report)
-        trained = trainer.train_detector(training_plots, training, call.job.part(0.02, 1))
-        trained.model.save(model)
-        if report:
-            write_detector_report(trained, report, call.job.warnings, call.job.readings)
-        return {
-            name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
-        }
+        (image, survey), layer = call.raster_or_survey(raster), call.plots(plots)
+        loading, job = call.job.part(0, 0.3), call.job.part(0.3 if survey else 0, 1)
+        with training_source(image, survey, call.heights(chm), None, layer, plot_radius, loading) as source:
+            training_plots = read_training_plots(
+                source,
+                layer_within(layer, as_extent(extent), source.frame, call.job),
+                job.part(0, 0.02),
+                trees=call.trees(trees) if trees else None,
+                count_field=count_field,
+                plot_radius=plot_radius,
+                group_field=group_field,
+            )
+            model, report = call.outputs.file(model), call.optional_output(report)
+            trained = trainer.train_detector(training_plots, training, job.part(0.02, 1))
+            trained.model.save(model)
+            if report:
+                write_detector_report(trained, report, call.job.warnings, call.job.readings)
+            return {
+                name: score for name, score in trained.model.scores._asdict().items() if "biomass" not in name
+            }
 
 
 def detect_trees(
@@ -237,7 +238,7 @@ def detect_trees(
         job: Resources, messages and cancelling.
         mask: Trees stand only where this is 1.
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
         extent: The part to process, as west, south, east and north in the input's CRS.
@@ -280,7 +281,7 @@ def find_trees(
         transform: Where the arrays lie: GDAL's six numbers in the units of `options.crs`, or rasterio's Affine.
         options: What the rasters do not say, such as the unit of heights, or an array's CRS.
         job: Resources, messages and cancelling.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
         extent: The part to process, as west, south, east and north in the input's CRS.
@@ -707,7 +708,7 @@ def inventory(
         job: Resources, messages and cancelling.
         grid_size: In metres, the side of squares to sum over instead of `stands`.
         min_height: The lowest tree in metres. By default it is that of the models, or 2.
-        crown_size: The typical crown's width in metres. By default it is found from a photo.
+        crown_size: The typical crown's width in metres. By default it is found from the data.
         max_height: In metres. Whatever is higher, such as a mast, is no tree.
         mask: A raster. Trees stand only where it is 1.
         exclude: Polygons, such as buildings, that hold no treetop and do not count as area.
@@ -735,15 +736,15 @@ def inventory(
         crown_size=crown_size,
         root_ratio=root_ratio,
     )
-    is_cloud = Path(data).is_dir() or Path(data).suffix.lower() in (".las", ".laz") or "*" in str(data)
     with open_call(job, options, columns=columns) as call:
         call.outputs.protect(filter(None, (model, biomass_model)))
+        raster, survey = call.raster_or_survey(data)
         tables = call.optional_output(classes), call.optional_output(totals)
         result = run_inventory(
             call.outputs.file(crowns),
             call.job,
-            raster=None if is_cloud else call.raster(data),
-            survey=call.survey(data) if is_cloud else None,
+            raster=raster,
+            survey=survey,
             chm=call.heights(chm),
             options=StandOptions(call.optional_plots(stands), grid_size, plot_radius),
             allometry=Allometry(equation),

@@ -1,0 +1,131 @@
+"""The height network as a method: it needs no training, and sizes each crown for itself."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.scene import Detection, Scene
+from ...filters.smoothing import dilation
+from ...io.source import Source
+from ...ml.logistic import Logistic
+from ...ml.network.shipped import read_arrays
+from ...ml.network.slim_unet import SlimUNet
+from ...runtime.job import Job
+from ...tiling.tiles import run_tasks
+from ..local_maxima.declaration import LOCAL_MAXIMA, settings_for_crowns
+from ..method import Method
+from . import inputs
+from .centres import CENTRE_REACH, TOP_REACH, Centres, find_centres
+from .crowns import CROWN_REACH, draw_crowns
+from .declaration import HeightNetworkSettings
+from .outputs import CellOutputs
+
+# Biomass models record the method and not its weights, so other weights need another name for the method.
+WEIGHTS = Path(__file__).with_name("heights-1.npz")
+
+# From the logs of a peak and of its crown's radius in cells, to the probability of a true tree.
+_CALIBRATION = Logistic(1.5, np.array([3.0, 0.25]))
+# Resampling blurs, so cells of nearly the network's size are kept.
+_NEAR_ENOUGH = (0.9, 1.25)
+# The smaller cells in metres, each of which must be under this share of the last.
+_FINER_CELLS, _WORTH_A_STEP = (0.25, 0.125), 0.8
+_SAMPLES, _SAMPLE_CELLS = 9, 128
+# Crowns under this many cells wide are narrow, and call for smaller cells if they are this share of the canopy.
+_NARROW, _NARROW_SHARE, _CLEAR_PEAK = 6.5, 0.6, 0.3
+# In metres. The network was not taught what lower things are.
+_LOWEST_BUILDING = 1.5
+# A smooth crown looks a little like a roof, so a building must be within so many cells of this logit.
+_SURELY_BUILT, _BUILT_REACH = 3.0, 12
+# A stem stands between its top and the middle of its crown. The shift stays within the top's cell.
+_TOWARDS_MIDDLE, _WITHIN_CELL = 0.5, 0.45
+
+
+class Candidates(NamedTuple):
+    """All possible trees of a scene, and the cells that are part of a building."""
+
+    scene: Scene
+    centres: Centres
+    built: np.ndarray
+
+
+class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
+    cost = 25.0
+
+    def cell_for(self, native: float) -> float:
+        """The network has seen cells doubled at most. In larger ones it sees a forest in miniature."""
+        s = self.settings
+        if s.working_cell:
+            return s.working_cell
+        finest = min(inputs.CELL, s.crown_size / 6) if s.crown_size else inputs.CELL
+        if _NEAR_ENOUGH[0] <= native / finest <= _NEAR_ENOUGH[1]:
+            return native
+        return max(finest, native / 2)
+
+    def adapted(self, source: Source, job: Job) -> HeightNetwork:
+        """Where crowns are narrow throughout and the raster has the detail, it works in smaller cells."""
+        if self.settings.working_cell or self.settings.crown_size:
+            return self
+        cell = usual = self.cell_for(source.grid.cell)
+        for finer in (max(each, source.grid.cell) for each in _FINER_CELLS):
+            if finer > _WORTH_A_STEP * cell or not self._has_narrow_crowns(source.at(cell), job):
+                break
+            cell = finer
+        return self if cell == usual else self.with_params(working_cell=cell)
+
+    def _has_narrow_crowns(self, source: Source, job: Job) -> bool:
+        scenes = source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
+        found = [each.centres for each in run_tasks(self.prepare, scenes, job.local().part(0, 0))]
+        widths = np.concatenate([np.zeros(0), *(2 * each.radius[each.peak > _CLEAR_PEAK] for each in found)])
+        return bool(np.sum(widths[widths < _NARROW] ** 2) > _NARROW_SHARE * np.sum(widths**2))
+
+    def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
+        return {"With CROWN_SIZE": ("min_probability", "crown_spread")} if self.settings.crown_size else {}
+
+    def margin(self, cell: float) -> float:
+        outputs = cell * (SlimUNet.reach + inputs.REACH)
+        if self.settings.crown_size:
+            return outputs + cell * _BUILT_REACH + self._windows().margin(cell)
+        # A crown ends at a neighbour's, whose top lies off its centre.
+        return outputs + cell * (2 * CROWN_REACH + TOP_REACH + CENTRE_REACH)
+
+    def prepare(self, scene: Scene) -> Candidates:
+        outputs = CellOutputs.predict(
+            shipped_network(), scene, scene.canopy * np.float32(inputs.CELL / scene.cell)
+        )
+        heat, built = outputs.logits()
+        built = (
+            (built > 0) & dilation(built > _SURELY_BUILT, _BUILT_REACH) & (scene.canopy >= _LOWEST_BUILDING)
+        )
+        if built.any():
+            scene = replace(scene, heights=np.where(built, np.float32(0), scene.canopy))
+        return Candidates(scene, find_centres(outputs, heat, scene), built)
+
+    def detect(self, prepared: Candidates, crowns: bool = True) -> Detection:
+        (scene, centres, built), s = prepared, self.settings
+        if s.crown_size:
+            return replace(self._windows().detect((scene, scene.canopy), crowns), built=built)
+        tall = scene.allowed & (scene.canopy >= s.min_height) & (scene.canopy > 0)
+        centres = centres.take((probability(centres) >= s.min_probability) & tall[centres.rows, centres.cols])
+        labels = draw_crowns(centres, scene.canopy, tall, s.crown_spread) if crowns else None
+        offsets = (_TOWARDS_MIDDLE * centres.ellipses[:, :2].T).clip(-_WITHIN_CELL, _WITHIN_CELL).round(2)
+        return Detection(
+            centres.rows, centres.cols, probability(centres), labels, offsets=offsets, built=built
+        )
+
+    def _windows(self) -> Method:
+        """Local maxima at the scale of CROWN_SIZE."""
+        scale = settings_for_crowns("chm", self.settings.crown_size or 0)
+        return LOCAL_MAXIMA.method("chm", {**scale, "min_height": self.settings.min_height})
+
+
+def shipped_network() -> SlimUNet:
+    return SlimUNet.from_arrays(read_arrays(WEIGHTS))
+
+
+def probability(centres: Centres) -> np.ndarray:
+    """That each is a true tree."""
+    return _CALIBRATION.probability(np.log(np.column_stack([centres.peak, centres.radius])))
