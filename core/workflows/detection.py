@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..data.provenance import DetectorRecord, Origin
 from ..data.trees import Trees
+from ..data.units import METRIC, Units
 from ..detectors.mapping import map_trees
 from ..detectors.method import Method
 from ..geometry.grid import Bounds
@@ -27,6 +28,7 @@ def write_crowns(
     *,
     tops: str | Path | None = None,
     smooth: bool = False,
+    units: Units = METRIC,
     passing: Callable[[Iterator[Trees]], Iterator[Trees]] = iter,
 ) -> int:
     """Maps the trees of an adapted method, and returns how many there are.
@@ -44,7 +46,7 @@ def write_crowns(
         smooth=smooth,
         complete=complete,
     )
-    count = write_trees(passing(numbered(trees)), source.frame, crowns, tops, job, method.extra_fields)
+    count = write_trees(passing(numbered(trees)), source.frame, crowns, tops, job, method.extra_fields, units)
     area = raster_coverage(source.raster, job.part(0.95, 1), source.mask, complete, source.region)
     write_origin(Origin(frame=source.frame, detector=record, mapped_area=area), count, crowns, tops)
     return count
