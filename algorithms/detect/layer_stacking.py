@@ -26,7 +26,7 @@ class LayerStacking(Algorithm):
         return [
             *p.survey(),
             p.model("MODEL", "Detector model", model_help, optional=True),
-            *map(p.declared, _SETTINGS),
+            *map(p.added_later, map(p.declared, _SETTINGS)),
             *p.extent_and_crs(),
             *p.tiling(),
             *tree_outputs(labelled),

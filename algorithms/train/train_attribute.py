@@ -43,7 +43,9 @@ class TrainAttribute(Algorithm):
             p.choice("KIND", "The field holds", ("auto", "class", "number"), "auto", kind_help),
             p.choice("METHOD", "Method", ("auto", "linear", "forest"), "auto", method_help),
             p.switch("BALANCE", "Balance unequal classes", True, balance_help),
-            p.switch("USE_BRIGHTNESS", "Learn from the photo's brightness", True, brightness_help),
+            p.added_later(
+                p.switch("USE_BRIGHTNESS", "Learn from the photo's brightness", True, brightness_help)
+            ),
             p.number("MAX_DISTANCE", distance_label, DEFAULT_STEM_DISTANCE, low=0.01, high=20),
             max_height_difference(low=0.01),
         ]

@@ -38,6 +38,13 @@ def test_parameters_choices_and_outputs_remain(provider, name):
     assert set(pinned["outputs"].split()) <= {output.name() for output in algorithm.outputDefinitions()}
 
 
+@pytest.mark.parametrize("name", PINNED["algorithms"])
+def test_a_new_parameter_is_optional_since_saved_models_lack_it(provider, name):
+    definitions, flag = provider.algorithm(name).parameterDefinitions(), QgsProcessingParameterDefinition.Flag
+    required = {each.name() for each in definitions if not each.flags() & flag.FlagOptional}
+    assert required <= set(PINNED["algorithms"][name]["not optional"].split())
+
+
 def layers_of_every_kind(run, folder):
     """The path of one output for each name in the list of fields."""
     chm, cloud, trees, plots = (
