@@ -8,7 +8,7 @@ from points_support import write_cloud
 from scipy import ndimage
 from scipy.spatial import KDTree
 from simulation_support import canopy_heights, point_cloud
-from support import CHECKOUT, NORTH, WEST, box, read_layer, write_layer, write_raster
+from support import CHECKOUT, NORTH, WEST, box, cone_forest, read_layer, write_layer, write_raster
 
 from crownwise import api
 from crownwise.core.detectors.height_network.method import WEIGHTS, shipped_network
@@ -115,6 +115,14 @@ def test_roofs_and_wires_make_no_trees_and_one_that_overhangs_stays(tmp_path, jo
     assert found["crown_d_m"].max() < 9.5
     (repair,) = job.repairs
     assert float(repair.split()[2]) == pytest.approx(18 * 10 + 24 * 16 + 16 * 9 + 35, rel=0.1)
+
+
+def test_crowns_that_were_cut_off_level_seldom_pass_for_roofs(tmp_path, job):
+    whole, capped = (
+        api.find_trees(write_raster(tmp_path / "chm.tif", cone_forest().clip(0, cap)), job=job)
+        for cap in (99, 15)
+    )
+    assert len(capped["x"]) == pytest.approx(len(whole["x"]), rel=0.07)
 
 
 def test_crown_size_overrides_the_scale(tmp_path):

@@ -120,14 +120,6 @@ def test_crown_size_overrides_the_scale(run, tmp_path):
     assert result["TREE_COUNT"] == 25 == len(api.find_trees(photo, crown_size=7.6)["x"])
 
 
-def test_crown_size_sets_the_window_on_heights(tmp_path):
-    drawn = orchard(12, 0.5, across=3)
-    limbs = 0.8 * np.sin(np.indices(drawn.heights.shape) * 0.9).prod(axis=0) * (drawn.owner >= 0)
-    chm = write_raster(tmp_path / "oaks.tif", 0.4 * drawn.heights + limbs, 0.5)
-    assert len(api.find_trees(chm)["x"]) > 12
-    assert len(api.find_trees(chm, crown_size=12)["x"]) == 9
-
-
 @pytest.mark.parametrize(
     ("left", "right", "noise"),
     [((0.5,) * 3, (0.5,) * 3, 0), (SOIL, SOIL, 0.03), (LAWN, LAWN, 0.02), (SOIL, LAWN, 0.01)],

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
-from support import NORTH, WEST, box, read_layer, write_layer
+from support import CHECKOUT, NORTH, WEST, box, read_layer, write_layer
 
 
 @pytest.fixture
@@ -119,8 +119,7 @@ def test_references_that_cannot_teach_are_refused(train, forest, tmp_path):
             train(**given)
 
 
-def test_a_threshold_needs_a_learned_model(run, forest):
-    with pytest.raises(
-        QgsProcessingException, match="THRESHOLD applies to the methods photo_network and learned"
-    ):
-        run("detecttrees", INPUT=forest.chm, THRESHOLD=0.5, OUTPUT="TEMPORARY_OUTPUT")
+def test_a_threshold_needs_a_method_that_gives_probabilities(run, forest):
+    model = CHECKOUT / "tests/fixtures/models/detector_stochastic_selection.json"
+    with pytest.raises(QgsProcessingException, match="THRESHOLD applies to the two networks"):
+        run("detecttrees", INPUT=forest.chm, MODEL=model, THRESHOLD=0.5, OUTPUT="TEMPORARY_OUTPUT")

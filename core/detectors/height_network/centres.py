@@ -16,7 +16,7 @@ from .outputs import CellOutputs
 # All lengths are in cells.
 MAX_RADIUS = 30
 # Lower peaks are never trees.
-_MIN_LOGIT = -1.4
+_MIN_LOGIT = -2.0
 # A peak is read as a Gaussian mean, whose sigma is this share of the crown's half-side, within these limits.
 _MEAN_SHARE, _MEAN_LIMITS = 0.175, (0.5, 2.0)
 _MAX_OFFSET = 2.0
@@ -25,6 +25,9 @@ _DUPLICATE_SHARE, _DUPLICATE_REACH = 0.85, 20.0
 # A top is sought within this share of the ellipse, and within these distances.
 _TOP_SHARE, _TOP_LIMITS = 0.6, (1.5, 10.0)
 _BESIDE_NODATA = 0.5
+# A crown stands free if most of a ring of this share of its ellipse lies under this share of its height. It is
+# then a tree whatever its shape, and has at least this peak.
+_RING, _OPEN_SHARE, _FREE_PEAK, _LEAST_FREE_RADIUS = 1.3, 0.2, 0.45, 3.0
 
 TOP_REACH = math.ceil(_TOP_LIMITS[1]) + 1
 # How far from a centre the outputs decide whether it is one, and what its ellipse is.
@@ -57,6 +60,7 @@ def find_centres(outputs: CellOutputs, logits: np.ndarray, scene: Scene) -> Cent
     read = _read_peaks(outputs.blocks, *outputs.before, valid, rows, cols, OFFSET_UNIT, SIZE_UNIT)
     found = Centres(rows, cols, read[:, 0].copy(), read[:, 1:].copy())
     found = found.take(_are_strongest(*found))
+    _raise_free_crowns(*found, heights, valid)
     _move_to_tops(found.rows, found.cols, found.ellipses, heights, valid, allowed)
     # Where two have come to one top, the stronger keeps it.
     cells = found.rows * valid.shape[1] + found.cols
@@ -125,6 +129,26 @@ def _are_strongest(rows: np.ndarray, cols: np.ndarray, peak: np.ndarray, ellipse
 
 
 @kernel
+def _raise_free_crowns(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    peak: np.ndarray,
+    ellipses: np.ndarray,
+    heights: np.ndarray,
+    valid: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        if peak[i] < _FREE_PEAK and min(ellipses[i, 2], ellipses[i, 3]) >= _LEAST_FREE_RADIUS:
+            level, known, clear = _OPEN_SHARE * heights[rows[i], cols[i]], 0, 0
+            for side in range(12):
+                row = rows[i] + round(ellipses[i, 0] + _RING * ellipses[i, 2] * math.sin(side * math.pi / 6))
+                col = cols[i] + round(ellipses[i, 1] + _RING * ellipses[i, 3] * math.cos(side * math.pi / 6))
+                if 0 <= row < len(valid) and 0 <= col < valid.shape[1] and valid[row, col]:
+                    known, clear = known + 1, clear + (heights[row, col] < level)
+            peak[i] = _FREE_PEAK if clear >= max(0.7 * known, 5) else peak[i]
+
+
+@kernel
 def _move_to_tops(
     rows: np.ndarray,
     cols: np.ndarray,
@@ -153,8 +177,26 @@ def _move_to_tops(
                         merit *= _summit_weight(heights, valid, row, col)
                     if merit > best:
                         best, down, across = merit, r, c
+        if best == 0:
+            down, across = _way_to_border(heights, valid, rows[i], cols[i])
         rows[i], cols[i] = rows[i] + down, cols[i] + across
         ellipses[i, 0], ellipses[i, 1] = y - down, x - across
+
+
+@kernel
+def _way_to_border(heights: np.ndarray, valid: np.ndarray, row: int, col: int) -> tuple[int, int]:
+    """The steps up a slope that ends at nodata, beyond which its tree stands. None for any other slope."""
+    here = row, col
+    for _ in range(int(_TOP_LIMITS[1])):
+        higher = here
+        for r in range(max(here[0] - 1, 0), min(here[0] + 2, len(valid))):
+            for c in range(max(here[1] - 1, 0), min(here[1] + 2, valid.shape[1])):
+                higher = (r, c) if heights[r, c] > heights[higher] else higher
+        if higher == here:
+            break
+        here = higher
+    is_cut = _summit_weight(heights, valid, *here) == _BESIDE_NODATA
+    return (here[0] - row, here[1] - col) if is_cut else (0, 0)
 
 
 @kernel

@@ -14,7 +14,7 @@ CROWN_REACH = 32
 # As shares of the ellipse: how far a crown reaches, and how much further over canopy as high as its top.
 _EDGE, _LEVEL_GAIN = 0.95, 0.75
 # As shares of the top's height: how far from it the canopy counts as level at all, and where a crown ends.
-_LEVEL_RANGE, _BASE = 0.4, 0.3
+_LEVEL_RANGE, _BASE = 0.4, 0.4
 
 
 def draw_crowns(centres: Centres, heights: np.ndarray, eligible: np.ndarray, spread: float) -> np.ndarray:

@@ -41,8 +41,8 @@ _SAMPLES, _SAMPLE_CELLS = 9, 128
 _NARROW, _NARROW_SHARE, _CLEAR_PEAK = 6.5, 0.6, 0.3
 # In metres. The network was not taught what lower things are.
 _LOWEST_BUILDING = 1.5
-# A smooth crown looks a little like a roof, so a building must be within so many cells of this logit.
-_SURELY_BUILT, _BUILT_REACH = 3.0, 12
+# Two logits, and the cells around them that they speak for.
+_SURELY_BUILT, _LIKELY_CENTRE, _BUILT_REACH = 3.0, -1.2, 12
 # A stem stands between its top and the middle of its crown. The shift stays within the top's cell.
 _TOWARDS_MIDDLE, _WITHIN_CELL = 0.5, 0.45
 
@@ -102,9 +102,7 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
             shipped_network(), scene, scene.canopy * np.float32(inputs.CELL / scene.cell)
         )
         heat, built = outputs.logits()
-        built = (
-            (built > 0) & dilation(built > _SURELY_BUILT, _BUILT_REACH) & (scene.canopy >= _LOWEST_BUILDING)
-        )
+        built = _buildings(heat, built) & (scene.canopy >= _LOWEST_BUILDING)
         if built.any():
             scene = replace(scene, heights=np.where(built, np.float32(0), scene.canopy))
         return Candidates(scene, find_centres(outputs, heat, scene), built)
@@ -125,6 +123,14 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
         """Local maxima at the scale of CROWN_SIZE."""
         scale = settings_for_crowns("chm", self.settings.crown_size or 0)
         return LOCAL_MAXIMA.method("chm", {**scale, "min_height": self.settings.min_height})
+
+
+def _buildings(heat: np.ndarray, built: np.ndarray) -> np.ndarray:
+    """A smooth crown looks a little like a roof, and one that was cut off level even more. But it has a centre."""
+    likely, sure = built > 0, built > _SURELY_BUILT
+    if not sure.any():
+        return sure
+    return likely & dilation(sure, _BUILT_REACH) & ~dilation(likely & (heat > _LIKELY_CENTRE), _BUILT_REACH)
 
 
 def shipped_network() -> SlimUNet:
