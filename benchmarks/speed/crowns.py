@@ -14,7 +14,7 @@ from ...core.io.source import Source
 from ...core.runtime.job import Job
 from ..harness import SHARED, fastest, run, table, timed, workload
 
-_PAIRS = 7
+_PAIRS = 3
 
 
 def measure(work: Path) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +39,16 @@ class GrowingWindow(NamedTuple):
         radius += self.base / (2 * cell)
         summits = find_maxima(surface, eligible, radius)
         tops = snap_to_summits(heights, eligible, *summits)
-        offsets = np.clip(_apexes(surface, *summits) - tops, -_WITHIN_CELL, _WITHIN_CELL).round(2)
+        offsets = apex_offsets(surface, summits, tops)
         surface[tops] = surface[summits]
         return (*tops, offsets)
+
+
+def apex_offsets(
+    surface: np.ndarray, summits: Sequence[np.ndarray], tops: Sequence[np.ndarray]
+) -> np.ndarray:
+    """How far down and across each summit's apex lies from the centre of its top's cell, but within that cell."""
+    return np.clip(_apexes(surface, *summits) - tops, -_WITHIN_CELL, _WITHIN_CELL).round(2)
 
 
 def _apexes(surface: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -106,18 +106,23 @@ def repeat_method(
 
 def record_of_method(method: Method, source: Source, min_height: float) -> DetectorRecord:
     """The record of an untrained method, which must not yet be `adapted`."""
-    cell = method.cell_for(source.grid.cell)
+    cell = _finest_detail(method, source)
     return DetectorRecord(method.detector.name, method.kind, method.settings.to_dict(), min_height, cell)
 
 
 def record_of_model(model: DetectorModel, source: Source | None = None) -> DetectorRecord:
     """The record of a model as it runs on `source`, or else on the input that it was trained on."""
     mapped = model.members[0]
-    cell = mapped.cell_for(source.grid.cell) if source else model.cell_size
+    cell = _finest_detail(mapped, source) if source else model.cell_size
     content = to_json(replace(model, biomass=None).to_dict())
     return DetectorRecord(
         model.detector.name, mapped.kind, mapped.settings.to_dict(), model.min_height, cell, content
     )
+
+
+def _finest_detail(method: Method, source: Source) -> float:
+    """In metres. Enlarging a raster adds none."""
+    return max(method.cell_for(source.grid.cell), source.grid.cell)
 
 
 def first_release_record(kind: str) -> DetectorRecord:

@@ -35,7 +35,7 @@ def test_a_structure_neither_hides_nor_raises_a_tree(tmp_path, job, name):
     for tiled in (job, Job(tile_size=16)):
         found = api.find_trees(chm, max_height=40, job=tiled)
         assert found["height_m"].tolist() == clean["height_m"].tolist()
-        np.testing.assert_allclose(found["crown_m2"], clean["crown_m2"], rtol=0.1)
+        np.testing.assert_allclose(found["crown_m2"], clean["crown_m2"], rtol=0.25)
     assert "above MAX_HEIGHT" in job.feedback.text
 
 

@@ -89,7 +89,7 @@ def test_two_workers_give_the_threaded_result_even_if_one_is_killed(cluster, chm
     job = Job(Log(), tile_size=48, scheduler=cluster.address)
     job.feedback.progress = lambda fraction: fraction > 0.3 and doomed.kill()
     batches = list(
-        map_trees(Source(open_raster(chm, "chm", job)), DETECTORS["local_maxima"].method("chm"), job)
+        map_trees(Source(open_raster(chm, "chm", job)), DETECTORS["height_network"].method("chm"), job)
     )
     assert doomed.wait(10)
     assert np.array_equal(np.concatenate([trees.x for trees in batches]), threaded["x"])

@@ -194,13 +194,13 @@ def test_crowns_that_were_found_otherwise_get_a_warning_that_names_the_differenc
     model = train(detect())
     coarse = write_raster(tmp_path / "coarse.tif", HEIGHTS[::2, ::2], 1.0)
     for algorithm, settings, words in (
-        ("adaptivepeaks", {}, "by the method adaptive_peaks, not local_maxima"),
+        ("adaptivepeaks", {}, "by the method adaptive_peaks, not height_network"),
         ("detecttrees", {"INPUT": coarse}, "in cells of 1 m, not 0.5 m"),
         ("detecttrees", {"MIN_HEIGHT": 15}, "with MIN_HEIGHT 15, not 2"),
-        ("localmaxima", {"SMOOTHING": 2.0}, "with SMOOTHING 2, not"),
+        ("detecttrees", {"CROWN_SIZE": 9}, "with CROWN_SIZE 9, not"),
     ):
         assert words in summarize(run, detect(algorithm, "other.gpkg", **settings), MODEL=model)["log"]
-    assert UNLIKE not in summarize(run, detect("localmaxima", "same.gpkg"), MODEL=model)["log"]
+    assert UNLIKE not in summarize(run, detect("detecttrees", "same.gpkg"), MODEL=model)["log"]
 
 
 def test_a_selection_of_crowns_keeps_their_detector(run, detect, train):

@@ -109,7 +109,7 @@ def test_references_that_cannot_teach_are_refused(train, forest, tmp_path):
     zeros = forest.write_plots(tmp_path / "zeros.gpkg", count=[0] * 9)
     far = write_layer(tmp_path / "far.gpkg", [f"POINT({WEST - 500} {NORTH})"])
     for given, message in (
-        ({"PLOTS": two, "COUNT_FIELD": "count"}, "needs at least 3"),
+        ({"PLOTS": two, "COUNT_FIELD": "count"}, "at least 3 are needed"),
         ({"PLOTS": zeros, "COUNT_FIELD": "count"}, "count of 0"),
         ({"TREES": far}, "None of the TREES lies in a plot"),
         ({"TREES": forest.trees, "BIOMASS_FIELD": "t_ha"}, "not with TREES"),

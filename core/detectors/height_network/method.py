@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...crowns.treetops import apex_offsets
 from ...data.scene import Detection, Scene
 from ...filters.smoothing import dilation
 from ...io.source import Source
@@ -31,20 +32,19 @@ WEIGHTS = Path(__file__).with_name("heights-1.npz")
 _CALIBRATION = Logistic(1.5, np.array([3.0, 0.25]))
 # Resampling blurs, so cells of nearly the network's size are kept.
 _NEAR_ENOUGH = (0.9, 1.25)
-# Cells over this many metres blend close crowns, and widen each by the highest return in its rim. So the network
-# looks at them in cells of this share, and crowns get less room.
-_COARSE, _COARSE_SHARE, _COARSE_SPREAD = 0.8, 0.42, 0.9
+# Cells over this many metres blend crowns under this many working cells wide, and widen each by its rim. So the
+# network looks closer at those, and gives them less room.
+_COARSE, _BLENDED, _COARSE_ZOOM, _COARSE_SPREAD = 0.8, 15.0, 0.84, 0.9
 # The smaller cells in metres, each of which must be under this share of the last.
 _FINER_CELLS, _WORTH_A_STEP = (0.25, 0.125), 0.8
 _SAMPLES, _SAMPLE_CELLS = 9, 128
-# Crowns under this many cells wide are narrow, and call for smaller cells if they are this share of the canopy.
-_NARROW, _NARROW_SHARE, _CLEAR_PEAK = 6.5, 0.6, 0.3
+# Crowns under this many cells wide call for smaller cells.
+_NARROW = 6.5
+_MOST, _CLEAR_PEAK = 0.6, 0.3
 # In metres. The network was not taught what lower things are.
 _LOWEST_BUILDING = 1.5
 # Two logits, and the cells around them that they speak for.
 _SURELY_BUILT, _LIKELY_CENTRE, _BUILT_REACH = 3.0, -1.2, 12
-# A stem stands between its top and the middle of its crown. The shift stays within the top's cell.
-_TOWARDS_MIDDLE, _WITHIN_CELL = 0.5, 0.45
 
 
 class Candidates(NamedTuple):
@@ -65,27 +65,28 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
         finest = min(inputs.CELL, s.crown_size / 6) if s.crown_size else inputs.CELL
         if _NEAR_ENOUGH[0] <= native / finest <= _NEAR_ENOUGH[1]:
             return native
-        return round(_COARSE_SHARE * max(native, 1), 2) if native > _COARSE else finest
+        return max(finest, native / 2)
 
     def adapted(self, source: Source, job: Job) -> HeightNetwork:
-        """It allows for coarse cells, and makes use of fine ones where crowns are narrow throughout."""
+        """Where crowns are narrow throughout, it allows for coarse cells, and makes use of fine ones."""
         if self.settings.working_cell or self.settings.crown_size:
             return self
         cell = usual = self.cell_for(source.grid.cell)
-        if source.grid.cell > _COARSE:
+        if source.grid.cell > _COARSE and self._is_mostly_under(_BLENDED, source.at(cell), job):
             spread = max(_COARSE_SPREAD * self.settings.crown_spread, 0.5)
-            return self.with_params(working_cell=cell, crown_spread=spread)
+            return self.with_params(working_cell=round(_COARSE_ZOOM * cell, 2), crown_spread=spread)
         for finer in (max(each, source.grid.cell) for each in _FINER_CELLS):
-            if finer > _WORTH_A_STEP * cell or not self._has_narrow_crowns(source.at(cell), job):
+            if finer > _WORTH_A_STEP * cell or not self._is_mostly_under(_NARROW, source.at(cell), job):
                 break
             cell = finer
         return self if cell == usual else self.with_params(working_cell=cell)
 
-    def _has_narrow_crowns(self, source: Source, job: Job) -> bool:
+    def _is_mostly_under(self, width: float, source: Source, job: Job) -> bool:
+        """Whether most of the canopy in some samples is of crowns under this many cells wide."""
         scenes = source.sample_scenes(_SAMPLES, _SAMPLE_CELLS * source.grid.cell)
         found = [each.centres for each in run_tasks(self.prepare, scenes, job.local().part(0, 0))]
         widths = np.concatenate([np.zeros(0), *(2 * each.radius[each.peak > _CLEAR_PEAK] for each in found)])
-        return bool(np.sum(widths[widths < _NARROW] ** 2) > _NARROW_SHARE * np.sum(widths**2))
+        return bool(np.sum(widths[widths < width] ** 2) > _MOST * np.sum(widths**2))
 
     def unused_settings(self, source: Source) -> dict[str, tuple[str, ...]]:
         return {"With CROWN_SIZE": ("min_probability", "crown_spread")} if self.settings.crown_size else {}
@@ -114,7 +115,7 @@ class HeightNetwork(Method[HeightNetworkSettings, Candidates]):
         tall = scene.allowed & (scene.canopy >= s.min_height) & (scene.canopy > 0)
         centres = centres.take((probability(centres) >= s.min_probability) & tall[centres.rows, centres.cols])
         labels = draw_crowns(centres, scene.canopy, tall, s.crown_spread) if crowns else None
-        offsets = (_TOWARDS_MIDDLE * centres.ellipses[:, :2].T).clip(-_WITHIN_CELL, _WITHIN_CELL).round(2)
+        offsets = apex_offsets(scene.canopy, centres[:2], centres[:2])
         return Detection(
             centres.rows, centres.cols, probability(centres), labels, offsets=offsets, built=built
         )
