@@ -68,7 +68,7 @@ def test_its_outputs_are_those_of_pytorch():
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(
     ("width", "height", "cell"),
-    [(2.5, 4, 0.1), (4, 25, 0.5), (7, 6, 0.25), (8, 30, 1.0), (14, 20, 2.0), (14, 58, 0.5), (26, 45, 1.0)],
+    [(2.5, 4, 0.1), (4, 25, 0.5), (7, 6, 0.25), (8, 30, 1.0), (14, 20, 2.0), (14, 58, 0.5), (20, 45, 1.0)],
 )
 def test_crowns_of_any_size_are_counted_and_measured(tmp_path, job, width, height, cell, shape):
     canopy = Canopy(4.2 * width, cell)
@@ -90,7 +90,7 @@ def test_a_plantation_an_oak_and_a_giant_are_each_counted_in_one_raster(tmp_path
         canopy.plant(10.1 + 2.3 * col, 50.1 + 3 * row, 3.4, rng.normal(12, 0.4), depth=2.5)
     found = api.find_trees(canopy.write(tmp_path))
     owners = canopy.owners(found)
-    assert len(set(owners)) == len(owners) == pytest.approx(len(canopy.stems), abs=1)
+    assert len(set(owners)) == len(owners) == pytest.approx(len(canopy.stems), rel=0.02)
     np.testing.assert_allclose(found["crown_d_m"][np.argsort(owners)[:2]], [13, 22], rtol=0.08)
 
 

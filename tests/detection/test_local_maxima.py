@@ -81,7 +81,7 @@ def test_each_cone_is_one_tree_with_its_own_height(run, tmp_path):
     assert crowns["crown_m2"] == pytest.approx([crown.Area() for crown in crowns["geometry"]])
     assert crowns["crown_d_m"] == pytest.approx(2 * np.sqrt(crowns["crown_m2"] / np.pi), abs=0.001)
     assert all(crown.Contains(top) for crown, top in zip(crowns["geometry"], tops["geometry"]))
-    assert "Local maxima" in results["log"]
+    assert "Height network" in results["log"]
 
 
 @pytest.mark.parametrize("value", [0, np.nan])
