@@ -23,9 +23,13 @@ def measure(work: Path) -> str:
         lambda: timed(sys.executable, SHARED / "tools/yardstick.py", "crowns", chm, work / "yardstick.gpkg")
     )
     ours = fastest(lambda: run("detecttrees", INPUT=chm, OUTPUT=work / "crowns.gpkg"))
+    maxima = fastest(lambda: run("localmaxima", INPUT=chm, OUTPUT=work / "crowns.gpkg"))
     rows = [
         ("Our own scikit-image script", f"{script.seconds:.1f}", script.gigabytes, ""),
-        ("`detecttrees`", f"{ours.seconds:.1f}", ours.gigabytes, f"{script.seconds / ours.seconds:.1f}"),
+        *(
+            (f"`{name}`", f"{each.seconds:.1f}", each.gigabytes, f"{script.seconds / each.seconds:.1f}")
+            for name, each in (("detecttrees", ours), ("localmaxima", maxima))
+        ),
     ]
     return (
         table(("9 km² at 0.5 m", "Seconds", "Peak GB", "Times faster"), rows)
