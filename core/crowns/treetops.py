@@ -41,7 +41,7 @@ class GrowingWindow(NamedTuple):
         tops = snap_to_summits(heights, eligible, *summits)
         offsets = apex_offsets(surface, summits, tops)
         surface[tops] = surface[summits]
-        return (*tops, offsets)
+        return tops[0], tops[1], offsets
 
 
 def apex_offsets(
